@@ -1,0 +1,24 @@
+"""Market data, models of returns, and the trees and lattices drawn from them."""
+
+from .errors import InputError, InputWarning
+from .files import read_scenarios, scenario_table
+from .history import period_returns
+from .reading.market import example_prices, read_prices, read_returns
+from .reduction import reduce_paths
+from .sampling import ReturnModel
+from .tree import Lattice, Tree
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Lattice",
+    "ReturnModel",
+    "Tree",
+    "example_prices",
+    "period_returns",
+    "read_prices",
+    "read_returns",
+    "read_scenarios",
+    "reduce_paths",
+    "scenario_table",
+]

@@ -1,0 +1,82 @@
+"""The one error for input that its author can correct, and the limits on size."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+MAX_ASSETS = 2_000
+MAX_PERIODS = 600
+MAX_NODES = 2_000_000
+MAX_RETURNS = 50_000_000  # nodes or outcomes, times assets
+MAX_FILE_BYTES = 200_000_000
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place and the cure."""
+
+
+class InputWarning(UserWarning):
+    """Input that is usable but doubtful, or that was only used in part."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a place in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def some_of(items: Iterable[object], most: int = 5) -> str:
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A hint for a mistyped name: the closest known one, or else a list of them."""
+    names = list(known)
+    by_lower_case = {name.lower(): name for name in names}
+    if close := get_close_matches(word.lower(), by_lower_case, n=1):
+        return f"did you mean '{by_lower_case[close[0]]}'?"
+    return "use one of: " + some_of(names, 12)
+
+
+def check_size(nodes: int, periods: int, assets: int) -> None:
+    """Refuse scenarios past the stated limits, before any memory is taken for them."""
+    if assets > MAX_ASSETS:
+        raise InputError(f"{assets:,} assets exceed the limit of {MAX_ASSETS:,}; choose fewer")
+    if periods > MAX_PERIODS:
+        raise InputError(f"{periods:,} periods exceed the limit of {MAX_PERIODS}; use a longer period")
+    if nodes > MAX_NODES or nodes * assets > MAX_RETURNS:
+        count = f"{nodes:,}" if nodes < 10**15 else f"about 10^{len(str(nodes)) - 1}"
+        raise InputError(
+            f"{count} nodes of {assets} assets exceed the limit of {MAX_NODES:,} nodes and "
+            f"{MAX_RETURNS:,} returns; use fewer branches or outcomes, or a lattice in place of a tree"
+        )
+
+
+def is_formula(text: str) -> bool:
+    return text.lstrip().startswith(("=", "+", "-", "@"))
+
+
+def check_asset_names(assets: Iterable[str]) -> None:
+    """Refuse names that would be ambiguous in our files, or run as formulas in a spreadsheet."""
+    seen: set[str] = set()
+    for name in assets:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"asset name {name!r} is not printable text; rename it")
+        if name.lower() in ("cash", "node", "parent", "period", "probability", "date"):
+            raise InputError(f"asset name '{name}' is reserved for a column of our own; rename it")
+        if is_formula(name):
+            raise InputError(f"asset name '{name}' would run as a formula in a spreadsheet; rename it")
+        if name in seen:
+            raise InputError(f"asset '{name}' appears twice; remove or rename one")
+        seen.add(name)
+    if not seen:
+        raise InputError("there are no assets; give at least one")

@@ -1,0 +1,39 @@
+"""Estimates of the moments and tails of returns."""
+
+import numpy as np
+from scipy.special import gammaln
+
+
+def correlation_shrinkage(history: np.ndarray) -> float:
+    """The share of correlations that is noise: their summed variances over their summed squares."""
+    count = len(history)
+    scores = (history - history.mean(axis=0)) / np.maximum(history.std(axis=0), 1e-12)
+    correlation = scores.T @ scores / count
+    variance = ((scores**2).T @ scores**2 / count - correlation**2) / (count - 1)
+    pairs = ~np.eye(len(correlation), dtype=bool)
+    return float(np.clip(variance[pairs].sum() / max((correlation[pairs] ** 2).sum(), 1e-300), 0, 1))
+
+
+def mean_shrinkage(history: np.ndarray) -> float:
+    """The share of the spread between assets' means that is noise, as James and Stein estimate it."""
+    relative = history - history.mean(axis=1, keepdims=True)
+    noise = relative.var(axis=0, ddof=1).mean() / len(history) * max(history.shape[1] - 3, 0)
+    return float(min(noise / max((relative.mean(axis=0) ** 2).sum(), 1e-300), 1))
+
+
+def degrees_of_freedom(history: np.ndarray, covariance: np.ndarray) -> float:
+    """The likeliest tail of a multivariate Student t that has this covariance."""
+    whitened = (history - history.mean(axis=0)) @ matrix_power(covariance, -0.5)
+    distance, rank = (whitened**2).sum(axis=1), np.linalg.matrix_rank(covariance)
+    tails = np.geomspace(3, 100, 60)
+    constant = gammaln((tails + rank) / 2) - gammaln(tails / 2) - rank / 2 * np.log(tails - 2)
+    spread = np.log1p(distance / (tails[:, None] - 2)).mean(axis=1)
+    return float(tails[np.argmax(constant - (tails + rank) / 2 * spread)])
+
+
+def matrix_power(covariance: np.ndarray, power: float) -> np.ndarray:
+    """The symmetric power of each matrix, on the directions in which it has any variance."""
+    values, vectors = np.linalg.eigh(covariance)
+    present = values > 1e-12 * values[..., -1:]
+    scaled = np.where(present, np.where(present, values, 1) ** power, 0)
+    return (vectors * scaled[..., None, :]) @ vectors.swapaxes(-1, -2)

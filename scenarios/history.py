@@ -1,0 +1,94 @@
+"""From a table of quotes to one return a period. docs/data.md states the policy that this applies."""
+
+import numpy as np
+import pandas as pd
+
+from .errors import InputError, some_of, warn
+from .periods import periods_a_year
+
+MIN_RETURNS = 10
+_CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+_HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days a finished period may lack
+_SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
+
+
+def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool = False) -> pd.DataFrame:
+    """Net returns, a row a period and none missing, from dated prices or, with `returns`, dated returns."""
+    periods_a_year(period)
+    if not isinstance(table.index, pd.DatetimeIndex) or table.empty:
+        raise InputError("the table needs a row a date, with the dates as its index; use pandas.to_datetime")
+    table = table.tz_localize(None).sort_index(kind="stable").dropna(how="all")
+    _check_spacing(table.index, period)
+    if not returns:
+        if (table <= 0).any(axis=None):
+            raise InputError(
+                f"'{(table <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN"
+            )
+        _warn_of_splits(table)
+
+    buckets = table.index.to_period(_CALENDAR[period])
+    if returns:
+        result = (1 + table).groupby(buckets).prod(min_count=1) - 1
+    else:
+        closes = table.groupby(buckets).last()
+        if period == "day":  # one market's holiday is another's trading day
+            closes = closes.ffill(limit=4)
+        else:  # a period without any quote must not join its neighbours into one return
+            closes = closes.reindex(pd.period_range(buckets[0], buckets[-1]))
+        result = (closes / closes.shift() - 1).iloc[1:]
+    ends = table.index.to_series().groupby(buckets).last()
+    if _unfinished(ends, period):
+        warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")
+        result = result.iloc[:-1]
+    result = _complete(_still_listed(result, period), period)
+    return result.set_axis(pd.DatetimeIndex(ends[result.index], name="date"))
+
+
+def _check_spacing(dates: pd.DatetimeIndex, period: str) -> None:
+    days = np.median(np.diff(dates.unique()) / np.timedelta64(1, "D")) if dates.nunique() > 1 else 0
+    if days > 1.5 * max(365 / periods_a_year(period), 2):
+        raise InputError(
+            f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period'
+        )
+
+
+def _unfinished(ends: pd.Series, period: str) -> bool:
+    lengths = ends.diff().dt.days.dropna()
+    return len(lengths) > 1 and lengths.median() - lengths.iloc[-1] > _HOLIDAYS[period]
+
+
+def _still_listed(returns: pd.DataFrame, period: str) -> pd.DataFrame:
+    gone = returns.columns[returns.tail(2).isna().all()]
+    if len(gone) in (0, len(returns.columns)):
+        return returns
+    warn(f"left out for having no quotes in the last two {period}s: {some_of(gone)}")
+    return returns.drop(columns=gone)
+
+
+def _complete(returns: pd.DataFrame, period: str) -> pd.DataFrame:
+    """The periods in which every asset has a return."""
+    complete, missing = returns.dropna(), returns.isna().sum().sort_values(ascending=False)
+    culprits = some_of(f"{asset} ({count})" for asset, count in missing[missing > 0].items())
+    if len(complete) < MIN_RETURNS:
+        raise InputError(
+            f"the history has {len(complete)} complete {period}s, and at least {MIN_RETURNS} are needed; "
+            "give a longer history or a shorter period" + (f", or leave out {culprits}" if culprits else "")
+        )
+    if culprits:
+        warn(
+            f"{len(returns) - len(complete)} of {len(returns)} {period}s were left out for a late listing "
+            f"or a gap in {culprits}; the history starts in {complete.index[0]}"
+        )
+    return complete
+
+
+def _warn_of_splits(prices: pd.DataFrame) -> None:
+    suspects = []
+    for asset, column in prices.items():
+        moves = np.log(column.dropna()).diff().dropna().abs()
+        usual = moves.median()
+        for date, move in moves[moves > max(0.35, 15 * usual)].items():
+            if np.abs(_SPLITS - move).min() < 0.02 + 3 * usual:
+                suspects.append(f"{asset} on {date.date()} (by {np.exp(move):.2g}x)")
+    if suspects:
+        warn(f"prices jump as they would at a split: {some_of(suspects)}; if so, use adjusted closes")

@@ -1,0 +1,77 @@
+"""How far a tree or a lattice can be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .sampling import ReturnModel
+from .tree import Lattice, Tree
+
+
+def _fans(scenarios: Tree | Lattice, period: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """A period's nodes, grouped by their number of branches: (nodes, branches[, assets]) arrays."""
+    if isinstance(scenarios, Lattice):
+        yield scenarios.probabilities[period][None], scenarios.returns[period][None]
+        return
+    children = scenarios.level(period + 1)
+    siblings = np.bincount(scenarios.parent[children])[scenarios.parent[children]]
+    for branches in np.unique(siblings):
+        group = children[siblings == branches].reshape(-1, branches)
+        yield scenarios.probability[group], scenarios.returns[group]
+
+
+def _dominated(returns: np.ndarray) -> int:
+    """The number of nodes at which one asset beats all the others in every branch."""
+    best = returns.argmax(axis=2)
+    return int((best == best[:, :1]).all(axis=1).sum()) if returns.shape[2] > 1 else 0
+
+
+def quality(scenarios: Tree | Lattice, model: ReturnModel | None = None) -> pd.DataFrame:
+    """For each period: its size, nodes that one asset dominates, and the worst errors against a model."""
+    rows = []
+    for period in range(scenarios.periods):
+        fans = list(_fans(scenarios, period))
+        row: dict[str, float] = {
+            "nodes": sum(len(p) for p, _ in fans),
+            "fewest branches": min(p.shape[1] for p, _ in fans),
+            "dominated nodes": sum(_dominated(returns) for _, returns in fans),
+        }
+        if model is not None:
+            errors = np.max([_errors(p[:200], returns[:200], model) for p, returns in fans], axis=0)
+            row |= dict(zip(("mean error", "volatility error", "correlation error"), errors, strict=True))
+        rows.append(row)
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="period"))
+
+
+def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel) -> np.ndarray:
+    spread = np.sqrt(np.diag(model.covariance))
+    worst = np.zeros(3)
+    for p, outcomes in zip(probability, returns, strict=True):
+        mean = p @ outcomes
+        covariance = (outcomes - mean).T @ ((outcomes - mean) * p[:, None])
+        own = np.sqrt(np.diag(covariance))
+        correlations = [
+            c / np.maximum(np.outer(s, s), 1e-24) for c, s in ((covariance, own), (model.covariance, spread))
+        ]
+        errors = (mean - model.mean, own - spread, correlations[0] - correlations[1])
+        worst = np.maximum(worst, [np.abs(error).max() for error in errors])
+    return worst
+
+
+def doubts(scenarios: Tree | Lattice) -> list[str]:
+    """Reasons why the advice from these scenarios may be too good to be true."""
+    branches = quality(scenarios)["fewest branches"]
+    assets, found = len(scenarios.assets), []
+    if (branches == 1).any():
+        found.append(
+            f"the scenarios know the future: in period {branches.idxmin()} a node has one branch, so the plan "
+            "trades on returns that nobody can foresee; give every period several outcomes"
+        )
+    thin = branches[(branches > 1) & (branches <= assets)]
+    if len(thin):
+        found.append(
+            f"the scenarios are thin: {thin.min()} outcomes in period {thin.idxmin()} cannot show the risks of "
+            f"{assets} assets, so the plan looks safer than it is; use a lattice with more outcomes than assets"
+        )
+    return found

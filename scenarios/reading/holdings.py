@@ -1,0 +1,41 @@
+"""A broker's or a spreadsheet's list of what is held."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, located
+from . import words
+from .cells import read_sheets
+from .numbers import read_numbers
+from .words import best_column, fold
+
+
+def read_holdings(path: Path, decimal: str | None = None) -> tuple[pd.Series, bool, float]:
+    """Amounts by asset; whether they are shares, not money; and the money in a row named cash."""
+    with located(path):
+        sheet = read_sheets(path)[0]
+        for top in range(min(len(sheet.cells), 30)):
+            labels = sheet.text(top, slice(None))
+            shares, money = best_column(labels, words.SHARES), best_column(labels, words.MONEY)
+            amounts = [column for column in (shares, money) if column is not None]
+            if amounts and sum(map(bool, labels)) > 1:
+                break
+        else:
+            raise InputError(
+                "no column says shares or value; start the file with asset,shares or asset,value"
+            )
+        symbol = best_column(labels, words.SYMBOL) or 0
+        names = np.array(sheet.text(slice(None), symbol))
+        is_total = [fold(name) in ("total", "accounttotal", "sum", "summe", "totale") for name in names]
+        rows = np.flatnonzero(((sheet.cells != "").sum(axis=1) > 1) & ~np.array(is_total) & (names != ""))
+        rows = rows[rows > top]
+        numbers = read_numbers(sheet, rows, amounts, [labels[column] for column in amounts], decimal)
+        is_cash = np.array([fold(name) == "cash" for name in names[rows]], bool)
+        held = np.where(is_cash, numbers[:, -1], numbers[:, 0])
+        if not (held >= 0).all():
+            row = rows[(held >= 0).argmin()]
+            raise InputError(f"line {sheet.lines[row]}: the amount of '{names[row]}' must be 0 or more")
+        by_asset = pd.Series(held[~is_cash], names[rows][~is_cash].tolist()).groupby(level=0).sum()
+        return by_asset, shares is not None, float(held[is_cash].sum())

@@ -1,0 +1,162 @@
+"""Price and return files as one table: a row a date, oldest first, and a column an asset."""
+
+import os
+import re
+from collections.abc import Sequence
+from importlib.resources import as_file, files
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, check_asset_names, check_size, located, nearest, some_of, warn
+from .cells import read_sheets
+from .dates import ORDERS
+from .layout import NoTable, Table, read_table
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_CHOICES = {"date_order": ORDERS, "decimal": (".", ","), "units": ("price", "fraction", "percent", "gross")}
+_SET_UNITS = "under [market] (--units on the command line)"
+
+
+def read_prices(
+    paths: Paths, *, date_order: str | None = None, decimal: str | None = None, units: str | None = None
+) -> pd.DataFrame:
+    """Prices from CSV, xlsx or Parquet files. The keywords settle what a file leaves ambiguous."""
+    return _read(paths, False, date_order, decimal, units)
+
+
+def read_returns(
+    paths: Paths, *, date_order: str | None = None, decimal: str | None = None, units: str | None = None
+) -> pd.DataFrame:
+    """Net returns as fractions, from files in `units` of fraction, percent or gross."""
+    return _read(paths, True, date_order, decimal, units)
+
+
+def example_prices(index: bool = False) -> pd.DataFrame:
+    """Month-end prices of 20 S&P 500 stocks, or of the index, 1990–2022. For examples only."""
+    with as_file(
+        files("hedgetree.scenarios") / "data" / f"sp500-{'index' if index else 'stocks'}.csv"
+    ) as path:
+        return read_prices(path)
+
+
+def _read(
+    paths: Paths, returns: bool, order: str | None, decimal: str | None, units: str | None
+) -> pd.DataFrame:
+    for (key, choices), given in zip(_CHOICES.items(), (order, decimal, units), strict=True):
+        if given is not None and given not in choices:
+            raise InputError(f"{key} = '{given}' is unknown; {nearest(given, choices)}")
+    if units is not None and returns == (units == "price"):
+        raise InputError(f"units = '{units}' does not fit {'returns' if returns else 'prices'}; remove it")
+    series: dict[str, list[pd.Series]] = {}
+    for path in [Path(paths)] if isinstance(paths, str | os.PathLike) else map(Path, paths):
+        with located(path):
+            for table in _tables(path, returns, order, decimal):
+                values = _as_returns(table, units) if returns else _as_prices(table, units)
+                check_size(0, 0, len(values.columns))
+                check_asset_names(values.columns)
+                for asset, column in values.items():
+                    series.setdefault(str(asset), []).append(_oldest_first(column.dropna()))
+    if not series:
+        raise InputError("no file was given; name at least one")
+    frame = pd.DataFrame(_one_value_a_date({asset: pd.concat(parts) for asset, parts in series.items()}))
+    return frame.sort_index().rename_axis("date")
+
+
+def _tables(path: Path, returns: bool, order: str | None, decimal: str | None) -> list[Table]:
+    """The file's first table, or all of them where a workbook has a sheet for each asset."""
+    sheets = read_sheets(path)
+    name = re.sub(r"[ _-]Historical[ _-]Data.*$", "", path.stem)
+    tables, failures = {}, []
+    for sheet in sheets:
+        try:
+            tables[sheet.name] = read_table(sheet, name, returns, order, decimal)
+        except InputError as error:
+            if not (tables or isinstance(error, NoTable)):
+                raise
+            failures.append(error)
+    if not tables:
+        raise failures[0]
+    if len(tables) > 1 and all(table.values.shape[1] == 1 for table in tables.values()):
+        return [t._replace(values=t.values.rename(columns={name: title})) for title, t in tables.items()]
+    first = next(iter(tables))
+    if len(sheets) > 1:
+        warn(f"{path}: only the sheet '{first}' was read")
+    return [tables[first]]
+
+
+def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
+    if wrong.any(axis=None):
+        row, column = np.argwhere(wrong.to_numpy())[0]
+        when, asset = table.values.index[row].date(), table.values.columns[column]
+        raise InputError(
+            f"line {table.lines[row]}, '{asset}' on {when}: {table.values.iat[row, column]:g} {fault}"
+        )
+
+
+def _as_prices(table: Table, units: str | None) -> pd.DataFrame:
+    prices = table.values
+    as_returns = (
+        "if these are returns, give the file as `returns` under [market] (--returns on the command line)"
+    )
+    _refuse(table, prices <= 0, f"is not a positive price; correct or empty the cell, or, {as_returns}")
+    if prices.isna().all(axis=None):
+        raise InputError("there are dates but no prices; export the file again")
+    if units is None and len(prices) >= 20 and (prices.median() - 1).abs().max() < 0.1:
+        jitter = prices.diff().var() / prices.var()  # near 0 for prices, near 2 for returns
+        if jitter.median() > 1.2:
+            raise InputError(
+                'the values jitter around 1, like gross returns; give the file as `returns` with units = "gross", '
+                f'or set units = "price" {_SET_UNITS}'
+            )
+    if table.percent_signs:
+        raise InputError(f"the values are percentages, not prices; {as_returns}")
+    return prices
+
+
+def _as_returns(table: Table, units: str | None) -> pd.DataFrame:
+    returns = table.values.mask(table.values.isin([-99.99, -999]))  # the French library's missing marks
+    units = "fraction" if table.percent_signs else units or _units_of(returns)
+    returns = returns / 100 if units == "percent" else returns - (units == "gross")
+    _refuse(table, returns < -1, f'is a loss of over 100%; correct it, or set units = "percent" {_SET_UNITS}')
+    return returns
+
+
+def _units_of(returns: pd.DataFrame) -> str:
+    values = returns.to_numpy()[returns.notna().to_numpy()]
+    if not len(values):
+        raise InputError("there are dates but no returns; export the file again")
+    if values.min() >= 0 and np.median(values) > 0.5:
+        raise InputError(
+            "the values look like prices or gross returns; give the file as `prices`, "
+            f'or set units = "gross" or "percent" {_SET_UNITS}'
+        )
+    days = np.diff(returns.index.unique().sort_values()) / np.timedelta64(1, "D")
+    yearly_swing = 1.25 * np.abs(values).mean() * np.sqrt(365 / np.median(days) if len(days) else 1)
+    if yearly_swing < 1.2:
+        return "fraction"
+    if values.min() < -1 and yearly_swing > 2:
+        warn("returns were read as percentages, since some are below -1")
+        return "percent"
+    raise InputError(
+        f"returns such as {values[np.abs(values).argmax()]:g} may be fractions or percentages; "
+        f'set units = "fraction" or "percent" {_SET_UNITS}'
+    )
+
+
+def _oldest_first(column: pd.Series) -> pd.Series:
+    return column[::-1] if len(column) and column.index[0] > column.index[-1] else column
+
+
+def _one_value_a_date(series: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    clashes = [
+        f"{asset} on {date.date()}"
+        for asset, column in series.items()
+        if column.index.has_duplicates
+        for date, count in column.groupby(level=0).nunique().items()
+        if count > 1
+    ]
+    if clashes:
+        warn(f"some dates have two different values, and the later one was kept: {some_of(clashes)}")
+    return {asset: column[~column.index.duplicated(keep="last")] for asset, column in series.items()}

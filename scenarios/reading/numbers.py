@@ -1,0 +1,88 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import Sheet
+
+_MISSING = re.compile(r"[-–—.?]*|n[/.]?[ad]\.?|nan|null|none|#n/?[av].*|k\.a\.", re.IGNORECASE)
+_DECORATION = re.compile(r"[\s'’$€£¥₹%]|^(?:[A-Z]{3}|R\$|US\$|kr\.?)|(?:[A-Z]{3}|kr\.?|zł|lei|p)$")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: either a thousand and more, or one and a bit
+_NUMBER = {
+    mark: re.compile(rf"[-+]?(\d*|\d{{1,3}}(\{other}\d{{2,3}})*\{other}\d{{3}})(\{mark}\d*)?([eE][-+]?\d+)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def read_numbers(
+    sheet: Sheet, rows: np.ndarray, columns: Sequence[int], names: Sequence[str], decimal: str | None = None
+) -> np.ndarray:
+    """(rows, columns), NaN where missing. A number with a percent sign comes back as a fraction."""
+    block = sheet.cells[np.ix_(rows, columns)]
+    mark = decimal or _decimal_mark(sheet, rows, block)
+    values = np.empty(block.shape)
+    for column, name in enumerate(names):
+        try:
+            values[:, column] = block[:, column].astype(float)
+            if mark == "." and not np.isinf(values[:, column]).any():
+                continue
+        except ValueError:
+            pass
+        for row, cell in enumerate(block[:, column]):
+            try:
+                values[row, column] = _number(cell, mark)
+            except ValueError:
+                place = f"line {sheet.lines[rows[row]]}, column '{name}'"
+                raise InputError(f"{place}: '{cell[:40]}' is not a number; correct it") from None
+    return values
+
+
+def looks_numeric(cell: str | float) -> bool:
+    return not isinstance(cell, str) or bool(
+        re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", _bare(cell))
+    )
+
+
+def _bare(cell: str) -> str:
+    bare = _DECORATION.sub("", cell).replace("−", "-")
+    return "-" + bare[1:-1] if bare.startswith("(") and bare.endswith(")") else bare
+
+
+def _number(cell: str | float, mark: str) -> float:
+    if not isinstance(cell, str):
+        return cell
+    if _MISSING.fullmatch(cell):
+        return np.nan
+    bare = _bare(cell)
+    if not _NUMBER[mark].fullmatch(bare):
+        raise ValueError(cell)
+    value = float(bare.replace("," if mark == "." else ".", "").replace(",", "."))
+    if np.isinf(value):
+        raise ValueError(cell)
+    return value / 100 if "%" in cell else value
+
+
+def _decimal_mark(sheet: Sheet, rows: np.ndarray, block: np.ndarray) -> str:
+    """From the first number that settles it: in the wanted columns, or else beside them."""
+    doubtful = None
+    for cells in (block, sheet.cells[rows]):
+        for cell in cells.flat:
+            if not (isinstance(cell, str) and ("." in cell or "," in cell) and looks_numeric(cell)):
+                continue
+            bare = _bare(cell)
+            marks = re.findall("[.,]", bare)
+            if _GROUPED.fullmatch(bare):
+                doubtful = doubtful or cell
+            elif len(marks) == 1 or len(set(marks)) == 2:
+                return marks[-1]
+            elif re.search(r"[.,]\d{3}[.,]\d{3}$", bare):
+                return "." if marks[0] == "," else ","
+        if doubtful is None or ("." in doubtful and sheet.separator == ","):
+            return "."
+    raise InputError(
+        f"'{doubtful}' may have a decimal mark or a thousands mark, and no other number settles it; "
+        'set decimal = "." or "," under [market] (--decimal on the command line)'
+    )

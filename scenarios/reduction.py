@@ -1,0 +1,58 @@
+"""A user's simulated paths, reduced to a tree."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .errors import InputError
+from .tree import Tree, level_widths
+
+
+def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[int]) -> Tree:
+    """A tree from equally likely paths of net returns, (paths, periods, assets).
+
+    The paths through a node are clustered by their next return, so dependence between periods survives.
+    Each cluster is a child. Children keep the mean of the paths, and are spread to keep their variances.
+    """
+    if paths.shape[1:] != (len(branching), len(assets)) or not branching or min(branching) < 1:
+        raise InputError(
+            f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1"
+        )
+    level_widths(branching, len(assets))
+    parent, probability, returns = [-1], [1.0], [np.zeros(len(assets))]
+    level = [(0, np.arange(len(paths)))]
+    for period, branches in enumerate(branching):
+        below = []
+        for node, members in level:
+            step = paths[members, period]
+            clusters = _clusters(step, branches)
+            shares = np.array([len(cluster) / len(members) for cluster in clusters])
+            below += [(len(parent) + k, members[cluster]) for k, cluster in enumerate(clusters)]
+            parent += [node] * len(clusters)
+            probability += shares.tolist()
+            returns += list(_spread(np.array([step[c].mean(axis=0) for c in clusters]), shares, step))
+        level = below
+    return Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns))
+
+
+def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
+    """Halve the widest cluster across its main axis until there are enough. No seed is involved."""
+    clusters = [np.arange(len(points))]
+    while len(clusters) < count:
+        scatter = [len(cluster) * points[cluster].var(axis=0).sum() for cluster in clusters]
+        if max(scatter) < 1e-20:
+            break
+        widest = clusters.pop(int(np.argmax(scatter)))
+        centred = points[widest] - points[widest].mean(axis=0)
+        side = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
+        clusters += [widest[side], widest[~side]]
+    return clusters
+
+
+def _spread(centres: np.ndarray, shares: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Averaging hides risk, so widen the centres; at most threefold, and to no loss beyond the worst seen."""
+    mean = points.mean(axis=0)
+    deviations = centres - mean
+    wanted = points.std(axis=0) / np.maximum(np.sqrt(shares @ deviations**2), 1e-12)
+    room = (mean - points.min(axis=0)) / np.maximum(-deviations.min(axis=0), 1e-12)
+    return np.maximum(mean + deviations * np.clip(np.minimum(wanted, room), 1, 3), -1)

@@ -1,0 +1,130 @@
+"""Trees and lattices drawn from a model of returns, with their moments matched."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from . import estimates
+from .errors import InputError, check_asset_names, check_size, nearest, warn
+from .tree import Lattice, Tree, level_widths
+
+MODELS = ("history", "student")
+DEFAULT_OUTCOMES = 600
+
+
+class ReturnModel:
+    """One period's returns, independent of the periods before, fitted to a table of past ones.
+
+    `model` is "history" (the past periods themselves) or "student" (a multivariate Student t).
+    A shrinkage is a share from 0 to 1, or "auto": means move toward their average, correlations toward 0.
+    `expected_returns`, a period's, replace the means of the assets that they name.
+    """
+
+    def __init__(
+        self,
+        returns: pd.DataFrame,
+        *,
+        model: str = "history",
+        mean_shrinkage: float | str = 0.0,
+        covariance_shrinkage: float | str = 0.0,
+        expected_returns: Mapping[str, float] | pd.Series | None = None,
+    ) -> None:
+        self.assets = tuple(returns.columns)
+        check_size(0, 0, len(self.assets))
+        check_asset_names(self.assets)
+        history = returns.to_numpy(float)
+        if len(history) < 2 or not (np.isfinite(history) & (history >= -1)).all():
+            raise InputError("returns need two or more rows of numbers from -1 up; period_returns makes them")
+        if model not in MODELS:
+            raise InputError(f"model '{model}' is unknown; {nearest(model, MODELS)}")
+
+        pull = _share("mean_shrinkage", mean_shrinkage, estimates.mean_shrinkage(history))
+        self.mean = (1 - pull) * history.mean(axis=0) + pull * history.mean()
+        for asset, expected in dict({} if expected_returns is None else expected_returns).items():
+            if asset not in self.assets:
+                raise InputError(f"expected_returns: unknown asset '{asset}'; {nearest(asset, self.assets)}")
+            self.mean[self.assets.index(asset)] = expected
+
+        self._deviations = history - history.mean(axis=0)
+        sample = self._deviations.T @ self._deviations / len(history)
+        self._blur = _share(
+            "covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history)
+        )
+        self.covariance = (1 - self._blur) * sample + self._blur * np.diag(np.diag(sample))
+        self._singular = len(history) <= len(self.assets)
+        if self._singular and not self._blur:
+            warn(
+                f"{len(history)} periods of history cannot show the risks of {len(self.assets)} assets, so some "
+                'portfolios look riskless; set covariance_shrinkage = "auto"'
+            )
+        self._tail = estimates.degrees_of_freedom(history, self.covariance) if model == "student" else None
+
+    def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
+        """A tree with this many equally likely branches at each node of each period."""
+        if not branching or min(branching) < 1:
+            raise InputError("branching must list at least one period, each with 1 or more branches")
+        widths, random = level_widths(branching, len(self.assets)), np.random.default_rng(seed)
+        shapes = list(zip(widths, branching, strict=False))
+        returns = [self._draw(random, *shape) for shape in shapes]
+        return Tree.from_branching(self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns)
+
+    def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
+        """A lattice. By default its outcomes are the whole history, so that the seed does not matter."""
+        if outcomes is None:
+            outcomes = max(DEFAULT_OUTCOMES, 2 * len(self.assets))
+            if self._tail is None and not (self._singular and self._blur):
+                outcomes = min(outcomes, len(self._deviations))
+        if periods < 1 or outcomes < 1:
+            raise InputError("a lattice needs at least 1 period and 1 outcome")
+        check_size(periods * outcomes, periods, len(self.assets))
+        returns = self._draw(np.random.default_rng(seed), periods, outcomes)
+        return Lattice(self.assets, (np.full(outcomes, 1 / outcomes),) * periods, tuple(returns))
+
+    def _draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
+        """(nodes, branches, assets). A lone branch is a plain draw, as matching would make it the mean."""
+        shape = (nodes, branches, len(self.assets))
+        if self._tail is not None:
+            scale = np.sqrt((self._tail - 2) / random.chisquare(self._tail, (nodes, branches, 1)))
+            draws = scale * random.standard_normal(shape) @ estimates.matrix_power(self.covariance, 0.5)
+        else:
+            draws = self._deviations[_pick(random, len(self._deviations), nodes, branches)]
+            if self._singular and self._blur:  # history alone spans too few directions
+                noise = random.standard_normal(shape) * self._deviations.std(axis=0)
+                draws = np.sqrt(1 - self._blur) * draws + np.sqrt(self._blur) * noise
+        if branches == 1:
+            return np.maximum(self.mean + draws, -1)
+        draws = self._match(draws - draws.mean(axis=1, keepdims=True))
+        # An outcome cannot lose more than everything: narrow that asset's outcomes, keeping their mean.
+        excess = np.maximum(-draws.min(axis=1, keepdims=True) / np.maximum(1 + self.mean, 1e-12), 1)
+        return np.maximum(self.mean + draws / excess, -1)
+
+    def _match(self, deviations: np.ndarray) -> np.ndarray:
+        """Match variances; and covariances too, which takes more branches than assets."""
+        _, branches, assets = deviations.shape
+        spread = np.sqrt(np.diag(self.covariance))
+        scores = deviations / np.maximum(deviations.std(axis=1, keepdims=True), 1e-12)
+        if branches > assets:
+            correlation = self.covariance / np.maximum(np.outer(spread, spread), 1e-24)
+            whiten = estimates.matrix_power(scores.swapaxes(1, 2) @ scores / branches, -0.5)
+            scores = scores @ whiten @ estimates.matrix_power(correlation, 0.5)
+        return scores * spread
+
+
+def _share(name: str, given: float | str, automatic: float) -> float:
+    if given == "auto":
+        return automatic
+    if isinstance(given, str) or not 0 <= given <= 1:
+        raise InputError(f'{name} is {given!r}; give a number from 0 to 1, or "auto"')
+    return given
+
+
+def _pick(random: np.random.Generator, count: int, nodes: int, branches: int) -> np.ndarray:
+    """(nodes, branches) rows of history. A node repeats none before it has used them all."""
+    rounds, rest = divmod(branches, count)
+    whole = np.tile(np.arange(count), (nodes, rounds))
+    if not rest:
+        return whole
+    per_shuffle = count // rest
+    shuffles = random.permuted(np.tile(np.arange(count), (-(-nodes // per_shuffle), 1)), axis=1)
+    return np.hstack([whole, shuffles[:, : per_shuffle * rest].reshape(-1, rest)[:nodes]])
