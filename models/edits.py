@@ -1,0 +1,118 @@
+"""Changes to the stage block: running a user's, and the ones that are built in."""
+
+import sysconfig
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+
+from ..scenarios import InputError, Lattice
+from .problem import ByAsset, Problem, by_asset
+
+
+def apply_edit(edit: Callable[[pyo.Block], None], stage: pyo.Block) -> None:
+    try:
+        with LoggingIntercept(module="pyomo", level=40):  # Pyomo logs an error before raising it
+            edit(stage)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{blame(error)} (in the edit of period {stage.period})") from error
+
+
+def blame(error: Exception) -> str:
+    """An exception in a user's code as one message, with the last line of theirs that ran."""
+    message = f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
+    foreign = (
+        *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
+        str(Path(__file__).parent),
+        "<frozen",
+    )
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    if own := [frame for frame in frames if not frame.filename.startswith(foreign)]:
+        return f"{own[-1].filename}, line {own[-1].lineno}: {message}"
+    return message
+
+
+@dataclass(frozen=True)
+class Group:
+    """Limits on the joint weight of some assets."""
+
+    assets: Sequence[str]
+    min_weight: float = 0.0
+    max_weight: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """An edit for the usual limits. Weights are shares of wealth after trading."""
+
+    min_weight: ByAsset = 0.0
+    max_weight: ByAsset = 1.0
+    groups: Mapping[str, Group] = field(default_factory=dict)
+    min_cash: float = 0.0  # a weight
+    max_turnover: float | None = None  # purchases plus sales, as a share of wealth before trading
+
+    def __call__(self, stage: pyo.Block) -> None:
+        assets = list(stage.assets)
+        stage.wealth_after = pyo.Var()
+        stage.valuation_after = pyo.Constraint(
+            expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash
+        )
+        held = dict(stage.holding.items())
+        lowest = by_asset("min_weight", self.min_weight, assets, 0)
+        highest = by_asset("max_weight", self.max_weight, assets, 1)
+        _limit_weights(stage, "weight", held, lowest.tolist(), highest.tolist())
+
+        for name, group in self.groups.items():
+            by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets)
+        groups = self.groups.values()
+        held = {name: sum(held[a] for a in dict.fromkeys(g.assets)) for name, g in self.groups.items()}
+        _limit_weights(stage, "group", held, [g.min_weight for g in groups], [g.max_weight for g in groups])
+
+        if self.min_cash:
+            stage.min_cash = pyo.Constraint(expr=stage.cash >= self.min_cash * stage.wealth_after)
+        if self.max_turnover is not None:
+            traded = sum(stage.buy.values()) + sum(stage.sell.values())
+            stage.max_turnover = pyo.Constraint(expr=traded <= self.max_turnover * stage.wealth)
+
+
+def _limit_weights(
+    stage: pyo.Block, kind: str, held: Mapping[str, pyo.Var], lowest: list[float], highest: list[float]
+) -> None:
+    floors, caps = pyo.Constraint(list(held)), pyo.Constraint(list(held))
+    stage.add_component(f"min_{kind}", floors)
+    stage.add_component(f"max_{kind}", caps)
+    for (name, amount), low, high in zip(held.items(), lowest, highest, strict=True):
+        if not (0 <= low <= 1 and 0 <= high <= 1):
+            raise InputError(f"the weight limits of '{name}' must be from 0 to 1; write 0.25 for 25%")
+        if low > 0:
+            floors[name] = amount >= low * stage.wealth_after
+        if high < 1:
+            caps[name] = amount <= high * stage.wealth_after
+
+
+def carry_cvar_threshold(stage: pyo.Block, problem: Problem) -> None:
+    """Mean-CVaR's threshold η is chosen today, earns its own value, and comes off final wealth."""
+    threshold = stage.carry("cvar_threshold")
+    stage.states[-1] = threshold._replace(worth=-1.0)
+    if stage.period > 0:
+        stage.cvar_carried = pyo.Constraint(expr=threshold.after == threshold.before)
+        return
+    # The best η is a quantile of final wealth, so these bounds cut nothing off; they keep LPs bounded.
+    scenarios, flows = problem.scenarios, problem._flows / problem.wealth
+    richest = 1.0
+    for period, flow in enumerate(flows):
+        if isinstance(scenarios, Lattice):
+            returns = scenarios.returns[period]
+        else:
+            returns = scenarios.returns[scenarios.level(period + 1)]
+        richest = richest * max(1 + np.max(returns), problem._cash_growth) + max(flow, 0)
+    threshold.after.bounds = (float(min(flows[-1], 0)), float(richest))
+    stage.cvar_reward = pyo.Objective(expr=threshold.after, sense=pyo.maximize)
