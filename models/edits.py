@@ -6,11 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
-from ..scenarios import InputError, Lattice
+from ..scenarios import InputError
 from .problem import ByAsset, Problem, by_asset
 
 
@@ -24,7 +23,7 @@ def apply_edit(edit: Callable[[pyo.Block], None], stage: pyo.Block) -> None:
         raise InputError(f"{blame(error)} (in the edit of period {stage.period})") from error
 
 
-def blame(error: Exception) -> str:
+def blame(error: BaseException) -> str:
     """An exception in a user's code as one message, with the last line of theirs that ran."""
     message = f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError):
@@ -59,19 +58,28 @@ class Limits:
     min_cash: float = 0.0  # a weight
     max_turnover: float | None = None  # purchases plus sales, as a share of wealth before trading
 
+    def _check(self, assets: Sequence[str]) -> None:
+        weights = [
+            *by_asset("min_weight", self.min_weight, assets),
+            *by_asset("max_weight", self.max_weight, assets),
+        ]
+        for name, group in self.groups.items():
+            if not by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets).any():
+                raise InputError(f"group '{name}' is empty; list its assets")
+            weights += [group.min_weight, group.max_weight]
+        for weight in (*weights, self.min_cash):
+            if not 0 <= weight <= 1:
+                raise InputError(f"a weight limit is {weight:g}; give one from 0 to 1, 0.25 for 25%")
+
     def __call__(self, stage: pyo.Block) -> None:
-        assets = list(stage.assets)
+        self._check(assets := list(stage.assets))
         stage.wealth_after = pyo.Var()
-        stage.valuation_after = pyo.Constraint(
-            expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash
-        )
+        stage.valuation_after = pyo.Constraint(expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash)
         held = dict(stage.holding.items())
         lowest = by_asset("min_weight", self.min_weight, assets, 0)
         highest = by_asset("max_weight", self.max_weight, assets, 1)
         _limit_weights(stage, "weight", held, lowest.tolist(), highest.tolist())
 
-        for name, group in self.groups.items():
-            by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets)
         groups = self.groups.values()
         held = {name: sum(held[a] for a in dict.fromkeys(g.assets)) for name, g in self.groups.items()}
         _limit_weights(stage, "group", held, [g.min_weight for g in groups], [g.max_weight for g in groups])
@@ -90,8 +98,6 @@ def _limit_weights(
     stage.add_component(f"min_{kind}", floors)
     stage.add_component(f"max_{kind}", caps)
     for (name, amount), low, high in zip(held.items(), lowest, highest, strict=True):
-        if not (0 <= low <= 1 and 0 <= high <= 1):
-            raise InputError(f"the weight limits of '{name}' must be from 0 to 1; write 0.25 for 25%")
         if low > 0:
             floors[name] = amount >= low * stage.wealth_after
         if high < 1:
@@ -106,13 +112,8 @@ def carry_cvar_threshold(stage: pyo.Block, problem: Problem) -> None:
         stage.cvar_carried = pyo.Constraint(expr=threshold.after == threshold.before)
         return
     # The best η is a quantile of final wealth, so these bounds cut nothing off; they keep LPs bounded.
-    scenarios, flows = problem.scenarios, problem._flows / problem.wealth
-    richest = 1.0
-    for period, flow in enumerate(flows):
-        if isinstance(scenarios, Lattice):
-            returns = scenarios.returns[period]
-        else:
-            returns = scenarios.returns[scenarios.level(period + 1)]
-        richest = richest * max(1 + np.max(returns), problem._cash_growth) + max(flow, 0)
-    threshold.after.bounds = (float(min(flows[-1], 0)), float(richest))
+    threshold.after.bounds = (
+        float(min(problem._flows[-1], 0) / problem.wealth),
+        problem._richest(problem.periods),
+    )
     stage.cvar_reward = pyo.Objective(expr=threshold.after, sense=pyo.maximize)

@@ -12,11 +12,16 @@ from .stage import build_stage
 
 
 def build_tree_model(
-    problem: Problem, tree: Tree, nodes: Sequence[int], weights: np.ndarray, wealth: np.ndarray, points: int
+    problem: Problem,
+    tree: Tree,
+    nodes: Sequence[int],
+    weights: np.ndarray,
+    wealth: np.ndarray,
+    steps: np.ndarray,
 ) -> pyo.ConcreteModel:
     """The decisions and outcomes at these nodes, root first. The objective is expected utility.
 
-    Utility is the lowest of tangents around `wealth`, a guess for each node; `points` lie on each side.
+    Utility is the lowest of tangents at `steps` from `wealth`, a guess for each node.
     """
     utility, counted = problem.utility._in_multiples_of(problem.wealth), problem._counted
     model = pyo.ConcreteModel("hedgetree")
@@ -47,7 +52,7 @@ def build_tree_model(
         if counted[date]:
             worth = sum(w * amount for w, amount in zip(dynamics.worth.tolist(), arriving, strict=True) if w)
             model.valuation[name] = model.wealth[name] == worth
-            for number, (slope, intercept) in enumerate(utility._tangents(centre, points)):
+            for number, (slope, intercept) in enumerate(utility._lines(centre, steps).tolist()):
                 model.tangent[name, number] = model.utility[name] <= intercept + slope * model.wealth[name]
             objective.append(weight * model.utility[name])
     model.expected_utility = pyo.Objective(expr=pyo.quicksum(objective), sense=pyo.maximize)

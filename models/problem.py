@@ -38,7 +38,7 @@ class Problem:
     utility: Utility
     of: str = "wealth"  # wealth: Σ U(W_t); final_wealth: U(W_T); growth: Σ U(W_t / W_t−1)
     holdings: ByAsset = field(default_factory=dict)  # money in each asset today
-    cash: float = 0.0
+    cash: float = 0.0  # below 0 just after a withdrawal, which today's sales must then pay
     cash_flows: float | Sequence[float] = 0.0  # in (+) or out (−) at each period's end
     buy_cost: ByAsset = 0.0  # a fraction of the amount traded
     sell_cost: ByAsset = 0.0
@@ -61,8 +61,6 @@ class Problem:
         if self.lots is not None:
             self._require("lots", by_asset("lots", self.lots, self.assets, 1) > 0, "above 0")
             self._require("the price, which lots need,", self._prices > 0, "known")
-        if not self.cash >= 0:
-            raise InputError(f"cash is {self.cash}; it must be 0 or more, as there is no borrowing")
         if not 0 < self.wealth < math.inf:
             raise InputError(f"the portfolio is worth {self.wealth:g}; give some holdings or cash")
         if not (-1 < self.risk_free < math.inf and self._cash_growth > 0):
@@ -118,3 +116,15 @@ class Problem:
         """(periods + 1,): 1 at each date whose utility is in the objective."""
         dates = np.arange(self.periods + 1)
         return (dates == self.periods if self.of == "final_wealth" else dates > 0).astype(float)
+
+    def _outlay(self, trades: np.ndarray) -> float:
+        """The cash that purchases (+) and sales (−) take, costs included."""
+        return float(trades @ np.where(trades > 0, 1 + self._buy, 1 - self._sell))
+
+    def _richest(self, date: int) -> float:
+        """No policy has more wealth at a date, as a multiple of today's."""
+        scenarios, most = self.scenarios, 1.0
+        for period, flow in enumerate(self._flows[:date]):
+            returns = scenarios.returns[period if isinstance(scenarios, Lattice) else scenarios.level(period + 1)]
+            most = most * max(1 + np.max(returns), self._cash_growth) + max(flow, 0) / self.wealth
+        return float(most)

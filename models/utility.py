@@ -29,6 +29,10 @@ class Utility(ABC):
     """A concave rising function of wealth as a multiple of initial wealth."""
 
     floor = -math.inf  # wealth below this has no utility
+    _arguments: tuple = ()  # what it was made from
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self._arguments))})"
 
     @abstractmethod
     def __call__(self, wealth: Numbers) -> Numbers: ...
@@ -61,17 +65,22 @@ class Utility(ABC):
     def _in_multiples_of(self, initial_wealth: float) -> Utility:
         return self
 
-    def _steps(self, tolerance: float, count: int) -> np.ndarray:
-        """Offsets of `count` tangents each side of a centre: erring by `tolerance` there, then wider."""
+    def _span(self, tolerance: float) -> tuple[float, float]:
+        """The offsets from a centre of the nearest tangents, which err by `tolerance`, and of the farthest."""
         aversion = self._aversion()
-        reach = min(0.5, 2 / aversion)
-        outward = np.geomspace(min(math.sqrt(8 * tolerance / aversion), reach / 8), reach, count)
-        return np.r_[-outward[::-1], 0, outward]
+        reach = min(0.4, 1.5 / aversion)
+        return min(math.sqrt(8 * tolerance / aversion), reach / 8), reach
 
     def _offset(self, centre: np.ndarray, steps: Numbers) -> np.ndarray:
         if math.isinf(self.floor):
             return centre + steps
         return self.floor + (centre - self.floor) * np.exp(steps)
+
+    def _lines(self, centre: float, steps: np.ndarray) -> np.ndarray:
+        """(slope, intercept) of tangents to the utility itself, for models that other solvers read."""
+        points = self._offset(np.array([centre]), steps)
+        points = points[np.abs(np.log10(self._marginal(points, centre))) < 4]
+        return np.column_stack([self.slope(points), self(points) - self.slope(points) * points])
 
     def _pieces(self, centre: np.ndarray, ref: np.ndarray, steps: np.ndarray) -> Pieces:
         """Tangents around each centre. They lie above the utility and touch it at the centre."""
@@ -109,6 +118,7 @@ class PowerUtility(Hyperbolic):
 
     def __init__(self, risk_aversion: float) -> None:
         self.risk_aversion = _positive("risk_aversion", risk_aversion)
+        self._arguments = (self.risk_aversion,)
 
     def __call__(self, wealth: Numbers) -> Numbers:
         return self._curve(self._log_ratio(wealth, 1 + self.floor))
@@ -146,7 +156,7 @@ class LogUtility(PowerUtility):
         if not -1 < shift < math.inf:
             raise InputError(f"shift is {shift}; give a number above -1, or initial wealth has no utility")
         super().__init__(1)
-        self.floor = 0.0 - shift
+        self.floor, self._arguments = 0.0 - shift, (float(shift),)
 
 
 class ExponentialUtility(Hyperbolic):
@@ -154,6 +164,7 @@ class ExponentialUtility(Hyperbolic):
 
     def __init__(self, risk_aversion: float) -> None:
         self.risk_aversion = _positive("risk_aversion", risk_aversion)
+        self._arguments = (self.risk_aversion,)
 
     def __call__(self, wealth: Numbers) -> Numbers:
         return -_exp(-self.risk_aversion * wealth)
@@ -181,6 +192,7 @@ class PiecewiseUtility(Utility):
     def __init__(self, points: Sequence[Sequence[float]]) -> None:
         if len(points) < 2 or any(len(point) != 2 for point in points) or not np.isfinite(points).all():
             raise InputError("points must be at least two [money, utility] pairs of finite numbers")
+        self._arguments = (np.array(points, float).tolist(),)
         self._money, self._utility = np.array(points, float).T
         rising = (np.diff(self._money) > 0) & (np.diff(self._utility) > 0)
         if not rising.all():
@@ -208,6 +220,9 @@ class PiecewiseUtility(Utility):
 
     def _in_multiples_of(self, initial_wealth: float) -> Utility:
         return PiecewiseUtility(np.column_stack([self._money / initial_wealth, self._utility]).tolist())
+
+    def _lines(self, centre: float, steps: np.ndarray) -> np.ndarray:
+        return np.column_stack([self._slopes, self._utility[1:] - self._slopes * self._money[1:]])
 
     def _pieces(self, centre: np.ndarray, ref: np.ndarray, steps: np.ndarray) -> Pieces:
         edges = np.r_[-np.inf, self._money[1:-1], np.inf]
@@ -256,7 +271,7 @@ class MeanCVaR(Utility):
     def __init__(self, weight: float = 0.5, tail: float = 0.05) -> None:
         if not (0 <= weight <= 1 and 0 < tail <= 1):
             raise InputError("mean-CVaR needs a weight from 0 to 1, and a tail above 0 and at most 1")
-        self.weight, self.tail = weight, tail
+        self.weight, self.tail = self._arguments = weight, tail
 
     def __call__(self, wealth: Numbers) -> Numbers:
         return wealth  # a sure amount is its own mean and CVaR
@@ -275,17 +290,20 @@ class MeanCVaR(Utility):
         in_tail = np.diff(np.minimum(np.r_[0, probability[order].cumsum()], self.tail)) / self.tail
         return float((1 - self.weight) * probability @ wealth + self.weight * in_tail @ wealth[order] - ref)
 
+    def _lines(self, centre: float, steps: np.ndarray) -> np.ndarray:
+        return np.array([[1 - self.weight + self.weight / self.tail, 0], [1 - self.weight, 0]])
+
     def _pieces(self, centre: np.ndarray, ref: np.ndarray, steps: np.ndarray) -> Pieces:
-        slopes = [1 - self.weight + self.weight / self.tail, 1 - self.weight]
+        slopes = self._lines(0, steps)[:, 0]
         return Pieces(np.tile([-np.inf, 0, np.inf], (len(centre), 1)), np.tile(slopes, (len(centre), 1)))
 
 
-class _NegativePower(PowerUtility):
+class NegativePower(PowerUtility):
     """U(w) = −scale · w^(−power), as Fulga (2009) writes it."""
 
     def __init__(self, scale: float, power: float) -> None:
         super().__init__(power + 1)
-        self._scale, self._power = scale, power
+        self._scale, self._power = self._arguments = scale, power
 
     def __call__(self, wealth: Numbers) -> Numbers:
         return -self._scale * _exp(-self._power * self._log_ratio(wealth, 1))
@@ -295,5 +313,5 @@ class _NegativePower(PowerUtility):
 
 
 U1 = LogUtility(shift=0.01)
-U2 = _NegativePower(scale=0.1, power=4)
-U3 = _NegativePower(scale=100, power=3)
+U2 = NegativePower(scale=0.1, power=4)
+U3 = NegativePower(scale=100, power=3)

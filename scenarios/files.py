@@ -66,9 +66,7 @@ class _Rows:
     def periods(self) -> np.ndarray:
         period = self.numbers("period")
         self.require((period >= 1) & (period == np.round(period)), "the period must be a whole number from 1")
-        self.require(
-            period <= len(np.unique(period)), "an earlier period has no rows; number them 1, 2, 3..."
-        )
+        self.require(period <= len(np.unique(period)), "an earlier period has no rows; number them 1, 2, 3...")
         check_size(0, int(period.max()), 0)
         return period.astype(int) - 1
 
@@ -83,9 +81,7 @@ def read_scenarios(path: str | os.PathLike[str], *, decimal: str | None = None) 
         period = rows.periods()
         probability = rows.probabilities(period, "period")
         parts = [period == t for t in range(period.max() + 1)]
-        return Lattice(
-            rows.assets, tuple(probability[p] for p in parts), tuple(rows.returns[p] for p in parts)
-        )
+        return Lattice(rows.assets, tuple(probability[p] for p in parts), tuple(rows.returns[p] for p in parts))
 
 
 def _tree(rows: _Rows) -> Tree:
@@ -102,9 +98,7 @@ def _tree(rows: _Rows) -> Tree:
         levels.append(level[np.argsort(place[parent[level]], kind="stable")])
         place[levels[-1] + 1] = place.max() + 1 + np.arange(len(level))
         check_size(0, len(levels), 0)
-    rows.require(
-        place[1:] > 0, "node '{}' is in or under a cycle, and never reaches root; correct its parent", names
-    )
+    rows.require(place[1:] > 0, "node '{}' is in or under a cycle, and never reaches root; correct its parent", names)
     nodes = np.arange(len(names))
     ends_well = np.isin(nodes + 1, parent) | np.isin(nodes, levels[-1])
     rows.require(ends_well, f"node '{{}}' has no children; continue it to period {len(levels)}", names)
@@ -141,6 +135,4 @@ def scenario_table(scenarios: Tree | Lattice) -> pd.DataFrame:
     else:
         keys = {"period": np.repeat(np.arange(scenarios.periods) + 1, [len(r) for r in scenarios.returns])}
         probability, returns = np.concatenate(scenarios.probabilities), np.vstack(scenarios.returns)
-    return pd.DataFrame(
-        keys | {"probability": probability} | dict(zip(scenarios.assets, returns.T, strict=True))
-    )
+    return pd.DataFrame(keys | {"probability": probability} | dict(zip(scenarios.assets, returns.T, strict=True)))

@@ -21,9 +21,7 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
     _check_spacing(table.index, period)
     if not returns:
         if (table <= 0).any(axis=None):
-            raise InputError(
-                f"'{(table <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN"
-            )
+            raise InputError(f"'{(table <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN")
         _warn_of_splits(table)
 
     buckets = table.index.to_period(_CALENDAR[period])
@@ -47,9 +45,7 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
 def _check_spacing(dates: pd.DatetimeIndex, period: str) -> None:
     days = np.median(np.diff(dates.unique()) / np.timedelta64(1, "D")) if dates.nunique() > 1 else 0
     if days > 1.5 * max(365 / periods_a_year(period), 2):
-        raise InputError(
-            f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period'
-        )
+        raise InputError(f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period')
 
 
 def _unfinished(ends: pd.Series, period: str) -> bool:

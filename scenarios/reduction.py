@@ -15,9 +15,7 @@ def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[i
     Each cluster is a child. Children keep the mean of the paths, and are spread to keep their variances.
     """
     if paths.shape[1:] != (len(branching), len(assets)) or not branching or min(branching) < 1:
-        raise InputError(
-            f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1"
-        )
+        raise InputError(f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1")
     level_widths(branching, len(assets))
     parent, probability, returns = [-1], [1.0], [np.zeros(len(assets))]
     level = [(0, np.arange(len(paths)))]

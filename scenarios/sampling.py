@@ -48,9 +48,7 @@ class ReturnModel:
 
         self._deviations = history - history.mean(axis=0)
         sample = self._deviations.T @ self._deviations / len(history)
-        self._blur = _share(
-            "covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history)
-        )
+        self._blur = _share("covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history))
         self.covariance = (1 - self._blur) * sample + self._blur * np.diag(np.diag(sample))
         self._singular = len(history) <= len(self.assets)
         if self._singular and not self._blur:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,12 @@ class Tree:
             np.vstack([np.zeros(len(assets)), *(r.reshape(-1, len(assets)) for r in returns)]),
         )
 
+    @classmethod
+    def _fan(cls, assets: Sequence[str], paths: np.ndarray, probability: np.ndarray) -> Tree:
+        """Paths of returns (paths, periods, assets) that part at the root."""
+        later = [np.ones((len(paths), 1))] * (paths.shape[1] - 1)
+        return cls.from_branching(assets, [probability[None], *later], list(paths.swapaxes(0, 1)))
+
     @cached_property
     def _starts(self) -> list[int]:
         starts = [0, 1]
@@ -92,6 +98,10 @@ class Tree:
             reach[self.level(period)] *= reach[self.parent[self.level(period)]]
         return reach
 
+    def _of(self, assets: Sequence[str]) -> Tree:
+        columns = [self.assets.index(asset) for asset in assets]
+        return replace(self, assets=tuple(assets), returns=self.returns[:, columns])
+
     def level(self, period: int) -> np.ndarray:
         """The nodes at a date."""
         return np.arange(self._starts[period], self._starts[period + 1])
@@ -127,6 +137,18 @@ class Lattice:
     def count(self) -> int:
         """The number of scenarios."""
         return math.prod(len(p) for p in self.probabilities)
+
+    def _draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """(count, periods): the outcomes of so many paths."""
+        return np.column_stack([random.choice(len(p), count, p=p) for p in self.probabilities])
+
+    def _sample(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """(count, periods, assets): the returns of so many paths."""
+        return np.stack([r[k] for r, k in zip(self.returns, self._draw(random, count).T, strict=True)], axis=1)
+
+    def _of(self, assets: Sequence[str]) -> Lattice:
+        columns = [self.assets.index(asset) for asset in assets]
+        return Lattice(tuple(assets), self.probabilities, tuple(returns[:, columns] for returns in self.returns))
 
     def expand(self, periods: int | None = None) -> Tree:
         """The tree of the same scenarios, or of their first periods."""

@@ -139,9 +139,7 @@ def _typed(value: Any) -> str | float:
 def _workbook(content: bytes) -> list[Sheet]:
     import openpyxl
 
-    _check_bytes(
-        sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(content)).infolist()), 5 * MAX_FILE_BYTES
-    )
+    _check_bytes(sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(content)).infolist()), 5 * MAX_FILE_BYTES)
     sheets = []
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
         for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:

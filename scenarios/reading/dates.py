@@ -77,9 +77,7 @@ def read_dates(texts: Sequence[str], lines: np.ndarray, order: str | None, count
     if not fitting:
         closest = min(readings.values(), key=lambda dates: dates.count(None))
         text = distinct[closest.index(None)]
-        raise InputError(
-            f"line {lines[texts.index(text)]}: '{text[:40]}' is not a date like the others; correct it"
-        )
+        raise InputError(f"line {lines[texts.index(text)]}: '{text[:40]}' is not a date like the others; correct it")
     if dotted and "dmy" in fitting:
         fitting.pop("mdy", None)
     dates = _likeliest({o: np.array(d, "datetime64[D]") for o, d in fitting.items()}, distinct)

@@ -23,9 +23,7 @@ def read_holdings(path: Path, decimal: str | None = None) -> tuple[pd.Series, bo
             if amounts and sum(map(bool, labels)) > 1:
                 break
         else:
-            raise InputError(
-                "no column says shares or value; start the file with asset,shares or asset,value"
-            )
+            raise InputError("no column says shares or value; start the file with asset,shares or asset,value")
         symbol = best_column(labels, words.SYMBOL) or 0
         names = np.array(sheet.text(slice(None), symbol))
         is_total = [fold(name) in ("total", "accounttotal", "sum", "summe", "totale") for name in names]

@@ -65,9 +65,7 @@ def _with_date_column(sheet: Sheet) -> tuple[Sheet, int, bool]:
             f"line {sheet.lines[errors[0, 0]]}: cells hold {sheet.cells[tuple(errors[0])]}, so formulas were "
             "saved without their values; refresh the workbook where they work, and save it as values"
         )
-    raise NoTable(
-        "no column of dates was found; give a table with dates such as 2024-01-31 in its first column"
-    )
+    raise NoTable("no column of dates was found; give a table with dates such as 2024-01-31 in its first column")
 
 
 def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
@@ -87,9 +85,7 @@ def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
             if any(looks_numeric(cell) for cell in sheet.cells[row]):
                 rows.append(row)
             elif rows[-1] < row - 1 or not (sheet.cells[: rows[0]] == sheet.cells[row]).all(axis=1).any():
-                warn(
-                    f"{sheet.name}: only the first table was read; another starts at line {sheet.lines[row]}"
-                )
+                warn(f"{sheet.name}: only the first table was read; another starts at line {sheet.lines[row]}")
                 break
     if not rows:
         raise NoTable("there are dates but nothing beside them; give a column of numbers for each asset")
@@ -154,9 +150,7 @@ def _assets_and_fields(
         if any(row) and row not in field_rows and fold(labels[when]) in ("", *words.SYMBOL, *words.DATE)
     ]
     if field_rows:
-        return _fill_merged(name_rows[-1]) if name_rows else [name] * len(columns), _fill_merged(
-            field_rows[-1]
-        )
+        return _fill_merged(name_rows[-1]) if name_rows else [name] * len(columns), _fill_merged(field_rows[-1])
     labels = next((row for row in name_rows[::-1] if len(set(row) - {""}) == len(row)), rows[-1])
     pairs = [pair for label in labels if (pair := _split_label(label))]
     if len(pairs) == len(labels) and _names_fields([field for _, field in pairs]):
@@ -167,9 +161,7 @@ def _assets_and_fields(
 def _names_fields(labels: list[str]) -> bool:
     folded = [fold(label) for label in labels if label]
     mostly_known = 2 * sum(word in _FIELDS for word in folded) > len(folded)
-    return any(
-        word in words.CLOSE or (mostly_known and word in words.PRICE + words.RETURN) for word in folded
-    )
+    return any(word in words.CLOSE or (mostly_known and word in words.PRICE + words.RETURN) for word in folded)
 
 
 def _fill_merged(labels: list[str]) -> list[str]:
@@ -185,9 +177,7 @@ def _split_label(label: str) -> tuple[str, str] | None:
     return max(pairs, key=lambda pair: len(pair[1]), default=None)
 
 
-def _unstack(
-    dates: pd.DatetimeIndex, symbols: list[str], values: np.ndarray, lines: np.ndarray, signs: bool
-) -> Table:
+def _unstack(dates: pd.DatetimeIndex, symbols: list[str], values: np.ndarray, lines: np.ndarray, signs: bool) -> Table:
     """A long table as a wide one. An asset's repeated dates stay on rows of their own."""
     long = pd.DataFrame({"date": dates, "asset": symbols, "value": values, "line": lines})
     long["repeat"] = long.groupby(["date", "asset"]).cumcount()

@@ -35,15 +35,11 @@ def read_returns(
 
 def example_prices(index: bool = False) -> pd.DataFrame:
     """Month-end prices of 20 S&P 500 stocks, or of the index, 1990–2022. For examples only."""
-    with as_file(
-        files("hedgetree.scenarios") / "data" / f"sp500-{'index' if index else 'stocks'}.csv"
-    ) as path:
+    with as_file(files("hedgetree.scenarios") / "data" / f"sp500-{'index' if index else 'stocks'}.csv") as path:
         return read_prices(path)
 
 
-def _read(
-    paths: Paths, returns: bool, order: str | None, decimal: str | None, units: str | None
-) -> pd.DataFrame:
+def _read(paths: Paths, returns: bool, order: str | None, decimal: str | None, units: str | None) -> pd.DataFrame:
     for (key, choices), given in zip(_CHOICES.items(), (order, decimal, units), strict=True):
         if given is not None and given not in choices:
             raise InputError(f"{key} = '{given}' is unknown; {nearest(given, choices)}")
@@ -90,16 +86,12 @@ def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
     if wrong.any(axis=None):
         row, column = np.argwhere(wrong.to_numpy())[0]
         when, asset = table.values.index[row].date(), table.values.columns[column]
-        raise InputError(
-            f"line {table.lines[row]}, '{asset}' on {when}: {table.values.iat[row, column]:g} {fault}"
-        )
+        raise InputError(f"line {table.lines[row]}, '{asset}' on {when}: {table.values.iat[row, column]:g} {fault}")
 
 
 def _as_prices(table: Table, units: str | None) -> pd.DataFrame:
     prices = table.values
-    as_returns = (
-        "if these are returns, give the file as `returns` under [market] (--returns on the command line)"
-    )
+    as_returns = "if these are returns, give the file as `returns` under [market] (--returns on the command line)"
     _refuse(table, prices <= 0, f"is not a positive price; correct or empty the cell, or, {as_returns}")
     if prices.isna().all(axis=None):
         raise InputError("there are dates but no prices; export the file again")

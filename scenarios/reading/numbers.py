@@ -41,9 +41,7 @@ def read_numbers(
 
 
 def looks_numeric(cell: str | float) -> bool:
-    return not isinstance(cell, str) or bool(
-        re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", _bare(cell))
-    )
+    return not isinstance(cell, str) or bool(re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", _bare(cell)))
 
 
 def _bare(cell: str) -> str:

@@ -1,0 +1,1 @@
+"""Approximate dynamic programming: value functions, and the passes that learn them."""

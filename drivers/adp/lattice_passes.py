@@ -1,0 +1,182 @@
+"""Passes along sampled paths of a lattice, and the estimate of the policy's value that they give."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ...scenarios import Lattice
+from ..lp.plan import Plan, settle
+from ..running.run import Best, Run
+from .cuts import Cuts
+from .planes import SharedPlanes, height
+from .stage_solver import Decision, StageSolver
+
+_BATCH = 16  # paths a pass, at least
+_CLOSING_PATHS = 32  # for the value of a policy that is stopped early
+_ROW = np.zeros(1, int)
+
+
+class Walk(NamedTuple):
+    """The policy along one path."""
+
+    before: np.ndarray  # (periods, states)
+    after: np.ndarray
+    decisions: list[Decision]  # from date 1 on
+    residual: float  # how far the value functions overrate it on this path, in gain; NaN if it broke a rule
+
+
+class LatticePasses:
+    """The policy's value is its outlook today less its expected sum of Bellman residuals.
+
+    No residual is negative and all shrink as cuts are learned, so a few dozen paths estimate that sum
+    better than millions would estimate the utility itself.
+    """
+
+    def __init__(self, run: Run, function: Cuts) -> None:
+        assert isinstance(run.model.problem.scenarios, Lattice)
+        self._run, self.function, self._model, self._lattice = (
+            run,
+            function,
+            run.model,
+            run.model.problem.scenarios,
+        )
+        self._solvers = [StageSolver(function, period) for period in range(run.model.periods)]
+        self._batch = -(-_BATCH // run.world.size) * run.world.size
+        self._constrained = bool(run.model.problem.edits) or run.model.dynamics.flows.min() < 0
+        self._draws = 0
+        self.walks: list[Walk] = []  # of the latest estimate
+        run.closing = self._close
+
+    def start(self) -> None:
+        """Give every function its first plane, from the states that doing nothing leads to on average."""
+        states = [self._model.dynamics.initial]
+        for date, (p, returns) in enumerate(zip(self._lattice.probabilities, self._lattice.returns, strict=True), 1):
+            states.append(self._model.dynamics.arrive(states[-1], p @ returns, date))
+        self._learn([np.array(states)] * self._run.world.size)
+
+    def improve(self, head: Plan) -> None:
+        """Follow today's decision along fresh paths, estimate its value, and learn along them."""
+        run, head = self._run, settle(self._model, head)
+        walks = self._walks(head, self._batch)
+        if self._constrained:  # rules are most often broken on the worst path, which sampling may never draw
+            walks += run.gather(lambda: self._walk(head, None, 1.0))[:1]
+        if self._adopt(head, walks, self._batch, final=False) and self._worth_confirming():
+            more = self._walks(head, run.options.paths)
+            self._adopt(head, more, len(more), final=True)
+            run.stop_if_converged()
+            walks += more
+        for walk in walks:
+            for date, decision in enumerate(walk.decisions, 1):
+                self._take_in(date, walk.before[date], decision)
+        worst = sorted(walks, key=lambda walk: -np.nan_to_num(walk.residual, nan=np.inf))[: self._batch]
+        self._learn([walk.before if np.isnan(walk.residual) else self._siblings(walk) for walk in worst])
+
+    def _siblings(self, walk: Walk) -> np.ndarray:
+        """Other states that the walk's decisions could have led to. Its own have given their cuts already."""
+        outcomes, dates = self._draw(1)[0], range(1, self._model.periods)
+        returns = np.array([self._lattice.returns[date - 1][outcomes[date - 1]] for date in dates])
+        return np.vstack([walk.before[0], self._model.dynamics.arrive(walk.after[:-1], returns, np.array(dates))])
+
+    def _draw(self, count: int) -> np.ndarray:
+        """(count, periods) outcomes, the same on every rank and never drawn before."""
+        self._draws += 1
+        random = np.random.default_rng([self._run.options.seed, self._run.iteration, self._draws])
+        return self._lattice._draw(random, count)
+
+    def _take_in(self, date: int, state: np.ndarray, decision: Decision) -> None:
+        self.function.fence(date, _ROW, state[None], decision.fence[None])
+        self.function.learn(date, _ROW, state[None], decision.cut[None])
+
+    def _worth_confirming(self) -> bool:
+        """Only when success is likely: trying until luck strikes would spoil the confidence level."""
+        run = self._run
+        assert run.best is not None
+        likely = run.best.value - (run.best.value - run.best.lowest) / 2
+        return run.bound - likely <= 0.9 * run.target * abs(likely)
+
+    def _close(self) -> None:
+        """The cuts have changed since the last estimate, so the policy that is handed over needs its own."""
+        assert self._run.best is not None
+        head = self._run.best.plan
+        walks = self._walks(head, _CLOSING_PATHS, stoppable=False)
+        if not self._adopt(head, walks, len(walks), final=True):
+            self._run.best = None
+
+    def _walks(self, head: Plan, count: int, stoppable: bool = True) -> list[Walk]:
+        run, paths = self._run, self._draw(count)
+        ref, walks = self._today(head)[1], []
+        for start in range(0, count, 8 * self._batch):  # in parts, so that a signal is soon heard
+            own = paths[start : start + 8 * self._batch][run.world.rank :: run.world.size]
+            gather = run.gather if stoppable else run.world.gather
+            walks += sum(gather(lambda own=own: [self._walk(head, path, ref) for path in own]), [])  # type: ignore[misc]
+        return walks
+
+    def _today(self, head: Plan) -> tuple[float, float]:
+        """The outlook of today's decision as a gain, and the wealth that it is a gain over."""
+        model = self._model
+        plane, broken = self._solvers[0].outlook(head.after[0])
+        value = float(height(plane, head.after[0]))
+        gain, ref = (value + head.reward[0] / model.utility.slope(1.0), 1.0) if model.plain else (0.0, value)
+        return gain if broken is None else np.nan, ref
+
+    def _walk(self, head: Plan, outcomes: np.ndarray | None, ref: float) -> Walk:
+        """With no outcomes given, each period takes the one that leaves the least wealth."""
+        model, tolerance = self._model, self._tolerance()
+        before, after, decisions, residual = [model.dynamics.initial], [head.after[0]], [], 0.0
+        for date in range(1, model.periods):
+            returns = self._lattice.returns[date - 1]
+            outcome = (returns @ after[-1][: model.dynamics.cash]).argmin() if outcomes is None else outcomes[date - 1]
+            before.append(model.dynamics.arrive(after[-1], returns[outcome], date))
+            decision = self._solvers[date].decide(before[-1], tolerance)
+            after.append(decision.after)
+            decisions.append(decision)
+            promised = height(self.function.planes[date].lowest(_ROW, before[-1][None]), before[-1])[0]
+            if decision.fence.any():
+                residual = np.nan
+            elif model.plain:
+                residual += promised - decision.value
+            else:
+                residual += model.terms[date] * (
+                    model.utility._gain(promised, ref) - model.utility._gain(decision.value, ref)
+                )
+        return Walk(np.array(before), np.array(after), decisions, residual)
+
+    def _tolerance(self) -> float:
+        return self._run.tolerance(self._model.periods) / 2
+
+    def _adopt(self, head: Plan, walks: list[Walk], sampled: int, final: bool) -> bool:
+        """Make this the run's policy, unless it broke a rule. The first walks were sampled."""
+        gain, ref = self._today(head)
+        if np.isnan([gain, *(walk.residual for walk in walks)]).any():
+            return False
+        mean, error, upper = _mean_and_upper_limit(np.array([walk.residual for walk in walks[:sampled]]))
+        value, lowest, one_down = (self._model.sure(gain - loss, ref) for loss in (mean, upper, mean + error))
+        self._run.best, self.walks = Best(head, value, lowest, value - one_down, final), walks[:sampled]
+        return True
+
+    def _learn(self, paths: list[np.ndarray]) -> None:
+        """Each rank goes backward along its own paths; then all exchange the planes that they found."""
+        world, function, tolerance = self._run.world, self.function, self._tolerance()
+        tables = [table for table in function.planes + function.fences if isinstance(table, SharedPlanes)]
+
+        def backward() -> list[np.ndarray]:
+            sizes = [table.size for table in tables]
+            for date in range(self._model.periods - 1, 0, -1):
+                for before in paths[world.rank :: world.size]:
+                    self._take_in(date, before[date], self._solvers[date].decide(before[date], tolerance))
+            return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
+
+        for found in world.gather(backward):
+            for table, planes in zip(tables, found, strict=True):
+                table.extend(planes)
+
+
+def _mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:
+    """Mean, standard error, and 95% upper limit. Residuals are skewed, so Student's t takes Johnson's correction."""
+    count, mean, spread = len(sample), sample.mean(), sample.std(ddof=1)
+    skew = max(((sample - mean) ** 3).mean() / max(spread**3, 1e-300), 0)
+    quantile, error = stdtrit(count - 1, 0.95), spread / np.sqrt(count)
+    return mean, error, mean + error * (quantile + skew * (2 * quantile**2 + 1) / (6 * np.sqrt(count)))

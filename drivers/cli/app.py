@@ -1,0 +1,160 @@
+"""The commands and their arguments. What they do is imported late, so that --help is instant."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    help="Optimize a portfolio over many periods. Start with: hedgetree init my-plan",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _option(text: str, *names: str) -> typer.models.OptionInfo:
+    return typer.Option(*names, help=text, show_default=False)
+
+
+ProblemPath = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem file (TOML).")]
+Folder = Annotated[Path, _option("The folder to write to.", "--out")]
+OutFile = Annotated[Path, _option("The file to write.", "--out")]
+Method = Annotated[str | None, _option("ph-adp, adp, ph or ef.")]
+Gap = Annotated[float | None, _option("Stop at this gap, in basis points.")]
+TimeLimit = Annotated[float | None, _option("Stop a solve after this many seconds.")]
+Resume = Annotated[bool, _option("Go on from the checkpoint in the folder.", "--resume")]
+NoReport = Annotated[bool, _option("Do not draw report.html.", "--no-report")]
+Prices = Annotated[list[Path] | None, _option("Your own price files, in place of the example data.")]
+DateOrder = Annotated[str | None, _option("dmy, mdy or ymd, where dates leave it open.")]
+Decimal = Annotated[str | None, _option("The decimal mark, where numbers leave it open.")]
+Units = Annotated[str | None, _option("price, fraction, percent or gross, where values leave it open.")]
+
+
+def _run(command: str, *arguments: object, **given: object) -> None:
+    """Arguments that were not given are left out."""
+    from .shell import run_command
+
+    raise typer.Exit(run_command(command, arguments, {key: v for key, v in given.items() if v is not None}))
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    prices: Prices = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    units: Units = None,
+) -> None:
+    """Write a commented problem file that runs as it is."""
+    _run("init", folder, prices or [], date_order=date_order, decimal=decimal, units=units)
+
+
+@app.command()
+def solve(
+    problem: ProblemPath,
+    out: Folder,
+    method: Method = None,
+    gap_bp: Gap = None,
+    time_limit: TimeLimit = None,
+    resume: Resume = False,
+    no_report: NoReport = False,
+    vss_evpi: Annotated[
+        bool, _option("Also value the stochastic solution and perfect information.", "--vss-evpi")
+    ] = False,
+) -> None:
+    """Find today's trades, a policy for later, and the gap."""
+    _run(
+        "solve",
+        problem,
+        out,
+        resume,
+        not no_report,
+        vss_evpi,
+        method=method,
+        gap_bp=gap_bp,
+        time_limit=time_limit,
+    )
+
+
+@app.command()
+def data(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    returns: Annotated[bool, _option("The files hold returns, not prices.", "--returns")] = False,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    units: Units = None,
+) -> None:
+    """Print price or return files as they were understood."""
+    _run("data", files, returns, date_order=date_order, decimal=decimal, units=units)
+
+
+@app.command()
+def scenarios(problem: ProblemPath, out: OutFile) -> None:
+    """Write the tree or lattice, and print its quality."""
+    _run("scenarios", problem, out)
+
+
+@app.command()
+def compare(problem: ProblemPath, gap_bp: Gap = None, time_limit: TimeLimit = None) -> None:
+    """Run the four methods side by side."""
+    _run("compare", problem, gap_bp=gap_bp, time_limit=time_limit)
+
+
+@app.command()
+def export(problem: ProblemPath, out: OutFile) -> None:
+    """Write the extensive form as .lp or .mps."""
+    _run("export", problem, out)
+
+
+@app.command()
+def backtest(
+    problem: ProblemPath,
+    start: Annotated[str, _option("The first date, such as 2012-12-31.")],
+    out: Folder,
+    method: Method = None,
+    gap_bp: Gap = None,
+    resume: Resume = False,
+    no_report: NoReport = False,
+) -> None:
+    """Test the policy on history, against simpler ones."""
+    _run("backtest", problem, start, out, resume, not no_report, method=method, gap_bp=gap_bp)
+
+
+@app.command()
+def paper(
+    out: Folder,
+    prices: Prices = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the nine scenarios.")] = 0,
+    max_iterations: Annotated[int, typer.Option(min=4, help="The paper's N_max.")] = 200,
+) -> None:
+    """Run the experiment of Fulga (2009)."""
+    _run("paper", out, prices or [], seed, max_iterations)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"hedgetree {version('hedgetree')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
+) -> None:
+    for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # ranks are our parallelism
+        os.environ.setdefault(threads, "1")
+
+
+def main() -> None:
+    """--prices takes several files, as a shell's wildcard gives them; the parser wants the flag before each."""
+    arguments: list[str] = []
+    for word in sys.argv[1:]:
+        listing = arguments[-2:-1] == ["--prices"] and not word.startswith("-")
+        arguments += ["--prices", word] if listing else [word]
+    app(arguments, prog_name="hedgetree")

@@ -1,0 +1,155 @@
+"""What each command does. All ranks run these; only rank 0 is heard, and only it writes."""
+
+import dataclasses
+import shlex
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...scenarios import InputError, example_prices, period_returns, read_prices, read_returns, scenario_table
+from ...scenarios.errors import located, warn
+from ...scenarios.quality import doubts, quality
+from ..evaluation import comparison, walk_forward
+from ..evaluation.information import information_values
+from ..evaluation.paper import run_experiment
+from ..files import export as exporting
+from ..files.problem_file import ProblemFile
+from ..files.results import write_backtest, write_experiment, write_result
+from ..files.starter import write_starter
+from ..report import wording
+from ..running.storage import write_together
+from ..running.world import launched_world
+from ..solving import solve as solve_problem
+from .terminal import ProgressLog, formatted, note, show_facts, show_table, warned
+
+STOPPED = 4  # the exit status after a limit or a signal
+
+
+def init(folder: Path, prices: list[Path], **settled: str) -> None:
+    _check_folder(folder)
+    path = launched_world().on_first(partial(write_starter, folder, prices, settled))
+    print(
+        f"Wrote {path}. Next:\n  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
+    )
+
+
+def data(files: list[Path], returns: bool, **settled: str) -> None:
+    table = (read_returns if returns else read_prices)(files, **settled)
+    note(
+        f"{table.shape[1]} series of {'returns' if returns else 'prices'}, {len(table)} dates, {table.isna().sum().sum()} values missing"
+    )
+    table.to_csv(sys.stdout, float_format="%.15g", lineterminator="\n")
+
+
+def scenarios(problem: Path, out: Path) -> None:
+    file = ProblemFile(problem)
+    drawn = file.scenarios()
+    for doubt in doubts(drawn):
+        warn(doubt)
+    file.check_not_an_input(out)
+    launched_world().on_first(lambda: write_together({out: partial(scenario_table(drawn).to_csv, index=False)}))
+    table = quality(drawn, file.return_model(file.history) if file.fits_history else None)
+    show_table(formatted(table, {column: ".1e" for column in table if "error" in column}))
+    print(f"Wrote {out}.")
+
+
+def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, **overrides: Any) -> int:
+    _check_folder(out)
+    file, log = ProblemFile(problem), ProgressLog()
+    options, stated = dataclasses.replace(file.options, **overrides), file.problem()
+    with located(problem):
+        result = solve_problem(stated, options, progress=log, checkpoint=out / "checkpoint.npz", resume=resume)
+    log.flush()
+    information = information_values(result) if vss_evpi and result.status == "converged" else {}
+    for caution in result.warnings:
+        warn(caution)
+    result = dataclasses.replace(result, warnings=tuple(warned))
+    launched_world().on_first(partial(write_result, result, out, report, file.sources(), information))
+    show_table(wording.orders_table(result))
+    show_table(wording.limits_table(result))
+    facts = wording.answer(result) | wording.run_facts(result) | wording.information_facts(information)
+    show_facts(facts | {"Files": str(out)})
+    return STOPPED * (result.status != "converged")
+
+
+def compare(problem: Path, **overrides: Any) -> int:
+    file = ProblemFile(problem)
+    options, stated = dataclasses.replace(file.options, **overrides), file.problem()
+    with located(problem):
+        table = comparison.compare(stated, options)
+    forms = {
+        "objective": ".9g",
+        "certainty_equivalent": ".6f",
+        "gap_bp": ".2f",
+        "iterations": ".0f",
+        "seconds": ".2f",
+    }
+    show_table(formatted(table.drop(columns="reason", errors="ignore"), forms))
+    for method, reason in table.get("reason", pd.Series()).dropna().items():
+        print(f"{method}: {reason}")
+    return STOPPED * bool(table["status"].isin(["limit", "interrupted"]).any())
+
+
+def export(problem: Path, out: Path) -> None:
+    stated = ProblemFile(problem).problem()
+    with located(problem):
+        exporting.export(stated, out)
+    print(f"Wrote {out}. Amounts are multiples of initial wealth, {stated.wealth:,.2f}.")
+
+
+def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, **overrides: Any) -> int:
+    _check_folder(out)
+    file = ProblemFile(problem)
+    if not file.fits_history:
+        file.refuse(
+            "a backtest refits on history at each date; use periods or branching, with market.prices",
+            "scenarios",
+        )
+    wanted, first = file.spec.backtest, walk_forward.first_date(file.history, start)
+    options = dataclasses.replace(file.options, **{"gap_bp": wanted.gap_bp or file.options.gap_bp} | overrides)
+
+    def progress(done: int, total: int, wealth: pd.Series) -> None:
+        note(f"{done:4}/{total} {wealth.name.date()}  " + "  ".join(f"{name} {w:,.0f}" for name, w in wealth.items()))
+
+    test = walk_forward.backtest(
+        file.problem(until=first),
+        file.history,
+        first,
+        file.fit,
+        options,
+        window=wanted.window,
+        benchmark=file.benchmark(),
+        progress=progress,
+        checkpoint=out / "backtest-checkpoint.npz",
+        resume=resume,
+    )
+    for caution in (*test.warnings, *doubts(test.problem.scenarios)):
+        warn(caution)
+    test = dataclasses.replace(test, warnings=tuple(warned))
+    launched_world().on_first(partial(write_backtest, test, out, report, file.sources()))
+    show_table(wording.measures_table(test))
+    show_table(wording.differences_table(test))
+    show_facts(wording.verdict(test) | {"Files": str(out)})
+    return STOPPED * (test.status != "converged")
+
+
+def paper(out: Path, prices: list[Path], seed: int, max_iterations: int) -> None:
+    _check_folder(out)
+    returns = period_returns(read_prices(prices) if prices else example_prices())
+    experiment = run_experiment(returns, seed, max_iterations, note)
+    launched_world().on_first(partial(write_experiment, experiment, out))
+    print("Table 1. Sharpe ratio by scenario")
+    show_table(experiment.sharpe.map("{:.2f}".format))
+    print("Certainty equivalents a month: promised on the fan, and earned by the first decision on unseen history")
+    percent = dict.fromkeys(("promised", "unseen", "unseen_ef", "unseen_no_trade"), ".2%")
+    show_table(formatted(experiment.beyond, percent | {"loss_bp": ".1f"}))
+    print("The paper's Bucharest prices are unpublished, so these numbers are not comparable with its own.")
+    print(f"Nine scenarios know the future after one month, so their promise cannot be kept. Files: {out}")
+
+
+def _check_folder(folder: Path) -> None:
+    if blocker := next((path for path in (folder, *folder.parents) if path.exists() and not path.is_dir()), None):
+        raise InputError(f"{blocker} is a file, where a folder is needed; name another")

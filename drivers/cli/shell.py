@@ -1,0 +1,53 @@
+"""What surrounds every command: who may print, and how errors and warnings look."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from ..running.signals import catching_signals
+
+_STOP_GRACEFULLY = ("solve", "compare", "backtest", "paper")
+
+
+def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
+    """Returns the exit status."""
+    with catching_signals() if name in _STOP_GRACEFULLY else contextlib.nullcontext():
+        status = _run(name, arguments, given)
+    for number in (
+        signal.SIGINT,
+        signal.SIGTERM,
+    ):  # the work is done, and a late signal must not change the status
+        signal.signal(number, signal.SIG_IGN)
+    return status
+
+
+def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
+    from ..errors import describe
+    from ..running.world import launched_rank, launched_world
+    from . import commands, terminal
+
+    speaks = launched_rank() == 0
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    warnings.showwarning = terminal.show_warning
+    try:
+        world = launched_world()
+        with world.together(describe), terminal.silenced(world.rank > 0):
+            return getattr(commands, name)(*arguments, **given) or 0
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        message, status = describe(error)
+        if os.environ.get("HEDGETREE_TRACEBACK"):
+            traceback.print_exc()
+        if speaks:
+            print(f"error: {message}", file=sys.stderr, flush=True)
+        return status

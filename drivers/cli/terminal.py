@@ -1,0 +1,90 @@
+"""Printing: results to stdout, progress and warnings to stderr."""
+
+import contextlib
+import io
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ...scenarios import InputWarning
+from ..running.run import Progress
+
+warned: dict[str, None] = {}  # the warnings so far, in order and each once
+
+
+@contextlib.contextmanager
+def silenced(silent: bool) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if silent:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        yield
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if str(message) not in warned:
+        note(f"warning: {message}")
+        if issubclass(category, InputWarning):
+            warned[str(message)] = None
+
+
+class ProgressLog:
+    """A line an iteration, but no more than four a second."""
+
+    def __init__(self) -> None:
+        self._held: Progress | None = None
+        self._last = -math.inf
+
+    def __call__(self, line: Progress) -> None:
+        if self._last == -math.inf:
+            note(f"{'iteration':>9} {'seconds':>8} {'value':>11} {'bound':>11} {'gap, bp':>9}")
+        self._held = line
+        if line.seconds - self._last >= 0.25:
+            self.flush()
+
+    def flush(self) -> None:
+        if line := self._held:
+            text = f"{line.iteration:9} {line.seconds:8.1f} {line.value:11.6f} {line.bound:11.6f} {line.gap_bp:9.2f}"
+            note(text.replace("nan", "  -"))
+            self._held, self._last = None, line.seconds
+
+
+def _print(table: Table) -> None:
+    width = None if sys.stdout.isatty() else 200
+    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+def show_table(frame: pd.DataFrame) -> None:
+    if frame.empty:
+        return
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in frame.index.names:
+        table.add_column(name, overflow="fold")
+    for name in frame.columns:
+        table.add_column(str(name), justify="right", overflow="fold")
+    for row in frame.reset_index().itertuples(index=False):
+        table.add_row(*map(str, row))
+    _print(table)
+
+
+def show_facts(facts: Mapping[str, str]) -> None:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold")
+    for row in facts.items():
+        table.add_row(*row)
+    _print(table)
+
+
+def formatted(frame: pd.DataFrame, forms: Mapping[str, str]) -> pd.DataFrame:
+    """Missing values as dashes, and the named columns in these formats."""
+    return frame.apply(lambda c: c.map(lambda v: "-" if pd.isna(v) else format(v, forms.get(str(c.name), ""))))

@@ -1,0 +1,1 @@
+"""Judging solutions: comparisons, performance measures and experiments."""

@@ -1,0 +1,60 @@
+"""Measures of performance, from one return a period."""
+
+import numpy as np
+import pandas as pd
+
+from ...scenarios import InputError
+from ...scenarios.periods import periods_a_year
+
+
+def performance(
+    returns: pd.DataFrame, period: str = "month", risk_free: float = 0.0, benchmark: pd.Series | None = None
+) -> pd.DataFrame:
+    """A row for each column of net returns: return, volatility and Sharpe ratio, all a year, and drawdown.
+
+    With a benchmark's returns: beta, Jensen's alpha, the Treynor ratio and the Treynor–Black appraisal ratio.
+    """
+    year, values = periods_a_year(period), returns.to_numpy(float).T
+    table = pd.DataFrame(absolute_measures(values, year, risk_free), returns.columns)
+    if benchmark is None:
+        return table
+    market = benchmark.reindex(returns.index)
+    if market.isna().any():
+        raise InputError(f"the benchmark has no return for {market.isna().idxmax()}; give one that covers every period")
+    excess, market_excess = (r - _rate(risk_free, year) for r in (values, market.to_numpy(float)))
+    beta, alpha = np.polyfit(market_excess, excess.T, 1)
+    residuals = excess - alpha[:, None] - beta[:, None] * market_excess
+    return table.assign(
+        beta=beta,
+        jensen_alpha=year * alpha,
+        treynor=_ratio(year * excess.mean(axis=1), beta),
+        appraisal_ratio=_ratio(np.sqrt(year) * alpha, residuals.std(axis=1, ddof=2)),
+    )
+
+
+def absolute_measures(returns: np.ndarray, year: int, risk_free: float) -> dict[str, np.ndarray]:
+    """Along the last axis."""
+    growth, spread = np.cumprod(1 + returns, axis=-1), returns.std(axis=-1, ddof=1)
+    peak = np.maximum(np.maximum.accumulate(growth, axis=-1), 1)
+    return {
+        "return": growth[..., -1] ** (year / returns.shape[-1]) - 1,
+        "volatility": np.sqrt(year) * spread,
+        "sharpe": _ratio(np.sqrt(year) * (returns.mean(axis=-1) - _rate(risk_free, year)), spread),
+        "drawdown": (1 - growth / peak).max(axis=-1),
+    }
+
+
+def _rate(risk_free: float, year: int) -> float:
+    return (1 + risk_free) ** (1 / year) - 1
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """NaN where there is no risk to divide by."""
+    return above / np.where(np.abs(below) > 1e-10, below, np.nan)
+
+
+def block_resamples(count: int, resamples: int, random: np.random.Generator) -> np.ndarray:
+    """(resamples, count) of periods, in circular blocks of about count^(1/3), which keep short-run dependence."""
+    length = max(round(count ** (1 / 3)), 1)
+    starts = random.integers(count, size=(resamples, -(-count // length), 1))
+    return ((starts + np.arange(length)) % count).reshape(resamples, -1)[:, :count]

@@ -1,0 +1,1 @@
+"""The LP engine: Pyomo stages compiled to matrices, stacked, and solved by HiGHS."""

@@ -1,0 +1,233 @@
+"""A linear program in HiGHS that is changed and re-solved warm. It maximises."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sparse
+
+from ...scenarios import InputError
+from ..errors import SolverError
+
+Status = highspy.HighsModelStatus
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more to set up than a re-solve takes
+    "simplex_scale_strategy": 0,  # our rows are scaled already
+}
+_LOOSER = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-8}
+_RETRIES: list[dict[str, Any]] = [
+    _LOOSER,
+    _LOOSER | {"presolve": "on", "simplex_scale_strategy": 2},
+    _LOOSER | {"solver": "ipm"},
+]
+_LARGE = 30_000  # columns from which interior point beats simplex on a cold start
+
+
+class Solution(NamedTuple):
+    x: np.ndarray
+    reduced_costs: np.ndarray
+    duals: np.ndarray
+    unproved: float  # how much higher an integer program's optimum may be
+
+
+class Halted(Exception):
+    """The `halt` function of a program asked it to stop."""
+
+
+@cache
+def _use_one_thread() -> None:
+    """The first solve in a process fixes HiGHS's thread count. If that was not ours, this changes nothing."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    highs.run()
+
+
+def _indices(indices: np.ndarray) -> tuple[int, np.ndarray]:
+    return indices.size, indices.astype(np.int32).ravel()
+
+
+def _each(values: Any, indices: np.ndarray) -> np.ndarray:
+    return np.full(indices.shape, values, float).ravel()
+
+
+class Program:
+    def __init__(self, cost_scale: float = 1.0) -> None:
+        """Costs are multiplied by `cost_scale` inside, to keep them well above the solver's tolerance."""
+        self.halt: Callable[[], bool] | None = None  # asked now and then during a solve
+        self.likely_basic: list[np.ndarray] = []  # columns for the first basis
+        self._cost_scale = cost_scale
+        self._highs: highspy.Highs | None = None
+        self._parked: tuple[highspy.HighsLp, highspy.HighsBasis] | None = None
+        self._integer = self._solved = False
+        self._idle = np.zeros(0, int)  # for each cut, the solves since it last had a price
+
+    @property
+    def highs(self) -> highspy.Highs:
+        if self._highs is None:
+            _use_one_thread()
+            self._highs = highspy.Highs()
+            self._configure(_OPTIONS)
+            if self._parked is not None:
+                self._highs.passModel(self._parked[0])
+                if self._parked[1].valid:
+                    self._highs.setBasis(self._parked[1])
+                self._parked = None
+            self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        return self._highs
+
+    def _configure(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            self.highs.setOptionValue(name, value)
+
+    def park(self) -> None:
+        """Keep the model and its basis, and free the solver's workspace, which is several times larger."""
+        self._parked, self._highs = (self.highs.getLp(), self.highs.getBasis()), None
+
+    def without_objective(self) -> Program:
+        twin = copy.copy(self)
+        twin._parked, twin._highs = (self.highs.getLp(), self.highs.getBasis()), None
+        twin._cost_scale, twin._idle, twin._solved = 1.0, np.zeros(0, int), True
+        twin.set_costs(np.arange(twin.width), 0.0)
+        return twin
+
+    @property
+    def width(self) -> int:
+        return self.highs.getNumCol()
+
+    def add_columns(self, count: int, lower: Any = -np.inf, upper: Any = np.inf) -> np.ndarray:
+        columns = self.width + np.arange(count)
+        self._check(self.highs.addVars(count, _each(lower, columns), _each(upper, columns)))
+        return columns
+
+    def add_rows(self, matrix: sparse.csr_array, lower: Any, upper: Any) -> np.ndarray:
+        rows = self.highs.getNumRow() + np.arange(matrix.shape[0])
+        self._add_rows(rows, lower, upper, matrix.indptr[:-1], matrix.indices, matrix.data)
+        return rows
+
+    def add_cuts(self, columns: np.ndarray, coefficients: np.ndarray, lower: Any) -> None:
+        """Rows Σ coefficients × columns ≥ lower, which `drop_idle_cuts` may remove. They come last."""
+        rows = np.arange(len(coefficients))
+        self._add_rows(rows, lower, np.inf, rows * coefficients.shape[1], columns, coefficients)
+        self._idle = np.concatenate([self._idle, np.zeros(len(rows), int)])
+
+    def _add_rows(
+        self,
+        rows: np.ndarray,
+        lower: Any,
+        upper: Any,
+        starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+    ) -> None:
+        entries, indices = _indices(columns)
+        bounds = _each(lower, rows), _each(upper, rows)
+        self._check(self.highs.addRows(len(rows), *bounds, entries, starts.astype(np.int32), indices, values.ravel()))
+
+    def drop_idle_cuts(self, solves: int, at_least: int) -> None:
+        """Remove cuts that have had no price for so many solves, once there are enough of them."""
+        idle = self._idle >= solves
+        if idle.sum() >= at_least:
+            first = self.highs.getNumRow() - len(idle)
+            self._check(self.highs.deleteRows(*_indices(first + np.flatnonzero(idle))))
+            self._idle = self._idle[~idle]
+
+    def set_costs(self, columns: np.ndarray, costs: Any) -> None:
+        self._check(self.highs.changeColsCost(*_indices(columns), self._cost_scale * _each(costs, columns)))
+
+    def set_bounds(self, columns: np.ndarray, lower: Any, upper: Any) -> None:
+        self._check(self.highs.changeColsBounds(*_indices(columns), _each(lower, columns), _each(upper, columns)))
+
+    def set_row_bounds(self, rows: np.ndarray, lower: Any, upper: Any) -> None:
+        self._check(self.highs.changeRowsBounds(*_indices(rows), _each(lower, rows), _each(upper, rows)))
+
+    def conflict(self) -> np.ndarray:
+        """Of an infeasible program, rows that cannot all hold, though any fewer can. Empty if none are found."""
+        self._configure({"iis_strategy": 6, "iis_time_limit": 20.0})  # elastic filter, then deletion filter
+        return np.array(self.highs.getIis()[1].row_index_, int)
+
+    def make_integer(self, columns: np.ndarray) -> None:
+        self._integer = bool(columns.size)
+        if self._integer:
+            self._check(self.highs.changeColsIntegrality(*_indices(columns), np.ones(columns.size, np.uint8)))
+
+    @staticmethod
+    def _check(status: highspy.HighsStatus) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused a coefficient; look for huge numbers in the returns or in an edit")
+
+    def solve(self, integer_gap: float = 1e-6) -> Solution | None:
+        """None if it is infeasible."""
+        first: dict[str, Any] = {}
+        if self._integer:
+            first = {
+                "solver": "choose",
+                "presolve": "on",
+                "mip_rel_gap": 0.0,
+                "mip_feasibility_tolerance": 1e-8,
+            }
+            first["mip_abs_gap"] = integer_gap * self._cost_scale
+        elif not self._solved and self.width > _LARGE:
+            first = {"solver": "ipm", "presolve": "on"}
+        elif not self._solved and self.likely_basic:
+            self._guess_basis()
+        status = self._run(first)
+        for attempt, options in enumerate([] if self._integer else _RETRIES):
+            if status == Status.kOptimal or (attempt and status == Status.kInfeasible):
+                break
+            if attempt:
+                self.highs.clearSolver()
+            status = self._run(options)
+        if status == Status.kOptimal:
+            return self._solution()
+        if status == Status.kInfeasible:
+            return None
+        if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
+            raise InputError("the objective is unbounded; give bounds to the variables and states that edits add")
+        raise SolverError(f"HiGHS ended with '{self.highs.modelStatusToString(status)}'; try another method")
+
+    def _guess_basis(self) -> None:
+        """Starting from not trading saves half the pivots of a cold start. HiGHS mends a guess that is no basis."""
+        lp, basis = self.highs.getLp(), highspy.HighsBasis()
+        kinds = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object)
+        slack = np.not_equal(lp.row_lower_, lp.row_upper_)
+        slack[len(slack) - len(self._idle) :] = False
+        basis.col_status = kinds[np.isin(np.arange(self.width), np.concatenate(self.likely_basic)).astype(int)].tolist()
+        basis.row_status, basis.alien = kinds[slack.astype(int)].tolist(), True
+        self.highs.setBasis(basis)
+
+    def _run(self, options: dict[str, Any]) -> highspy.HighsModelStatus:
+        highs = self.highs
+        events = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt) if self.halt else ()
+        for event in events:
+            event.subscribe(lambda call: call.interrupt(bool(self.halt and self.halt())))
+        self._configure(options)
+        highs.run()
+        self._configure({name: _OPTIONS[name] for name in options if name in _OPTIONS})
+        for event in events:
+            event.clear()
+        if highs.getModelStatus() == Status.kInterrupt:
+            raise Halted
+        return highs.getModelStatus()
+
+    def _solution(self) -> Solution:
+        self._solved = True
+        found, scale = self.highs.getSolution(), self._cost_scale
+        x, reduced, duals = (np.fromiter(v, float, len(v)) for v in (found.col_value, found.col_dual, found.row_dual))
+        if self._integer:
+            info = self.highs.getInfo()
+            return Solution(x, 0 * x, 0 * duals, max(info.mip_dual_bound - info.objective_function_value, 0) / scale)
+        if len(self._idle):
+            self._idle = np.where(duals[-len(self._idle) :] == 0, self._idle + 1, 0)
+        return Solution(x, reduced / scale, duals / scale, 0.0)

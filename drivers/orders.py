@@ -1,0 +1,40 @@
+"""Today's trades as orders for a broker."""
+
+import numpy as np
+import pandas as pd
+
+from ..models import Problem
+from ..models.problem import by_asset
+
+_DUST = 1e-9  # of wealth
+
+
+def make_orders(problem: Problem, holdings: np.ndarray, cash: float) -> pd.DataFrame:
+    """Sales first, then purchases, largest first, to reach these amounts of money after trading."""
+    trades = holdings - problem._held
+    if problem.lots is not None:
+        fees = problem.cash - problem._outlay(trades) - cash  # what edits charge on top of the costs
+        trades = _in_lots(problem, trades, problem.cash - max(fees, 0))
+    orders = pd.DataFrame(
+        {
+            "asset": problem.assets,
+            "side": np.where(trades > 0, "buy", "sell"),
+            "amount": np.abs(trades),
+            "cost": np.abs(trades) * np.where(trades > 0, problem._buy, problem._sell),
+        }
+    )
+    if problem.prices is not None:
+        orders["shares"] = (orders["amount"] / problem._prices).round(8)
+    orders = orders[orders["amount"] > _DUST * problem.wealth]
+    return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True)
+
+
+def _in_lots(problem: Problem, trades: np.ndarray, cash: float) -> np.ndarray:
+    """The nearest whole lots that sell no more than is held, less the purchases that cash cannot pay for."""
+    assert problem.lots is not None
+    lot = by_asset("lots", problem.lots, problem.assets, 1) * problem._prices
+    lots = np.maximum(np.round(trades / lot), -np.floor(problem._held / lot + 1e-9))
+    while (short := problem._outlay(lots * lot) - cash) > 0 and (lots > 0).any():
+        most_over = np.where(lots > 0, lots * lot - trades, -np.inf).argmax()
+        lots[most_over] -= min(lots[most_over], max(short // (lot[most_over] * len(lots)), 1))
+    return lots * lot

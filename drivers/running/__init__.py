@@ -1,0 +1,1 @@
+"""What every method needs while it runs: options, ranks, stopping and checkpoints."""

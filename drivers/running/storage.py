@@ -1,0 +1,73 @@
+"""Writing files so that a failure damages nothing, and our versioned archives of arrays."""
+
+import os
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from ...scenarios import InputError
+
+Arrays = dict[str, np.ndarray]
+Writer = Callable[[Path], object]
+FORMAT = 1
+
+
+def write_together(writers: Mapping[Path, Writer | None]) -> None:
+    """Write every file beside its place, and only then move them all in. None removes an earlier run's file."""
+    drafts = {path: path.with_name(f".draft-{path.name}") for path, write in writers.items() if write}
+    path = next(iter(writers))
+    try:
+        for path, write in writers.items():
+            if path.is_dir():
+                raise OSError("it is a folder")
+            if write:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write(drafts[path])
+                with drafts[path].open("rb+") as file:
+                    os.fsync(file.fileno())
+        for path in writers:
+            drafts[path].replace(path) if path in drafts else path.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(f"{path} cannot be written ({error.strerror or error}); earlier files are unchanged") from error
+    finally:
+        for draft in drafts.values():
+            if draft.is_file():
+                draft.unlink()
+
+
+def text_writer(text: str) -> Writer:
+    return lambda path: path.write_text(text, encoding="utf-8")
+
+
+def archive_writer(kind: str, arrays: Arrays) -> Writer:
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            np.savez(file, allow_pickle=False, kind=kind, format=FORMAT, **arrays)
+
+    return write
+
+
+def read_archive(path: Path, kind: str) -> Arrays:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        if arrays.pop("kind") != kind:
+            raise KeyError(kind)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such {kind}; check the path") from None
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not a hedgetree {kind}, or is damaged; solve again to write one") from error
+    if (version := arrays.pop("format")) > FORMAT:
+        raise InputError(f"{path} has format {version}, from a later release; upgrade hedgetree")
+    return arrays
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def part(prefix: str, arrays: Arrays) -> Arrays:
+    """The inverse of `under`."""
+    return {name.removeprefix(f"{prefix}/"): a for name, a in arrays.items() if name.startswith(f"{prefix}/")}

@@ -1,0 +1,104 @@
+"""The ranks that work together: MPI's, or this process alone."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from ...scenarios import InputError
+
+T = TypeVar("T")
+_LAUNCHED_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHED_RANK = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+INSTALL_MPI = "install the extra hedgetree[mpich], or hedgetree[mpi] to use a cluster's own MPI"
+_PATIENCE = 3.0  # seconds that a failing rank waits for the others to fail too
+
+
+def launched_rank() -> int:
+    """This process's rank as its launcher tells it, which is known even when MPI fails to load."""
+    return next((int(os.environ[name]) for name in _LAUNCHED_RANK if name in os.environ), 0)
+
+
+class World:
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self._failures = comm.Dup() if self.size > 1 else None
+
+    def gather(self, work: Callable[[], T]) -> list[T]:
+        """Every rank's result of `work`. An error on any rank is raised on all."""
+        if self.size == 1:
+            return [work()]
+        try:
+            outcome: Any = work()
+        except Exception as error:
+            outcome = error
+        outcomes = self.comm.allgather(outcome)
+        outcomes[self.rank] = outcome  # the original has the traceback
+        if failures := [other for other in outcomes if isinstance(other, Exception)]:
+            raise failures[0]
+        return outcomes
+
+    def alone(self) -> Any:
+        """A communicator on which this rank solves by itself."""
+        return None if self.size == 1 else sys.modules["mpi4py.MPI"].COMM_SELF
+
+    def on_first(self, work: Callable[[], T]) -> T:
+        """The result of `work`, done by rank 0 alone."""
+        return self.gather(lambda: work() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    @contextmanager
+    def together(self, describe: Callable[[BaseException], tuple[str, int]]) -> Iterator[None]:
+        """Let an error through if all ranks have one. Otherwise the others would wait for ever, so end them."""
+        try:
+            yield
+        except BaseException as error:
+            if self._failures is not None:
+                everyone = self._failures.Ibarrier()
+                deadline = time.monotonic() + _PATIENCE + self.rank / self.size  # staggered, so one speaks
+                while not everyone.Test():
+                    if time.monotonic() > deadline:
+                        message, status = describe(error)
+                        print(f"rank {self.rank}: {message}", file=sys.stderr, flush=True)
+                        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
+                        time.sleep(0.05)
+                        self.comm.Abort(status)
+                    time.sleep(0.005)
+            raise
+
+
+@cache
+def launched_world() -> World:
+    """All the ranks that mpiexec or srun started, or else this process."""
+    size = next((int(os.environ[name]) for name in _LAUNCHED_RANKS if name in os.environ), 1)
+    if size == 1 and "PMIX_RANK" not in os.environ:
+        return World()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if size == 1 and launched_rank() == 0:
+            return World()
+        raise InputError(f"several ranks were started, but MPI cannot be loaded; {INSTALL_MPI}") from error
+    if MPI.COMM_WORLD.Get_size() < size:
+        raise InputError(
+            f"{size} ranks were started, but they cannot see each other; "
+            "start them with the mpiexec of the MPI that mpi4py uses"
+        )
+    return World(MPI.COMM_WORLD)
+
+
+@contextmanager
+def world_of(comm: Any) -> Iterator[World]:
+    """The ranks of an mpi4py communicator; with None, all that were launched."""
+    if comm is None:
+        yield launched_world()
+        return
+    world = World(comm)
+    yield world
+    if world._failures is not None:
+        world._failures.Free()
