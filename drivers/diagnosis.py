@@ -37,7 +37,7 @@ def _parts(scenarios: Tree | Lattice) -> Iterator[tuple[str, Tree, int]]:
     else:
         paths = scenarios.paths(scenarios.periods)[:, 1:]
         returns = scenarios.returns[paths[(1 + scenarios.returns.mean(axis=1))[paths].prod(axis=1).argmin()]]
-        widths = np.bincount(scenarios.depth)[1:]
+        widths = np.bincount(scenarios.depth)[1:].astype(float)
     yield " on the worst path", Tree._fan(scenarios.assets, returns[None], np.ones(1)), len(returns)
     periods = max(int((widths.cumsum() <= _MOST_NODES).sum()), 1)
     if isinstance(scenarios, Lattice):  # a problem's scenarios must reach its horizon, so go on with one branch

@@ -24,9 +24,10 @@ def climb(run: Run, optimise: Callable[[Run], None]) -> None:
         run.iteration, run.shadow_prices = inner.iteration, inner.shadow_prices
         if inner.best is not None:
             run.offer(inner.best.plan)
-            for share in (0.5, 0.25, 0.125) if start is not None and not run.model.integer else ():
-                mixed = (share * new + (1 - share) * old for new, old in zip(inner.best.plan, start.plan, strict=True))
-                run.offer(Plan(*mixed))
+        if inner.best is not None and start is not None and not run.model.integer:
+            for share in (0.5, 0.25, 0.125):  # a shorter step may improve where the full one does not
+                pairs = zip(inner.best.plan, start.plan, strict=True)
+                run.offer(Plan(*(share * new + (1 - share) * old for new, old in pairs)))
         if status != "converged" or run.best is None:
             raise Stop("limit" if status == "converged" else status)
         if start is not None and run.best.value - start.value <= run.target / 2 * start.value:

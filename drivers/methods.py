@@ -74,9 +74,8 @@ class Method:
 
     def __call__(self, run: Run) -> None:
         model, problem = run.model, run.model.problem
-        if model.tree.periods == model.periods and not problem.edits:
-            if (still := hold(model)).after.min() >= 0:
-                run.offer(still)
+        if model.tree.periods == model.periods and not problem.edits and (still := hold(model)).after.min() >= 0:
+            run.offer(still)
         if problem.of == "growth" and not _follows_paper(model, run.options):
             climb(run, self._optimise)
         self._optimise(run)

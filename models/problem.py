@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ..scenarios.periods import periods_a_year
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
 OBJECTIVES = ("wealth", "final_wealth", "growth")
-ByAsset = float | Mapping[str, float] | pd.Series
+ByAsset: TypeAlias = float | Mapping[str, float] | pd.Series
 
 
 def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 0.0) -> np.ndarray:

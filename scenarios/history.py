@@ -29,10 +29,8 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
         result = (1 + table).groupby(buckets).prod(min_count=1) - 1
     else:
         closes = table.groupby(buckets).last()
-        if period == "day":  # one market's holiday is another's trading day
-            closes = closes.ffill(limit=4)
-        else:  # a period without any quote must not join its neighbours into one return
-            closes = closes.reindex(pd.period_range(buckets[0], buckets[-1]))
+        # One market's holiday is another's trading day. A longer gap must not join two periods into one return.
+        closes = closes.ffill(limit=4) if period == "day" else closes.reindex(pd.period_range(buckets[0], buckets[-1]))
         result = (closes / closes.shift() - 1).iloc[1:]
     ends = table.index.to_series().groupby(buckets).last()
     if _unfinished(ends, period):

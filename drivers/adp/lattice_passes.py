@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +14,12 @@ from ..lp.plan import Plan, settle
 from ..running.run import Best, Run
 from .cuts import Cuts
 from .planes import SharedPlanes, height
-from .stage_solver import Decision, StageSolver
+from .stage_solver import StageSolver
+from .trial_points import trial_points
 
 _BATCH = 16  # paths a pass, at least
 _CLOSING_PATHS = 32  # for the value of a policy that is stopped early
+_RECENT_WALKS, _CLOUD = 64, 3000  # decisions and states that trial points are chosen from
 _ROW = np.zeros(1, int)
 
 
@@ -24,7 +28,6 @@ class Walk(NamedTuple):
 
     before: np.ndarray  # (periods, states)
     after: np.ndarray
-    decisions: list[Decision]  # from date 1 on
     residual: float  # how far the value functions overrate it on this path, in gain; NaN if it broke a rule
 
 
@@ -47,6 +50,7 @@ class LatticePasses:
         self._batch = -(-_BATCH // run.world.size) * run.world.size
         self._constrained = bool(run.model.problem.edits) or run.model.dynamics.flows.min() < 0
         self._draws = 0
+        self._recent: list[np.ndarray] = []  # the decisions of the latest walks
         self.walks: list[Walk] = []  # of the latest estimate
         run.closing = self._close
 
@@ -55,10 +59,10 @@ class LatticePasses:
         states = [self._model.dynamics.initial]
         for date, (p, returns) in enumerate(zip(self._lattice.probabilities, self._lattice.returns, strict=True), 1):
             states.append(self._model.dynamics.arrive(states[-1], p @ returns, date))
-        self._learn([np.array(states)] * self._run.world.size)
+        self._learn(lambda date: np.tile(states[date], (self._run.world.size, 1)))
 
     def improve(self, head: Plan) -> None:
-        """Follow today's decision along fresh paths, estimate its value, and learn along them."""
+        """Follow today's decision along fresh paths, estimate its value, and learn near them."""
         run, head = self._run, settle(self._model, head)
         walks = self._walks(head, self._batch)
         if self._constrained:  # rules are most often broken on the worst path, which sampling may never draw
@@ -68,27 +72,27 @@ class LatticePasses:
             self._adopt(head, more, len(more), final=True)
             run.stop_if_converged()
             walks += more
-        for walk in walks:
-            for date, decision in enumerate(walk.decisions, 1):
-                self._take_in(date, walk.before[date], decision)
-        worst = sorted(walks, key=lambda walk: -np.nan_to_num(walk.residual, nan=np.inf))[: self._batch]
-        self._learn([walk.before if np.isnan(walk.residual) else self._siblings(walk) for walk in worst])
+        self._recent = (self._recent + [walk.after for walk in walks])[-_RECENT_WALKS:]
+        broken = [walk.before for walk in walks if np.isnan(walk.residual)]
+        self._learn(lambda date: np.vstack([self._trial_points(date), *(before[date] for before in broken)]))
 
-    def _siblings(self, walk: Walk) -> np.ndarray:
-        """Other states that the walk's decisions could have led to. Its own have given their cuts already."""
-        outcomes, dates = self._draw(1)[0], range(1, self._model.periods)
-        returns = np.array([self._lattice.returns[date - 1][outcomes[date - 1]] for date in dates])
-        return np.vstack([walk.before[0], self._model.dynamics.arrive(walk.after[:-1], returns, np.array(dates))])
+    def _trial_points(self, date: int) -> np.ndarray:
+        """From the states that recent decisions could have led to, under any outcome."""
+        random, after = self._random(), np.array([after[date - 1] for after in self._recent])
+        outcomes = random.choice(len(p := self._lattice.probabilities[date - 1]), _CLOUD, p=p)
+        cloud = self._model.dynamics.arrive(
+            after[np.arange(_CLOUD) % len(after)], self._lattice.returns[date - 1][outcomes], date
+        )
+        # Few at first, while today's decision is still moving away from them.
+        planes = self.function.planes[date]
+        assert isinstance(planes, SharedPlanes)
+        count = min(1 + planes.size // 50, 4) * self._batch
+        return trial_points(planes, cloud, count, random)
 
-    def _draw(self, count: int) -> np.ndarray:
-        """(count, periods) outcomes, the same on every rank and never drawn before."""
+    def _random(self) -> np.random.Generator:
+        """The same on every rank, and never the same twice."""
         self._draws += 1
-        random = np.random.default_rng([self._run.options.seed, self._run.iteration, self._draws])
-        return self._lattice._draw(random, count)
-
-    def _take_in(self, date: int, state: np.ndarray, decision: Decision) -> None:
-        self.function.fence(date, _ROW, state[None], decision.fence[None])
-        self.function.learn(date, _ROW, state[None], decision.cut[None])
+        return np.random.default_rng([self._run.options.seed, self._run.iteration, self._draws])
 
     def _worth_confirming(self) -> bool:
         """Only when success is likely: trying until luck strikes would spoil the confidence level."""
@@ -106,13 +110,17 @@ class LatticePasses:
             self._run.best = None
 
     def _walks(self, head: Plan, count: int, stoppable: bool = True) -> list[Walk]:
-        run, paths = self._run, self._draw(count)
+        run, paths = self._run, self._lattice._draw(self._random(), count)
         ref, walks = self._today(head)[1], []
         for start in range(0, count, 8 * self._batch):  # in parts, so that a signal is soon heard
             own = paths[start : start + 8 * self._batch][run.world.rank :: run.world.size]
             gather = run.gather if stoppable else run.world.gather
-            walks += sum(gather(lambda own=own: [self._walk(head, path, ref) for path in own]), [])  # type: ignore[misc]
+            found = gather(partial(self._walk_each, head, own, ref))
+            walks += [walk for by_rank in found for walk in by_rank]
         return walks
+
+    def _walk_each(self, head: Plan, paths: np.ndarray, ref: float) -> list[Walk]:
+        return [self._walk(head, path, ref) for path in paths]
 
     def _today(self, head: Plan) -> tuple[float, float]:
         """The outlook of today's decision as a gain, and the wealth that it is a gain over."""
@@ -125,14 +133,13 @@ class LatticePasses:
     def _walk(self, head: Plan, outcomes: np.ndarray | None, ref: float) -> Walk:
         """With no outcomes given, each period takes the one that leaves the least wealth."""
         model, tolerance = self._model, self._tolerance()
-        before, after, decisions, residual = [model.dynamics.initial], [head.after[0]], [], 0.0
+        before, after, residual = [model.dynamics.initial], [head.after[0]], 0.0
         for date in range(1, model.periods):
             returns = self._lattice.returns[date - 1]
             outcome = (returns @ after[-1][: model.dynamics.cash]).argmin() if outcomes is None else outcomes[date - 1]
             before.append(model.dynamics.arrive(after[-1], returns[outcome], date))
             decision = self._solvers[date].decide(before[-1], tolerance)
             after.append(decision.after)
-            decisions.append(decision)
             promised = height(self.function.planes[date].lowest(_ROW, before[-1][None]), before[-1])[0]
             if decision.fence.any():
                 residual = np.nan
@@ -142,7 +149,7 @@ class LatticePasses:
                 residual += model.terms[date] * (
                     model.utility._gain(promised, ref) - model.utility._gain(decision.value, ref)
                 )
-        return Walk(np.array(before), np.array(after), decisions, residual)
+        return Walk(np.array(before), np.array(after), residual)
 
     def _tolerance(self) -> float:
         return self._run.tolerance(self._model.periods) / 2
@@ -157,16 +164,18 @@ class LatticePasses:
         self._run.best, self.walks = Best(head, value, lowest, value - one_down, final), walks[:sampled]
         return True
 
-    def _learn(self, paths: list[np.ndarray]) -> None:
-        """Each rank goes backward along its own paths; then all exchange the planes that they found."""
+    def _learn(self, states_at: Callable[[int], np.ndarray]) -> None:
+        """Each rank goes backward through its share of the states; then all exchange the planes that they found."""
         world, function, tolerance = self._run.world, self.function, self._tolerance()
         tables = [table for table in function.planes + function.fences if isinstance(table, SharedPlanes)]
 
         def backward() -> list[np.ndarray]:
             sizes = [table.size for table in tables]
             for date in range(self._model.periods - 1, 0, -1):
-                for before in paths[world.rank :: world.size]:
-                    self._take_in(date, before[date], self._solvers[date].decide(before[date], tolerance))
+                for state in states_at(date)[world.rank :: world.size]:
+                    decision = self._solvers[date].decide(state, tolerance)
+                    function.fence(date, _ROW, state[None], decision.fence[None])
+                    function.learn(date, _ROW, state[None], decision.cut[None])
             return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
 
         for found in world.gather(backward):

@@ -62,10 +62,23 @@ class SharedPlanes(Planes):
 
     def __init__(self, states: int) -> None:
         super().__init__(1, states)
+        self._differences: np.ndarray | None = None
 
     def lowest(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
-        planes = self._planes[0, : max(self.size, 1)]
-        return planes[(np.column_stack([states, np.ones(len(states))]) @ planes.T).argmin(axis=1)]
+        return self._planes[0, self.place_of_lowest(states)]
+
+    def place_of_lowest(self, states: np.ndarray) -> np.ndarray:
+        """Most of a lattice's time goes here. Planes differ little, so single precision tells them apart."""
+        planes = self._planes[0, : self.size]
+        if len(planes) < 2:
+            return np.zeros(len(states), int)
+        if len(states) == 1:
+            return (planes[:, :-1] @ states[0] + planes[:, -1]).argmin(keepdims=True)
+        if self._differences is None:
+            self._differences = np.ascontiguousarray((planes - planes[-1]).T, np.float32)
+        extended = np.ones((len(states), planes.shape[1]), np.float32)
+        extended[:, :-1] = states
+        return (extended @ self._differences).argmin(axis=1)
 
     def add(self, rows: np.ndarray, planes: np.ndarray, states: np.ndarray, margin: float = 0.0) -> None:
         self.extend(planes[self._lower(rows, planes, states, margin)])
@@ -73,10 +86,10 @@ class SharedPlanes(Planes):
     def extend(self, planes: np.ndarray) -> None:
         self._reserve(self.size + len(planes))
         self._planes[0, self.size : self.size + len(planes)] = planes
-        self._count += len(planes)
+        self._count, self._differences = self._count + len(planes), None
 
     def take_back(self, size: int) -> np.ndarray:
         """Remove and return the planes that were added since there were so many."""
         added = self._planes[0, size : self.size].copy()
-        self._planes[0, size:, -1], self._count[0] = np.inf, size
+        self._planes[0, size:, -1], self._count[0], self._differences = np.inf, size, None
         return added

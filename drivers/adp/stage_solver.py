@@ -34,6 +34,11 @@ class StageSolver:
         self._function, self._date, self._stage = function, period + 1, model.stages[period]
         self._probability = model.problem.scenarios.probabilities[period]  # type: ignore[union-attr]
         self._growth = model.dynamics.growth(model.problem.scenarios.returns[period])
+        # For each outcome, planes in the next state: its wealth, if that is counted, then the value of its future.
+        counts = [count for count in (model.counted[self._date], model.terms[self._date]) if count]
+        self._planes = np.tile(np.append(model.dynamics.worth, 0), (len(counts), len(self._probability), 1))
+        self._weights = np.outer(counts[: int(model.counted[self._date])] if model.plain else counts, self._probability)
+
         self._program = program = Program()
         columns = program.add_columns(len(self._stage.lower), self._stage.lower, self._stage.upper)
         program.add_rows(self._stage.matrix, self._stage.row_lower, self._stage.row_upper)
@@ -44,35 +49,30 @@ class StageSolver:
 
     def outlook(self, after: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The plane that touches the value of what follows a decision; and a constraint that it breaks, if any."""
-        model, utility, date = self._model, self._model.utility, self._date
-        flow = model.dynamics.flows[date]
-        states = self._growth * after + flow
-        terms, linear, limits = [], [], []  # planes in the next state, one an outcome
-        if model.counted[date]:
-            terms.append((1.0, np.broadcast_to(np.append(model.dynamics.worth, 0), (len(states), len(after) + 1))))
+        model, function, date = self._model, self._function, self._date
+        states, rated = self._growth * after + model.dynamics.flows[date], len(self._weights)
         if date < model.periods:
-            future = self._function.planes[date].lowest(_ROW, states)
-            (linear if model.plain else terms).append((model.terms[date], future))
-            if self._function.fences[date].size:
-                limits.append((self._function.fences[date].lowest(_ROW, states), 0.0))
-
-        value, gradient = 0.0, np.zeros(states.shape)
-        if terms:
-            weights = np.outer([count for count, _ in terms], self._probability)
-            value, prices = self._utility_of(np.array([height(planes, states) for _, planes in terms]), weights)
-            for price, (_, planes) in zip(prices, terms, strict=True):
-                gradient += price[:, None] * planes[:, :-1]
-        for _, planes in linear:
-            value += self._probability @ height(planes, states)
-            gradient += self._probability[:, None] * planes[:, :-1]
-        slopes = np.einsum("ki,ki->i", gradient, self._growth)
+            self._planes[-1] = function.planes[date].lowest(_ROW, states)
+        heights = height(self._planes, states)
+        value, prices = 0.0, np.tile(self._probability, (len(heights), 1))  # a plain value counts as it is
+        if rated:
+            value, prices[:rated] = self._utility_of(heights[:rated], self._weights)
+        value += np.vdot(prices[rated:], heights[rated:])
+        slopes = np.einsum("tk,tki,ki->i", prices, self._planes[..., :-1], self._growth)
 
         broken = None
-        for planes, least in limits + [(planes, utility.floor) for _, planes in terms]:
-            slack = height(planes, states) - least
-            if slack[worst := slack.argmin()] < -BREACH:
-                broken = np.append(planes[worst, :-1] * self._growth[worst], height(planes[worst], flow) - least)
+        if rated and heights[:rated].min() < model.utility.floor - BREACH:
+            broken = self._worst(self._planes[heights[:rated].min(axis=1).argmin()], states, model.utility.floor)
+        elif date < model.periods and function.fences[date].size:
+            broken = self._worst(function.fences[date].lowest(_ROW, states), states, 0.0)
         return np.append(slopes, value - slopes @ after), broken
+
+    def _worst(self, planes: np.ndarray, states: np.ndarray, least: float) -> np.ndarray | None:
+        """Of planes, one an outcome, that must reach `least`: the one most short of it, as a plane in the decision."""
+        heights, flow = height(planes, states), self._model.dynamics.flows[self._date]
+        if heights[worst := heights.argmin()] >= least - BREACH:
+            return None
+        return np.append(planes[worst, :-1] * self._growth[worst], height(planes[worst], flow) - least)
 
     def _utility_of(self, wealth: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """The certainty equivalent, or the gain in a plain model, and its gradient.
@@ -122,4 +122,4 @@ class StageSolver:
 
     def _unit(self, plane: np.ndarray, after: np.ndarray) -> float:
         """The value of a 100% change in wealth."""
-        return max(abs(self._model.dynamics.wealth(plane[:-1] * after)), 1e-4)
+        return max(abs(float(self._model.dynamics.wealth(plane[:-1] * after))), 1e-4)

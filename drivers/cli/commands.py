@@ -38,9 +38,8 @@ def init(folder: Path, prices: list[Path], **settled: str) -> None:
 
 def data(files: list[Path], returns: bool, **settled: str) -> None:
     table = (read_returns if returns else read_prices)(files, **settled)
-    note(
-        f"{table.shape[1]} series of {'returns' if returns else 'prices'}, {len(table)} dates, {table.isna().sum().sum()} values missing"
-    )
+    kind, missing = "returns" if returns else "prices", table.isna().sum().sum()
+    note(f"{table.shape[1]} series of {kind}, {len(table)} dates, {missing} values missing")
     table.to_csv(sys.stdout, float_format="%.15g", lineterminator="\n")
 
 
@@ -109,7 +108,8 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
             "scenarios",
         )
     wanted, first = file.spec.backtest, walk_forward.first_date(file.history, start)
-    options = dataclasses.replace(file.options, **{"gap_bp": wanted.gap_bp or file.options.gap_bp} | overrides)
+    overrides.setdefault("gap_bp", wanted.gap_bp or file.options.gap_bp)
+    options = dataclasses.replace(file.options, **overrides)
 
     def progress(done: int, total: int, wealth: pd.Series) -> None:
         note(f"{done:4}/{total} {wealth.name.date()}  " + "  ".join(f"{name} {w:,.0f}" for name, w in wealth.items()))

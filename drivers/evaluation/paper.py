@@ -54,7 +54,8 @@ def run_experiment(
         risk_free=RISK_FREE,
     )
     options = Options(value_function="separable", hedged_periods=MONTHS, max_iterations=max_iterations)
-    keys, variants = list(itertools.product(UTILITIES, STEPSIZES)), []
+    keys = list(itertools.product(UTILITIES, STEPSIZES))
+    variants: list[Variant] = []
     for first in range(0, len(keys), world.size):
 
         def run_own(own: list[tuple[str, str]] = keys[first + world.rank :][:1]) -> list[Variant]:

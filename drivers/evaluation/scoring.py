@@ -70,7 +70,7 @@ def score(
     measures = pd.DataFrame(_measures(problem, series), pd.Index(names, name="policy"))
     resamples = block_resamples(count, _RESAMPLES, np.random.default_rng(options.seed))
     parts = [_measures(problem, series[..., rows]) for rows in np.split(resamples, 20)]  # bounds the memory
-    rows = {}
+    rows: dict[tuple[str, str], list[float]] = {}
     for name in measures:
         values = np.hstack([part[name] for part in parts])
         with warnings.catch_warnings(action="ignore"):  # a riskless policy has no Sharpe ratio

@@ -94,7 +94,7 @@ def backtest(
             for step in range(len(ledger.after), len(dates) - 1):
                 past = returns.loc[: dates[step]].iloc[-(window or len(returns)) :]
                 known = dataclasses.replace(
-                    problem, scenarios=fit(past), cash_flows=flows[step : step + problem.periods]
+                    problem, scenarios=fit(past), cash_flows=flows[step : step + problem.periods].tolist()
                 )
                 after, stuck = zip(
                     *(

@@ -267,9 +267,9 @@ class ProblemFile:
     def _edits(self, assets: tuple[str, ...]) -> list[Callable[[Any], None]]:
         edits: list[Callable[[Any], None]] = []
         if given := self.spec.limits.given():
-            groups = {name: models.Group(**group.given()) for name, group in self.spec.limits.groups.items()}
+            given["groups"] = {name: models.Group(**group.given()) for name, group in self.spec.limits.groups.items()}
             with self.at("limits"):
-                edits.append(limits := models.Limits(**given | {"groups": groups}))
+                edits.append(limits := models.Limits(**given))
                 limits._check(assets)
         if self.spec.model.edits is not None:
             edits.append(_load_edit(self._beside(self.spec.model.edits)))

@@ -17,7 +17,7 @@ def _undotted(table: Any) -> Any:
     """TOML reads BRK.B = 1 as a table in a table."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= {f"{key}.{k}": v for k, v in _undotted(value).items()} if isinstance(value, dict) else {key: value}
     return flat
@@ -49,11 +49,11 @@ class Market(Section):
 
 
 class Portfolio(Section):
-    equal: float | None = Field(None, ge=0)
+    equal: float | None = Field(default=None, ge=0)
     shares: Table | None = None
     values: Table | None = None
     file: str | None = None
-    cash: float = Field(0.0, ge=0)
+    cash: float = Field(default=0.0, ge=0)
     cash_flows: float | list[float] = 0.0
     lots: float | Table | None = None
 
@@ -75,11 +75,11 @@ class Objective(Section):
 
 class Scenarios(Section):
     branching: list[Annotated[int, Field(ge=1)]] | None = None
-    periods: int | None = Field(None, ge=1)
-    outcomes: int | None = Field(None, ge=1)
+    periods: int | None = Field(default=None, ge=1)
+    outcomes: int | None = Field(default=None, ge=1)
     file: str | None = None
     paths: str | None = None
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     model: Literal["history", "student"] = "history"
     mean_shrinkage: float | str = 0.0
     covariance_shrinkage: float | str = 0.0
@@ -95,8 +95,8 @@ class Group(Section):
 class Limits(Section):
     min_weight: float | Table = 0.0
     max_weight: float | Table = 1.0
-    min_cash: float = Field(0.0, ge=0, le=1)
-    max_turnover: float | None = Field(None, ge=0)
+    min_cash: float = Field(default=0.0, ge=0, le=1)
+    max_turnover: float | None = Field(default=None, ge=0)
     groups: dict[str, Group] = {}
 
 
@@ -120,7 +120,7 @@ class Model(Section):
 
 
 class Backtest(Section):
-    window: int | None = Field(None, ge=10)
+    window: int | None = Field(default=None, ge=10)
     gap_bp: float | None = None
 
 

@@ -90,7 +90,8 @@ class Coordinator:
         run, scenarios = self.run, self._scenarios
         assert isinstance(scenarios, Subproblems)
         value = self.terms.ref if run.best is None else run.best.value
-        gain, run.shadow_prices = map(sum, zip(*run.gather(lambda: scenarios.bound(self.terms, value)), strict=True))
+        gains, prices = zip(*run.gather(lambda: scenarios.bound(self.terms, value)), strict=True)
+        gain, run.shadow_prices = sum(gains), np.asarray(sum(prices))
         run.prove(run.model.sure(gain, self.terms.ref))
 
     def _rescale(self) -> None:

@@ -35,7 +35,9 @@ class Subproblems:
             forest.tangents.fixed_ref = terms.ref
             solved = forest.solve(model.dynamics.initial, self._tolerance())
             decisions.append(solved.after[np.lexsort((forest.stack.period, forest.stack.block))])
-        return np.concatenate(decisions or [[]]).reshape(-1, self._layout.nodes.shape[1], len(model.dynamics.initial))
+        return np.concatenate(decisions or [np.zeros(0)]).reshape(
+            -1, self._layout.nodes.shape[1], len(model.dynamics.initial)
+        )
 
     def bound(self, terms: Terms, value: float) -> tuple[float, np.ndarray | float]:
         """These scenarios' part of the Lagrangian bound, as a gain, and of today's shadow prices near `value`."""

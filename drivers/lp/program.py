@@ -74,7 +74,7 @@ class Program:
         self._idle = np.zeros(0, int)  # for each cut, the solves since it last had a price
 
     @property
-    def highs(self) -> highspy.Highs:
+    def highs(self) -> Any:
         if self._highs is None:
             _use_one_thread()
             self._highs = highspy.Highs()

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, PercentFormatter
+from matplotlib.ticker import AutoLocator, Formatter, PercentFormatter
 
 from ..evaluation.scoring import Backtest
 from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, legend_above, styled
@@ -28,7 +28,7 @@ def _label_dates(axes: Axes) -> None:
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
-def _lines(table: pd.DataFrame, label: str, formatter: object) -> Figure:
+def _lines(table: pd.DataFrame, label: str, formatter: Formatter) -> Figure:
     figure, axes = canvas("", label)
     for (policy, values), colour in zip(table.items(), COLOURS, strict=False):
         own = policy == "hedgetree"

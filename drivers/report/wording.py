@@ -90,7 +90,8 @@ def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
     return {
         "Scenarios": f"{_counted(len(problem.assets), 'asset')}, {_counted(problem.periods, problem.period)}, {shape}",
         "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
-        "Costs": f"buy {problem._buy.mean():.2%} and sell {problem._sell.mean():.2%} on average; cash earns {problem.risk_free:.2%} a year",
+        "Costs": f"buy {problem._buy.mean():.2%} and sell {problem._sell.mean():.2%} on average; "
+        f"cash earns {problem.risk_free:.2%} a year",
         "Options": ", ".join(f"{key} = {value}" for key, value in vars(outcome.options).items() if value is not None),
     }
 

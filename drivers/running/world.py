@@ -27,7 +27,8 @@ def launched_rank() -> int:
 class World:
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
-        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         self._failures = comm.Dup() if self.size > 1 else None
 
     def gather(self, work: Callable[[], T]) -> list[T]:

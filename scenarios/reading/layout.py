@@ -105,7 +105,9 @@ def _symbol_column(
     sheet: Sheet, rows: np.ndarray, columns: list[int], header: list[list[str]], dates: pd.DatetimeIndex
 ) -> int | None:
     """In a long table, the column that says which asset a row is of."""
-    textual = [c for c in columns if re.search(r"[^\W\d]", str(cell := sheet.cells[rows[0], c])) and not looks_numeric(cell)]  # fmt: skip
+    textual = [
+        c for c in columns if re.search(r"[^\W\d]", str(first := sheet.cells[rows[0], c])) and not looks_numeric(first)
+    ]
     repeating = dates.nunique() < 0.7 * len(dates)
     candidates = columns if repeating else textual
     if header and (best := best_column([header[-1][c] for c in candidates], words.SYMBOL)) is not None:

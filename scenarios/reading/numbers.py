@@ -21,7 +21,7 @@ def read_numbers(
     sheet: Sheet, rows: np.ndarray, columns: Sequence[int], names: Sequence[str], decimal: str | None = None
 ) -> np.ndarray:
     """(rows, columns), NaN where missing. A number with a percent sign comes back as a fraction."""
-    block = sheet.cells[np.ix_(rows, columns)]
+    block = sheet.cells[rows][:, list(columns)]
     mark = decimal or _decimal_mark(sheet, rows, block)
     values = np.empty(block.shape)
     for column, name in enumerate(names):

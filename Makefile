@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+RUN := PATH="$(CURDIR)/$(BIN):$$PATH"
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/ready
+	test -f demo/problem.toml || $(RUN) hedgetree init demo
+	$(RUN) mpiexec -n 2 hedgetree solve demo/problem.toml --out demo/result
+
+test: .venv/ready
+	$(RUN) pytest -n 2
+
+# mypy cannot follow setuptools' package-dir, so it is shown the installed layout through links.
+lint: .venv/ready
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	mkdir -p .typecheck/hedgetree
+	for layer in scenarios models drivers; do ln -sfn ../../$$layer .typecheck/hedgetree/$$layer; done
+	$(RUN) mypy -p hedgetree
+
+benchmark: .venv/ready
+	$(RUN) python benchmarks/run.py $(ARGS)
+
+.venv/ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[mpich,dev]"
+	touch $@
