@@ -9,12 +9,16 @@ from ..models.problem import by_asset
 _DUST = 1e-9  # of wealth
 
 
-def make_orders(problem: Problem, holdings: np.ndarray, cash: float) -> pd.DataFrame:
-    """Sales first, then purchases, largest first, to reach these amounts of money after trading."""
-    trades = holdings - problem._held
+def other_costs(problem: Problem, money: np.ndarray) -> float:
+    """What edits charge today on top of the proportional costs. `money` is after trading, cash last."""
+    return max(problem.cash - problem._outlay(money[:-1] - problem._held) - money[-1], 0.0)
+
+
+def make_orders(problem: Problem, money: np.ndarray) -> pd.DataFrame:
+    """Sales first, then purchases, largest first."""
+    trades = money[:-1] - problem._held
     if problem.lots is not None:
-        fees = problem.cash - problem._outlay(trades) - cash  # what edits charge on top of the costs
-        trades = _in_lots(problem, trades, problem.cash - max(fees, 0))
+        trades = _in_lots(problem, trades, problem.cash - other_costs(problem, money))
     orders = pd.DataFrame(
         {
             "asset": problem.assets,

@@ -28,8 +28,8 @@ def tree_outlook(model: Compiled, plan: Plan) -> Outlook:
     )
 
 
-def lattice_outlook(model: Compiled, after: np.ndarray) -> Outlook:
-    """From decisions (paths, periods, states). Each is followed into every outcome, not just the sampled one."""
+def lattice_outlook(model: Compiled, before: np.ndarray, after: np.ndarray) -> Outlook:
+    """From states (paths, periods, states). Each decision is followed into every outcome, not just the sampled one."""
     lattice, dynamics = model.problem.scenarios, model.dynamics
     assert isinstance(lattice, Lattice)
     each, money = np.full(len(after), 1 / len(after)), slice(dynamics.cash + 1)
@@ -37,7 +37,11 @@ def lattice_outlook(model: Compiled, after: np.ndarray) -> Outlook:
     for date, (probability, returns) in enumerate(zip(lattice.probabilities, lattice.returns, strict=True)):
         reached = after[:, date, money] @ dynamics.growth(returns)[:, money].T + dynamics.flows[date + 1].sum()
         wealth.append((reached.ravel(), np.outer(each, probability).ravel()))
-    return _summarise(model, wealth, [(after[:, date], each) for date in range(model.periods)])
+    outlook = _summarise(model, wealth, [(after[:, date], each) for date in range(model.periods)])
+    # Summing expected gains leaves the luck of the sampled paths out of the mean.
+    gains = [p @ w - dynamics.wealth(before[:, date]).mean() for date, (w, p) in enumerate(wealth[1:])]
+    outlook.wealth["mean"] = model.problem.wealth * np.cumsum([1, *gains])
+    return outlook
 
 
 def _summarise(

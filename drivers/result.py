@@ -78,7 +78,7 @@ def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> R
     plan = policy = error = None
     if isinstance(passes := method.passes, LatticePasses):
         policy = Policy(passes.function, best.plan.after[0])
-        outlook = lattice_outlook(model, np.array([walk.after for walk in passes.walks]))
+        outlook = lattice_outlook(model, *np.array([(walk.before, walk.after) for walk in passes.walks]).swapaxes(0, 1))
         error = terms * float(model.utility.slope(best.value)) * best.error
     else:
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
@@ -104,7 +104,7 @@ def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> R
         shadow_prices=_shadow_prices(run, best.value),
         warnings=tuple(cautions),
         first_stage=pd.Series(money[0], names),
-        orders=make_orders(problem, money[0, :-1], money[0, -1]),
+        orders=make_orders(problem, money[0]),
         history=pd.DataFrame(run.history).set_index("iteration"),
         outlook=outlook,
         plan=plan,

@@ -37,6 +37,7 @@ def build_stage(stage: pyo.Block, problem: Problem, period: int) -> None:
     stage.sell = pyo.Var(stage.assets, within=pyo.NonNegativeReals)
     stage.holding = pyo.Var(stage.assets, within=pyo.NonNegativeReals)  # (8) no shorting
     stage.cash = pyo.Var(within=pyo.NonNegativeReals)  # (8) no borrowing
+    stage.other_costs = pyo.Expression(expr=0)  # for edits to add to, such as fixed fees
 
     stage.inventory = pyo.Constraint(stage.assets, rule=inventory)
     stage.cash_balance = pyo.Constraint(rule=cash_balance)
@@ -51,6 +52,8 @@ def build_stage(stage: pyo.Block, problem: Problem, period: int) -> None:
 
     if isinstance(problem.utility, MeanCVaR):
         carry_cvar_threshold(stage, problem)
+    if problem.edits:
+        stage.inventory_to_sell = pyo.Constraint(stage.assets, rule=inventory_to_sell)
     for edit in problem.edits:
         apply_edit(edit, stage)
 
@@ -60,11 +63,16 @@ def inventory(stage: pyo.Block, asset: str) -> pyo.Expression:
     return stage.holding[asset] == stage.holding_before[asset] + stage.buy[asset] - stage.sell[asset]
 
 
+def inventory_to_sell(stage: pyo.Block, asset: str) -> pyo.Expression:
+    """Only what is held can be sold. Otherwise any rule on weights could be met by churning all wealth away."""
+    return stage.sell[asset] <= stage.holding_before[asset]
+
+
 def cash_balance(stage: pyo.Block) -> pyo.Expression:
     """(6) Sales bring cash and purchases take it, both after costs."""
     proceeds = sum((1 - stage.sell_cost[a]) * stage.sell[a] for a in stage.assets)
     outlay = sum((1 + stage.buy_cost[a]) * stage.buy[a] for a in stage.assets)
-    return stage.cash == stage.cash_before + proceeds - outlay
+    return stage.cash == stage.cash_before + proceeds - outlay - stage.other_costs
 
 
 def valuation(stage: pyo.Block) -> pyo.Expression:

@@ -10,6 +10,18 @@ from ..lp.segments import charge, distance
 from ..lp.stack import Links, Stack
 
 _TIE_BREAK = 0.01
+_DUST = 2e-3  # of wealth
+
+
+def without_dust(model: Compiled, average: np.ndarray, decisions: np.ndarray) -> np.ndarray:
+    """Today's average, less the tiny trades and leftovers that are smaller than the scenarios' disagreement."""
+    assets = slice(model.dynamics.cash)
+    held, mean = model.dynamics.initial[assets], average[assets]
+    noise = np.minimum(2 * np.ptp(decisions[:, assets], axis=0), _DUST)
+    cleaned = np.where(np.abs(mean - held) < noise, held, np.where(mean < noise, 0, mean))
+    if (free := (cleaned != held) & (cleaned > 0)).any():  # the other trades make up the difference
+        cleaned[free] *= 1 + (mean.sum() - cleaned.sum()) / cleaned[free].sum()
+    return np.r_[cleaned, average[assets.stop :]]
 
 
 class Projection:
@@ -22,9 +34,14 @@ class Projection:
         self._aimed = np.arange(len(initial)) != cash
         self._distance = distance(stack.program, stack.after[:, self._aimed])
         self._fences = FencedTerm(function, stack, np.arange(len(stack.frontier))) if len(stack.frontier) else None
-        costs = stack.reward_costs()  # of equally near plans, take one that wastes no money and no reward
-        costs[stack.after[:, : cash + 1]] += stack.weight[:, None]
-        stack.program.set_costs(np.arange(stack.width), _TIE_BREAK * costs)
+        # Of equally near plans, take the best rewarded. And never churn money away in order to come nearer.
+        costs = _TIE_BREAK * stack.reward_costs()
+        dearest = max(model.problem._buy.max(), model.problem._sell.max(), 0.05)
+        waste = 0.25 / dearest * stack.weight[:, None] * (np.arange(len(initial)) <= cash)
+        before, growth, _ = stack.before(np.arange(len(stack.node)))
+        np.add.at(costs, stack.after, waste)
+        np.add.at(costs, before, -waste * growth)
+        stack.program.set_costs(np.arange(stack.width), costs)
         stack.program.set_bounds(stack.incoming, initial, initial)
 
     def nearest(self, average: np.ndarray) -> Plan:

@@ -9,7 +9,7 @@ from ..growth import linearisation_point
 from ..lp.plan import Plan, hold, wealth_by_node
 from ..running.run import Run, Stop
 from ..running.storage import Arrays
-from .consensus import Projection
+from .consensus import Projection, without_dust
 from .layout import Layout
 from .penalty import Terms
 from .rho import natural_rho, rebalanced
@@ -69,7 +69,7 @@ class Coordinator:
             self.terms = self._spiral.shortcut(self.terms, weight)
         self._judge(strayed, moved)
         if self._count > 1:
-            self._factor = rebalanced(self._factor, disagreement, movement)
+            self._factor = rebalanced(self._factor, disagreement, movement, self._count)
         self.terms = self.terms._replace(rho=self._factor * self._natural[self.layout.nodes])
 
     def _judge(self, strayed: np.ndarray, moved: np.ndarray) -> None:
@@ -83,7 +83,9 @@ class Coordinator:
         self._rescale()
 
     def _project(self) -> Plan:
-        return self.run.world.on_first(lambda: self._projection.nearest(self._average))
+        target = self._average.copy()
+        target[0] = without_dust(self.run.model, target[0], self._decisions[:, 0])
+        return self.run.world.on_first(lambda: self._projection.nearest(target))
 
     def _prove(self) -> None:
         """Multipliers sum to zero at each node, so the scenarios' priced optima bound the true one."""

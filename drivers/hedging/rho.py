@@ -24,10 +24,12 @@ def natural_rho(model: Compiled, plan: Plan, ref: float) -> np.ndarray:
     return (2.5 * spread * stake / np.maximum(wealth, 0.05) ** 2)[: tree.decisions]
 
 
-def rebalanced(factor: float, disagreement: float, movement: float) -> float:
-    """Raise ρ while scenarios disagree far more than their consensus moves, and lower it in the opposite case."""
+def rebalanced(factor: float, disagreement: float, movement: float, iteration: int) -> float:
+    """Raise ρ while scenarios disagree far more than their consensus moves, and lower it in the opposite case.
+
+    The steps die away, because a ρ that keeps changing can drive the iterates round in a cycle.
+    """
+    step = 1.2 ** ((1 + iteration / 40) ** -2)
     if disagreement > 4 * movement:
-        return min(factor * 1.2, 30.0)
-    if movement > 2 * disagreement:
-        return max(factor / 1.2, 1e-3)
-    return factor
+        return factor * step
+    return factor / step if movement > 2 * disagreement else factor

@@ -177,6 +177,7 @@ class Program:
                 "mip_rel_gap": 0.0,
                 "mip_feasibility_tolerance": 1e-8,
             }
+            first["mip_heuristic_run_feasibility_jump"] = False  # it takes longer than a small problem does
             first["mip_abs_gap"] = integer_gap * self._cost_scale
         elif not self._solved and self.width > _LARGE:
             first = {"solver": "ipm", "presolve": "on"}

@@ -13,7 +13,7 @@ from .stack import Stack
 
 # Of one tangent's offset to the next. Above 3, a solution can overshoot by more than it was off.
 _SPACING = 2.5
-_INTEGER_SPACING = 1.25  # integer solutions jump, so tangents must be close everywhere
+_INTEGER_SPACING = 1.5  # integer solutions jump, so tangents must be close everywhere
 
 
 class Tangents:

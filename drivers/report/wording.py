@@ -6,6 +6,7 @@ import pandas as pd
 
 from ...scenarios import Lattice
 from ..evaluation.scoring import Backtest
+from ..orders import other_costs
 from ..result import Result
 
 MEASURES = {  # how each is headed and shown
@@ -40,12 +41,15 @@ def answer(result: Result) -> dict[str, str]:
         f"{side} {_counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
         for side, part in orders.groupby("side", sort=False)
     ]
-    cost, horizon = orders["cost"].sum(), _counted(problem.periods, problem.period)
+    cost = orders["cost"].sum() + other_costs(problem, result.first_stage.to_numpy())
+    horizon = _counted(problem.periods, problem.period)
+    digits = 2 - math.floor(math.log10(problem.wealth))  # more would be false precision
+    mean, low, high = (format(round(final[column], digits), money) for column in ("mean", "5%", "95%"))
     return {
         "Trade": " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold.",
         "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.",
-        "Expect": f"{final['mean']:{money}} on average after {horizon}, and from {final['5%']:{money}} to "
-        f"{final['95%']:{money}} nine times in ten, if the scenarios are right.",
+        "Expect": f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten, "
+        "if the scenarios are right.",
         "How sure": _assurance(result),
     }
 
@@ -53,13 +57,13 @@ def answer(result: Result) -> dict[str, str]:
 def _assurance(result: Result) -> str:
     early = {"limit": "The run stopped short of its target. ", "interrupted": "The run was interrupted. "}
     count = result.problem.scenarios.count
-    scenarios = _counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} scenarios"
+    scenarios = _counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} or more scenarios"
     if result.gap_bp is None:
         claim = f"This is the best policy found on {scenarios}; no bound on a better one is proved."
     else:
         how = "proved" if result.standard_error is None else "with 95% confidence"
         gap = math.ceil(100 * result.gap_bp - 1e-6) / 100
-        claim = f"On these {scenarios}, no policy is better by more than {gap:.2f} bp ({how})."
+        claim = f"On {scenarios}, no policy is better by more than {gap:.2f} bp ({how})."
     return early.get(result.status, "") + claim
 
 

@@ -1,0 +1,119 @@
+"""The problem written a second time, with the exact utility, for cvxpy and Clarabel. It shares no code with Pyomo's."""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+from hedgetree.models import ExponentialUtility, LogUtility, MeanCVaR, PiecewiseUtility
+
+PERIODS_A_YEAR = {"month": 12, "year": 1}
+
+
+def per_asset(given, assets):
+    return np.array([given.get(a, 0.0) if isinstance(given, Mapping) or hasattr(given, "index") else given for a in assets])
+
+
+def plain_data(problem):
+    """The problem's inputs as arrays, in money."""
+    tree = problem.scenarios if hasattr(problem.scenarios, "parent") else problem.scenarios.expand()
+    depth, reach = [0], [1.0]
+    for parent, probability in zip(tree.parent[1:], tree.probability[1:], strict=True):
+        depth.append(depth[parent] + 1)
+        reach.append(reach[parent] * probability)
+    held = per_asset(problem.holdings, tree.assets)
+    return SimpleNamespace(
+        tree=tree,
+        depth=np.array(depth),
+        reach=np.array(reach),
+        periods=depth[-1],
+        held=held,
+        wealth=held.sum() + problem.cash,
+        buy=per_asset(problem.buy_cost, tree.assets),
+        sell=per_asset(problem.sell_cost, tree.assets),
+        interest=(1 + problem.risk_free) ** (1 / PERIODS_A_YEAR[problem.period]),
+        flows=np.r_[0, np.broadcast_to(problem.cash_flows, depth[-1])],
+        counted=np.array(depth) == depth[-1] if problem.of == "final_wealth" else np.array(depth) > 0,
+    )
+
+
+def optimum(problem, rules=None):
+    """The optimal certainty equivalent, or None if infeasible. `rules(nodes)` gives more constraints."""
+    data = plain_data(problem)
+    tree, size = data.tree, (int((data.depth < data.periods).sum()), len(data.held))
+    holding, buy, sell = (cp.Variable(size, nonneg=True) for _ in range(3))
+    cash = cp.Variable(size[0], nonneg=True)
+    parents = tree.parent[1:]
+    before = cp.vstack([data.held[None] / data.wealth, cp.multiply(1 + tree.returns[1:], holding[parents])])
+    cash_before = cp.hstack([[problem.cash / data.wealth], data.interest * cash[parents] + data.flows[data.depth[1:]] / data.wealth])
+    wealth = cp.sum(before, axis=1) + cash_before
+    constraints = [
+        holding == before[: size[0]] + buy - sell,
+        cash == cash_before[: size[0]] + sell @ (1 - data.sell) - buy @ (1 + data.buy),
+    ]
+    if rules:
+        constraints += rules(SimpleNamespace(holding=holding, cash=cash, buy=buy, sell=sell, wealth=wealth, data=data))
+    weights = data.reach[data.counted] / data.reach[data.counted].sum()
+    objective, to_certainty = _objective(problem.utility, wealth[np.flatnonzero(data.counted)], weights, data.wealth)
+    model = cp.Problem(cp.Maximize(objective), constraints)
+    model.solve(solver=cp.CLARABEL)
+    return None if "infeasible" in model.status else float(to_certainty(model.value))
+
+
+def _objective(utility, wealth, weights, initial):
+    """Where it can be, the objective is the logarithm of the certainty equivalent, which is well scaled at any γ."""
+    if isinstance(utility, MeanCVaR):
+        threshold = cp.Variable()
+        tail_mean = threshold - weights @ cp.pos(threshold - wealth) / utility.tail
+        return (1 - utility.weight) * weights @ wealth + utility.weight * tail_mean, lambda value: value
+    if isinstance(utility, PiecewiseUtility):
+        money, values = np.array(utility._arguments[0]).T
+        slopes = np.diff(values) / np.diff(money)
+        lines = cp.vstack([values[k] + slopes[k] * (initial * wealth - money[k]) for k in range(len(slopes))])
+        return weights @ cp.min(lines, axis=0), lambda value: (money[:-1] + (value - values[:-1]) / slopes).max() / initial
+    if isinstance(utility, ExponentialUtility):
+        aversion = utility.risk_aversion
+        return -cp.log_sum_exp(np.log(weights) - aversion * wealth) / aversion, lambda value: value
+    if isinstance(utility, LogUtility) or utility.risk_aversion == 1:
+        return weights @ cp.log(wealth - utility.floor), lambda value: np.exp(value) + utility.floor
+    power = 1 - utility.risk_aversion
+    if power > 0:
+        return weights @ cp.power(wealth, power), lambda value: value ** (1 / power)
+    return cp.log_sum_exp(np.log(weights) + power * cp.log(wealth)) / power, np.exp
+
+
+def replay(problem, plan):
+    """Check that a plan can be carried out. Returns wealth before trading by node, in money, and the trades."""
+    data = plain_data(problem)
+    tree, wealth, trades = data.tree, [], []
+    assert list(plan.columns) == [*tree.assets, "cash"]
+    assert len(plan) == (data.depth < data.periods).sum()
+    assert (plan.to_numpy() >= 0).all()
+    rows = plan.loc[list(tree.names[: len(plan)])].to_numpy()
+    for node, parent in enumerate(tree.parent):
+        held = data.held if node == 0 else rows[parent, :-1] * (1 + tree.returns[node])
+        cash = problem.cash if node == 0 else rows[parent, -1] * data.interest + data.flows[data.depth[node]]
+        wealth.append(held.sum() + cash)
+        if node < len(plan):
+            trades.append(rows[node, :-1] - held)
+            costs = np.maximum(trades[-1], 0) @ data.buy + np.maximum(-trades[-1], 0) @ data.sell
+            assert abs(cash - trades[-1].sum() - costs - rows[node, -1]) <= 1e-8 * data.wealth
+    return np.array(wealth), np.array(trades)
+
+
+def expected_utility(problem, wealth):
+    """From wealth by node, by the formulas of the documentation."""
+    data, utility = plain_data(problem), problem.utility
+    reach, parents = data.reach[data.counted], data.tree.parent[data.counted]
+    x = wealth[data.counted] / (wealth[parents] if problem.of == "growth" else data.wealth)
+    if isinstance(utility, MeanCVaR):
+        tail_mean = max(t - reach @ np.maximum(t - x, 0) / utility.tail for t in x)
+        return (1 - utility.weight) * reach @ x + utility.weight * tail_mean
+    if isinstance(utility, PiecewiseUtility):
+        money, values = np.array(utility._arguments[0]).T
+        return reach @ (values[:-1] + np.diff(values) / np.diff(money) * (data.wealth * x[:, None] - money[:-1])).min(axis=1)
+    if isinstance(utility, ExponentialUtility):
+        return reach @ -np.exp(-utility.risk_aversion * x)
+    if isinstance(utility, LogUtility) or utility.risk_aversion == 1:
+        return reach @ np.log(x - utility.floor)
+    return reach @ (x ** (1 - utility.risk_aversion) - 1) / (1 - utility.risk_aversion)

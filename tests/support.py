@@ -1,0 +1,93 @@
+"""Running the real command, and making small problems."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from hedgetree.models import PowerUtility, Problem
+from hedgetree.scenarios import ReturnModel, Tree, example_prices, period_returns
+
+ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
+BIN = Path(sys.executable).parent
+METHODS = ("ef", "ph", "ph-adp", "adp")
+EXPECTED = pd.read_csv(CASES / "expected.csv", index_col=0)["certainty_equivalent"]
+HISTORY = period_returns(example_prices())
+ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+
+
+def command(*arguments, ranks=1):
+    launcher = [BIN / "mpiexec", "-n", ranks] if ranks > 1 else []
+    return [str(word) for word in (*launcher, BIN / "hedgetree", *arguments)]
+
+
+def hedgetree(*arguments, ranks=1, status=0, **options):
+    options = {"env": ENVIRONMENT, "stdin": subprocess.DEVNULL} | options
+    done = subprocess.run(command(*arguments, ranks=ranks), capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def summary(folder):
+    return json.loads((folder / "result.json").read_text())
+
+
+def small_problem(shape, assets=("AAPL", "KO", "UNH", "XOM"), seed=0, **changes):
+    """On the example data. A list is a tree's branching, and a tuple a lattice's periods and outcomes."""
+    model = ReturnModel(HISTORY[list(assets)])
+    scenarios = model.tree(shape, seed) if isinstance(shape, list) else model.lattice(*shape, seed=seed)
+    given = {"utility": PowerUtility(5), "holdings": 25_000.0, "buy_cost": 0.005, "sell_cost": 0.005, "risk_free": 0.02}
+    return Problem(scenarios=scenarios, **given | changes)
+
+
+def random_tree(random, assets, periods, drift=0.02, spread=0.12):
+    """With uneven branching and unequal probabilities."""
+    parent, probability, level = [-1], [1.0], [0]
+    for _ in range(periods):
+        first = len(parent)
+        for node in level:
+            branches = random.integers(1, 5)
+            parent += [node] * branches
+            probability += list(random.dirichlet(np.full(branches, 2.0)))
+        level = range(first, len(parent))
+    returns = np.maximum(random.normal(drift, spread, (len(parent), assets)), -0.9)
+    returns[0] = 0
+    return Tree(tuple(f"A{k}" for k in range(assets)), np.array(parent), np.array(probability), returns)
+
+
+PROBLEM_FILE = """
+[market]
+prices = "prices.csv"
+assets = ["AAPL", "KO", "UNH"]
+risk_free = 0.02
+
+[portfolio]
+equal = 90000
+
+[costs]
+buy = 0.005
+sell = 0.005
+
+[objective]
+utility = "power"
+risk_aversion = 5
+
+[scenarios]
+branching = [5, 4]
+"""
+
+
+def write_problem(folder, *replacements, extra=""):
+    """A problem file on the example data, with each (old, new) replaced."""
+    text = PROBLEM_FILE
+    for old, new in replacements:
+        assert old in text
+        text = text.replace(old, new)
+    example_prices().to_csv(folder / "prices.csv")
+    (folder / "problem.toml").write_text(text + extra, encoding="utf-8")
+    return folder / "problem.toml"

@@ -1,0 +1,138 @@
+"""Long horizons, the estimated gap, and the policy that users keep."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from hedgetree.drivers import Infeasible, Options, Policy, read_problem, solve
+from hedgetree.models import U2, CustomUtility, ExponentialUtility, Limits, MeanCVaR, PiecewiseUtility
+from hedgetree.scenarios import InputError
+from reference import optimum
+from support import METHODS, hedgetree, small_problem, summary, write_problem
+
+
+def every_path(lattice):
+    return np.array(list(itertools.product(*lattice.returns)))
+
+
+def true_value(problem, policy):
+    """By running the policy on every path. The outcomes are equally likely, and γ is 5."""
+    wealth = policy.simulate(every_path(problem.scenarios)).to_numpy()[:, 1:] / problem.wealth
+    return (wealth**-4).mean() ** -0.25
+
+
+@pytest.mark.parametrize("cuts", ["cuts", "plain-cuts"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_small_lattice_gives_its_trees_optimum(method, cuts):
+    problem = small_problem((3, 7))
+    best, result = optimum(problem), solve(problem, Options(method=method, value_function=cuts))
+    assert result.status == "converged"
+    assert result.certainty_equivalent == pytest.approx(best, rel=1e-4)
+    assert result.bound >= 3 * problem.utility(best - 1e-6)
+    if result.policy is not None:
+        assert result.value_function == {"cuts": "homogeneous cuts", "plain-cuts": "plain cuts"}[cuts]
+        assert best * (1 - 1e-4) <= true_value(problem, result.policy) <= best + 1e-6
+
+
+@pytest.mark.parametrize(
+    "utility", [ExponentialUtility(4), PiecewiseUtility([[0, -3], [95_000, 0], [200_000, 1]]), U2], ids=repr
+)
+@pytest.mark.parametrize("of", ["wealth", "final_wealth"])
+def test_other_utilities_with_savings(utility, of):
+    problem = small_problem((3, 6), utility=utility, of=of, cash_flows=2000)
+    assert solve(problem).certainty_equivalent == pytest.approx(optimum(problem), rel=1e-4)
+
+
+def test_homogeneous_cuts_pass_through_the_origin():
+    planes = solve(small_problem((4, 10))).policy._function.planes[2].state()["planes"]
+    assert len(planes) > 3
+    assert np.abs(planes[:, -1]).max() < 1e-9
+
+
+def test_the_reported_gap_covers_the_true_one_at_its_rate():
+    """Runs are cut short, so that gaps are wide; 4 or more misses in 40 would happen by chance one time in seven."""
+    problem, misses, errors = small_problem((4, 4), buy_cost=0.02, sell_cost=0.02), 0, []
+    for seed in range(40):
+        result = solve(problem, Options(method="adp", seed=seed, max_iterations=1, gap_bp=0.001))
+        true, bound = true_value(problem, result.policy), result.history["bound"].iloc[-1]
+        misses += 1e4 * (bound / true - 1) > result.gap_bp
+        errors.append((result.objective - 4 * problem.utility(true)) / result.standard_error)
+    assert misses <= 5
+    assert abs(np.mean(errors)) < 0.6
+    assert 0.5 < np.std(errors) < 2
+
+
+def test_without_costs_a_long_lattice_keeps_the_one_period_weights():
+    problem = small_problem((24, None), buy_cost=0, sell_cost=0)
+    weights = cp.Variable(5, nonneg=True)
+    growth = np.column_stack([1 + problem.scenarios.returns[0], np.full(395, 1.02 ** (1 / 12))])
+    cp.Problem(cp.Minimize(cp.sum(cp.power(growth @ weights, -4))), [cp.sum(weights) == 1]).solve(cp.CLARABEL)
+    result = solve(problem, Options(method="adp", gap_bp=0.1, paths=30))
+    assert result.first_stage.to_numpy() / problem.wealth == pytest.approx(weights.value, abs=0.02)
+    for period, held in [(5, 1e6), (23, 10.0)]:
+        after = result.policy.trades(period, {"KO": held}) / held + [0, 1, 0, 0, 0]
+        assert after.to_numpy() == pytest.approx(weights.value, abs=0.02)
+
+
+def test_a_saved_policy_trades_and_simulates_the_same(tmp_path):
+    problem = small_problem((5, 30), edits=[Limits(max_weight=0.4)], cash_flows=500)
+    result = solve(problem)
+    result.policy.save(tmp_path / "kept")
+    loaded = Policy.load(tmp_path / "kept")
+    today = loaded.trades(0, 25_000.0) + np.r_[[25_000] * 4, 0]
+    assert today.to_numpy() == pytest.approx(result.first_stage.to_numpy())
+
+    trades = loaded.trades(3, {"KO": 50_000}, cash=1000)
+    pd.testing.assert_series_equal(trades, result.policy.trades(3, {"KO": 50_000}, cash=1000))
+    assert trades.sum() == pytest.approx(-0.005 * trades.drop("cash").abs().sum())
+    assert 50_000 + trades["KO"] <= 0.4 * (51_000 + trades.sum()) + 1e-4
+    pd.testing.assert_frame_equal(loaded.simulate(5, seed=1), result.policy.simulate(5, seed=1))
+    with pytest.raises(InputError, match="periods 0 to 4"):
+        loaded.trades(5, {"KO": 1})
+
+
+def test_a_policy_says_when_it_cannot_pay():
+    policy = solve(small_problem((3, 6), cash_flows=-20_000)).policy
+    with pytest.raises(Infeasible, match="period 1"):
+        policy.trades(1, {"KO": 1000})
+
+
+def test_a_custom_utility_is_passed_again_on_loading(tmp_path):
+    utility = CustomUtility(np.sqrt, lambda w: 0.5 / np.sqrt(w))
+    solve(small_problem((2, 6), utility=utility)).policy.save(tmp_path / "policy.npz")
+    with pytest.raises(InputError, match="pass it as utility"):
+        Policy.load(tmp_path / "policy.npz")
+    assert Policy.load(tmp_path / "policy.npz", utility).simulate(2).shape == (2, 3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({}, Options(method="ef"), r"10\^24 scenarios.*use the method ph-adp or adp"),
+        ({}, Options(method="ph"), "use the method ph-adp or adp"),
+        ({"of": "growth"}, Options(), "growth.*use a tree"),
+        ({"utility": MeanCVaR(), "of": "final_wealth"}, Options(), "CVaR.*use a tree"),
+        ({}, Options(value_function="separable"), "separable.*use a tree"),
+    ],
+)
+def test_refusals_name_what_to_use(changes, options, message):
+    with pytest.raises(InputError, match=message):
+        solve(small_problem((12, 100), **changes), options)
+
+
+def test_ranks_share_their_cuts(tmp_path):
+    path = write_problem(tmp_path, ("branching = [5, 4]", "periods = 4\noutcomes = 8"))
+    hedgetree("solve", path, "--out", tmp_path / "out", "--no-report", ranks=2)
+    problem, written = read_problem(path)[0], summary(tmp_path / "out")
+    assert written["standard_error"] > 0
+    assert written["certainty_equivalent"] == pytest.approx(optimum(problem), rel=1e-4)
+    assert Policy.load(tmp_path / "out" / "policy.npz").periods == 4
+
+
+def test_default_advice_does_not_hang_on_the_seed():
+    assets = "AAPL AMD BAC BBY CVX GE HD JNJ JPM KO LLY MRK MSFT PEP PFE".split()
+    results = [solve(small_problem((6, None), assets, seed), Options(seed=seed)) for seed in range(4)]
+    weights = [result.first_stage / result.first_stage.sum() for result in results]
+    assert np.mean([(a - b).abs().sum() for a, b in itertools.combinations(weights, 2)]) <= 0.10
