@@ -20,13 +20,24 @@ OBJECTIVES = ("wealth", "final_wealth", "growth")
 ByAsset: TypeAlias = float | Mapping[str, float] | pd.Series
 
 
+class FieldError(InputError):
+    """A fault in one field of a problem, which a problem file can trace to its line."""
+
+    def __init__(self, field: str, fault: str) -> None:
+        super().__init__(field, fault)
+        self.field = field
+
+    def __str__(self) -> str:
+        return ": ".join(self.args)
+
+
 def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 0.0) -> np.ndarray:
     """One number for each asset, from a single number or a table."""
     if not isinstance(given, Mapping | pd.Series):
         return np.full(len(assets), float(given))
     for asset in dict(given):
         if asset not in assets:
-            raise InputError(f"{name}: unknown asset '{asset}'; {nearest(str(asset), assets)}")
+            raise FieldError(name, f"unknown asset '{asset}'; {nearest(str(asset), assets)}")
     return np.array([float(given.get(asset, default)) for asset in assets])
 
 
@@ -50,27 +61,27 @@ class Problem:
 
     def __post_init__(self) -> None:
         if self.of not in OBJECTIVES:
-            raise InputError(f"of = '{self.of}' is unknown; {nearest(self.of, OBJECTIVES)}")
+            raise FieldError("of", f"'{self.of}' is unknown; {nearest(self.of, OBJECTIVES)}")
         if isinstance(self.utility, MeanCVaR) and self.of != "final_wealth":
-            raise InputError('mean-CVaR is of final wealth; set of = "final_wealth"')
+            raise FieldError("of", 'mean-CVaR is of final wealth; use "final_wealth"')
         if isinstance(self.utility, PiecewiseUtility) and self.of == "growth":
-            raise InputError('piecewise points are money, not growth; set of = "wealth" or "final_wealth"')
-        self._require("holdings", self._held >= 0, "0 or more, as there is no shorting")
-        self._require("buy cost", (self._buy >= 0) & (self._buy < 1), "a fraction from 0 to below 1")
-        self._require("sell cost", (self._sell >= 0) & (self._sell < 1), "a fraction from 0 to below 1")
+            raise FieldError("of", 'piecewise points are money, not growth; use "wealth" or "final_wealth"')
+        self._require("holdings", self._held >= 0, "must be 0 or more, as there is no shorting")
+        for name, cost in (("buy_cost", self._buy), ("sell_cost", self._sell)):
+            self._require(name, (cost >= 0) & (cost < 1), "must be a fraction below 1; write 0.005 for 0.5%")
         if self.lots is not None:
-            self._require("lots", by_asset("lots", self.lots, self.assets, 1) > 0, "above 0")
-            self._require("the price, which lots need,", self._prices > 0, "known")
+            self._require("lots", by_asset("lots", self.lots, self.assets, 1) > 0, "must be above 0")
+            self._require("lots", self._prices > 0, "has no price; give prices, or no lots")
         if not 0 < self.wealth < math.inf:
-            raise InputError(f"the portfolio is worth {self.wealth:g}; give some holdings or cash")
-        if not (-1 < self.risk_free < math.inf and self._cash_growth > 0):
-            raise InputError(f"risk_free is {self.risk_free}; give a yearly rate above -1, 0.02 for 2%")
+            raise FieldError("holdings", f"the portfolio is worth {self.wealth:g}; give some holdings or cash")
+        if not (-1 < self.risk_free <= 1 and self._cash_growth > 0):
+            raise FieldError("risk_free", f"{self.risk_free} is no yearly rate from -1 to 1; write 0.02 for 2%")
         if len(self._flows) != self.periods or not np.isfinite(self._flows).all():
-            raise InputError(f"cash_flows must be one number, or a list of {self.periods}: one a period")
+            raise FieldError("cash_flows", f"give one number, or a list of {self.periods}: one a period")
 
-    def _require(self, name: str, holds: np.ndarray, cure: str) -> None:
+    def _require(self, name: str, holds: np.ndarray, fault: str) -> None:
         if not holds.all():
-            raise InputError(f"{name} of '{self.assets[holds.argmin()]}' must be {cure}")
+            raise FieldError(name, f"'{self.assets[holds.argmin()]}' {fault}")
 
     @property
     def assets(self) -> tuple[str, ...]:
@@ -91,11 +102,11 @@ class Problem:
 
     @cached_property
     def _buy(self) -> np.ndarray:
-        return by_asset("buy cost", self.buy_cost, self.assets)
+        return by_asset("buy_cost", self.buy_cost, self.assets)
 
     @cached_property
     def _sell(self) -> np.ndarray:
-        return by_asset("sell cost", self.sell_cost, self.assets)
+        return by_asset("sell_cost", self.sell_cost, self.assets)
 
     @cached_property
     def _prices(self) -> np.ndarray:

@@ -11,7 +11,9 @@ PERIODS_A_YEAR = {"month": 12, "year": 1}
 
 
 def per_asset(given, assets):
-    return np.array([given.get(a, 0.0) if isinstance(given, Mapping) or hasattr(given, "index") else given for a in assets])
+    return np.array(
+        [given.get(a, 0.0) if isinstance(given, Mapping) or hasattr(given, "index") else given for a in assets]
+    )
 
 
 def plain_data(problem):
@@ -45,7 +47,9 @@ def optimum(problem, rules=None):
     cash = cp.Variable(size[0], nonneg=True)
     parents = tree.parent[1:]
     before = cp.vstack([data.held[None] / data.wealth, cp.multiply(1 + tree.returns[1:], holding[parents])])
-    cash_before = cp.hstack([[problem.cash / data.wealth], data.interest * cash[parents] + data.flows[data.depth[1:]] / data.wealth])
+    cash_before = cp.hstack(
+        [[problem.cash / data.wealth], data.interest * cash[parents] + data.flows[data.depth[1:]] / data.wealth]
+    )
     wealth = cp.sum(before, axis=1) + cash_before
     constraints = [
         holding == before[: size[0]] + buy - sell,
@@ -70,7 +74,9 @@ def _objective(utility, wealth, weights, initial):
         money, values = np.array(utility._arguments[0]).T
         slopes = np.diff(values) / np.diff(money)
         lines = cp.vstack([values[k] + slopes[k] * (initial * wealth - money[k]) for k in range(len(slopes))])
-        return weights @ cp.min(lines, axis=0), lambda value: (money[:-1] + (value - values[:-1]) / slopes).max() / initial
+        return weights @ cp.min(
+            lines, axis=0
+        ), lambda value: (money[:-1] + (value - values[:-1]) / slopes).max() / initial
     if isinstance(utility, ExponentialUtility):
         aversion = utility.risk_aversion
         return -cp.log_sum_exp(np.log(weights) - aversion * wealth) / aversion, lambda value: value
@@ -111,7 +117,9 @@ def expected_utility(problem, wealth):
         return (1 - utility.weight) * reach @ x + utility.weight * tail_mean
     if isinstance(utility, PiecewiseUtility):
         money, values = np.array(utility._arguments[0]).T
-        return reach @ (values[:-1] + np.diff(values) / np.diff(money) * (data.wealth * x[:, None] - money[:-1])).min(axis=1)
+        return reach @ (values[:-1] + np.diff(values) / np.diff(money) * (data.wealth * x[:, None] - money[:-1])).min(
+            axis=1
+        )
     if isinstance(utility, ExponentialUtility):
         return reach @ -np.exp(-utility.risk_aversion * x)
     if isinstance(utility, LogUtility) or utility.risk_aversion == 1:

@@ -33,6 +33,22 @@ def hedgetree(*arguments, ranks=1, status=0, **options):
     return done
 
 
+def started(*arguments, ranks, lines):
+    """A run that has printed so many lines of progress."""
+    process = subprocess.Popen(
+        command(*arguments, ranks=ranks),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    while lines:
+        line = process.stderr.readline()
+        assert line, "the run ended early"
+        lines -= line.strip()[:1].isdigit()
+    return process
+
+
 def summary(folder):
     return json.loads((folder / "result.json").read_text())
 

@@ -176,7 +176,10 @@ def test_integers_in_learned_periods_are_refused(method):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda s: s.add_component("square", pyo.Constraint(expr=s.cash**2 <= 1)), "'square' of period 0 is not linear"),
+        (
+            lambda s: s.add_component("square", pyo.Constraint(expr=s.cash**2 <= 1)),
+            "'square' of period 0 is not linear",
+        ),
         (lambda s: s.add_component("risk", pyo.Objective(expr=s.cash / s.wealth)), "objective 'risk'.*not linear"),
         (lambda s: s.period and s.carry("late"), "state 'late' is not in both"),
         (lambda s: s.add_component("free", pyo.Objective(expr=s.carry("x").after)), "unbounded"),
@@ -205,11 +208,15 @@ def test_infeasibility_names_the_rules_and_the_period(method, shape):
 @pytest.mark.parametrize("method", METHODS)
 def test_shadow_prices_match_a_finite_difference(method):
     def capped(amount):
-        return lambda stage: stage.period or stage.add_component("cap", pyo.Constraint(expr=stage.holding["UNH"] <= amount))
+        return lambda stage: (
+            stage.period or stage.add_component("cap", pyo.Constraint(expr=stage.holding["UNH"] <= amount))
+        )
 
     problem = small_problem(SHAPE)
     tight, loose = (optimum(problem, lambda n, cap=cap: [n.holding[0, 2] <= cap]) for cap in (0.09, 0.11))
-    result = solve(dataclasses.replace(problem, edits=[capped(0.1), Limits(max_weight=0.99)]), Options(method=method, gap_bp=0.05))
+    result = solve(
+        dataclasses.replace(problem, edits=[capped(0.1), Limits(max_weight=0.99)]), Options(method=method, gap_bp=0.05)
+    )
     assert list(result.shadow_prices.index) == ["cap"]
     assert result.shadow_prices["cap"] == pytest.approx(1e4 * (loose / tight - 1) / 2, rel=0.05)
 

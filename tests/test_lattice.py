@@ -132,7 +132,7 @@ def test_ranks_share_their_cuts(tmp_path):
 
 
 def test_default_advice_does_not_hang_on_the_seed():
-    assets = "AAPL AMD BAC BBY CVX GE HD JNJ JPM KO LLY MRK MSFT PEP PFE".split()
+    assets = ["AAPL", "AMD", "BAC", "BBY", "CVX", "GE", "HD", "JNJ", "JPM", "KO", "LLY", "MRK", "MSFT", "PEP", "PFE"]
     results = [solve(small_problem((6, None), assets, seed), Options(seed=seed)) for seed in range(4)]
     weights = [result.first_stage / result.first_stage.sum() for result in results]
     assert np.mean([(a - b).abs().sum() for a, b in itertools.combinations(weights, 2)]) <= 0.10

@@ -51,7 +51,9 @@ def test_slopes_lose_little_on_the_fan_and_prove_nothing(variant):
 
 def test_a_stepsize_from_python_and_n_max():
     asked = []
-    options = Options(value_function="separable", hedged_periods=2, max_iterations=6, stepsize=lambda n: asked.append(n) or 0.5)
+    options = Options(
+        value_function="separable", hedged_periods=2, max_iterations=6, stepsize=lambda n: asked.append(n) or 0.5
+    )
     result = solve(small_problem([3, 3]), options)
     assert (result.status, result.iterations, asked) == ("limit", 6, [1, 2, 3, 4, 5, 6])
 

@@ -1,15 +1,13 @@
-"""What each command does. All ranks run these; only rank 0 is heard, and only it writes."""
+"""The commands that work on a model. All ranks run these; only rank 0 is heard, and only it writes."""
 
 import dataclasses
-import shlex
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ...scenarios import InputError, example_prices, period_returns, read_prices, read_returns, scenario_table
+from ...scenarios import example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import doubts, quality
 from ..evaluation import comparison, walk_forward
@@ -18,29 +16,13 @@ from ..evaluation.paper import run_experiment
 from ..files import export as exporting
 from ..files.problem_file import ProblemFile
 from ..files.results import write_backtest, write_experiment, write_result
-from ..files.starter import write_starter
 from ..report import wording
-from ..running.storage import write_together
+from ..running.storage import check_folder, write_together
 from ..running.world import launched_world
 from ..solving import solve as solve_problem
 from .terminal import ProgressLog, formatted, note, show_facts, show_table, warned
 
 STOPPED = 4  # the exit status after a limit or a signal
-
-
-def init(folder: Path, prices: list[Path], **settled: str) -> None:
-    _check_folder(folder)
-    path = launched_world().on_first(partial(write_starter, folder, prices, settled))
-    print(
-        f"Wrote {path}. Next:\n  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
-    )
-
-
-def data(files: list[Path], returns: bool, **settled: str) -> None:
-    table = (read_returns if returns else read_prices)(files, **settled)
-    kind, missing = "returns" if returns else "prices", table.isna().sum().sum()
-    note(f"{table.shape[1]} series of {kind}, {len(table)} dates, {missing} values missing")
-    table.to_csv(sys.stdout, float_format="%.15g", lineterminator="\n")
 
 
 def scenarios(problem: Path, out: Path) -> None:
@@ -56,7 +38,7 @@ def scenarios(problem: Path, out: Path) -> None:
 
 
 def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, **overrides: Any) -> int:
-    _check_folder(out)
+    check_folder(out)
     file, log = ProblemFile(problem), ProgressLog()
     options, stated = dataclasses.replace(file.options, **overrides), file.problem()
     with located(problem):
@@ -100,7 +82,7 @@ def export(problem: Path, out: Path) -> None:
 
 
 def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, **overrides: Any) -> int:
-    _check_folder(out)
+    check_folder(out)
     file = ProblemFile(problem)
     if not file.fits_history:
         file.refuse(
@@ -137,7 +119,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
 
 
 def paper(out: Path, prices: list[Path], seed: int, max_iterations: int) -> None:
-    _check_folder(out)
+    check_folder(out)
     returns = period_returns(read_prices(prices) if prices else example_prices())
     experiment = run_experiment(returns, seed, max_iterations, note)
     launched_world().on_first(partial(write_experiment, experiment, out))
@@ -148,8 +130,3 @@ def paper(out: Path, prices: list[Path], seed: int, max_iterations: int) -> None
     show_table(formatted(experiment.beyond, percent | {"loss_bp": ".1f"}))
     print("The paper's Bucharest prices are unpublished, so these numbers are not comparable with its own.")
     print(f"Nine scenarios know the future after one month, so their promise cannot be kept. Files: {out}")
-
-
-def _check_folder(folder: Path) -> None:
-    if blocker := next((path for path in (folder, *folder.parents) if path.exists() and not path.is_dir()), None):
-        raise InputError(f"{blocker} is a file, where a folder is needed; name another")

@@ -1,13 +1,15 @@
 """What surrounds every command: who may print, and how errors and warnings look."""
 
 import contextlib
+import gc
 import io
 import os
 import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from importlib import import_module
 from typing import Any
 
 from ..running.signals import catching_signals
@@ -27,10 +29,25 @@ def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     return status
 
 
+def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
+    """Importing Pyomo takes seconds, so a problem file's own faults are looked for first."""
+    if name in ("init", "data"):
+        return getattr(import_module(".data_commands", __package__), name)
+    if name != "paper":
+        from ..files.problem_text import ProblemText
+
+        ProblemText(arguments[0])
+    gc.disable()  # modules are no garbage, and searching them for it is a sixth of the start-up
+    commands = import_module(".commands", __package__)
+    gc.freeze()
+    gc.enable()
+    return getattr(commands, name)
+
+
 def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     from ..errors import describe
     from ..running.world import launched_rank, launched_world
-    from . import commands, terminal
+    from . import terminal
 
     speaks = launched_rank() == 0
     for stream in (sys.stdout, sys.stderr):
@@ -40,7 +57,7 @@ def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     try:
         world = launched_world()
         with world.together(describe), terminal.silenced(world.rank > 0):
-            return getattr(commands, name)(*arguments, **given) or 0
+            return _load(name, arguments)(*arguments, **given) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -1,11 +1,13 @@
 """Printing: results to stdout, progress and warnings to stderr."""
 
+from __future__ import annotations
+
 import contextlib
 import io
 import math
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from rich import box
@@ -13,7 +15,9 @@ from rich.console import Console
 from rich.table import Table
 
 from ...scenarios import InputWarning
-from ..running.run import Progress
+
+if TYPE_CHECKING:
+    from ..running.run import Progress
 
 warned: dict[str, None] = {}  # the warnings so far, in order and each once
 

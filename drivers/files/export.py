@@ -39,7 +39,7 @@ def export(problem: Problem, path: Path) -> None:
     plan = hold(model)
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            result = solve(model.problem, Options(method="ef" if model.integer else "adp", gap_bp=0.1))
+            result = solve(model.problem, Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1))
         assert result.plan is not None
         plan.after[:, : result.plan.shape[1]] = result.plan / problem.wealth
     except Infeasible:

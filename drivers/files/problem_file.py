@@ -1,9 +1,7 @@
 """From a problem file, and the files that it names, to a Problem."""
 
-import hashlib
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ import pandas as pd
 
 from ... import models
 from ...models.edits import blame
-from ...models.problem import by_asset
+from ...models.problem import FieldError, by_asset
 from ...models.utility import Utility
 from ...scenarios import (
     InputError,
@@ -30,9 +28,8 @@ from ...scenarios.files import read_paths
 from ...scenarios.periods import periods_a_year
 from ...scenarios.reading.cells import decode, read_bytes
 from ...scenarios.reading.holdings import read_holdings
-from ...scenarios.tree import level_widths
 from ..running.options import Options
-from .schema import parse, place, read_text
+from .problem_text import ProblemText
 
 # For each utility: how to make it, the keys that it needs and may have, and what it is of by default.
 _UTILITIES: dict[str, tuple[Callable[..., Utility], set[str], set[str], str]] = {
@@ -45,6 +42,15 @@ _UTILITIES: dict[str, tuple[Callable[..., Utility], set[str], set[str], str]] = 
     "U2": (lambda: models.U2, set(), set(), "growth"),
     "U3": (lambda: models.U3, set(), set(), "growth"),
 }
+# Where the fields of a Problem come from, other than its holdings.
+_KEYS = {
+    "of": ("objective", "of"),
+    "cash_flows": ("portfolio", "cash_flows"),
+    "lots": ("portfolio", "lots"),
+    "buy_cost": ("costs", "buy"),
+    "sell_cost": ("costs", "sell"),
+    "risk_free": ("market", "risk_free"),
+}
 
 
 def read_problem(path: str | os.PathLike[str]) -> tuple[models.Problem, Options]:
@@ -53,71 +59,7 @@ def read_problem(path: str | os.PathLike[str]) -> tuple[models.Problem, Options]
     return file.problem(), file.options
 
 
-class ProblemFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with located(path):
-            self.text = read_text(path)
-        self.spec = spec = parse(path, self.text)
-        self._one_of("scenarios", "branching", "periods", "file", needed=True)
-        self._one_of("portfolio", "equal", "shares", "values", "file")
-        self._one_of("market", "prices", "returns", needed=self.fits_history)
-        self._check_scenario_keys()
-        for key, value in spec.solve.given().items():
-            with self.at("solve", key):
-                Options(**{key: value})
-        self.options = Options(**spec.solve.given(), seed=spec.scenarios.seed)
-
-    def at(self, *keys: str) -> AbstractContextManager[None]:
-        return located(place(self.path, self.text, *keys))
-
-    def refuse(self, fault: str, *keys: str) -> None:
-        with self.at(*keys):
-            raise InputError(fault)
-
-    def _one_of(self, section: str, *keys: str, needed: bool = False) -> None:
-        given = [key for key in keys if key in getattr(self.spec, section).given()]
-        if len(given) > 1:
-            self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
-        if needed and not given:
-            self.refuse(f"give one of: {', '.join(keys)}", section)
-
-    def _check_scenario_keys(self) -> None:
-        given = self.spec.scenarios.given()
-        for key, partner in (("outcomes", "periods"), ("paths", "branching")):
-            if key in given and partner not in given:
-                self.refuse(f"this goes with {partner}; remove it, or use {partner}", "scenarios", key)
-        for key in ("model", "mean_shrinkage", "covariance_shrinkage", "expected_returns"):
-            if key in given and not self.fits_history:
-                self.refuse("this has no effect on scenarios from a file; remove it", "scenarios", key)
-        with self.at("scenarios", "branching"):
-            level_widths(given.get("branching", []), 1)  # before any data is read
-
-    @property
-    def fits_history(self) -> bool:
-        return self.spec.scenarios.file is None and self.spec.scenarios.paths is None
-
-    def _beside(self, name: str) -> Path:
-        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
-
-    def _inputs(self) -> list[Path]:
-        spec = self.spec
-        market = spec.market.prices or spec.market.returns or []
-        others = (spec.market.benchmark, spec.portfolio.file, spec.scenarios.file, spec.scenarios.paths)
-        return [self._beside(name) for name in ([market] if isinstance(market, str) else market) + list(others) if name]
-
-    def check_not_an_input(self, path: Path) -> None:
-        if path.resolve() in [own.resolve() for own in (self.path, *self._inputs())]:
-            raise InputError(f"{path} is an input of {self.path}; write to another file")
-
-    def sources(self) -> dict[str, str]:
-        """What is needed to repeat a run: the text of the problem and its edits, and a checksum of each data file."""
-        texts = {self.path.name: self.text}
-        if (edits := self.spec.model.edits) is not None:
-            texts[edits] = decode(read_bytes(self._beside(edits)))
-        sums = [f"{hashlib.sha256(read_bytes(p)).hexdigest()}  {p.name}" for p in self._inputs() if p.is_file()]
-        return texts | {"SHA-256 of the data": "\n".join(sums)}
-
+class ProblemFile(ProblemText):
     def _read_market(self, names: str | list[str]) -> pd.DataFrame:
         market = self.spec.market
         paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
@@ -205,18 +147,10 @@ class ProblemFile:
         spec, (utility, of), scenarios = self.spec, self._objective(), self.scenarios(until)
         prices = None
         if spec.market.prices is not None:
-            prices = (
-                (self.quotes if self.fits_history else self._read_market(spec.market.prices))
-                .loc[:until]
-                .ffill()
-                .iloc[-1]
-            )
+            quotes = self.quotes if self.fits_history else self._read_market(spec.market.prices)
+            prices = quotes.loc[:until].ffill().iloc[-1]
         holdings, cash = self._holdings(scenarios.assets, prices)
-        for side, costs in spec.costs.given().items():
-            with self.at("costs", side):
-                by_asset(side, costs, scenarios.assets)
-        edits = self._edits(scenarios.assets)
-        with located(self.path):
+        try:
             return models.Problem(
                 scenarios=scenarios,
                 utility=utility,
@@ -228,10 +162,13 @@ class ProblemFile:
                 sell_cost=spec.costs.sell,
                 period=spec.market.period,
                 risk_free=spec.market.risk_free,
-                edits=edits,
+                edits=self._edits(scenarios.assets),
                 prices=prices,
                 lots=spec.portfolio.lots,
             )
+        except FieldError as error:
+            held = [key for key in ("equal", "shares", "values", "file") if key in spec.portfolio.given()]
+            self.refuse(error.args[1], *_KEYS.get(error.field, ("portfolio", *held)))
 
     def _objective(self) -> tuple[Utility, str]:
         wanted = self.spec.objective

@@ -1,16 +1,9 @@
-"""The keys of a problem file, and errors that point at the line."""
+"""The keys of a problem file."""
 
 import datetime
-import re
-import tomllib
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
-
-from ...scenarios import InputError
-from ...scenarios.errors import nearest
-from ...scenarios.reading.cells import decode, read_bytes
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 
 def _undotted(table: Any) -> Any:
@@ -134,48 +127,3 @@ class Spec(Section):
     solve: Solve = Field(default_factory=Solve)
     model: Model = Field(default_factory=Model)
     backtest: Backtest = Field(default_factory=Backtest)
-
-
-def read_text(path: Path) -> str:
-    """In TOML a backslash is an escape, so those of Windows paths become slashes."""
-    file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|parquet|py)"'
-    return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), decode(read_bytes(path)), flags=re.I)
-
-
-def parse(path: Path, text: str) -> Spec:
-    try:
-        return Spec.model_validate(tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: this is not TOML: {error}; write key = value, with text in plain quotes") from None
-    except ValidationError as error:
-        faults = error.errors()
-    # An unknown key explains a missing one; and of a union's faults, the deepest is of the type that was meant.
-    first = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
-    fault = max(
-        (f for f in faults if f["loc"][:2] == first["loc"][:2]),
-        key=lambda f: (f is first and f["type"] == "extra_forbidden", len(f["loc"])),
-    )
-    keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|str|.*\[.*\]|\d+", str(key))]
-    raise InputError(f"{place(path, text, *keys)}: {_explain(fault, keys)}")
-
-
-def _explain(fault: Any, keys: list[str]) -> str:
-    sections: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
-    if fault["type"] == "extra_forbidden":
-        if len(keys) < 3 and (homes := [name for name, kind in sections.items() if keys[-1] in kind.model_fields]):
-            return f"unknown key here; move it under [{homes[0]}]"
-        known = sections if len(keys) == 1 else (sections[keys[0]] if len(keys) == 2 else Group).model_fields
-        return f"unknown key; {nearest(keys[-1], known)}"
-    if fault["type"] == "missing":
-        return "this is missing; add it (hedgetree init writes an example)"
-    wanted = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
-    return f"{fault['input']!r:.60} {wanted}; correct it"
-
-
-def place(path: Path, text: str, *keys: str) -> str:
-    """The file, the line on which a key or else its table stands, and the key."""
-    lines, found = text.split("\n"), None
-    for key in keys:
-        pattern = re.compile(rf'^[^#]*?(?<![\w"])"?{re.escape(key)}"?\s*[=\].]')
-        found = next((n for n in range(found or 0, len(lines)) if pattern.match(lines[n])), found)
-    return f"{path}{'' if found is None else f', line {found + 1}'}, {'.'.join(keys)}"

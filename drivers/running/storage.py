@@ -71,3 +71,8 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
 def part(prefix: str, arrays: Arrays) -> Arrays:
     """The inverse of `under`."""
     return {name.removeprefix(f"{prefix}/"): a for name, a in arrays.items() if name.startswith(f"{prefix}/")}
+
+
+def check_folder(folder: Path) -> None:
+    if blocker := next((path for path in (folder, *folder.parents) if path.exists() and not path.is_dir()), None):
+        raise InputError(f"{blocker} is a file, where a folder is needed; name another")

@@ -39,6 +39,9 @@ class World:
             outcome: Any = work()
         except Exception as error:
             outcome = error
+        arrived = self.comm.Ibarrier()
+        while not arrived.Test():  # MPI's own waiting spins, which starves the ranks that share a core with this one
+            time.sleep(2e-5)
         outcomes = self.comm.allgather(outcome)
         outcomes[self.rank] = outcome  # the original has the traceback
         if failures := [other for other in outcomes if isinstance(other, Exception)]:
@@ -65,7 +68,7 @@ class World:
                 while not everyone.Test():
                     if time.monotonic() > deadline:
                         message, status = describe(error)
-                        print(f"rank {self.rank}: {message}", file=sys.stderr, flush=True)
+                        print(f"error on rank {self.rank}: {message}", file=sys.__stderr__, flush=True)
                         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
                         time.sleep(0.05)
                         self.comm.Abort(status)

@@ -52,13 +52,10 @@ def read_table(sheet: Sheet, name: str, returns: bool, order: str | None, decima
 
 def _with_date_column(sheet: Sheet) -> tuple[Sheet, int, bool]:
     """The sheet, turned if its dates run across; their column; and whether its label says they are dates."""
-    for turned in (sheet, Sheet(sheet.name, sheet.cells.T, np.arange(1, sheet.cells.shape[1] + 1))):
-        columns = [turned.text(slice(200), c) for c in range(min(turned.cells.shape[1], 8))]
-        labelled = [any(fold(text) in words.DATE for text in texts[:30]) for texts in columns]
-        counts = [sum(is_date(t, flag) for t in texts) for texts, flag in zip(columns, labelled, strict=True)]
-        if max(counts) >= max(1, min(len(turned.cells), 200) // 5):
-            when = max(range(len(counts)), key=lambda c: (counts[c] > max(counts) / 2, labelled[c]))
-            return turned, when, labelled[when]
+    across = Sheet(sheet.name, sheet.cells.T, np.arange(1, sheet.cells.shape[1] + 1))
+    (count, when, labelled), turned = max(((_date_column(s), s) for s in (sheet, across)), key=lambda pair: pair[0][0])
+    if count >= max(1, min(len(turned.cells), 200) // 5):
+        return turned, when, labelled
     errors = np.argwhere(np.isin(sheet.cells[:200], ["#NAME?", "#REF!", "#VALUE!"]))
     if len(errors):
         raise NoTable(
@@ -66,6 +63,15 @@ def _with_date_column(sheet: Sheet) -> tuple[Sheet, int, bool]:
             "saved without their values; refresh the workbook where they work, and save it as values"
         )
     raise NoTable("no column of dates was found; give a table with dates such as 2024-01-31 in its first column")
+
+
+def _date_column(sheet: Sheet) -> tuple[int, int, bool]:
+    """Of the first columns, the likeliest: how many of its first cells are dates, its place, and if it is labelled."""
+    columns = [sheet.text(slice(200), c) for c in range(min(sheet.cells.shape[1], 8))]
+    labelled = [any(fold(text) in words.DATE for text in texts[:30]) for texts in columns]
+    counts = [sum(is_date(text, flag) for text in texts) for texts, flag in zip(columns, labelled, strict=True)]
+    when = max(range(len(counts)), key=lambda c: (counts[c] > max(counts) / 2, labelled[c]))
+    return counts[when], when, labelled[when]
 
 
 def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
@@ -79,17 +85,21 @@ def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
             rows.append(row)
         elif not rows:
             continue
-        elif text[:1].isdigit() and filled[row] > 1:
-            rows.append(row)  # a mistyped date, which is reported when dates are read
-        elif filled[row] > 1 and any(known[later] for later in texts[row + 1 : row + 2]):
-            if any(looks_numeric(cell) for cell in sheet.cells[row]):
-                rows.append(row)
-            elif rows[-1] < row - 1 or not (sheet.cells[: rows[0]] == sheet.cells[row]).all(axis=1).any():
+        elif filled[row] > 1:
+            has_numbers = any(looks_numeric(cell) for cell in np.delete(sheet.cells[row], when))
+            more_follows = any(known[later] or later.isdigit() for later in texts[row + 1 : row + 2])
+            if has_numbers and (more_follows or text[:1].isdigit()):
+                rows.append(row)  # a mistyped date, which is reported when dates are read
+            elif more_follows and not (rows[-1] == row - 1 and _repeats_header(sheet, rows[0], row)):
                 warn(f"{sheet.name}: only the first table was read; another starts at line {sheet.lines[row]}")
                 break
     if not rows:
         raise NoTable("there are dates but nothing beside them; give a column of numbers for each asset")
     return np.array(rows)
+
+
+def _repeats_header(sheet: Sheet, first: int, row: int) -> bool:
+    return bool((sheet.cells[:first] == sheet.cells[row]).all(axis=1).any())
 
 
 def _holds_data(sheet: Sheet, rows: np.ndarray, column: int, header: list[list[str]]) -> bool:

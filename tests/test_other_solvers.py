@@ -1,0 +1,64 @@
+"""The Pyomo models, in plain HiGHS and in mpi-sppy's own driver."""
+
+import dataclasses
+import re
+import subprocess
+import sys
+
+import highspy
+import pytest
+from hedgetree.drivers import Options, read_problem, solve
+from hedgetree.drivers.files.export import export
+from hedgetree.models import MeanCVaR
+from hedgetree.scenarios import InputError
+from reference import optimum
+from support import BIN, CASES, ROOT, hedgetree, small_problem, write_problem
+
+
+def highs_optimum(path):
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.readModel(str(path))
+    highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return highs.getObjectiveValue()
+
+
+@pytest.mark.parametrize("ending", ["lp", "mps"])
+def test_exported_birge_and_louveaux(ending, tmp_path):
+    path = tmp_path / f"model.{ending}"
+    hedgetree("export", CASES / "birge-louveaux" / "problem.toml", "--out", path)
+    assert highs_optimum(path) == pytest.approx(-1.514084643, abs=1e-8)
+    assert "holding(root,stock)" in path.read_text()
+
+
+@pytest.mark.parametrize("name", ["sector-caps", "pension", "drawdown", "cardinality"])
+def test_exported_examples(name, tmp_path):
+    problem = read_problem(ROOT / "examples" / name / "problem.toml")[0]
+    export(problem, tmp_path / "model.lp")
+    result, terms = solve(problem, Options(method="adp", gap_bp=0.1)), problem._counted.sum()
+    assert highs_optimum(tmp_path / "model.lp") == pytest.approx(
+        result.objective, abs=1e-4 * terms * problem.utility.slope(result.certainty_equivalent)
+    )
+
+
+def test_awkward_names_stay_apart_and_cvar_exports(tmp_path):
+    problem = small_problem([6, 5], utility=MeanCVaR(0.5, 0.2), of="final_wealth")
+    renamed = dataclasses.replace(problem.scenarios, assets=("a b", "a_b", "x >= 1 \\ end", "日本"))
+    export(dataclasses.replace(problem, scenarios=renamed), tmp_path / "model.lp")
+    assert highs_optimum(tmp_path / "model.lp") == pytest.approx(optimum(problem), abs=1e-6)
+    with pytest.raises(InputError, match="growth"):
+        export(small_problem([2], of="growth"), tmp_path / "model.lp")
+
+
+def test_generic_cylinders_brackets_the_optimum(tmp_path):
+    path = write_problem(tmp_path, ("[5, 4]", "[3, 2]"), extra="[limits]\nmax_weight = 0.6\n")
+    documented = re.search(r"mpiexec -n 3 python (.*?)\n```", (ROOT / "docs" / "editing.md").read_text(), re.S)[1]
+    done = subprocess.run(
+        [BIN / "mpiexec", "-n", "3", sys.executable, *documented.replace("\\\n", "").split()],
+        cwd=tmp_path, capture_output=True, text=True, timeout=280, check=True,
+    )  # fmt: skip
+    bound, value = map(float, re.findall(r"\] +\d+ +[A-Z* ]*? +(-?\d+\.\d+) +(-?\d+\.\d+) ", done.stdout)[-1])
+    best = solve(read_problem(path)[0], Options(method="ef", gap_bp=0.01)).objective
+    assert value - 1e-4 <= best <= bound + 1e-4  # it prints four decimals
+    assert bound - value < 0.02
