@@ -56,8 +56,8 @@ def check_size(nodes: int, periods: int, assets: int) -> None:
     if nodes > MAX_NODES or nodes * assets > MAX_RETURNS:
         count = f"{nodes:,}" if nodes < 10**15 else f"about 10^{len(str(nodes)) - 1}"
         raise InputError(
-            f"{count} nodes of {assets} assets exceed the limit of {MAX_NODES:,} nodes and "
-            f"{MAX_RETURNS:,} returns; use fewer branches or outcomes, or a lattice in place of a tree"
+            f"{count} nodes exceed the limit of {MAX_NODES:,} nodes, or of {MAX_RETURNS:,} nodes times "
+            "assets; use fewer branches or outcomes, or a lattice in place of a tree"
         )
 
 

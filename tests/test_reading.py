@@ -1,5 +1,7 @@
 """Price and return files as people download and save them. The fixtures imitate real ones."""
 
+# ruff: noqa: E501 (a fixture is clearest on one line)
+
 import datetime
 import io
 

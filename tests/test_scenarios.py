@@ -57,7 +57,7 @@ def test_an_unfinished_period_a_split_and_a_short_history():
     prices.loc["2021-06-07":, "C"] /= 4
     with pytest.warns(InputWarning, match="split: C on 2021-06-07"):
         period_returns(prices)
-    with pytest.raises(InputError, match="5 complete months.*shorter period"):
+    with pytest.raises(InputError, match=r"5 complete months.*shorter period"):
         period_returns(daily().loc[:"2020-06"])
     with pytest.raises(InputError, match="too far for period"):
         period_returns(daily().resample("ME").last(), "week")

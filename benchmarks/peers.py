@@ -1,0 +1,107 @@
+"""The same problem as a competent user would put it to other tools. Each returns weights after trading, by node."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from hedgetree.models import Problem
+
+COST, INTEREST = 0.005, 1.02 ** (1 / 12)
+
+
+def value_of(problem: Problem, targets: np.ndarray) -> float:
+    """The exact certainty equivalent of trading to the weights of `targets`, (decisions, assets + 1), at each node."""
+    tree = problem.scenarios
+    weights = np.maximum(targets, 0) / np.maximum(targets, 0).sum(axis=1, keepdims=True)
+    before, total = np.append(problem._held, 0)[None] / problem.wealth, 0.0
+    for period in range(tree.periods):
+        nodes, children = tree.level(period), tree.level(period + 1)
+        left = before.sum(axis=1, keepdims=True)
+        for _ in range(6):  # costs depend on what is left after them
+            left = before.sum(axis=1, keepdims=True) - COST * np.abs(left * weights[nodes] - before)[:, :-1].sum(
+                axis=1, keepdims=True
+            )
+        growth = np.column_stack([1 + tree.returns[children], np.full(len(children), INTEREST)])
+        before = (left * weights[nodes])[tree.parent[children] - nodes[0]] * growth
+        total += tree.reach[children] @ before.sum(axis=1) ** -4
+    return (total / tree.periods) ** -0.25
+
+
+def _with_cvxpy(problem: Problem, utility: Callable[[Any], tuple[Any, list]], **options: Any) -> np.ndarray:
+    import cvxpy as cp
+
+    tree, count = problem.scenarios, problem.scenarios.decisions
+    holding, buy, sell = (cp.Variable((count, len(tree.assets)), nonneg=True) for _ in range(3))
+    cash, parents = cp.Variable(count, nonneg=True), tree.parent[1:]
+    arriving, cash_arriving = cp.multiply(1 + tree.returns[1:], holding[parents]), INTEREST * cash[parents]
+    utilities, constraints = utility(cp.sum(arriving, axis=1) + cash_arriving)
+    constraints += [
+        holding == cp.vstack([problem._held[None] / problem.wealth, arriving[: count - 1]]) + buy - sell,
+        cash == cp.hstack([[0], cash_arriving[: count - 1]]) + cp.sum((1 - COST) * sell - (1 + COST) * buy, axis=1),
+    ]
+    cp.Problem(cp.Maximize(tree.reach[1:] @ utilities), constraints).solve(**options)
+    return np.column_stack([holding.value, cash.value])
+
+
+def clarabel(problem: Problem) -> np.ndarray:
+    """The exact utility, with the solver's own tolerances."""
+    import cvxpy as cp
+
+    return _with_cvxpy(problem, lambda wealth: (-cp.power(wealth, -4) / 4, []), solver=cp.CLARABEL)
+
+
+def highs(problem: Problem) -> np.ndarray:
+    """The extensive form with 60 fixed chords, by interior point, which beats simplex here."""
+    import cvxpy as cp
+
+    points = np.r_[0.2, np.geomspace(0.7, 1.6, 59), 4]
+
+    def chords(wealth: Any) -> tuple[Any, list]:
+        parts = cp.Variable((wealth.size, 60), bounds=[0, np.tile(np.diff(points), (wealth.size, 1))])
+        slopes = np.diff(-(points**-4) / 4) / np.diff(points)
+        return parts @ slopes, [wealth == points[0] + cp.sum(parts, axis=1)]
+
+    return _with_cvxpy(problem, chords, solver=cp.HIGHS, highs_options={"solver": "ipm", "run_crossover": "off"})
+
+
+def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarray, float]:
+    """Unchanged mpi-sppy with persistent HiGHS. Also returns seconds that were ours and not its own.
+
+    It is given the optimum and stops within 1 bp of it, so unlike hedgetree it need not prove anything.
+    """
+    from hedgetree.drivers.files.export import linear_model
+    from hedgetree.drivers.hedging.cylinders import scenario_creator, scenario_names_creator
+    from hedgetree.drivers.lp.plan import hold, wealth_by_node
+    from hedgetree.models.extensive import hub_node_names
+    from mpisppy.convergers.converger import Converger
+    from mpisppy.opt.ph import PH
+
+    model, tree = linear_model(problem), problem.scenarios
+    names, targets, ours = hub_node_names(tree, tree.periods), np.zeros((tree.decisions, len(tree.assets) + 1)), [0.0]
+
+    class NearOptimum(Converger):
+        def __init__(self, hub: Any) -> None:
+            self.hub = hub
+
+        def is_converged(self) -> bool:
+            began, scenarios = time.perf_counter(), self.hub.local_scenarios.values()
+            own = {key: mean.value for s in scenarios for key, mean in s._mpisppy_model.xbars.items()}
+            for part in self.hub.mpicomm.allgather(own):
+                for (node, place), mean in part.items():
+                    targets[names.index(node), place] = mean
+            near = value_of(problem, targets) >= good_enough
+            ours[0] += time.perf_counter() - began
+            return near
+
+    options = {"solver_name": "appsi_highs", "PHIterLimit": 10**6, "defaultPHrho": rho, "convthresh": 0}
+    options |= {"linearize_proximal_terms": True, "proximal_linearization_tolerance": 1e-5}
+    PH(
+        options | {"verbose": False, "display_progress": False},
+        scenario_names_creator(tree.count),
+        scenario_creator,
+        all_nodenames=names,
+        scenario_creator_kwargs={"model": model, "wealth": wealth_by_node(model, hold(model)), "node_names": names},
+        ph_converger=NearOptimum,
+    ).ph_main(finalize=False)
+    return targets, ours[0]
