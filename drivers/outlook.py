@@ -10,6 +10,7 @@ from .lp.compiled import Compiled
 from .lp.plan import Plan, wealth_by_node
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_DRAWN_PATHS = 20_000
 
 
 class Outlook(NamedTuple):
@@ -29,19 +30,23 @@ def tree_outlook(model: Compiled, plan: Plan) -> Outlook:
 
 
 def lattice_outlook(model: Compiled, before: np.ndarray, after: np.ndarray) -> Outlook:
-    """From states (paths, periods, states). Each decision is followed into every outcome, not just the sampled one."""
-    lattice, dynamics = model.problem.scenarios, model.dynamics
+    """From the states of simulated paths, (paths, periods, states).
+
+    Those are too few for quantiles. So many more paths are drawn, and at each date each of them takes the
+    decision of the simulated path that is nearest in wealth, scaled to its own.
+    """
+    lattice, dynamics, random = model.problem.scenarios, model.dynamics, np.random.default_rng(0)
     assert isinstance(lattice, Lattice)
-    each, money = np.full(len(after), 1 / len(after)), slice(dynamics.cash + 1)
-    wealth = [(np.ones(1), np.ones(1))]
-    for date, (probability, returns) in enumerate(zip(lattice.probabilities, lattice.returns, strict=True)):
-        reached = after[:, date, money] @ dynamics.growth(returns)[:, money].T + dynamics.flows[date + 1].sum()
-        wealth.append((reached.ravel(), np.outer(each, probability).ravel()))
-    outlook = _summarise(model, wealth, [(after[:, date], each) for date in range(model.periods)])
-    # Summing expected gains leaves the luck of the sampled paths out of the mean.
-    gains = [p @ w - dynamics.wealth(before[:, date]).mean() for date, (w, p) in enumerate(wealth[1:])]
-    outlook.wealth["mean"] = model.problem.wealth * np.cumsum([1, *gains])
-    return outlook
+    money, each = slice(dynamics.cash + 1), np.full(_DRAWN_PATHS, 1 / _DRAWN_PATHS)
+    wealth = [np.ones(_DRAWN_PATHS)]
+    for date, outcomes in enumerate(lattice._draw(random, _DRAWN_PATHS).T):
+        simulated = np.maximum(dynamics.wealth(before[:, date]), 1e-12)
+        order = np.argsort(simulated)
+        nearest = order[np.searchsorted((simulated[order][1:] + simulated[order][:-1]) / 2, wealth[-1])]
+        grown = after[:, date, money] @ dynamics.growth(lattice.returns[date])[:, money].T
+        wealth.append(grown[nearest, outcomes] * wealth[-1] / simulated[nearest] + dynamics.flows[date + 1].sum())
+    decisions = [(after[:, date], np.full(len(after), 1 / len(after))) for date in range(model.periods)]
+    return _summarise(model, [(amounts, each) for amounts in wealth], decisions)
 
 
 def _summarise(

@@ -58,4 +58,4 @@ def test_the_outlook_is_that_of_the_replayed_plan_and_of_the_lattice():
     final = replay(problem, result.plan)[0][data.depth == 3]
     expected = [final.mean(), *np.quantile(final, [0.05, 0.95], method="inverted_cdf")]
     assert result.outlook.wealth.loc[3, ["mean", "5%", "95%"]].tolist() == pytest.approx(expected)
-    assert solve(problem).outlook.wealth.loc[3, "mean"] == pytest.approx(final.mean(), rel=2e-3)
+    assert solve(problem).outlook.wealth.loc[3, ["mean", "5%", "95%"]].tolist() == pytest.approx(expected, rel=0.01)

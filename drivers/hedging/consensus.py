@@ -17,7 +17,7 @@ def without_dust(model: Compiled, average: np.ndarray, decisions: np.ndarray) ->
     """Today's average, less the tiny trades and leftovers that are smaller than the scenarios' disagreement."""
     assets = slice(model.dynamics.cash)
     held, mean = model.dynamics.initial[assets], average[assets]
-    noise = np.minimum(2 * np.ptp(decisions[:, assets], axis=0), _DUST)
+    noise = np.minimum(2 * np.ptp(decisions[:, assets], axis=0), _DUST) + 1e-12
     cleaned = np.where(np.abs(mean - held) < noise, held, np.where(mean < noise, 0, mean))
     if (free := (cleaned != held) & (cleaned > 0)).any():  # the other trades make up the difference
         cleaned[free] *= 1 + (mean.sum() - cleaned.sum()) / cleaned[free].sum()

@@ -40,8 +40,8 @@ class World:
         except Exception as error:
             outcome = error
         arrived = self.comm.Ibarrier()
-        while not arrived.Test():  # MPI's own waiting spins, which starves the ranks that share a core with this one
-            time.sleep(2e-5)
+        while not arrived.Test():  # MPI's own waiting starves any rank that shares a core with this one
+            os.sched_yield()
         outcomes = self.comm.allgather(outcome)
         outcomes[self.rank] = outcome  # the original has the traceback
         if failures := [other for other in outcomes if isinstance(other, Exception)]:
