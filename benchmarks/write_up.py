@@ -92,7 +92,7 @@ def _targets(runs: pd.DataFrame) -> list[list[str]]:
         stock, cap = of(tree, "stock"), of(tree, "stock", column="cap")
         for method, target in (("ph", 10), ("ph-adp", 30)):
             what = f"{count} scenarios: stock mpi-sppy's time to {method}'s"
-            rows.append(row(what, min(stock, cap) / of(tree, method), target, True, "over " * (stock > cap)))
+            rows.append(row(what, min(stock, cap) / of(tree, method), target, True, "over " if stock > cap else ""))
     clarabel, memory = of(TEN, "clarabel", 1), of(HUNDRED, "adp", column="megabytes")
     long = next(name for name in runs["instance"] if name.endswith(":49,12,100"))
     for what, ratio, target in (

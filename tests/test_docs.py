@@ -1,0 +1,67 @@
+"""Every example in the README and the docs runs. Only their size is cut: three periods of four assets."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from hedgetree.drivers import read_problem
+from hedgetree.drivers.files.schema import Spec
+from hedgetree.drivers.files.starter import write_starter
+from support import ENVIRONMENT, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALLER = {
+    "periods = 12": "periods = 3",
+    '# assets = ["AAPL", "AMD"]': 'assets = ["AAPL", "KO", "UNH", "XOM"]',
+    "periods=12": "periods=2",
+    "2012-12-31": "2022-08-31",
+    "hedgetree paper": "hedgetree paper --max-iterations 4",
+}
+
+
+def smaller(text):
+    for old, new in SMALLER.items():
+        text = text.replace(old, new)
+    return text
+
+
+def with_tables(problem, tables):
+    """The problem file, with these tables in place of its own."""
+    for name in tomllib.loads(tables):
+        problem = re.sub(rf"^\[{name}\].*?(?=^\[|\Z)", "", problem, flags=re.S | re.M)
+    return f"{problem}\n{tables}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path):
+    text, plan, script = page.read_text("utf-8"), tmp_path / "plan" / "problem.toml", ""
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in re.sub(r"[\[\]]", "", linked.read_text("utf-8").lower()).replace(" ", "-")
+
+    for folder in ("examples", "scenarios/data"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    if "hedgetree init plan" not in text:
+        write_starter(plan.parent, [], {})
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        for line in block.splitlines() if language == "sh" else ():
+            if plan.exists():
+                plan.write_text(smaller(plan.read_text()))
+            if line.startswith(("hedgetree", "mpiexec")):  # installing and testing have tests of their own
+                subprocess.run(smaller(line), shell=True, cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=250)
+        if language == "toml":
+            plan.write_text(with_tables(plan.read_text(), block))
+            read_problem(plan)
+        script += smaller(block) * (language == "python")
+    if script:
+        subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=250)
+
+
+def test_every_key_of_the_problem_file_is_documented():
+    text = (ROOT / "docs" / "problem-file.md").read_text("utf-8")
+    keys = [key for section in Spec.model_fields.values() for key in section.annotation.model_fields]
+    assert [key for key in keys if not re.search(rf"[`.\n]{key}[` .]", text)] == []
