@@ -8,7 +8,8 @@ import pandas as pd
 
 from .errors import InputError, check_asset_names, check_size, is_formula, located
 from .reading.cells import Sheet, read_sheets
-from .reading.numbers import read_numbers
+from .reading.numbers import read_numbers, without_remarks
+from .reading.words import TOTAL, fold
 from .tree import Lattice, Tree
 
 _ROUNDING = 1.001e-4  # 0.3333 three times still sums to 1
@@ -30,12 +31,15 @@ class _Rows:
         self._sheet, self._decimal = sheet, decimal
         filled = (sheet.cells != "").sum(axis=1)
         self._rows = top + 1 + np.flatnonzero(filled[top + 1 :] > 1)  # a lone cell is a note
+        if fold(sheet.text(-1, slice(1))[0]) in TOTAL:
+            self._rows = self._rows[self._rows < len(filled) - 1]
         if not len(self._rows):
             raise InputError("there are no rows under the header; add the outcomes")
         columns = [c for c, label in enumerate(labels) if c not in self.keys.values() and (label or c)]
-        self.assets = tuple(labels[column] for column in columns)
         with located(f"line {sheet.lines[top]}"):
-            check_asset_names(self.assets)
+            check_asset_names(labels[column] for column in columns)
+        named = without_remarks(sheet, self._rows, {labels[column]: column for column in columns})
+        self.assets, columns = tuple(named), list(named.values())
         check_size(len(self._rows), 0, len(self.assets))
         self.returns = read_numbers(sheet, self._rows, columns, self.assets, decimal)
         for asset, returns in zip(self.assets, self.returns.T, strict=True):
@@ -85,8 +89,8 @@ def read_scenarios(path: str | os.PathLike[str], *, decimal: str | None = None) 
 
 
 def _tree(rows: _Rows) -> Tree:
-    names, parents = rows.text("node"), rows.text("parent")
-    usable = np.array([name not in ("", "root") and not is_formula(name) for name in names])
+    names, parents = rows.text("node"), ["root" if p.lower() == "root" else p for p in rows.text("parent")]
+    usable = np.array([name.lower() not in ("", "root") and not is_formula(name) for name in names])
     rows.require(usable, "'{}' cannot name a node; rename it (the root has no row)", names)
     rows.require(~pd.Index(names).duplicated(), "node '{}' appears twice; rename one", names)
     parent = pd.Index(["root", *names]).get_indexer(parents)  # 0 is the root, and row r is r + 1

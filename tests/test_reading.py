@@ -34,6 +34,7 @@ LOOK_ALIKES = {
     "unix time": ("timestamp,open,close\n1710374400,1,1210.5\n1710460800,1,1220.25", ONE),
     "repeated header": ("Date,Close\n2024-03-14,1210.5\nDate,Close\n2024-03-15,1220.25", ONE),
     "wide": ("Date,AAA,BBB\n2024-03-14,10.5,20\n\n2024-03-15,11,21.5\nAverage,10.75,20.75", TWO),
+    "remarks": ("Date,AAA,Note,BBB\n2024-03-14,10.5,checked,20\n2024-03-15,11,,21.5", TWO),
     "row numbers": (",date,AAA,BBB\n0,2024-03-14,10.5,20\n1,2024-03-15,11,21.5", TWO),
     "dates across": (",2024-03-14,2024-03-15\nAAA,10.5,11\nBBB,20,21.5", TWO),
     "long": ("symbol,date,price\nAAA,Mar 14 2024,10.5\nAAA,Mar 15 2024,11\nBBB,Mar 14 2024,20\nBBB,Mar 15 2024,21.5", TWO),
@@ -194,8 +195,24 @@ def test_typed_round_trip(writer, levels, tmp_path):
 
 def test_a_brokers_holdings(tmp_path):
     text = "Depot 123;;\nName;Symbol;Stück;Wert\nApple;AAPL;10;1.500,00\nApple;AAPL;2,5;375,00\n;Cash;;99,50\n;Total;;1.974,50"
-    amounts, in_shares, cash = read_holdings(saved(tmp_path, text, encoding="cp1252"))
+    amounts, in_shares, cash = read_holdings(saved(tmp_path, text, encoding="cp1252"), ["AAPL"])
     assert (amounts.to_dict(), in_shares, cash) == ({"AAPL": 12.5}, True, 99.5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [("AAPL,\nKO,3", "line 2: the amount of 'AAPL' is missing"), (",5\nKO,3", "line 2: the symbol"), ("", "no asset")],
+)
+def test_no_holding_is_lost_in_silence(rows, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read_holdings(saved(tmp_path, f"asset,shares\n{rows}"), ["AAPL", "KO"])
+
+
+def test_names_in_mixed_or_unknown_encodings(tmp_path):
+    (tmp_path / "mixed.csv").write_bytes("Date,Nestle\u0301,".encode() + "Société\n2024-03-14,1,2".encode("cp1252"))
+    assert list(read_prices(tmp_path / "mixed.csv")) == ["Nestlé", "Société"]
+    with pytest.warns(InputWarning, match="save it as UTF-8"):
+        read_prices(saved(tmp_path, "Date,Газпром\n2024-03-14,1", encoding="cp1251"))
 
 
 def test_the_data_command(tmp_path):

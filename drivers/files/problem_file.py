@@ -191,7 +191,7 @@ class ProblemFile(ProblemText):
         if wanted.file is not None:
             key, (amounts, in_shares, cash) = (
                 "file",
-                read_holdings(self._beside(wanted.file), self.spec.market.decimal),
+                read_holdings(self._beside(wanted.file), assets, self.spec.market.decimal),
             )
         with self.at("portfolio", key):
             by_asset("holdings", amounts, assets)

@@ -84,8 +84,9 @@ class ProblemText:
 
 def read_text(path: Path) -> str:
     """In TOML a backslash is an escape, so those of Windows paths become slashes."""
+    text = decode(read_bytes(path)).replace("\xa0", " ")  # as pasted from a web page
     file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|parquet|py)"'
-    return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), decode(read_bytes(path)), flags=re.I)
+    return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), text, flags=re.I)
 
 
 def parse(path: Path, text: str) -> Spec:

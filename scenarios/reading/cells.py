@@ -5,6 +5,7 @@ import csv
 import datetime
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import MAX_FILE_BYTES, MAX_RETURNS, InputError
+from ..errors import MAX_FILE_BYTES, MAX_RETURNS, InputError, warn
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,17 @@ def decode(content: bytes) -> str:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     else:
         encoding = "utf-8"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    text = content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    if garbled := re.search("[\udc80-\udcff]{4,}", text):  # no Western word has so many accents in a row
+        warn(f"a file's encoding is unknown, so '{_as_western(garbled)[:20]}' may be garbled; save it as UTF-8")
+    text = unicodedata.normalize("NFC", re.sub("[\udc80-\udcff]+", _as_western, text)).lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError("this is not text, .xlsx or Parquet; save it as one of those")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _as_western(undecoded: re.Match[str]) -> str:
+    return undecoded[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _sheet(name: str, numbered: Iterable[tuple[int, Sequence[Any]]], separator: str = ",") -> Sheet:

@@ -1,5 +1,6 @@
 """A broker's or a spreadsheet's list of what is held."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,12 +8,12 @@ import pandas as pd
 
 from ..errors import InputError, located
 from . import words
-from .cells import read_sheets
+from .cells import Sheet, read_sheets
 from .numbers import read_numbers
 from .words import best_column, fold
 
 
-def read_holdings(path: Path, decimal: str | None = None) -> tuple[pd.Series, bool, float]:
+def read_holdings(path: Path, assets: Sequence[str], decimal: str | None = None) -> tuple[pd.Series, bool, float]:
     """Amounts by asset; whether they are shares, not money; and the money in a row named cash."""
     with located(path):
         sheet = read_sheets(path)[0]
@@ -26,14 +27,27 @@ def read_holdings(path: Path, decimal: str | None = None) -> tuple[pd.Series, bo
             raise InputError("no column says shares or value; start the file with asset,shares or asset,value")
         symbol = best_column(labels, words.SYMBOL) or 0
         names = np.array(sheet.text(slice(None), symbol))
-        is_total = [fold(name) in ("total", "accounttotal", "sum", "summe", "totale") for name in names]
-        rows = np.flatnonzero(((sheet.cells != "").sum(axis=1) > 1) & ~np.array(is_total) & (names != ""))
-        rows = rows[rows > top]
+        rows = _position_rows(sheet, top, names, assets)
         numbers = read_numbers(sheet, rows, amounts, [labels[column] for column in amounts], decimal)
         is_cash = np.array([fold(name) == "cash" for name in names[rows]], bool)
         held = np.where(is_cash, numbers[:, -1], numbers[:, 0])
         if not (held >= 0).all():
             row = rows[(held >= 0).argmin()]
-            raise InputError(f"line {sheet.lines[row]}: the amount of '{names[row]}' must be 0 or more")
+            raise InputError(
+                f"line {sheet.lines[row]}: the amount of '{names[row]}' is missing or negative; give 0 or more"
+            )
         by_asset = pd.Series(held[~is_cash], names[rows][~is_cash].tolist()).groupby(level=0).sum()
         return by_asset, shares is not None, float(held[is_cash].sum())
+
+
+def _position_rows(sheet: Sheet, top: int, names: np.ndarray, assets: Sequence[str]) -> np.ndarray:
+    """Without notes, which are lone cells that name no asset, and without totals."""
+    lone = ((sheet.cells != "").sum(axis=1) == 1) & ~np.isin(names, ["", *assets])
+    rows = [row for row in range(top + 1, len(names)) if not (lone[row] or fold(names[row]) in words.TOTAL)]
+    while rows and not names[rows[-1]]:  # a sum with no label
+        rows.pop()
+    if not rows:
+        raise InputError("no asset is listed under the header; add a row for each")
+    if nameless := [row for row in rows if not names[row]]:
+        raise InputError(f"line {sheet.lines[nameless[0]]}: the symbol is missing; fill it in, or delete the row")
+    return np.array(rows)

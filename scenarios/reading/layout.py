@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from . import words
 from .cells import Sheet
 from .dates import is_date, read_dates
-from .numbers import looks_numeric, read_numbers
+from .numbers import looks_numeric, read_numbers, without_remarks
 from .words import best_column, fold
 
 _FIELDS = {*words.PRICE, *words.RETURN, *words.OTHER}
@@ -38,6 +38,7 @@ def read_table(sheet: Sheet, name: str, returns: bool, order: str | None, decima
 
     symbol = _symbol_column(sheet, rows, columns, header, dates)
     chosen = _asset_columns(header, when, [c for c in columns if c != symbol], ranking, name)
+    chosen = without_remarks(sheet, rows, chosen)
     if symbol is not None and len(chosen) > 1:
         raise InputError(f"it is unclear which column to read; name it '{'return' if returns else 'close'}'")
     numbers = read_numbers(sheet, rows, list(chosen.values()), list(chosen), decimal)

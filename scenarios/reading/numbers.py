@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, some_of, warn
 from .cells import Sheet
 
 _MISSING = re.compile(r"[-–—.?]*|n[/.]?[ad]\.?|nan|null|none|#n/?[av].*|k\.a\.", re.IGNORECASE)
@@ -42,6 +42,21 @@ def read_numbers(
 
 def looks_numeric(cell: str | float) -> bool:
     return not isinstance(cell, str) or bool(re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?", _bare(cell)))
+
+
+def without_remarks(sheet: Sheet, rows: np.ndarray, columns: dict[str, int]) -> dict[str, int]:
+    """The named columns, less those that hold words and not one number."""
+
+    def is_remark(cells: np.ndarray) -> bool:
+        if any(map(looks_numeric, cells)):
+            return False
+        return any(not (_MISSING.fullmatch(cell) or cell.startswith("#")) for cell in cells)
+
+    remarks = [name for name, column in columns.items() if is_remark(sheet.cells[rows, column])]
+    if len(remarks) in (0, len(columns)):
+        return columns
+    warn(f"{sheet.name}: left out for holding text and no numbers: {some_of(remarks)}")
+    return {name: column for name, column in columns.items() if name not in remarks}
 
 
 def _bare(cell: str) -> str:

@@ -39,6 +39,7 @@ OTHER = _words(
     "maximo minimo max min var massimo volumi abertura maxima minima hoog laag otwarcie najwyzszy "
     "najnizszy wolumen deschidere maxim minim volum"
 )
+TOTAL = _words("total totals accounttotal sum summe gesamt totale totaal")
 SHARES = _words("shares quantity qty units position stuck stucke anzahl quantite cantidad quantita aantal")
 MONEY = _words(
     "value values marketvalue currentvalue amount money wert kurswert betrag valorisation montant valor "
