@@ -16,9 +16,7 @@ def other_costs(problem: Problem, money: np.ndarray) -> float:
 
 def make_orders(problem: Problem, money: np.ndarray) -> pd.DataFrame:
     """Sales first, then purchases, largest first."""
-    trades = money[:-1] - problem._held
-    if problem.lots is not None:
-        trades = _in_lots(problem, trades, problem.cash - other_costs(problem, money))
+    trades = _rounded(problem, money)
     orders = pd.DataFrame(
         {
             "asset": problem.assets,
@@ -31,6 +29,22 @@ def make_orders(problem: Problem, money: np.ndarray) -> pd.DataFrame:
         orders["shares"] = (orders["amount"] / problem._prices).round(8)
     orders = orders[orders["amount"] > _DUST * problem.wealth]
     return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True)
+
+
+def rounding_doubts(problem: Problem, money: np.ndarray) -> list[str]:
+    if problem.lots is None:
+        return []
+    share = np.abs(_rounded(problem, money) - (money[:-1] - problem._held)).sum() / problem.wealth
+    doubt = (
+        f"whole lots leave the orders {share:.1%} of wealth away from the plan; "
+        "the value, the outlook and the limits are the plan's, so check the orders, or use smaller lots"
+    )
+    return [doubt] if share > 0.005 else []
+
+
+def _rounded(problem: Problem, money: np.ndarray) -> np.ndarray:
+    trades = money[:-1] - problem._held
+    return trades if problem.lots is None else _in_lots(problem, trades, problem.cash - other_costs(problem, money))
 
 
 def _in_lots(problem: Problem, trades: np.ndarray, cash: float) -> np.ndarray:

@@ -16,7 +16,7 @@ from .adp.lattice_passes import LatticePasses
 from .adp.policy import Policy
 from .lp.compiler import OWN_ROWS
 from .methods import Method
-from .orders import make_orders
+from .orders import make_orders, rounding_doubts
 from .outlook import Outlook, lattice_outlook, tree_outlook
 from .running.options import Options
 from .running.run import Run
@@ -102,7 +102,7 @@ def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> R
         gap_bp=1e4 * run.gap if proved else None,
         value_function=_value_function(run),
         shadow_prices=_shadow_prices(run, best.value),
-        warnings=tuple(cautions),
+        warnings=(*cautions, *rounding_doubts(problem, money[0])),
         first_stage=pd.Series(money[0], names),
         orders=make_orders(problem, money[0]),
         history=pd.DataFrame(run.history).set_index("iteration"),

@@ -47,6 +47,8 @@ def solve(
     ):
         model = prepare(problem, options)
         cautions = doubts(problem.scenarios)
+        if (dearest := max(problem._buy.max(), problem._sell.max())) >= 0.1:
+            cautions.append(f"a trade costs {dearest:.0%} of its amount; costs are fractions, 0.005 for 0.5%")
         for caution in cautions if world.rank == 0 else ():
             warn(caution)
         saved = Checkpoint(Path(checkpoint), identify(model), resume) if checkpoint else Checkpoint()

@@ -1,5 +1,7 @@
 """Changes to the stage block: running a user's, and the ones that are built in."""
 
+import logging
+import re
 import sysconfig
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -8,24 +10,40 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from ..scenarios import InputError
 from .problem import ByAsset, Problem, by_asset
 
 
-def apply_edit(edit: Callable[[pyo.Block], None], stage: pyo.Block) -> None:
+def _refuse_reused_names(record: logging.LogRecord) -> bool:
+    """Pyomo only logs that a name was assigned twice, and drops the first component."""
+    if reused := re.match(r"Implicitly replacing the Component attribute (\S+)", record.getMessage()):
+        raise ValueError(f"the stage has '{reused[1]}' already; choose another name, or index one Constraint")
+    return False
+
+
+def apply_edit(edit: Callable[[pyo.Block], object], stage: pyo.Block) -> None:
     try:
-        with LoggingIntercept(module="pyomo", level=40):  # Pyomo logs an error before raising it
-            edit(stage)
+        with LoggingIntercept(module="pyomo"):  # it logs an error before raising it
+            logging.getLogger("pyomo").handlers[0].addFilter(_refuse_reused_names)
+            returned = edit(stage)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"{blame(error)} (in the edit of period {stage.period})") from error
+    # Pyomo accepts each of these without a word, and none of them constrains anything.
+    for name, value in {"what it returns": returned, **vars(stage)}.items():
+        if isinstance(value, RelationalExpression):
+            raise InputError(f"in an edit, {name} is a bare relation; write stage.name = pyo.Constraint(expr=...)")
+    for variable in (*stage.holding.values(), *stage.buy.values(), *stage.sell.values(), stage.cash):
+        if variable.value is not None and not variable.fixed:
+            raise InputError(f"an edit assigns to {variable.name}, which has no effect; use .fix() or a Constraint")
 
 
 def blame(error: BaseException) -> str:
     """An exception in a user's code as one message, with the last line of theirs that ran."""
-    message = f"{type(error).__name__}: {error}"
+    message = f"{type(error).__name__}: " + str(error).strip().split("\n")[0]
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
     foreign = (

@@ -60,6 +60,12 @@ class Problem:
     lots: ByAsset | None = None  # orders come in multiples of this many shares
 
     def __post_init__(self) -> None:
+        if not isinstance(self.scenarios, Tree | Lattice):
+            raise FieldError("scenarios", "give a Tree or a Lattice, such as ReturnModel(returns).lattice(12)")
+        if not isinstance(self.utility, Utility):
+            raise FieldError("utility", "give a utility from hedgetree.models, such as PowerUtility(5)")
+        if not isinstance(self.edits, Sequence) or not all(map(callable, self.edits)):
+            raise FieldError("edits", "give a list of functions, such as [edit] or [Limits(max_weight=0.3)]")
         if self.of not in OBJECTIVES:
             raise FieldError("of", f"'{self.of}' is unknown; {nearest(self.of, OBJECTIVES)}")
         if isinstance(self.utility, MeanCVaR) and self.of != "final_wealth":

@@ -15,6 +15,9 @@ _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool = False) -> pd.DataFrame:
     """Net returns, a row a period and none missing, from dated prices or, with `returns`, dated returns."""
     periods_a_year(period)
+    table = numeric_table(table)
+    if isinstance(table.index, pd.PeriodIndex):
+        table = table.set_axis(table.index.to_timestamp(how="end").normalize())
     if not isinstance(table.index, pd.DatetimeIndex) or table.empty:
         raise InputError("the table needs a row a date, with the dates as its index; use pandas.to_datetime")
     table = table.tz_localize(None).sort_index(kind="stable").dropna(how="all")
@@ -38,6 +41,15 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
         result = result.iloc[:-1]
     result = _complete(_still_listed(result, period), period)
     return result.set_axis(pd.DatetimeIndex(ends[result.index], name="date"))
+
+
+def numeric_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise InputError("give a pandas DataFrame, with a column named for each asset")
+    try:
+        return pd.DataFrame(table).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the table must hold numbers alone ({error}); make dates its index") from error
 
 
 def _check_spacing(dates: pd.DatetimeIndex, period: str) -> None:

@@ -63,6 +63,8 @@ def doubts(scenarios: Tree | Lattice) -> list[str]:
     """Reasons why the advice from these scenarios may be too good to be true."""
     branches = quality(scenarios)["fewest branches"]
     assets, found = len(scenarios.assets), []
+    if min(returns.min() for _, returns in _fans(scenarios, 0)) > 0.5:
+        found.append("every return of the first period is above 50%; scenarios take net returns, 0.05 for +5%")
     if (branches == 1).any():
         found.append(
             f"the scenarios know the future: in period {branches.idxmin()} a node has one branch, so the plan "

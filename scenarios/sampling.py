@@ -7,6 +7,7 @@ import pandas as pd
 
 from . import estimates
 from .errors import InputError, check_asset_names, check_size, nearest, warn
+from .history import numeric_table
 from .tree import Lattice, Tree, level_widths
 
 MODELS = ("history", "student")
@@ -30,12 +31,15 @@ class ReturnModel:
         covariance_shrinkage: float | str = 0.0,
         expected_returns: Mapping[str, float] | pd.Series | None = None,
     ) -> None:
+        returns = numeric_table(returns)
         self.assets = tuple(returns.columns)
         check_size(0, 0, len(self.assets))
         check_asset_names(self.assets)
         history = returns.to_numpy(float)
         if len(history) < 2 or not (np.isfinite(history) & (history >= -1)).all():
-            raise InputError("returns need two or more rows of numbers from -1 up; period_returns makes them")
+            raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
+        if history.min() > 0.5:
+            raise InputError("these look like prices or gross returns; give net returns, 0.05 for +5%")
         if model not in MODELS:
             raise InputError(f"model '{model}' is unknown; {nearest(model, MODELS)}")
 

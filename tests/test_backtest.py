@@ -71,7 +71,7 @@ def test_the_bootstrap_interval_covers_at_about_its_rate():
     assert 0.9 <= np.mean((low < 0) & (high > 0)) <= 0.98
 
 
-@pytest.mark.parametrize("start", ["1990-03-01", "2030-01-01", "soon"])
+@pytest.mark.parametrize("start", ["1990-03-01", "2030-01-01", "soon", "01/10/2020"])
 def test_a_start_without_history_on_both_sides(start):
     with pytest.raises(InputError, match="start"):
         backtest(small_problem([2]), HISTORY, start, fit)

@@ -45,6 +45,14 @@ def test_other_utilities_with_savings(utility, of):
     assert solve(problem).certainty_equivalent == pytest.approx(optimum(problem), rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ["adp", "ph-adp"])
+def test_states_that_differ_only_in_wealth_are_told_apart(method):
+    kinked = PiecewiseUtility([[0, -3], [24_000, 0], [27_000, 0.2], [50_000, 0.5]])
+    problem = small_problem((3, 5), ["KO"], utility=kinked)
+    result = solve(problem, Options(method=method, max_iterations=200))
+    assert (result.status, result.certainty_equivalent) == ("converged", pytest.approx(optimum(problem), rel=1e-4))
+
+
 def test_homogeneous_cuts_pass_through_the_origin():
     planes = solve(small_problem((4, 10))).policy._function.planes[2].state()["planes"]
     assert len(planes) > 3
@@ -71,7 +79,7 @@ def test_without_costs_a_long_lattice_keeps_the_one_period_weights():
     cp.Problem(cp.Minimize(cp.sum(cp.power(growth @ weights, -4))), [cp.sum(weights) == 1]).solve(cp.CLARABEL)
     result = solve(problem, Options(method="adp", gap_bp=0.1, paths=30))
     assert result.first_stage.to_numpy() / problem.wealth == pytest.approx(weights.value, abs=0.02)
-    for period, held in [(5, 1e6), (23, 10.0)]:
+    for period, held in [(5, 1e6), (23, 0.01)]:
         after = result.policy.trades(period, {"KO": held}) / held + [0, 1, 0, 0, 0]
         assert after.to_numpy() == pytest.approx(weights.value, abs=0.02)
 

@@ -27,7 +27,7 @@ def highs_optimum(path):
 @pytest.mark.parametrize("ending", ["lp", "mps"])
 def test_exported_birge_and_louveaux(ending, tmp_path):
     path = tmp_path / f"model.{ending}"
-    hedgetree("export", CASES / "birge-louveaux" / "problem.toml", "--out", path)
+    assert hedgetree("export", CASES / "birge-louveaux" / "problem.toml", "--out", path).stdout.startswith("Wrote")
     assert highs_optimum(path) == pytest.approx(-1.514084643, abs=1e-8)
     assert "holding(root,stock)" in path.read_text()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hedgetree.drivers import Options, read_problem, solve
-from hedgetree.scenarios import InputError, Lattice, example_prices, read_scenarios
+from hedgetree.scenarios import InputError, Lattice, ReturnModel, example_prices, read_scenarios
 from support import CASES, hedgetree, small_problem, summary, write_problem
 
 POWER = 'utility = "power"\nrisk_aversion = 5'
@@ -112,6 +112,17 @@ def test_lots_never_overdraw_or_oversell(seed):
     assert (shares + bought >= 0).all()
     left = 500 - bought @ prices - orders["cost"].sum()
     assert 0 <= left <= result.first_stage["cash"] + 2 * lot * prices.sum()
+
+
+def test_coarse_lots_and_wrong_units_are_pointed_out():
+    prices = dict.fromkeys(["AAPL", "KO", "UNH", "XOM"], 100.0)
+    result = solve(small_problem([6], holdings=0.0, cash=1000, prices=prices, lots=100, sell_cost=0.5))
+    assert result.orders.empty
+    assert ["costs 50%" in result.warnings[0], "whole lots leave" in result.warnings[1]] == [True, True]
+    with pytest.raises(InputError, match="look like prices"):
+        ReturnModel(example_prices()["KO"])
+    with pytest.raises(InputError, match="edits: give a list"):
+        small_problem([2], edits=print)
 
 
 def test_init_on_a_users_files_runs_as_it_is(tmp_path):

@@ -35,6 +35,9 @@ LOOK_ALIKES = {
     "repeated header": ("Date,Close\n2024-03-14,1210.5\nDate,Close\n2024-03-15,1220.25", ONE),
     "wide": ("Date,AAA,BBB\n2024-03-14,10.5,20\n\n2024-03-15,11,21.5\nAverage,10.75,20.75", TWO),
     "remarks": ("Date,AAA,Note,BBB\n2024-03-14,10.5,checked,20\n2024-03-15,11,,21.5", TWO),
+    "year, month, day": ("Year,Month,Day,AAA,BBB\n2024,3,14,10.5,20\n2024,3,15,11,21.5", TWO),
+    "side by side": ("Date,AAA,,Date,BBB\n2024-03-14,10.5,,2024-03-15,21.5\n2024-03-15,11,,2024-03-14,20", TWO),
+    "titled, side by side": ("AAA,,BBB,\nDate,PX_LAST,Date,PX_LAST\n2024-03-14,10.5,2024-03-15,21.5\n2024-03-15,11,2024-03-14,20", TWO),
     "row numbers": (",date,AAA,BBB\n0,2024-03-14,10.5,20\n1,2024-03-15,11,21.5", TWO),
     "dates across": (",2024-03-14,2024-03-15\nAAA,10.5,11\nBBB,20,21.5", TWO),
     "long": ("symbol,date,price\nAAA,Mar 14 2024,10.5\nAAA,Mar 15 2024,11\nBBB,Mar 14 2024,20\nBBB,Mar 15 2024,21.5", TWO),
@@ -128,6 +131,8 @@ def test_ambiguity_names_the_key_that_settles_it(read, text, key, settled, first
         ("Date,A\n2024-01-31,1,5\n2024-02-29,1,6", "column 3 has values but no name"),
         ("Date,cash\n2024-01-31,1", "'cash' is reserved"),
         ("Date,=SUM(A1)\n2024-01-31,1", r"'=SUM\(A1\)' would run as a formula"),
+        ("Date,A\n2023.08,1\n2023.1,2", "no column of dates"),
+        ("Year,Part,A\n2023,1,5\n2023,2,6", "years repeat"),
         ("A,B\n1,2\n", "no column of dates"),
         ("<!DOCTYPE html><p>Sign in", "web page"),
         ("\n\n", "empty"),
@@ -194,9 +199,9 @@ def test_typed_round_trip(writer, levels, tmp_path):
 
 
 def test_a_brokers_holdings(tmp_path):
-    text = "Depot 123;;\nName;Symbol;Stück;Wert\nApple;AAPL;10;1.500,00\nApple;AAPL;2,5;375,00\n;Cash;;99,50\n;Total;;1.974,50"
-    amounts, in_shares, cash = read_holdings(saved(tmp_path, text, encoding="cp1252"), ["AAPL"])
-    assert (amounts.to_dict(), in_shares, cash) == ({"AAPL": 12.5}, True, 99.5)
+    text = "Depot 123;;\nName;Symbol;Stück;Wert\nApple;AAPL;10;1.500,00\nApple;AAPL;2,5;375,00\n;KO;;50,00\n;Cash & Cash Investments;--;99,50\n;Total;;1.974,50"
+    shares, values, cash = read_holdings(saved(tmp_path, text, encoding="cp1252"), ["AAPL"])
+    assert (shares.to_dict(), values.to_dict(), cash) == ({"AAPL": 12.5}, {"KO": 50}, 99.5)
 
 
 @pytest.mark.parametrize(

@@ -39,11 +39,14 @@ class _CutTerm(FencedTerm):
         stack.program.likely_basic.append(self._columns)
         self._weight = stack.links.weight[stack.frontier]
         self._active = np.zeros((len(rows), stack.growth.shape[1] + 1))  # each link's latest cut in the LP
-        self._active[:, -1] = np.inf
+        self.forget()
         if self._plain:
             stack.program.set_costs(self._columns, self._weight)
         else:
             self.certain = self._columns
+
+    def forget(self) -> None:
+        self._active[:, -1] = np.inf
 
     def _lowest(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         states = self.stack.states(x, self.stack.frontier)

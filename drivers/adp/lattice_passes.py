@@ -49,6 +49,7 @@ class LatticePasses:
         self._solvers = [StageSolver(function, period) for period in range(run.model.periods)]
         self._batch = -(-_BATCH // run.world.size) * run.world.size
         self._constrained = bool(run.model.problem.edits) or run.model.dynamics.flows.min() < 0
+        self._wealth_matters = 1.0 if run.model.plain else 0.0 if run.model.scales else 0.1
         self._draws = 0
         self._recent: list[np.ndarray] = []  # the decisions of the latest walks
         self.walks: list[Walk] = []  # of the latest estimate
@@ -73,8 +74,9 @@ class LatticePasses:
             run.stop_if_converged()
             walks += more
         self._recent = (self._recent + [walk.after for walk in walks])[-_RECENT_WALKS:]
-        broken = [walk.before for walk in walks if np.isnan(walk.residual)]
-        self._learn(lambda date: np.vstack([self._trial_points(date), *(before[date] for before in broken)]))
+        # Centres may miss a kink or a broken rule, so the walks that went worst are learned from directly.
+        worst = [walk for walk in walks if np.isnan(walk.residual)] or sorted(walks, key=lambda w: w.residual)[-2:]
+        self._learn(lambda date: np.vstack([self._trial_points(date), *(walk.before[date] for walk in worst)]))
 
     def _trial_points(self, date: int) -> np.ndarray:
         """From the states that recent decisions could have led to, under any outcome."""
@@ -87,7 +89,7 @@ class LatticePasses:
         planes = self.function.planes[date]
         assert isinstance(planes, SharedPlanes)
         count = min(1 + planes.size // 50, 4) * self._batch
-        return trial_points(planes, cloud, count, random)
+        return trial_points(planes, cloud, count, self._wealth_matters, random)
 
     def _random(self) -> np.random.Generator:
         """The same on every rank, and never the same twice."""

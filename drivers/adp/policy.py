@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ class Policy:
         `states` are the present values of those that edits carry, in the edits' own units.
         """
         dynamics, unit = self._model.dynamics, self._model.problem.wealth
-        if period not in range(self.periods):
+        if not isinstance(period, Integral) or period not in range(self.periods):
             raise InputError(f"period is {period}; this policy has periods 0 to {self.periods - 1}")
         money = np.r_[by_asset("holdings", holdings, self.assets), cash]
         if not ((money[:-1] >= 0).all() and 0 < money.sum() < np.inf):
@@ -55,25 +56,27 @@ class Policy:
         """
         lattice, dynamics = self._model.problem.scenarios, self._model.dynamics
         assert isinstance(lattice, Lattice)
-        if isinstance(paths, int):
-            paths = lattice._sample(np.random.default_rng(seed), paths)
+        if isinstance(paths, Integral) and int(paths) > 0:
+            paths = lattice._sample(np.random.default_rng(seed), int(paths))
         if np.shape(paths)[1:] != (self.periods, len(self.assets)) or not (np.asarray(paths) >= -1).all():
             raise InputError(f"paths must be net returns of shape (paths, {self.periods}, {len(self.assets)})")
-        states = [np.tile(dynamics.initial, (len(paths), 1))]
+        returns = np.asarray(paths)
+        states = [np.tile(dynamics.initial, (len(returns), 1))]
         for period in range(self.periods):
             solver = StageSolver(self._function, period)
             after = np.array([self._decide(solver, period, state) for state in states[-1]])
-            states.append(dynamics.arrive(after, np.asarray(paths)[:, period], period + 1))
+            states.append(dynamics.arrive(after, returns[:, period], period + 1))
         wealth = self._model.problem.wealth * dynamics.wealth(np.array(states)).T
         return pd.DataFrame(wealth).rename_axis(index="path", columns="period")
 
     def _decide(self, solver: StageSolver, period: int, state: np.ndarray) -> np.ndarray:
         if period == 0 and np.allclose(state, self._model.dynamics.initial, rtol=0, atol=1e-12):
             return self._today
-        decision = solver.decide(state, _TOLERANCE)
+        size = float(np.abs(state).sum()) if self._model.scales and state.any() else 1.0  # keeps the LP near 1
+        decision = solver.decide(state / size, _TOLERANCE)
         if decision.fence.any():
             raise Infeasible(f"from these holdings in period {period}, no trade meets every rule now and later")
-        return np.where(np.abs(decision.after - state) < 1e-12, state, decision.after)
+        return np.where(np.abs(decision.after - state / size) < 1e-12, state, size * decision.after)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code."""

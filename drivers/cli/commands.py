@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...scenarios import example_prices, period_returns, read_prices, scenario_table
+from ...scenarios import InputError, example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import doubts, quality
 from ..evaluation import comparison, walk_forward
@@ -31,6 +31,8 @@ def scenarios(problem: Path, out: Path) -> None:
     for doubt in doubts(drawn):
         warn(doubt)
     file.check_not_an_input(out)
+    if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise InputError(f"{out}: scenarios are written as CSV; end the name in .csv")
     launched_world().on_first(lambda: write_together({out: partial(scenario_table(drawn).to_csv, index=False)}))
     table = quality(drawn, file.return_model(file.history) if file.fits_history else None)
     show_table(formatted(table, {column: ".1e" for column in table if "error" in column}))

@@ -41,7 +41,7 @@ class _Ledger:
 def first_date(returns: pd.DataFrame, start: str | pd.Timestamp) -> pd.Timestamp:
     """The first end of a period on or after `start`, which must leave enough history on each side."""
     try:
-        first = int(returns.index.searchsorted(pd.Timestamp(start)))
+        first = int(returns.index.searchsorted(pd.to_datetime(start, format="ISO8601")))
     except (ValueError, TypeError):
         raise InputError(f"the start '{start}' is not a date; write it as 2013-01-31") from None
     if not MIN_RETURNS - 1 <= first < len(returns) - 3:

@@ -33,7 +33,7 @@ def linear_model(problem: Problem) -> Compiled:
 
 def export(problem: Problem, path: Path) -> None:
     """The problem is solved first, so that a few tangents around the solution make the file's optimum the true one."""
-    if path.suffix.lower() not in (".lp", ".mps"):
+    if path.suffix not in (".lp", ".mps"):
         raise InputError(f"{path}: the format is taken from the ending; use .lp or .mps")
     model = linear_model(problem)
     plan = hold(model)
@@ -53,7 +53,7 @@ def _write(model: Compiled, plan: Plan, path: Path) -> None:
     steps = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]
     pyomo_model = build_tree_model(model.problem, tree, range(len(wealth)), tree.reach, wealth, steps)
     options = {"labeler": _Labeler()}
-    write_together({path: lambda draft: pyomo_model.write(str(draft), path.suffix[1:].lower(), io_options=options)})
+    write_together({path: lambda draft: pyomo_model.write(str(draft), io_options=options)})
 
 
 @dataclasses.dataclass

@@ -68,10 +68,13 @@ class ProblemFile(ProblemText):
         return table.loc[slice(*(date and pd.Timestamp(date) for date in (market.start, market.end)))]
 
     @cached_property
+    def _all_quotes(self) -> pd.DataFrame:
+        return self._read_market(self.spec.market.prices or self.spec.market.returns or [])
+
+    @cached_property
     def quotes(self) -> pd.DataFrame:
         """The prices or returns of the chosen assets."""
-        market = self.spec.market
-        table = self._read_market(market.prices or market.returns or [])
+        market, table = self.spec.market, self._all_quotes
         if table.empty:
             self.refuse(
                 "no quote lies between start and end; widen them",
@@ -113,8 +116,8 @@ class ProblemFile(ProblemText):
     def return_model(self, history: pd.DataFrame) -> ReturnModel:
         wanted, year = self.spec.scenarios, periods_a_year(self.spec.market.period)
         with self.at("scenarios"):
-            if min(wanted.expected_returns.values(), default=0) <= -1:
-                raise InputError("expected_returns must be above -1; write 0.07 for 7% a year")
+            if any(abs(rate) >= 1 for rate in wanted.expected_returns.values()):
+                raise InputError("expected_returns must be between -1 and 1; write 0.07 for 7% a year")
             return ReturnModel(
                 history,
                 model=wanted.model,
@@ -147,8 +150,7 @@ class ProblemFile(ProblemText):
         spec, (utility, of), scenarios = self.spec, self._objective(), self.scenarios(until)
         prices = None
         if spec.market.prices is not None:
-            quotes = self.quotes if self.fits_history else self._read_market(spec.market.prices)
-            prices = quotes.loc[:until].ffill().iloc[-1]
+            prices = self._all_quotes.loc[:until].ffill().iloc[-1]
         holdings, cash = self._holdings(scenarios.assets, prices)
         try:
             return models.Problem(
@@ -186,20 +188,20 @@ class ProblemFile(ProblemText):
         wanted = self.spec.portfolio
         if wanted.equal is not None:
             return pd.Series(wanted.equal / len(assets), list(assets)), 0.0
-        key, in_shares, cash = "shares" if wanted.shares else "values", bool(wanted.shares), 0.0
-        amounts = pd.Series(wanted.shares or wanted.values or {}, dtype=float)
+        shares, values, cash = pd.Series(wanted.shares, dtype=float), pd.Series(wanted.values, dtype=float), 0.0
         if wanted.file is not None:
-            key, (amounts, in_shares, cash) = (
-                "file",
-                read_holdings(self._beside(wanted.file), assets, self.spec.market.decimal),
-            )
-        with self.at("portfolio", key):
-            by_asset("holdings", amounts, assets)
-            if not in_shares:
-                return amounts, cash
-            if prices is None or prices.reindex(amounts.index).isna().any():
+            shares, values, cash = read_holdings(self._beside(wanted.file), assets, self.spec.market.decimal)
+        with self.at("portfolio", "file" if wanted.file else "shares" if wanted.shares else "values"):
+            for asset in (*shares.index, *values.index) if self.fits_history and self.spec.market.assets else ():
+                if asset not in assets and asset in self._all_quotes:
+                    raise InputError(f"'{asset}' is held, but is not in market.assets; add it there")
+            for amounts in (shares, values):
+                by_asset("holdings", amounts, assets)
+            if shares.empty:
+                return values, cash
+            if prices is None or prices.reindex(shares.index).isna().any():
                 raise InputError("shares need a price for each asset; give market.prices, or give values")
-            return amounts * prices[amounts.index], cash
+            return values.add(shares * prices[shares.index], fill_value=0), cash
 
     def _edits(self, assets: tuple[str, ...]) -> list[Callable[[Any], None]]:
         edits: list[Callable[[Any], None]] = []

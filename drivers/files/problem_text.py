@@ -115,6 +115,8 @@ def _explain(fault: Any, keys: list[str]) -> str:
         return f"unknown key; {nearest(keys[-1], known)}"
     if fault["type"] == "missing":
         return "this is missing; add it (hedgetree init writes an example)"
+    if fault["type"].startswith("date"):
+        return f"{fault['input']!r:.60} is not a date; write one such as 2021-12-31"
     wanted = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
     return f"{fault['input']!r:.60} {wanted}; correct it"
 

@@ -58,7 +58,7 @@ class Compiled:
     def integer(self) -> bool:
         return any(stage.integer.any() for stage in self.stages)
 
-    @property
+    @cached_property
     def scales(self) -> bool:
         """Whether doubling a state doubles its certainty equivalent, so that cuts pass through the origin."""
         limits = np.concatenate([np.r_[s.row_lower, s.row_upper] for s in self.stages[1:] or self.stages])

@@ -30,6 +30,9 @@ class FutureTerm:
         """Bring the LP up to date around x, a solution or a guess. Returns the true values of `certain` there."""
         return np.zeros(0)
 
+    def forget(self) -> None:
+        """Cuts were dropped, perhaps all of some link's."""
+
     def enforce(self, x: np.ndarray) -> bool:
         """Add constraints that x breaks. Returns whether there were any."""
         return False
@@ -73,7 +76,8 @@ class Forest:
         stack, tangents = self.stack, self.tangents
         incoming = np.broadcast_to(incoming, stack.incoming.shape)
         fence = np.zeros((stack.blocks, incoming.shape[1] + 1))
-        self.program.drop_idle_cuts(solves=6, at_least=len(stack.frontier) + 1)
+        if self.program.drop_idle_cuts(solves=6, at_least=2 * len(stack.frontier) + 1):
+            self._future.forget()
         self.program.set_bounds(stack.incoming, incoming, incoming)
         x, unsettled = self._guess(incoming), None
         for attempt in range(6 if stack.model.integer else _ROUNDS):

@@ -135,13 +135,14 @@ class Program:
         bounds = _each(lower, rows), _each(upper, rows)
         self._check(self.highs.addRows(len(rows), *bounds, entries, starts.astype(np.int32), indices, values.ravel()))
 
-    def drop_idle_cuts(self, solves: int, at_least: int) -> None:
-        """Remove cuts that have had no price for so many solves, once there are enough of them."""
+    def drop_idle_cuts(self, solves: int, at_least: int) -> bool:
+        """Remove cuts that have had no price for so many solves, if there are enough. Returns whether it did."""
         idle = self._idle >= solves
         if idle.sum() >= at_least:
             first = self.highs.getNumRow() - len(idle)
             self._check(self.highs.deleteRows(*_indices(first + np.flatnonzero(idle))))
             self._idle = self._idle[~idle]
+        return bool(idle.sum() >= at_least)
 
     def set_costs(self, columns: np.ndarray, costs: Any) -> None:
         self._check(self.highs.changeColsCost(*_indices(columns), self._cost_scale * _each(costs, columns)))

@@ -9,6 +9,7 @@ from ..evaluation.scoring import Backtest
 from ..orders import other_costs
 from ..result import Result
 
+_ENOUGH_PERIODS = 24  # for a bootstrap
 MEASURES = {  # how each is headed and shown
     "return": ("return a year", ".1%"),
     "volatility": ("volatility", ".1%"),
@@ -119,16 +120,19 @@ def verdict(test: Backtest) -> dict[str, str]:
         "behind": lead.index[lead["high"] < 0],
         "not told apart from": lead.index[~((lead["low"] > 0) | (lead["high"] < 0))],
     }
+    standing = "; ".join(f"{words} {', '.join(names)}" for words, names in groups.items() if len(names))
     period = f"From {wealth.index[0].date()} to {wealth.index[-1].date()}"
     return {
         "Outcome": f"{period}, hedgetree turned {wealth.iloc[0, 0]:,.0f} into {wealth.iloc[-1, 0]:,.0f}: "
         f"{own['return']:.1%} a year, after {own['costs_paid']:,.0f} of costs."
+        + (" Wealth includes the cash flows, and the return does not." if test.problem._flows.any() else "")
+        + (" The money ran out." if wealth.iloc[-1, 0] <= 0 else "")
         + (" The test was interrupted there." if test.status == "interrupted" else ""),
         "Best": f"For this investor, {sure.idxmax()} did best, with a certainty equivalent of {sure.max():.1%} a year"
         + ("." if sure.idxmax() == "hedgetree" else f" against hedgetree's {sure['hedgetree']:.1%}."),
-        "How sure": "With 95% confidence, hedgetree is "
-        + "; ".join(f"{words} {', '.join(names)}" for words, names in groups.items() if len(names))
-        + ".",
+        "How sure": f"With 95% confidence, hedgetree is {standing}."
+        if len(wealth) > _ENOUGH_PERIODS
+        else f"Not at all: intervals from fewer than {_ENOUGH_PERIODS} periods are too narrow to trust.",
     }
 
 

@@ -49,7 +49,7 @@ def _day(year: str, month: int, day: str | None = None) -> datetime.date:
 
 def _counted(number: float) -> datetime.date:
     if number < 2250:
-        return _day(str(int(number)), 12)
+        return _day(f"{number:g}", 12)  # which refuses 2023.1, as it may be January, October or a tenth
     if number < 100_000:
         return datetime.date(1899, 12, 30) + datetime.timedelta(int(number))
     return datetime.datetime.fromtimestamp(number / 1000 if number > 1e11 else number, datetime.UTC).date()

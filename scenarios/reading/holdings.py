@@ -13,8 +13,8 @@ from .numbers import read_numbers
 from .words import best_column, fold
 
 
-def read_holdings(path: Path, assets: Sequence[str], decimal: str | None = None) -> tuple[pd.Series, bool, float]:
-    """Amounts by asset; whether they are shares, not money; and the money in a row named cash."""
+def read_holdings(path: Path, assets: Sequence[str], decimal: str | None = None) -> tuple[pd.Series, pd.Series, float]:
+    """Shares by asset; money by asset, for rows that give no shares; and the money in rows of cash."""
     with located(path):
         sheet = read_sheets(path)[0]
         for top in range(min(len(sheet.cells), 30)):
@@ -29,15 +29,19 @@ def read_holdings(path: Path, assets: Sequence[str], decimal: str | None = None)
         names = np.array(sheet.text(slice(None), symbol))
         rows = _position_rows(sheet, top, names, assets)
         numbers = read_numbers(sheet, rows, amounts, [labels[column] for column in amounts], decimal)
-        is_cash = np.array([fold(name) == "cash" for name in names[rows]], bool)
-        held = np.where(is_cash, numbers[:, -1], numbers[:, 0])
+        if any("%" in text for text in sheet.text(rows, amounts[-1])):
+            raise InputError(f"column '{labels[amounts[-1]]}' holds percentages; give money or shares")
+        # Brokers name their cash at length, or mark a money-market fund with stars.
+        is_cash = np.array([n not in assets and (fold(n).startswith("cash") or n.endswith("**")) for n in names[rows]])
+        in_shares = (shares is not None) & ~is_cash & ~np.isnan(numbers[:, 0])
+        held = pd.Series(np.where(in_shares, numbers[:, 0], numbers[:, -1]), names[rows].tolist())
         if not (held >= 0).all():
             row = rows[(held >= 0).argmin()]
             raise InputError(
-                f"line {sheet.lines[row]}: the amount of '{names[row]}' is missing or negative; give 0 or more"
+                f"line {sheet.lines[row]}: the amount of '{names[row]}' is missing or negative; correct it"
             )
-        by_asset = pd.Series(held[~is_cash], names[rows][~is_cash].tolist()).groupby(level=0).sum()
-        return by_asset, shares is not None, float(held[is_cash].sum())
+        counts, values = (held[part].groupby(level=0).sum() for part in (in_shares, ~in_shares & ~is_cash))
+        return counts, values, float(held[is_cash].sum())
 
 
 def _position_rows(sheet: Sheet, top: int, names: np.ndarray, assets: Sequence[str]) -> np.ndarray:

@@ -44,6 +44,8 @@ def read_table(sheet: Sheet, name: str, returns: bool, order: str | None, decima
     numbers = read_numbers(sheet, rows, list(chosen.values()), list(chosen), decimal)
     signs = any("%" in text for column in chosen.values() for text in sheet.text(rows[:50], column))
     if symbol is None:
+        if dates.has_duplicates and all(len(text) == 4 for text in sheet.text(rows, when)):
+            raise InputError("years repeat in the column of dates; give whole dates, such as 2024-01-31")
         return Table(pd.DataFrame(numbers, dates, list(chosen)), sheet.lines[rows], signs)
     symbols = sheet.text(rows, symbol)
     if "" in symbols:

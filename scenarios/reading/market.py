@@ -13,6 +13,7 @@ from ..errors import InputError, check_asset_names, check_size, located, nearest
 from .cells import read_sheets
 from .dates import ORDERS
 from .layout import NoTable, Table, read_table
+from .reshaping import side_by_side, with_joined_dates
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _CHOICES = {"date_order": ORDERS, "decimal": (".", ","), "units": ("price", "fraction", "percent", "gross")}
@@ -67,19 +68,20 @@ def _tables(path: Path, returns: bool, order: str | None, decimal: str | None) -
     tables, failures = {}, []
     for sheet in sheets:
         try:
-            tables[sheet.name] = read_table(sheet, name, returns, order, decimal)
+            blocks = side_by_side(with_joined_dates(sheet), name)
+            tables[sheet.name] = [read_table(*block, returns, order, decimal) for block in blocks]
         except InputError as error:
             if not (tables or isinstance(error, NoTable)):
                 raise
             failures.append(error)
     if not tables:
         raise failures[0]
-    if len(tables) > 1 and all(table.values.shape[1] == 1 for table in tables.values()):
-        return [t._replace(values=t.values.rename(columns={name: title})) for title, t in tables.items()]
+    if len(tables) > 1 and all(len(found) == found[0].values.shape[1] == 1 for found in tables.values()):
+        return [t._replace(values=t.values.rename(columns={name: title})) for title, (t,) in tables.items()]
     first = next(iter(tables))
     if len(sheets) > 1:
         warn(f"{path}: only the sheet '{first}' was read")
-    return [tables[first]]
+    return tables[first]
 
 
 def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
