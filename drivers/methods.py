@@ -11,8 +11,9 @@ from .adp.tree_passes import TreePasses
 from .adp.value_function import ValueFunction
 from .direct import solve_directly
 from .growth import climb
-from .hedging.coordinator import Coordinator, PaperCoordinator
+from .hedging.coordinator import Coordinator
 from .hedging.layout import Layout
+from .hedging.paper_steps import PaperCoordinator
 from .lp.compiled import Compiled, compile_problem
 from .lp.plan import hold
 from .running.options import STEPSIZES, Options
@@ -69,7 +70,6 @@ def _follows_paper(model: Compiled, options: Options) -> bool:
 class Method:
     """Runs until Stop is raised. What it learned stays here."""
 
-    function: ValueFunction
     passes: TreePasses | LatticePasses | None = None
 
     def __call__(self, run: Run) -> None:
@@ -83,26 +83,22 @@ class Method:
     def _optimise(self, run: Run) -> None:
         model, options = run.model, run.options
         head, paper = _head(model, options), _follows_paper(model, options)
-        layout = (
-            Layout(model.tree, head, None if paper else options.hub_scenarios, run.world.size)
-            if "ph" in options.method
-            else None
-        )
-
+        function: ValueFunction
         if isinstance(model.problem.scenarios, Lattice):
-            self.function = cuts = Cuts(model, [None] * model.periods)
+            function = cuts = Cuts(model, [None] * model.periods)
             self.passes = LatticePasses(run, cuts)
         else:
             rows = [model.tree.count if paper else len(model.tree.level(t)) * (t >= head) for t in range(model.periods)]
             stepsize = options.stepsize if callable(options.stepsize) else STEPSIZES[options.stepsize]
-            self.function = Slopes(model, rows, stepsize) if options._separable else Cuts(model, rows)
-            self.passes = TreePasses(run, self.function, head)
+            function = Slopes(model, rows, stepsize) if options._separable else Cuts(model, rows)
+            self.passes = TreePasses(run, function, head)
         kind = "separable" if options._separable else "plain cuts" if model.plain else "cuts"
-        run.checkpoint.keep(f"{kind} from {head}", self.function, self.passes.start)
+        run.checkpoint.keep(f"{kind} from {head}", function, self.passes.start)
 
-        if layout is None:
-            solve_directly(run, head, self.function, self.passes)
+        if options.method in ("ef", "adp"):
+            solve_directly(run, head, function, self.passes)
         else:
-            from .hedging.hub import hedge  # mpi-sppy is slow to import, and starts MPI
+            from .hedging.hub import hedge  # mpi-sppy starts MPI when it is imported
 
-            hedge((PaperCoordinator if paper else Coordinator)(run, layout, self.function, self.passes))
+            layout = Layout(model.tree, head, None if paper else options.hub_scenarios, run.world.size)
+            hedge((PaperCoordinator if paper else Coordinator)(run, layout, function, self.passes))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -76,11 +77,13 @@ class LatticePasses:
         self._recent = (self._recent + [walk.after for walk in walks])[-_RECENT_WALKS:]
         # Centres may miss a kink or a broken rule, so the walks that went worst are learned from directly.
         worst = [walk for walk in walks if np.isnan(walk.residual)] or sorted(walks, key=lambda w: w.residual)[-2:]
-        self._learn(lambda date: np.vstack([self._trial_points(date), *(walk.before[date] for walk in worst)]))
+        own = list(enumerate(self._random().spawn(self._model.periods)))[1 + run.world.rank :: run.world.size]
+        points = ChainMap(*run.world.gather(lambda: {date: self._trial_points(date, random) for date, random in own}))
+        self._learn(lambda date: np.vstack([points[date], *(walk.before[date] for walk in worst)]))
 
-    def _trial_points(self, date: int) -> np.ndarray:
+    def _trial_points(self, date: int, random: np.random.Generator) -> np.ndarray:
         """From the states that recent decisions could have led to, under any outcome."""
-        random, after = self._random(), np.array([after[date - 1] for after in self._recent])
+        after = np.array([after[date - 1] for after in self._recent])
         outcomes = random.choice(len(p := self._lattice.probabilities[date - 1]), _CLOUD, p=p)
         cloud = self._model.dynamics.arrive(
             after[np.arange(_CLOUD) % len(after)], self._lattice.returns[date - 1][outcomes], date

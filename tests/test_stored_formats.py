@@ -1,0 +1,37 @@
+"""Files that earlier releases wrote still open whole."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from hedgetree.drivers import Policy, read_problem, solve
+from hedgetree.scenarios import InputError
+from support import ROOT, summary
+
+FORMATS = sorted((ROOT / "tests" / "formats").iterdir())
+
+
+@pytest.mark.parametrize("name", ["tree", "lattice"])
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_problems_and_checkpoints(folder, name, tmp_path):
+    stored, checkpoint = summary(folder / name), shutil.copy(folder / name / "checkpoint.npz", tmp_path)
+    result = solve(*read_problem(folder / f"{name}.toml"), checkpoint=checkpoint, resume=True)
+    assert stored["iterations"] <= result.iterations <= stored["iterations"] + 9
+    assert result.certainty_equivalent == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
+    result.write(tmp_path, report=False)
+    assert stored.keys() <= summary(tmp_path).keys()
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_policies(folder):
+    policy, stored = Policy.load(folder / "lattice" / "policy.npz"), summary(folder / "lattice")
+    after = policy.trades(0, {}, cash=1000) + np.array([0, 0, 1000])
+    pd.testing.assert_series_equal(after, pd.Series(stored["first_stage"]), atol=1e-6)
+    assert policy.simulate(3).shape == (3, 4)
+
+
+def test_a_later_format_asks_for_an_upgrade(tmp_path):
+    np.savez(tmp_path / "policy.npz", kind="policy", format=99)
+    with pytest.raises(InputError, match="format 99, from a later release"):
+        Policy.load(tmp_path / "policy.npz")
