@@ -60,19 +60,19 @@ def short(name: str) -> str:
     return name if len(name) <= 14 else name[:13] + "…"
 
 
-def largest(weights: pd.DataFrame, sizes: pd.Series, most: int) -> pd.DataFrame:
-    """The columns of the largest assets, then the rest together, then cash."""
+def largest(weights: pd.DataFrame, sizes: pd.Series, most: int, rest_by: str) -> pd.DataFrame:
+    """The columns of the largest assets, then the "sum" or the "mean" of the rest, then cash."""
     assets = sizes.drop("cash").sort_values(ascending=False, kind="stable")
     assets = assets[assets > 1e-6].index
     shown, rest = (assets, assets[:0]) if len(assets) <= most + 1 else (assets[:most], assets[most:])
-    others = [weights[rest].sum(axis=1).rename(f"{len(rest)} others")] if len(rest) else []
+    others = [weights[rest].agg(rest_by, axis=1).rename(f"{len(rest)} more, {rest_by}")] if len(rest) else []
     return pd.concat([weights[shown], *others, weights["cash"]], axis=1)
 
 
 def allocation(weights: pd.DataFrame, x: str) -> tuple[Figure, Axes]:
     """Each row holds until the next, so the index needs one entry more than there are decisions."""
-    table = largest(weights, weights.mean(), len(COLOURS) - 1)
-    figure, axes = canvas(x, "share of wealth", right=0.72)
+    table = largest(weights, weights.mean(), len(COLOURS) - 1, "sum")
+    figure, axes = canvas(x, "share of wealth", right=0.7)
     colours = [*COLOURS[: table.shape[1] - 1], "#d5d9de"]
     bands = axes.stackplot(table.index, table.to_numpy().T, colors=colours, step="post", linewidth=0)
     labels = [short(name) for name in table.columns]
