@@ -32,7 +32,7 @@ def test_init_then_solve(source, tmp_path):
         run("git", "init", "-q", cwd=copy)
         run("git", "add", ".", cwd=copy)
         run("git", "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test", cwd=copy)
-        requirement, launcher = f"hedgetree[mpich] @ git+{copy.as_uri()}", [tools / "mpiexec", "-n", 2]
+        requirement, launcher = f"hedgetree[mpich] @ git+file://localhost{copy}", [tools / "mpiexec", "-n", 2]
     run(sys.executable, "-m", "venv", tools.parent)
     run(tools / "pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", requirement)
     shutil.rmtree(copy)

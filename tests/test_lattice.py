@@ -60,7 +60,7 @@ def test_homogeneous_cuts_pass_through_the_origin():
 
 
 def test_the_reported_gap_covers_the_true_one_at_its_rate():
-    """Runs are cut short, so that gaps are wide; 4 or more misses in 40 would happen by chance one time in seven."""
+    """Runs are cut short, so that gaps are wide; at a rate of 5%, over 5 misses in 40 come one time in seventy."""
     problem, misses, errors = small_problem((4, 4), buy_cost=0.02, sell_cost=0.02), 0, []
     for seed in range(40):
         result = solve(problem, Options(method="adp", seed=seed, max_iterations=1, gap_bp=0.001))
