@@ -28,7 +28,8 @@ def _weights(result: Result) -> Figure:
     both = pd.DataFrame(
         [np.append(problem._held, problem.cash) / problem.wealth, after.to_numpy() / after.sum()], columns=after.index
     )
-    table = largest(both, both.iloc[1] + (both.iloc[1] - both.iloc[0]).abs() / 2, 19, "mean")
+    table = largest(both, both.max() + both.diff().iloc[1].abs(), 19, "mean")  # what is large, or is traded
+    table = table[[*table.iloc[1, :-2].sort_values(ascending=False, kind="stable").index, *table.columns[-2:]]]
     labels, places = [short(name) for name in table.columns], np.arange(table.shape[1])
     left = 0.06 + 0.017 * max(map(len, labels))
     figure, axes = canvas("share of wealth", "", height=max(1.0 + 0.2 * len(places), 2.2), left=left)
