@@ -84,10 +84,7 @@ def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> R
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
         outlook = tree_outlook(model, best.plan)
     if problem.of == "growth":
-        cautions = [
-            *cautions,
-            "utility of growth is not concave, so this optimum is local and no bound is proved",
-        ]
+        cautions = [*cautions, "utility of growth is not concave, so this optimum is local and no bound is proved"]
     proved = np.isfinite(run.bound)
     return Result(
         status=status,

@@ -2,17 +2,7 @@
 
 from .edits import Group, Limits
 from .problem import Problem
-from .utility import (
-    U1,
-    U2,
-    U3,
-    CustomUtility,
-    ExponentialUtility,
-    LogUtility,
-    MeanCVaR,
-    PiecewiseUtility,
-    PowerUtility,
-)
+from .utility import U1, U2, U3, CustomUtility, ExponentialUtility, LogUtility, MeanCVaR, PiecewiseUtility, PowerUtility
 
 __all__ = [
     "U1",

@@ -77,10 +77,7 @@ class Limits:
     max_turnover: float | None = None  # purchases plus sales, as a share of wealth before trading
 
     def _check(self, assets: Sequence[str]) -> None:
-        weights = [
-            *by_asset("min_weight", self.min_weight, assets),
-            *by_asset("max_weight", self.max_weight, assets),
-        ]
+        weights = [*by_asset("min_weight", self.min_weight, assets), *by_asset("max_weight", self.max_weight, assets)]
         for name, group in self.groups.items():
             if not by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets).any():
                 raise InputError(f"group '{name}' is empty; list its assets")
@@ -130,8 +127,5 @@ def carry_cvar_threshold(stage: pyo.Block, problem: Problem) -> None:
         stage.cvar_carried = pyo.Constraint(expr=threshold.after == threshold.before)
         return
     # The best η is a quantile of final wealth, so these bounds cut nothing off; they keep LPs bounded.
-    threshold.after.bounds = (
-        float(min(problem._flows[-1], 0) / problem.wealth),
-        problem._richest(problem.periods),
-    )
+    threshold.after.bounds = (float(min(problem._flows[-1], 0) / problem.wealth), problem._richest(problem.periods))
     stage.cvar_reward = pyo.Objective(expr=threshold.after, sense=pyo.maximize)

@@ -12,12 +12,7 @@ from .stage import build_stage
 
 
 def build_tree_model(
-    problem: Problem,
-    tree: Tree,
-    nodes: Sequence[int],
-    weights: np.ndarray,
-    wealth: np.ndarray,
-    steps: np.ndarray,
+    problem: Problem, tree: Tree, nodes: Sequence[int], weights: np.ndarray, wealth: np.ndarray, steps: np.ndarray
 ) -> pyo.ConcreteModel:
     """The decisions and outcomes at these nodes, root first. The objective is expected utility.
 

@@ -14,14 +14,13 @@ from ...scenarios import Lattice
 from ..lp.plan import Plan, settle
 from ..running.run import Best, Run
 from .cuts import Cuts
-from .planes import SharedPlanes, height
+from .planes import ANY_ROW, SharedPlanes, height
 from .stage_solver import StageSolver
 from .trial_points import trial_points
 
 _BATCH = 16  # paths a pass, at least
 _CLOSING_PATHS = 32  # for the value of a policy that is stopped early
 _RECENT_WALKS, _CLOUD = 64, 3000  # decisions and states that trial points are chosen from
-_ROW = np.zeros(1, int)
 
 
 class Walk(NamedTuple):
@@ -41,12 +40,7 @@ class LatticePasses:
 
     def __init__(self, run: Run, function: Cuts) -> None:
         assert isinstance(run.model.problem.scenarios, Lattice)
-        self._run, self.function, self._model, self._lattice = (
-            run,
-            function,
-            run.model,
-            run.model.problem.scenarios,
-        )
+        self._run, self.function, self._model, self._lattice = (run, function, run.model, run.model.problem.scenarios)
         self._solvers = [StageSolver(function, period) for period in range(run.model.periods)]
         self._batch = -(-_BATCH // run.world.size) * run.world.size
         self._constrained = bool(run.model.problem.edits) or run.model.dynamics.flows.min() < 0
@@ -145,7 +139,7 @@ class LatticePasses:
             before.append(model.dynamics.arrive(after[-1], returns[outcome], date))
             decision = self._solvers[date].decide(before[-1], tolerance)
             after.append(decision.after)
-            promised = height(self.function.planes[date].lowest(_ROW, before[-1][None]), before[-1])[0]
+            promised = height(self.function.planes[date].lowest(ANY_ROW, before[-1][None]), before[-1])[0]
             if decision.fence.any():
                 residual = np.nan
             elif model.plain:
@@ -179,8 +173,8 @@ class LatticePasses:
             for date in range(self._model.periods - 1, 0, -1):
                 for state in states_at(date)[world.rank :: world.size]:
                     decision = self._solvers[date].decide(state, tolerance)
-                    function.fence(date, _ROW, state[None], decision.fence[None])
-                    function.learn(date, _ROW, state[None], decision.cut[None])
+                    function.fence(date, ANY_ROW, state[None], decision.fence[None])
+                    function.learn(date, ANY_ROW, state[None], decision.cut[None])
             return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
 
         for found in world.gather(backward):

@@ -4,6 +4,8 @@ import numpy as np
 
 from ..running.storage import Arrays
 
+ANY_ROW = np.zeros(1, int)  # for shared planes, which are the same in every row
+
 
 def height(planes: np.ndarray, states: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", planes[..., :-1], states) + planes[..., -1]
@@ -46,10 +48,7 @@ class Planes:
         self._count[rows] += 1
 
     def state(self) -> Arrays:
-        return {
-            "count": self._count,
-            "planes": self._planes[np.arange(self._planes.shape[1]) < self._count[:, None]],
-        }
+        return {"count": self._count, "planes": self._planes[np.arange(self._planes.shape[1]) < self._count[:, None]]}
 
     def restore(self, arrays: Arrays) -> None:
         self._count = arrays["count"].copy()

@@ -8,10 +8,9 @@ from ..errors import SolverError
 from ..lp.feasibility import BREACH, solve_or_move
 from ..lp.program import Program
 from .cuts import Cuts
-from .planes import height
+from .planes import ANY_ROW, height
 
 _ROUNDS = 300
-_ROW = np.zeros(1, int)
 
 
 class Decision(NamedTuple):
@@ -52,7 +51,7 @@ class StageSolver:
         model, function, date = self._model, self._function, self._date
         states, rated = self._growth * after + model.dynamics.flows[date], len(self._weights)
         if date < model.periods:
-            self._planes[-1] = function.planes[date].lowest(_ROW, states)
+            self._planes[-1] = function.planes[date].lowest(ANY_ROW, states)
         heights = height(self._planes, states)
         value, prices = 0.0, np.tile(self._probability, (len(heights), 1))  # a plain value counts as it is
         if rated:
@@ -64,7 +63,7 @@ class StageSolver:
         if rated and heights[:rated].min() < model.utility.floor - BREACH:
             broken = self._worst(self._planes[heights[:rated].min(axis=1).argmin()], states, model.utility.floor)
         elif date < model.periods and function.fences[date].size:
-            broken = self._worst(function.fences[date].lowest(_ROW, states), states, 0.0)
+            broken = self._worst(function.fences[date].lowest(ANY_ROW, states), states, 0.0)
         return np.append(slopes, value - slopes @ after), broken
 
     def _worst(self, planes: np.ndarray, states: np.ndarray, least: float) -> np.ndarray | None:
@@ -82,10 +81,7 @@ class StageSolver:
         utility = self._model.utility
         if self._model.plain:
             point = np.maximum(wealth, self._model.steepest)
-            value, prices = (
-                np.vdot(weights, utility._gain(point, 1.0)),
-                weights * utility._marginal(point, 1.0),
-            )
+            value, prices = (np.vdot(weights, utility._gain(point, 1.0)), weights * utility._marginal(point, 1.0))
         else:
             point, weights = np.maximum(wealth, utility.floor + 1e-7), weights / weights.sum()
             value = utility._sure(np.vdot(weights, utility._gain(point, point.min())), point.min())

@@ -67,17 +67,7 @@ def solve(
     ] = False,
 ) -> None:
     """Find today's trades, a policy for later, and the gap."""
-    _run(
-        "solve",
-        problem,
-        out,
-        resume,
-        not no_report,
-        vss_evpi,
-        method=method,
-        gap_bp=gap_bp,
-        time_limit=time_limit,
-    )
+    _run("solve", problem, out, resume, not no_report, vss_evpi, method=method, gap_bp=gap_bp, time_limit=time_limit)
 
 
 @app.command()

@@ -63,13 +63,7 @@ def compare(problem: Path, **overrides: Any) -> int:
     options, stated = dataclasses.replace(file.options, **overrides), file.problem()
     with located(problem):
         table = comparison.compare(stated, options)
-    forms = {
-        "objective": ".9g",
-        "certainty_equivalent": ".6f",
-        "gap_bp": ".2f",
-        "iterations": ".0f",
-        "seconds": ".2f",
-    }
+    forms = {"objective": ".9g", "certainty_equivalent": ".6f", "gap_bp": ".2f", "iterations": ".0f", "seconds": ".2f"}
     show_table(formatted(table.drop(columns="reason", errors="ignore"), forms))
     for method, reason in table.get("reason", pd.Series()).dropna().items():
         print(f"{method}: {reason}")
@@ -88,8 +82,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
     file = ProblemFile(problem)
     if not file.fits_history:
         file.refuse(
-            "a backtest refits on history at each date; use periods or branching, with market.prices",
-            "scenarios",
+            "a backtest refits on history at each date; use periods or branching, with market.prices", "scenarios"
         )
     wanted, first = file.spec.backtest, walk_forward.first_date(file.history, start)
     overrides.setdefault("gap_bp", wanted.gap_bp or file.options.gap_bp)

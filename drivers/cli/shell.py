@@ -21,10 +21,8 @@ def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     """Returns the exit status."""
     with catching_signals() if name in _STOP_GRACEFULLY else contextlib.nullcontext():
         status = _run(name, arguments, given)
-    for number in (
-        signal.SIGINT,
-        signal.SIGTERM,
-    ):  # the work is done, and a late signal must not change the status
+    # The work is done, and a late signal must not change the status.
+    for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     return status
 

@@ -45,13 +45,7 @@ def run_experiment(
     returns, split, world = returns.iloc[:, :ASSETS], 2 * len(returns) // 3, launched_world()
     fan = ReturnModel(returns.iloc[:split]).tree([BRANCHES] + [1] * (MONTHS - 1), seed)
     start = Problem(
-        scenarios=fan,
-        utility=U1,
-        of="growth",
-        holdings=1.0,
-        buy_cost=COST,
-        sell_cost=COST,
-        risk_free=RISK_FREE,
+        scenarios=fan, utility=U1, of="growth", holdings=1.0, buy_cost=COST, sell_cost=COST, risk_free=RISK_FREE
     )
     options = Options(value_function="separable", hedged_periods=MONTHS, max_iterations=max_iterations)
     keys = list(itertools.product(UTILITIES, STEPSIZES))

@@ -79,11 +79,7 @@ def backtest(
     market = None if benchmark is None else _aligned(benchmark, dates[1:], problem.period)
 
     ledger, status = _Ledger(np.append(problem._held, problem.cash)), "converged"
-    with (
-        world.together(describe),
-        catching_signals(),
-        warnings.catch_warnings(action="ignore", category=InputWarning),
-    ):
+    with world.together(describe), catching_signals(), warnings.catch_warnings(action="ignore", category=InputWarning):
         identity = identify(prepare(problem, options)) | {
             "history, the start or the window": sketch(returns.to_numpy(), np.array([len(dates), window or 0])),
             "options": sketch(np.frombuffer(f"{options.method} {options.gap_bp} {options.seed}".encode(), np.uint8)),
@@ -113,9 +109,7 @@ def backtest(
                 saved.save_if_due(world, force=True)
                 if progress and world.rank == 0:
                     progress(
-                        step + 1,
-                        len(dates) - 1,
-                        pd.Series(drifted.sum(axis=1), list(POLICIES), name=dates[step + 1]),
+                        step + 1, len(dates) - 1, pd.Series(drifted.sum(axis=1), list(POLICIES), name=dates[step + 1])
                     )
         except Stop as stop:
             status = stop.status

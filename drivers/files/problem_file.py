@@ -71,18 +71,6 @@ class ProblemFile(ProblemText):
     def _all_quotes(self) -> pd.DataFrame:
         return self._read_market(self.spec.market.prices or self.spec.market.returns or [])
 
-    @cached_property
-    def quotes(self) -> pd.DataFrame:
-        """The prices or returns of the chosen assets."""
-        market, table = self.spec.market, self._all_quotes
-        if table.empty:
-            self.refuse(
-                "no quote lies between start and end; widen them",
-                "market",
-                "start" if market.start else "end",
-            )
-        return table[self._chosen(tuple(table.columns))]
-
     def _chosen(self, available: tuple[str, ...]) -> list[str]:
         chosen = self.spec.market.assets
         for asset in chosen or ():
@@ -94,7 +82,10 @@ class ProblemFile(ProblemText):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        market, quotes = self.spec.market, self.quotes
+        market, table = self.spec.market, self._all_quotes
+        if table.empty:
+            self.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
+        quotes = table[self._chosen(tuple(table.columns))]
         with self.at("market", "prices" if market.returns is None else "returns"):
             history = period_returns(quotes, market.period, returns=market.returns is not None)
         for asset in market.assets or ():

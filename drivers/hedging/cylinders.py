@@ -52,19 +52,14 @@ def scenario_creator(name: str, model: Compiled, wealth: np.ndarray, node_names:
     for date, node in enumerate(path[:-1]):
         states = scenario.stage[tree.names[node]].states
         hedged = [state.after for state, bounded in zip(states, model.stages[date].bounded, strict=True) if bounded]
+        richest = model.problem._richest(date)
         for state in states[: model.dynamics.cash + 1]:
             if not state.after.has_ub():  # mpi-sppy's linearised penalty needs one
-                state.after.setub(model.problem._richest(date))
+                state.after.setub(richest)
         parent = node_names[path[date - 1]] if date else None
         scenario._mpisppy_node_list.append(
             ScenarioNode(
-                node_names[node],
-                float(tree.probability[node]),
-                date + 1,
-                0,
-                hedged,
-                scenario,
-                parent_name=parent,
+                node_names[node], float(tree.probability[node]), date + 1, 0, hedged, scenario, parent_name=parent
             )
         )
     return scenario

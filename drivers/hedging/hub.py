@@ -59,12 +59,7 @@ class Hub(PH):
         names = [f"scenario{number}" for number in range(self._layout.count)]
         nodes = self._node_names if self._layout.depth > 1 else None
         super().__init__(
-            dict(_OPTIONS),
-            names,
-            self._slim_model,
-            all_nodenames=nodes,
-            mpicomm=comm,
-            extensions=AdpExtension,
+            dict(_OPTIONS), names, self._slim_model, all_nodenames=nodes, mpicomm=comm, extensions=AdpExtension
         )
 
     def _slim_model(self, name: str) -> pyo.ConcreteModel:

@@ -44,10 +44,7 @@ def compiled_state(model: Compiled) -> Arrays:
         own = {field.name: getattr(stage, field.name) for field in dataclasses.fields(stage) if field.name != "matrix"}
         arrays |= under(f"stage {period}", own)
         arrays |= under(f"matrix {period}", {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr})
-        arrays |= {
-            f"probability {period}": lattice.probabilities[period],
-            f"returns {period}": lattice.returns[period],
-        }
+        arrays |= {f"probability {period}": lattice.probabilities[period], f"returns {period}": lattice.returns[period]}
     return arrays
 
 

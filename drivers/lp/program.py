@@ -123,13 +123,7 @@ class Program:
         self._idle = np.concatenate([self._idle, np.zeros(len(rows), int)])
 
     def _add_rows(
-        self,
-        rows: np.ndarray,
-        lower: Any,
-        upper: Any,
-        starts: np.ndarray,
-        columns: np.ndarray,
-        values: np.ndarray,
+        self, rows: np.ndarray, lower: Any, upper: Any, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
     ) -> None:
         entries, indices = _indices(columns)
         bounds = _each(lower, rows), _each(upper, rows)
@@ -172,12 +166,7 @@ class Program:
         """None if it is infeasible."""
         first: dict[str, Any] = {}
         if self._integer:
-            first = {
-                "solver": "choose",
-                "presolve": "on",
-                "mip_rel_gap": 0.0,
-                "mip_feasibility_tolerance": 1e-8,
-            }
+            first = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
             first["mip_heuristic_run_feasibility_jump"] = False  # it takes longer than a small problem does
             first["mip_abs_gap"] = integer_gap * self._cost_scale
         elif not self._solved and self.width > _LARGE:

@@ -76,11 +76,7 @@ class Stack:
         self.program.make_integer(np.concatenate([integer.ravel() for _, _, integer in own]))
 
     def _add_columns(self, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        stage, members, states = (
-            self.model.stages[period],
-            np.flatnonzero(self.period == period),
-            self.after.shape[1],
-        )
+        stage, members, states = (self.model.stages[period], np.flatnonzero(self.period == period), self.after.shape[1])
         lower, upper = (np.tile(bound[states:], len(members)) for bound in (stage.lower, stage.upper))
         columns = self.program.add_columns(len(lower), lower, upper).reshape(len(members), -1)
         self.after[members] = columns[:, stage.after - states]
@@ -105,11 +101,7 @@ class Stack:
         entry = self._entry[members]
         first = entry[:, None] < 0
         columns, growth, flow = self.arrival(entry)
-        return (
-            np.where(first, self.incoming[self.block[members]], columns),
-            np.where(first, 1, growth),
-            flow * ~first,
-        )
+        return (np.where(first, self.incoming[self.block[members]], columns), np.where(first, 1, growth), flow * ~first)
 
     def arrival(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The state at the end of each link, as growth × columns + flow."""

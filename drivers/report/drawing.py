@@ -47,12 +47,7 @@ def canvas(x: str, y: str, height: float = 3.2, left: float = 0.15, right: float
 
 def legend_above(axes: Axes) -> None:
     axes.legend(
-        loc="lower right",
-        bbox_to_anchor=(1.03, 0.98),
-        ncols=5,
-        columnspacing=0.9,
-        handlelength=1.2,
-        handletextpad=0.4,
+        loc="lower right", bbox_to_anchor=(1.03, 0.98), ncols=5, columnspacing=0.9, handlelength=1.2, handletextpad=0.4
     )
 
 

@@ -12,11 +12,7 @@ _RULES = {"harmonic": "8/(n+20)", "polynomial": "1/n^(2/3)"}
 
 def paper_plots(experiment: Experiment) -> dict[str, Figure]:
     with styled():
-        return {
-            "figure1": _wealth(experiment),
-            "figure2": _final_wealth(experiment),
-            "table1": _sharpe(experiment),
-        }
+        return {"figure1": _wealth(experiment), "figure2": _final_wealth(experiment), "table1": _sharpe(experiment)}
 
 
 def _wealth(experiment: Experiment) -> Figure:
@@ -42,13 +38,7 @@ def _final_wealth(experiment: Experiment) -> Figure:
     axes.set_title("Figure 2. Final wealth by scenario in the last four iterations; U1, stepsize 8/(n+20)")
     final = experiment.final_wealth.xs(("U1", "harmonic"))
     for place, (iteration, wealth) in enumerate(final.iterrows()):
-        axes.bar(
-            final.columns + 0.2 * place - 0.3,
-            wealth,
-            0.2,
-            color=COLOURS[place],
-            label=f"iteration {iteration}",
-        )
+        axes.bar(final.columns + 0.2 * place - 0.3, wealth, 0.2, color=COLOURS[place], label=f"iteration {iteration}")
     axes.set_xticks(final.columns)
     axes.grid(False, axis="x")
     figure.legend(loc="outside lower center", ncols=4)

@@ -48,13 +48,7 @@ def _fan(result: Result) -> Figure:
     figure, axes = canvas(f"{result.problem.period}s from today", "wealth")
     for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
         axes.fill_between(
-            wealth.index,
-            wealth[low],
-            wealth[high],
-            color=BLUE,
-            alpha=alpha,
-            linewidth=0,
-            label=f"{low} to {high}",
+            wealth.index, wealth[low], wealth[high], color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}"
         )
     axes.plot(wealth["50%"], color=BLUE, label="median")
     axes.margins(x=0)

@@ -32,21 +32,11 @@ class Options:
     seed: int = 0  # of those paths, and of the ones that it learns from
 
     def __post_init__(self) -> None:
-        for name, known in (
-            ("method", METHODS),
-            ("value_function", VALUE_FUNCTIONS),
-            ("stepsize", STEPSIZES),
-        ):
+        for name, known in (("method", METHODS), ("value_function", VALUE_FUNCTIONS), ("stepsize", STEPSIZES)):
             given = getattr(self, name)
             if given not in known and not (name == "stepsize" and callable(given)):
                 raise InputError(f"{name} '{given}' is unknown; {nearest(str(given), known)}")
-        lowest = {
-            "gap_bp": 0.001,
-            "time_limit": 0,
-            "max_iterations": 1,
-            "hedged_periods": 1,
-            "hub_scenarios": 1,
-        }
+        lowest = {"gap_bp": 0.001, "time_limit": 0, "max_iterations": 1, "hedged_periods": 1, "hub_scenarios": 1}
         for name, least in (lowest | {"epsilon": 0, "paths": 30, "seed": 0}).items():
             if (given := getattr(self, name)) is not None and not least <= given < math.inf:
                 raise InputError(f"{name} is {given}; give a number from {least} up")

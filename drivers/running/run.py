@@ -174,10 +174,7 @@ class Run:
         return inner
 
     def state(self) -> Arrays:
-        arrays = {
-            "bound": np.array(self.bound),
-            "history": np.array(self.history).reshape(-1, len(Progress._fields)),
-        }
+        arrays = {"bound": np.array(self.bound), "history": np.array(self.history).reshape(-1, len(Progress._fields))}
         if self.best is not None:
             arrays |= self.best.plan._asdict() | {"value": np.array(self.best[1:4])}
         return arrays
