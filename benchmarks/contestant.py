@@ -10,7 +10,7 @@ import warnings
 import instances
 import peers
 from hedgetree.drivers import Options, solve
-from hedgetree.drivers.running.world import launched_world
+from hedgetree.drivers.runtime.ranks import launched_world
 
 
 def main(solver: str, instance: str, gap_bp: float, cap: float, optimum: float, weekly_returns: str | None) -> None:

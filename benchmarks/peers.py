@@ -70,9 +70,9 @@ def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarr
 
     It is given the optimum and stops within 1 bp of it, so unlike hedgetree it need not prove anything.
     """
-    from hedgetree.drivers.files.export import linear_model
     from hedgetree.drivers.hedging.cylinders import scenario_creator, scenario_names_creator
     from hedgetree.drivers.lp.plan import hold, wealth_by_node
+    from hedgetree.drivers.output.export import linear_model
     from hedgetree.models.extensive import hub_node_names
     from mpisppy.convergers.converger import Converger
     from mpisppy.opt.ph import PH

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import pandas as pd
-from hedgetree.drivers.report.drawing import COLOURS, styled
+from hedgetree.drivers.output.drawing import COLOURS, styled
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .adp.policy import Policy
-    from .errors import Infeasible, SolverError
-    from .evaluation.comparison import compare
-    from .evaluation.information import information_values
-    from .evaluation.measures import performance
-    from .evaluation.walk_forward import backtest
-    from .files.problem_file import read_problem
-    from .result import Result
-    from .running.options import Options
-    from .solving import solve
+    from .inputs.problem_file import read_problem
+    from .runtime.errors import Infeasible, SolverError
+    from .runtime.options import Options
+    from .solving.result import Result
+    from .solving.solver import solve
+    from .studies.comparison import compare
+    from .studies.information import information_values
+    from .studies.measures import performance
+    from .studies.walk_forward import backtest
 
 __all__ = [
     "Infeasible",
@@ -31,17 +31,17 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
-    "Infeasible": ".errors",
-    "Options": ".running.options",
+    "Infeasible": ".runtime.errors",
+    "Options": ".runtime.options",
     "Policy": ".adp.policy",
-    "Result": ".result",
-    "SolverError": ".errors",
-    "backtest": ".evaluation.walk_forward",
-    "compare": ".evaluation.comparison",
-    "information_values": ".evaluation.information",
-    "performance": ".evaluation.measures",
-    "read_problem": ".files.problem_file",
-    "solve": ".solving",
+    "Result": ".solving.result",
+    "SolverError": ".runtime.errors",
+    "backtest": ".studies.walk_forward",
+    "compare": ".studies.comparison",
+    "information_values": ".studies.information",
+    "performance": ".studies.measures",
+    "read_problem": ".inputs.problem_file",
+    "solve": ".solving.solver",
 }
 
 

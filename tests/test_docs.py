@@ -8,8 +8,8 @@ import tomllib
 
 import pytest
 from hedgetree.drivers import read_problem
-from hedgetree.drivers.files.schema import Spec
-from hedgetree.drivers.files.starter import write_starter
+from hedgetree.drivers.inputs.schema import Spec
+from hedgetree.drivers.inputs.starter import write_starter
 from support import ENVIRONMENT, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,7 +8,7 @@ import sys
 import highspy
 import pytest
 from hedgetree.drivers import Options, read_problem, solve
-from hedgetree.drivers.files.export import export
+from hedgetree.drivers.output.export import export
 from hedgetree.models import MeanCVaR
 from hedgetree.scenarios import InputError
 from reference import optimum

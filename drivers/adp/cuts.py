@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..lp.batch import Stack
 from ..lp.compiled import Compiled
-from ..lp.stack import Stack
-from .planes import height
+from .cut_table import height
 from .value_function import FencedTerm, ValueFunction
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...scenarios import Lattice
+from ..convergence.run import Best, Run
 from ..lp.plan import Plan, settle
-from ..running.run import Best, Run
+from .cut_table import ANY_ROW, SharedPlanes, height
 from .cuts import Cuts
-from .planes import ANY_ROW, SharedPlanes, height
 from .stage_solver import StageSolver
 from .trial_points import trial_points
 

@@ -13,9 +13,9 @@ import pandas as pd
 from ...models.problem import ByAsset, by_asset
 from ...models.utility import Utility
 from ...scenarios import InputError, Lattice
-from ..errors import Infeasible
 from ..lp.compiled_file import compiled_from, compiled_state
-from ..running.storage import Writer, archive_writer, part, read_archive, under, write_together
+from ..runtime.errors import Infeasible
+from ..runtime.storage import Writer, archive_writer, part, read_archive, under, write_together
 from .cuts import Cuts
 from .stage_solver import StageSolver
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from ...models.utility import Pieces
 from ...scenarios import InputError
+from ..lp.batch import Stack
 from ..lp.compiled import Compiled
 from ..lp.segments import Segments, selection
-from ..lp.stack import Stack
-from ..running.storage import Arrays
+from ..runtime.storage import Arrays
 from .value_function import FencedTerm, ValueFunction
 
 _EDGES = np.r_[-np.inf, np.linspace(0.15, 3, 20), 4, 6, 10, np.inf]  # in multiples of initial wealth

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SolverError
 from ..lp.feasibility import BREACH, solve_or_move
 from ..lp.program import Program
+from ..runtime.errors import SolverError
+from .cut_table import ANY_ROW, height
 from .cuts import Cuts
-from .planes import ANY_ROW, height
 
 _ROUNDS = 300
 

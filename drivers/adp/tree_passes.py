@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..lp.forest import Forest, Solved
+from ..convergence.run import Run
+from ..lp.batch import Links
 from ..lp.plan import Plan, arrivals, hold
-from ..lp.stack import Links
-from ..running.run import Run
+from ..lp.subproblems import Forest, Solved
 from .value_function import ValueFunction
 
 _LINKS_A_CHUNK = 160  # fewer waste time in Python; more make each pivot slower

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .planes import SharedPlanes
+from .cut_table import SharedPlanes
 
 
 def trial_points(

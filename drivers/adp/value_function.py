@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..lp.batch import Stack
 from ..lp.compiled import Compiled
 from ..lp.feasibility import BREACH
-from ..lp.forest import Future, FutureTerm
-from ..lp.stack import Stack
-from ..running.storage import Arrays, part, under
-from .planes import Planes, SharedPlanes, height
+from ..lp.subproblems import Future, FutureTerm
+from ..runtime.storage import Arrays, part, under
+from .cut_table import Planes, SharedPlanes, height
 
 
 class ValueFunction(Future):

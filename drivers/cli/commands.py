@@ -10,16 +10,16 @@ import pandas as pd
 from ...scenarios import InputError, example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import doubts, quality
-from ..evaluation import comparison, walk_forward
-from ..evaluation.information import information_values
-from ..evaluation.paper import run_experiment
-from ..files import export as exporting
-from ..files.problem_file import ProblemFile
-from ..files.results import write_backtest, write_experiment, write_result
-from ..report import wording
-from ..running.storage import check_folder, write_together
-from ..running.world import launched_world
-from ..solving import solve as solve_problem
+from ..inputs.problem_file import ProblemFile
+from ..output import export as exporting
+from ..output import wording
+from ..output.results import write_backtest, write_experiment, write_result
+from ..runtime.ranks import launched_world
+from ..runtime.storage import check_folder, write_together
+from ..solving.solver import solve as solve_problem
+from ..studies import comparison, walk_forward
+from ..studies.information import information_values
+from ..studies.paper import run_experiment
 from .terminal import ProgressLog, formatted, note, show_facts, show_table, warned
 
 STOPPED = 4  # the exit status after a limit or a signal

@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from ...scenarios import read_prices, read_returns
-from ..files.starter import write_starter
-from ..running.storage import check_folder
-from ..running.world import launched_world
+from ..inputs.starter import write_starter
+from ..runtime.ranks import launched_world
+from ..runtime.storage import check_folder
 from .terminal import note
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
-from ..running.signals import catching_signals
+from ..runtime.signals import catching_signals
 
 _STOP_GRACEFULLY = ("solve", "compare", "backtest", "paper")
 
@@ -32,7 +32,7 @@ def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
     if name in ("init", "data"):
         return getattr(import_module(".data_commands", __package__), name)
     if name != "paper":
-        from ..files.problem_text import ProblemText
+        from ..inputs.problem_text import ProblemText
 
         ProblemText(arguments[0])
     gc.disable()  # modules are no garbage, and searching them for it is a sixth of the start-up
@@ -43,8 +43,8 @@ def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
 
 
 def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
-    from ..errors import describe
-    from ..running.world import launched_rank, launched_world
+    from ..runtime.errors import describe
+    from ..runtime.ranks import launched_rank, launched_world
     from . import terminal
 
     speaks = launched_rank() == 0

@@ -17,7 +17,7 @@ from rich.table import Table
 from ...scenarios import InputWarning
 
 if TYPE_CHECKING:
-    from ..running.run import Progress
+    from ..convergence.run import Progress
 
 warned: dict[str, None] = {}  # the warnings so far, in order and each once
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..adp.value_function import FencedTerm, ValueFunction
-from ..errors import Infeasible
+from ..lp.batch import Links, Stack
 from ..lp.compiled import Compiled
 from ..lp.plan import Plan
 from ..lp.segments import charge, distance
-from ..lp.stack import Links, Stack
+from ..runtime.errors import Infeasible
 
 _TIE_BREAK = 0.01
 _DUST = 2e-3  # of wealth

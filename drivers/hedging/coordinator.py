@@ -5,16 +5,16 @@ import numpy as np
 from ..adp.lattice_passes import LatticePasses
 from ..adp.tree_passes import TreePasses
 from ..adp.value_function import ValueFunction
+from ..convergence.run import Run
 from ..lp.plan import Plan, hold
-from ..running.run import Run
-from ..running.storage import Arrays
+from ..runtime.storage import Arrays
+from .compiled_scenarios import Subproblems
 from .consensus import Projection, without_dust
 from .layout import Layout
 from .penalty import Terms
+from .restarts import Spiral
 from .rho import natural_rho, rebalanced
-from .spiral import Spiral
 from .stagewise import Stagewise
-from .subproblems import Subproblems
 
 
 class Coordinator:

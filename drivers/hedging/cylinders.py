@@ -12,10 +12,10 @@ from mpisppy.scenario_tree import ScenarioNode
 
 from ...models.extensive import build_tree_model, hub_node_names
 from ...scenarios import InputError
-from ..files.export import linear_model
-from ..files.problem_file import read_problem
+from ..inputs.problem_file import read_problem
 from ..lp.compiled import Compiled
 from ..lp.plan import hold, wealth_by_node
+from ..output.export import linear_model
 
 _OUTWARD = np.cumsum(0.005 * 1.08 ** np.arange(36))  # dense, since these tangents cannot follow the solution
 

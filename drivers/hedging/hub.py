@@ -15,7 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ...scenarios import InputError
-from ..running.world import INSTALL_MPI
+from ..runtime.ranks import INSTALL_MPI
 
 try:
     with contextlib.redirect_stdout(io.StringIO()):  # it prints when imported

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...scenarios import Tree
-from ..lp.stack import Links
+from ..lp.batch import Links
 
 
 class Layout:

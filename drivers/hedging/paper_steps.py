@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..adp.value_function import ValueFunction
-from ..growth import linearisation_point
+from ..convergence.run import Stop
 from ..lp.plan import hold, wealth_by_node
-from ..running.run import Stop
+from ..solving.growth import linearisation_point
 from .coordinator import Coordinator
 from .stagewise import Stagewise
 

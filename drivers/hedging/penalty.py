@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.utility import Pieces
+from ..lp.batch import Stack
 from ..lp.segments import Segments, selection
-from ..lp.stack import Stack
 
 _TANGENTS = 6  # on each side of the consensus
 _SPACING = 2.5  # with wider steps the iterates can cycle

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from ..adp.value_function import ValueFunction
+from ..convergence.run import Run
+from ..lp.batch import Links
 from ..lp.compiled import Compiled
-from ..lp.forest import Forest
-from ..lp.stack import Links
-from ..running.run import Run
+from ..lp.subproblems import Forest
 from .layout import Layout
 from .penalty import Penalty, Terms
 

@@ -11,7 +11,7 @@ from ...models.dynamics import Dynamics
 from ...models.stage import State
 from ...models.utility import NegativePower, Utility
 from ...scenarios import InputError, Lattice
-from ..running.storage import Arrays, part, under
+from ..runtime.storage import Arrays, part, under
 from .compiled import Compiled
 from .compiler import Stage
 

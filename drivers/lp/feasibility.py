@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import Infeasible, SolverError
+from ..runtime.errors import Infeasible, SolverError
 from .program import Program, Solution
 from .segments import charge, distance
 

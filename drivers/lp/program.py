@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...scenarios import InputError
-from ..errors import SolverError
+from ..runtime.errors import SolverError
 
 Status = highspy.HighsModelStatus
 _OPTIONS = {

@@ -1,0 +1,91 @@
+"""Saving what a run has learned, and taking it up again."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from ...scenarios import InputError, Lattice
+from ...scenarios.errors import warn
+from ..lp.compiled import Compiled
+from ..runtime.ranks import World
+from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
+
+_INTERVAL = 2.0  # seconds between saves, at least
+
+
+class Saved(Protocol):
+    def state(self) -> Arrays: ...
+
+    def restore(self, arrays: Arrays) -> None: ...
+
+
+class Checkpoint:
+    """Named parts of a run, which are the same on every rank. With no path, nothing is saved."""
+
+    def __init__(self, path: Path | None = None, identity: Arrays | None = None, resume: bool = False) -> None:
+        self._path, self._identity = path, identity or {}
+        self._parts: dict[str, Saved] = {}
+        self._due = time.monotonic()
+        self._loaded: Arrays = {}
+        if resume and path and path.exists():
+            self._loaded = read_archive(path, "checkpoint")
+        elif resume:
+            warn(f"there is no checkpoint at {path}, so the run starts from the beginning")
+        for name, now in self._identity.items() if self._loaded else ():
+            then = self._loaded.get(f"problem/{name}", np.zeros(0))
+            if then.shape != now.shape or not np.allclose(then, now, rtol=1e-11, atol=1e-13):
+                raise InputError(f"{path} is of another problem: the {name} changed; restore it, or do not resume")
+
+    def keep(self, name: str, saved: Saved, start: Callable[[], None] = lambda: None) -> bool:
+        """Restore a part, or else `start` it; then save it from now on. Returns whether it was restored."""
+        if arrays := part(name, self._loaded):
+            saved.restore(arrays)
+        else:
+            start()
+        self._parts[name] = saved
+        return bool(arrays)
+
+    def save_if_due(self, world: World, force: bool = False) -> None:
+        if self._path is not None:
+            world.on_first(lambda: self._save() if force or time.monotonic() >= self._due else None)
+
+    def _save(self) -> None:
+        assert self._path is not None
+        began, arrays = time.monotonic(), self._loaded | under("problem", self._identity)
+        for name, saved in self._parts.items():
+            arrays |= under(name, saved.state())
+        write_together({self._path: archive_writer("checkpoint", arrays)})
+        self._due = time.monotonic() + max(_INTERVAL, 30 * (time.monotonic() - began))
+
+
+def identify(model: Compiled) -> Arrays:
+    """Numbers that change when the problem does. Unlike a hash, they forgive another machine's rounding."""
+    problem, scenarios = model.problem, model.problem.scenarios
+    if isinstance(scenarios, Lattice):
+        outcomes = [*scenarios.probabilities, *scenarios.returns]
+    else:
+        outcomes = [scenarios.parent, scenarios.probability, scenarios.returns]
+    growth = model.dynamics.growth(np.zeros(len(problem.assets)))
+    samples = model.utility._gain(np.linspace(-1, 4, 101), 1.0)
+    parts = {
+        "list of assets": [np.frombuffer("\n".join(problem.assets).encode(), np.uint8)],
+        "scenarios": outcomes,
+        "portfolio": [model.dynamics.initial, np.log([problem.wealth])],
+        "cash flows or the interest": [model.dynamics.flows, growth],
+        "objective": [np.arctan(samples), model.counted, np.array([problem.of == "growth"])],
+        "costs or the rules": [
+            np.arctan(array)
+            for s in model.stages
+            for array in (s.matrix.toarray(), s.row_lower, s.row_upper, s.lower, s.upper, s.integer, s.reward)
+        ],
+    }
+    return {name: sketch(*arrays) for name, arrays in parts.items()}
+
+
+def sketch(*arrays: np.ndarray) -> np.ndarray:
+    values = np.concatenate([array.ravel() for array in arrays])
+    places = np.arange(len(values))
+    return np.r_[len(values), np.bincount(places % 251, values * (2 + np.sin(places)))]

@@ -1,1 +1,0 @@
-"""Judging solutions: comparisons, performance measures and experiments."""

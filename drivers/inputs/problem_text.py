@@ -1,0 +1,130 @@
+"""A problem file's text: parsed, checked as far as it can be alone, and with errors that point at the line."""
+
+import hashlib
+import re
+import tomllib
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pydantic import ValidationError
+
+from ...scenarios import InputError
+from ...scenarios.errors import located, nearest
+from ...scenarios.reading.cells import decode, read_bytes
+from ...scenarios.tree import level_widths
+from ..runtime.options import Options
+from .schema import Group, Spec
+
+
+class ProblemText:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with located(path):
+            self.text = read_text(path)
+        self.spec = spec = parse(path, self.text)
+        self._one_of("scenarios", "branching", "periods", "file", needed=True)
+        self._one_of("portfolio", "equal", "shares", "values", "file")
+        self._one_of("market", "prices", "returns", needed=self.fits_history)
+        self._check_scenario_keys()
+        for key, value in spec.solve.given().items():
+            with self.at("solve", key):
+                Options(**{key: value})
+        self.options = Options(**spec.solve.given(), seed=spec.scenarios.seed)
+
+    def at(self, *keys: str) -> AbstractContextManager[None]:
+        return located(place(self.path, self.text, *keys))
+
+    def refuse(self, fault: str, *keys: str) -> NoReturn:
+        raise InputError(f"{place(self.path, self.text, *keys)}: {fault}")
+
+    def _one_of(self, section: str, *keys: str, needed: bool = False) -> None:
+        given = [key for key in keys if key in getattr(self.spec, section).given()]
+        if len(given) > 1:
+            self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
+        if needed and not given:
+            self.refuse(f"give one of: {', '.join(keys)}", section)
+
+    def _check_scenario_keys(self) -> None:
+        given = self.spec.scenarios.given()
+        for key, partner in (("outcomes", "periods"), ("paths", "branching")):
+            if key in given and partner not in given:
+                self.refuse(f"this goes with {partner}; remove it, or use {partner}", "scenarios", key)
+        for key in ("model", "mean_shrinkage", "covariance_shrinkage", "expected_returns"):
+            if key in given and not self.fits_history:
+                self.refuse("this has no effect on scenarios from a file; remove it", "scenarios", key)
+        with self.at("scenarios", "branching"):
+            level_widths(given.get("branching", []), 1)  # before any data is read
+
+    @property
+    def fits_history(self) -> bool:
+        return self.spec.scenarios.file is None and self.spec.scenarios.paths is None
+
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+
+    def _inputs(self) -> list[Path]:
+        spec = self.spec
+        market = spec.market.prices or spec.market.returns or []
+        others = (spec.market.benchmark, spec.portfolio.file, spec.scenarios.file, spec.scenarios.paths)
+        return [self._beside(name) for name in ([market] if isinstance(market, str) else market) + list(others) if name]
+
+    def check_not_an_input(self, path: Path) -> None:
+        if path.resolve() in [own.resolve() for own in (self.path, *self._inputs())]:
+            raise InputError(f"{path} is an input of {self.path}; write to another file")
+
+    def sources(self) -> dict[str, str]:
+        """What is needed to repeat a run: the text of the problem and its edits, and a checksum of each data file."""
+        texts = {self.path.name: self.text}
+        if (edits := self.spec.model.edits) is not None:
+            texts[edits] = decode(read_bytes(self._beside(edits)))
+        sums = [f"{hashlib.sha256(read_bytes(p)).hexdigest()}  {p.name}" for p in self._inputs() if p.is_file()]
+        return texts | {"SHA-256 of the data": "\n".join(sums)}
+
+
+def read_text(path: Path) -> str:
+    """In TOML a backslash is an escape, so those of Windows paths become slashes."""
+    text = decode(read_bytes(path)).replace("\xa0", " ")  # as pasted from a web page
+    file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|parquet|py)"'
+    return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), text, flags=re.I)
+
+
+def parse(path: Path, text: str) -> Spec:
+    try:
+        return Spec.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not TOML: {error}; write key = value, with text in plain quotes") from None
+    except ValidationError as error:
+        faults = error.errors()
+    # An unknown key explains a missing one; and of a union's faults, the deepest is of the type that was meant.
+    first = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
+    fault = max(
+        (f for f in faults if f["loc"][:2] == first["loc"][:2]),
+        key=lambda f: (f is first and f["type"] == "extra_forbidden", len(f["loc"])),
+    )
+    keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|str|.*\[.*\]|\d+", str(key))]
+    raise InputError(f"{place(path, text, *keys)}: {_explain(fault, keys)}")
+
+
+def _explain(fault: Any, keys: list[str]) -> str:
+    sections: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
+    if fault["type"] == "extra_forbidden":
+        if len(keys) < 3 and (homes := [name for name, kind in sections.items() if keys[-1] in kind.model_fields]):
+            return f"unknown key here; move it under [{homes[0]}]"
+        known = sections if len(keys) == 1 else (sections[keys[0]] if len(keys) == 2 else Group).model_fields
+        return f"unknown key; {nearest(keys[-1], known)}"
+    if fault["type"] == "missing":
+        return "this is missing; add it (hedgetree init writes an example)"
+    if fault["type"].startswith("date"):
+        return f"{fault['input']!r:.60} is not a date; write one such as 2021-12-31"
+    wanted = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
+    return f"{fault['input']!r:.60} {wanted}; correct it"
+
+
+def place(path: Path, text: str, *keys: str) -> str:
+    """The file, the line on which a key or else its table stands, and the key."""
+    lines, found = text.split("\n"), None
+    for key in keys:
+        pattern = re.compile(rf'^[^#]*?(?<![\w"])"?{re.escape(key)}"?\s*[=\].]')
+        found = next((n for n in range(found or 0, len(lines)) if pattern.match(lines[n])), found)
+    return f"{path}{'' if found is None else f', line {found + 1}'}, {'.'.join(keys)}"

@@ -1,0 +1,1 @@
+"""Answers as words, pictures, pages and files."""

@@ -1,0 +1,54 @@
+"""The pictures of a backtest."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, Formatter, PercentFormatter
+
+from ..studies.scoring import Backtest
+from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, legend_above, styled
+
+
+def backtest_plots(test: Backtest) -> dict[str, Figure]:
+    with styled():
+        figure, axes = allocation(test.weights.reindex(test.wealth.index).ffill(), "")
+        _label_dates(axes)
+        return {
+            "wealth": _lines(test.wealth, "wealth", MONEY),
+            "differences": _differences(test),
+            "drawdown": _lines(test.wealth / test.wealth.cummax() - 1, "below the peak", PercentFormatter(1, 0)),
+            "allocation": figure,
+        }
+
+
+def _label_dates(axes: Axes) -> None:
+    locator = AutoDateLocator(minticks=2, maxticks=6)
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+
+
+def _lines(table: pd.DataFrame, label: str, formatter: Formatter) -> Figure:
+    figure, axes = canvas("", label)
+    for (policy, values), colour in zip(table.items(), COLOURS, strict=False):
+        own = policy == "hedgetree"
+        axes.plot(values, color=colour, label=policy, linewidth=2.2 if own else 1, zorder=3 + own)
+    axes.margins(x=0)
+    axes.yaxis.set_major_formatter(formatter)
+    _label_dates(axes)
+    legend_above(axes)
+    return figure
+
+
+def _differences(test: Backtest) -> Figure:
+    table = test.differences.xs("certainty_equivalent", level="measure")
+    figure, axes = canvas("hedgetree's lead in certainty equivalent, a year", "", left=0.22)
+    places = np.arange(len(table))
+    axes.hlines(places, table["low"], table["high"], color=BLUE, label="95% interval")
+    axes.plot(table["difference"], places, "o", color=BLUE, label="as it came out")
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(places, [f"over {policy}" for policy in table.index])
+    axes.set_ylim(len(places) - 0.5, -0.5)
+    axes.xaxis.set(major_locator=AutoLocator(), major_formatter=PercentFormatter(1))
+    legend_above(axes)
+    return figure

@@ -1,0 +1,82 @@
+"""Self-contained HTML reports."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment
+
+from ..solving.result import Result
+from ..studies.scoring import Backtest
+from . import wording
+from .drawing import svg
+
+_PACKAGES = ("hedgetree", "highspy", "mpi-sppy", "pyomo", "numpy", "pandas")
+
+
+def solve_page(result: Result, sources: Mapping[str, str], information: dict[str, float | None]) -> str:
+    captions = {
+        "weights": "Weights before and after today's trades",
+        "wealth": "Wealth under the policy",
+        "allocation": "Mean allocation over time",
+        "final wealth": "Final wealth",
+        "convergence": "Value and bound, as certainty equivalents",
+    }
+    return _page(
+        result,
+        sources,
+        captions,
+        title="What to trade today",
+        lead=wording.answer(result) | wording.information_facts(information),
+        first_tables={"Orders": (wording.orders_table(result), "")},
+        last_tables={
+            "Binding limits": (
+                wording.limits_table(result),
+                "The gain in certainty equivalent from loosening each of today's limits by 1% of wealth.",
+            )
+        },
+        facts=wording.run_facts(result),
+    )
+
+
+def backtest_page(test: Backtest, sources: Mapping[str, str]) -> str:
+    captions = {
+        "wealth": "Wealth by policy",
+        "differences": "How sure the differences are",
+        "drawdown": "Drawdown",
+        "allocation": "hedgetree's allocation",
+    }
+    policies = (
+        "hold never trades; equal rebalances to equal weights; myopic optimises one period ahead; "
+        "forecast plans all periods on mean returns. All pay the same costs and have the same cash flows."
+    )
+    return _page(
+        test,
+        sources,
+        captions,
+        title="Did it pay?",
+        lead=wording.verdict(test),
+        first_tables={"Measures": (wording.measures_table(test), policies)},
+        last_tables={"Differences": (wording.differences_table(test), "With 95% intervals from a block bootstrap.")},
+        facts={},
+    )
+
+
+def _page(
+    outcome: Result | Backtest,
+    sources: Mapping[str, str],
+    captions: dict[str, str],
+    facts: dict[str, str],
+    **parts: Any,
+) -> str:
+    versions = ", ".join([*(f"{name} {version(name)}" for name in _PACKAGES), f"Python {platform.python_version()}"])
+    template = Environment(autoescape=True).from_string((files(__package__) / "page.html.jinja").read_text("utf-8"))
+    return template.render(
+        pictures={captions[name]: svg(figure, name) for name, figure in outcome.plots().items()},
+        warnings=outcome.warnings,
+        facts=facts | wording.problem_facts(outcome) | {"Versions": versions},
+        sources=sources,
+        **parts,
+    )

@@ -1,0 +1,66 @@
+"""The files that a solve, a backtest and the paper's experiment write."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+from ..runtime.storage import FORMAT, Writer, text_writer, write_together
+from ..solving.result import Result
+from ..studies.paper import Experiment
+from ..studies.scoring import Backtest
+
+_SCALARS = (
+    "status method iterations seconds ranks objective standard_error certainty_equivalent bound gap_bp value_function"
+)
+
+
+def write_result(
+    result: Result,
+    folder: Path,
+    report: bool,
+    sources: Mapping[str, str] | None = None,
+    information: dict[str, float | None] | None = None,
+) -> None:
+    """`sources` are the texts of input files, by name, for the report; `information` is VSS and EVPI."""
+    summary = {"format": FORMAT} | {key: getattr(result, key) for key in _SCALARS.split()} | dict(information or {})
+    summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
+    summary["first_stage"] = result.first_stage.to_dict()
+    writers: dict[str, Writer | None] = {
+        "orders.csv": partial(result.orders.to_csv, index=False),
+        "iterations.csv": result.history.to_csv,
+        "policy.csv": None if result.plan is None else result.plan.to_csv,
+        "policy.npz": None if result.policy is None else result.policy._writer(),
+        "report.html": None,
+        "result.json": text_writer(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
+    }
+    if report:
+        from .pages import solve_page
+
+        writers["report.html"] = text_writer(solve_page(result, sources or {}, information or {}))
+    write_together({folder / name: writer for name, writer in writers.items()})
+
+
+def write_backtest(test: Backtest, folder: Path, report: bool, sources: Mapping[str, str] | None = None) -> None:
+    tables = {
+        "wealth": test.wealth,
+        "weights": test.weights,
+        "measures": test.measures,
+        "differences": test.differences,
+    }
+    writers: dict[str, Writer | None] = {f"{name}.csv": table.to_csv for name, table in tables.items()}
+    writers["report.html"] = None
+    if report:
+        from .pages import backtest_page
+
+        writers["report.html"] = text_writer(backtest_page(test, sources or {}))
+    write_together({folder / name: writer for name, writer in writers.items()})
+
+
+def write_experiment(experiment: Experiment, folder: Path) -> None:
+    from .paper_plots import paper_plots
+
+    tables = zip(("figure1", "figure2", "table1", "beyond"), experiment, strict=True)
+    writers: dict[str, Writer] = {f"{name}.csv": table.to_csv for name, table in tables}
+    writers |= {f"{name}.png": partial(figure.savefig, dpi=130) for name, figure in paper_plots(experiment).items()}
+    write_together({folder / name: writer for name, writer in writers.items()})

@@ -1,0 +1,92 @@
+"""The pictures of a solve."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, PercentFormatter
+
+from ..solving.result import Result
+from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest, legend_above, short, styled
+
+
+def solve_plots(result: Result) -> dict[str, Figure]:
+    weights = result.outlook.weights
+    with styled():
+        return {
+            "weights": _weights(result),
+            "wealth": _fan(result),
+            "allocation": allocation(
+                weights.reindex(range(len(weights) + 1)).ffill(), f"{result.problem.period}s from today"
+            )[0],
+            "final wealth": _final_wealth(result),
+            "convergence": _convergence(result),
+        }
+
+
+def _weights(result: Result) -> Figure:
+    problem, after = result.problem, result.first_stage
+    both = pd.DataFrame(
+        [np.append(problem._held, problem.cash) / problem.wealth, after.to_numpy() / after.sum()], columns=after.index
+    )
+    table = largest(both, both.max() + both.diff().iloc[1].abs(), 19, "mean")  # what is large, or is traded
+    table = table[[*table.iloc[1, :-2].sort_values(ascending=False, kind="stable").index, *table.columns[-2:]]]
+    labels, places = [short(name) for name in table.columns], np.arange(table.shape[1])
+    left = 0.06 + 0.017 * max(map(len, labels))
+    figure, axes = canvas("share of wealth", "", height=max(1.0 + 0.2 * len(places), 2.2), left=left)
+    axes.barh(places - 0.2, table.iloc[0], 0.4, color=GREY, label="before")
+    axes.barh(places + 0.2, table.iloc[1], 0.4, color=BLUE, label="after")
+    axes.set_yticks(places, labels)
+    axes.set_ylim(len(places) - 0.4, -0.6)
+    axes.grid(False, axis="y")
+    axes.xaxis.set(major_locator=AutoLocator(), major_formatter=PercentFormatter(1))
+    legend_above(axes)
+    return figure
+
+
+def _fan(result: Result) -> Figure:
+    wealth = result.outlook.wealth
+    figure, axes = canvas(f"{result.problem.period}s from today", "wealth")
+    for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
+        axes.fill_between(
+            wealth.index, wealth[low], wealth[high], color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}"
+        )
+    axes.plot(wealth["50%"], color=BLUE, label="median")
+    axes.margins(x=0)
+    axes.yaxis.set_major_formatter(MONEY)
+    legend_above(axes)
+    return figure
+
+
+def _final_wealth(result: Result) -> Figure:
+    final = result.outlook.final_wealth.sort_index()
+    ends = np.quantile(final.index, [0.001, 0.999], weights=final.to_numpy(), method="inverted_cdf")
+    ends += np.array([-1, 1]) * 0.005 * result.problem.wealth
+    shares, edges = np.histogram(np.clip(final.index, *ends), 30, tuple(ends), weights=final.to_numpy())
+    figure, axes = canvas("final wealth", "probability")
+    axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.75)
+    axes.axvline(result.problem.wealth, color=ORANGE, label="today's wealth")
+    axes.xaxis.set(major_locator=AutoLocator(), major_formatter=MONEY)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    legend_above(axes)
+    return figure
+
+
+def _convergence(result: Result) -> Figure:
+    history, final = result.history, result.certainty_equivalent
+    figure, axes = canvas("iteration", "bp from the final value")
+    distances = 1e4 * (history[["bound", "value"]] - final) / max(abs(final), 1e-12)
+    for column, label, colour in (("bound", "bound", ORANGE), ("value", "policy", BLUE)):
+        if distances[column].notna().any():
+            axes.plot(distances[column], marker="o", markersize=3, color=colour, label=label)
+    extent = np.nan_to_num([distances.min(axis=None), distances.max(axis=None)])
+    ticks = [
+        t
+        for t in (0, *(sign * 10**k for k in range(6) for sign in (1, -1)))
+        if min(2 * extent[0], -1) <= t <= max(2 * extent[1], 1)
+    ]
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
+    axes.set(ylim=(min(2 * extent[0], -1.2), max(2 * extent[1], 1.2)), xlim=(0, 1.04 * history.index.max() + 0.5))
+    axes.minorticks_off()
+    legend_above(axes)
+    return figure

@@ -1,0 +1,149 @@
+"""Results in plain words, for the terminal and the report alike."""
+
+import math
+
+import pandas as pd
+
+from ...scenarios import Lattice
+from ..solving.orders import other_costs
+from ..solving.result import Result
+from ..studies.scoring import Backtest
+
+_ENOUGH_PERIODS = 24  # for a bootstrap
+MEASURES = {  # how each is headed and shown
+    "return": ("return a year", ".1%"),
+    "volatility": ("volatility", ".1%"),
+    "sharpe": ("Sharpe ratio", ".2f"),
+    "drawdown": ("worst drawdown", ".1%"),
+    "turnover": ("turnover a year", ".0%"),
+    "costs": ("costs a year", ".2%"),
+    "certainty_equivalent": ("certainty equivalent a year", ".1%"),
+    "costs_paid": ("costs paid", ",.0f"),
+    "beta": ("beta", ".2f"),
+    "jensen_alpha": ("Jensen's alpha", ".1%"),
+    "treynor": ("Treynor ratio", ".3f"),
+    "appraisal_ratio": ("appraisal ratio", ".2f"),
+}
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _shown(value: float, form: str) -> str:
+    return "n/a" if pd.isna(value) else format(value, "z" + form)
+
+
+def answer(result: Result) -> dict[str, str]:
+    """What to trade, what it costs, what to expect, and how sure that is."""
+    problem, orders, final = result.problem, result.orders, result.outlook.wealth.iloc[-1]
+    money = ",.0f" if problem.wealth >= 1000 else ",.2f"
+    sides = [
+        f"{side} {_counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
+        for side, part in orders.groupby("side", sort=False)
+    ]
+    cost = orders["cost"].sum() + other_costs(problem, result.first_stage.to_numpy())
+    horizon = _counted(problem.periods, problem.period)
+    digits = 2 - math.floor(math.log10(problem.wealth))  # more would be false precision
+    mean, low, high = (format(round(final[column], digits), money) for column in ("mean", "5%", "95%"))
+    return {
+        "Trade": " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold.",
+        "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.",
+        "Expect": f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten, "
+        "if the scenarios are right.",
+        "How sure": _assurance(result),
+    }
+
+
+def _assurance(result: Result) -> str:
+    early = {"limit": "The run stopped short of its target. ", "interrupted": "The run was interrupted. "}
+    count = result.problem.scenarios.count
+    scenarios = _counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} or more scenarios"
+    if result.gap_bp is None:
+        claim = f"This is the best policy found on {scenarios}; no bound on a better one is proved."
+    else:
+        how = "proved" if result.standard_error is None else "with 95% confidence"
+        gap = math.ceil(100 * result.gap_bp - 1e-6) / 100
+        claim = f"On {scenarios}, no policy is better by more than {gap:.2f} bp ({how})."
+    return early.get(result.status, "") + claim
+
+
+def run_facts(result: Result) -> dict[str, str]:
+    error = "" if result.standard_error is None else f" ± {result.standard_error:.2g}"
+    unit = "growth a period" if result.problem.of == "growth" else "× initial wealth"
+    return {
+        "Method": result.method + (f", {result.value_function}" if result.value_function else ""),
+        "Run": f"{result.status} after {_counted(result.iterations, 'iteration')} and {result.seconds:.1f} s "
+        f"on {_counted(result.ranks, 'rank')}",
+        "Objective": f"{result.objective:.9g}{error}" + ("" if result.bound is None else f", bound {result.bound:.9g}"),
+        "Certainty equivalent": f"{result.certainty_equivalent:.6f} {unit}",
+    }
+
+
+def information_facts(information: dict[str, float | None]) -> dict[str, str]:
+    names = {"vss_bp": "Value of the stochastic solution", "evpi_bp": "Value of perfect information"}
+    none = "unlimited: trading on mean returns breaks a rule later"
+    return {names[key]: none if value is None else f"{value:z,.1f} bp" for key, value in information.items()}
+
+
+def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
+    problem, scenarios = outcome.problem, outcome.problem.scenarios
+    if isinstance(scenarios, Lattice):
+        shape = f"a lattice with {_counted(len(scenarios.probabilities[0]), 'outcome')} in its first period"
+    else:
+        shape = f"a tree of {_counted(scenarios.count, 'scenario')}"
+    return {
+        "Scenarios": f"{_counted(len(problem.assets), 'asset')}, {_counted(problem.periods, problem.period)}, {shape}",
+        "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
+        "Costs": f"buy {problem._buy.mean():.2%} and sell {problem._sell.mean():.2%} on average; "
+        f"cash earns {problem.risk_free:.2%} a year",
+        "Options": ", ".join(f"{key} = {value}" for key, value in vars(outcome.options).items() if value is not None),
+    }
+
+
+def orders_table(result: Result) -> pd.DataFrame:
+    forms = {"amount": ",.2f", "cost": ",.2f", "shares": ",.2f" if result.problem.lots is None else ",.10g"}
+    table = result.orders.set_index("asset")
+    return table.assign(**{c: [_shown(v, form) for v in table[c]] for c, form in forms.items() if c in table})
+
+
+def limits_table(result: Result) -> pd.DataFrame:
+    return result.shadow_prices.map("{:.3f}".format).to_frame("bp for 1% of wealth").rename_axis("binding limit")
+
+
+def verdict(test: Backtest) -> dict[str, str]:
+    wealth, measures = test.wealth, test.measures
+    sure, own = measures["certainty_equivalent"], measures.loc["hedgetree"]
+    lead = test.differences.xs("certainty_equivalent", level="measure")
+    groups = {
+        "ahead of": lead.index[lead["low"] > 0],
+        "behind": lead.index[lead["high"] < 0],
+        "not told apart from": lead.index[~((lead["low"] > 0) | (lead["high"] < 0))],
+    }
+    standing = "; ".join(f"{words} {', '.join(names)}" for words, names in groups.items() if len(names))
+    period = f"From {wealth.index[0].date()} to {wealth.index[-1].date()}"
+    return {
+        "Outcome": f"{period}, hedgetree turned {wealth.iloc[0, 0]:,.0f} into {wealth.iloc[-1, 0]:,.0f}: "
+        f"{own['return']:.1%} a year, after {own['costs_paid']:,.0f} of costs."
+        + (" Wealth includes the cash flows, and the return does not." if test.problem._flows.any() else "")
+        + (" The money ran out." if wealth.iloc[-1, 0] <= 0 else "")
+        + (" The test was interrupted there." if test.status == "interrupted" else ""),
+        "Best": f"For this investor, {sure.idxmax()} did best, with a certainty equivalent of {sure.max():.1%} a year"
+        + ("." if sure.idxmax() == "hedgetree" else f" against hedgetree's {sure['hedgetree']:.1%}."),
+        "How sure": f"With 95% confidence, hedgetree is {standing}."
+        if len(wealth) > _ENOUGH_PERIODS
+        else f"Not at all: intervals from fewer than {_ENOUGH_PERIODS} periods are too narrow to trust.",
+    }
+
+
+def measures_table(test: Backtest) -> pd.DataFrame:
+    rows = {MEASURES[name][0]: [_shown(v, MEASURES[name][1]) for v in column] for name, column in test.measures.items()}
+    return pd.DataFrame(rows, test.measures.index).T.rename_axis("measure")
+
+
+def differences_table(test: Backtest) -> pd.DataFrame:
+    cells: dict[str, dict[str, str]] = {}
+    for (rival, name), values in test.differences.iterrows():
+        heading, form = MEASURES[name]
+        cells.setdefault(f"less {rival}", {})[heading] = "{} ({} to {})".format(*(_shown(v, form) for v in values))
+    return pd.DataFrame(cells).rename_axis("hedgetree")

@@ -1,1 +1,0 @@
-"""What every method needs while it runs: options, ranks, stopping and checkpoints."""

@@ -1,0 +1,1 @@
+"""What any run needs around it: options, errors, ranks, signals and safe writing."""

@@ -1,0 +1,1 @@
+"""Many solves for one question: comparisons, backtests and the paper's experiment."""

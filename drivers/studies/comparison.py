@@ -1,0 +1,30 @@
+"""The methods side by side."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ...models import Problem
+from ...scenarios import InputError
+from ..runtime.options import METHODS, Options
+from ..solving.solver import solve
+
+
+def compare(problem: Problem, options: Options | None = None, methods: Sequence[str] = METHODS) -> pd.DataFrame:
+    """A row a method. One that cannot take the problem has the status "refused", and the reason."""
+    rows, refusals = {}, []
+    for chosen in [dataclasses.replace(options or Options(), method=method) for method in methods]:
+        try:
+            result = solve(problem, chosen)
+        except InputError as error:
+            refusals.append(error)
+            rows[chosen.method] = {"status": "refused", "reason": str(error)}
+            continue
+        columns = ("status", "objective", "certainty_equivalent", "gap_bp", "iterations", "seconds")
+        rows[chosen.method] = {column: getattr(result, column) for column in columns}
+        if result.status == "interrupted":
+            break
+    if refusals and len(refusals) == len(methods):
+        raise refusals[-1]
+    return pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows)).rename_axis("method")

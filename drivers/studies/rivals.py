@@ -1,0 +1,59 @@
+"""The policies of a backtest. Each takes the problem at a date, and gives money after trading, cash last."""
+
+import dataclasses
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ...models import Problem
+from ...scenarios import Lattice, Tree
+from ..convergence.run import Stop
+from ..runtime.options import Options
+from ..solving.solver import solve
+from .information import on_mean_returns
+
+
+def optimise(problem: Problem, options: Options) -> np.ndarray:
+    result = solve(problem, options)
+    if result.status == "interrupted":
+        raise Stop(result.status)
+    return result.first_stage.to_numpy()
+
+
+def hold(problem: Problem, options: Options) -> np.ndarray:
+    """Never trade, except to sell in proportion for a withdrawal that cash cannot pay."""
+    shortfall = max(-problem.cash, 0) / max(problem._held @ (1 - problem._sell), 1e-300)
+    return np.append(problem._held * max(1 - shortfall, 0), max(problem.cash, 0))
+
+
+def equal(problem: Problem, options: Options) -> np.ndarray:
+    """The same amount in each asset after costs, and no cash."""
+
+    def cash_left(each: float) -> float:
+        return problem.cash - problem._outlay(each - problem._held)
+
+    each = brentq(cash_left, 0, 2 * problem.wealth, xtol=1e-15 * problem.wealth) if cash_left(0) > 0 else 0.0
+    return np.append(np.full(len(problem.assets), each), 0)
+
+
+def myopic(problem: Problem, options: Options) -> np.ndarray:
+    """The optimum for the first period alone."""
+    scenarios = problem.scenarios
+    if isinstance(scenarios, Lattice):
+        first = scenarios.expand(1)
+    else:
+        nodes = slice(scenarios.level(1)[-1] + 1)
+        first = Tree(scenarios.assets, scenarios.parent[nodes], scenarios.probability[nodes], scenarios.returns[nodes])
+    return optimise(dataclasses.replace(problem, scenarios=first, cash_flows=problem._flows[0]), _exactly(options))
+
+
+def forecast(problem: Problem, options: Options) -> np.ndarray:
+    """The plan for all periods, as if each return were sure to be its mean."""
+    return optimise(on_mean_returns(problem), _exactly(options))
+
+
+def _exactly(options: Options) -> Options:
+    return Options(method="ef", gap_bp=min(options.gap_bp, 0.1))
+
+
+POLICIES = {"hedgetree": optimise, "hold": hold, "equal": equal, "myopic": myopic, "forecast": forecast}

@@ -1,0 +1,114 @@
+"""The measures of a backtest, and how sure their differences are."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ...models import Problem
+from ...scenarios.periods import periods_a_year
+from ..runtime.options import Options
+from .measures import absolute_measures, block_resamples, performance
+from .rivals import POLICIES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RESAMPLES = 2000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Backtest:
+    status: str  # converged, or interrupted
+    wealth: pd.DataFrame  # before trading, a row a date and a column a policy
+    weights: pd.DataFrame  # hedgetree's, after trading
+    measures: pd.DataFrame  # a row a policy
+    differences: pd.DataFrame  # hedgetree less each other policy, by policy and measure, with a 95% interval
+    warnings: tuple[str, ...]
+    problem: Problem
+    options: Options
+
+    def write(self, folder: str | os.PathLike[str], report: bool = True) -> None:
+        """Write the files of `hedgetree backtest`: all of them, or on failure none. Call it on one rank."""
+        from ..output.results import write_backtest
+
+        write_backtest(self, Path(folder), report)
+
+    def plots(self) -> dict[str, Figure]:
+        """The report's pictures, by name."""
+        from ..output.backtest_plots import backtest_plots
+
+        return backtest_plots(self)
+
+
+def score(
+    problem: Problem,
+    options: Options,
+    dates: pd.DatetimeIndex,
+    before: np.ndarray,
+    after: np.ndarray,
+    flows: np.ndarray,
+    stuck: np.ndarray,
+    benchmark: pd.Series | None,
+    status: str,
+) -> Backtest:
+    """`before` and `after` are money by date, policy and asset. Returns are net of costs, and exclude cash flows."""
+    count, names = len(after), list(POLICIES)
+    wealth = np.maximum(before.sum(axis=2), 0)
+    base = np.where(wealth[:-1] > 0, wealth[:-1], np.inf)
+    gains = before[1:].sum(axis=2) - flows[:count, None] - wealth[:-1]
+    paid = np.maximum(wealth[:-1] - after.sum(axis=2), 0)
+    traded = np.abs(after - before[:-1])[..., :-1].sum(axis=2)
+    series = np.array([gains / base, traded / base, paid / base]).swapaxes(1, 2)  # (3, policies, periods)
+
+    measures = pd.DataFrame(_measures(problem, series), pd.Index(names, name="policy"))
+    resamples = block_resamples(count, _RESAMPLES, np.random.default_rng(options.seed))
+    parts = [_measures(problem, series[..., rows]) for rows in np.split(resamples, 20)]  # bounds the memory
+    rows: dict[tuple[str, str], list[float]] = {}
+    for name in measures:
+        values = np.hstack([part[name] for part in parts])
+        with warnings.catch_warnings(action="ignore"):  # a riskless policy has no Sharpe ratio
+            low, high = np.nanquantile(values[0] - values[1:], [0.025, 0.975], axis=1)
+        difference = measures[name].iloc[0] - measures[name].iloc[1:]
+        rows |= {(rival, name): row for rival, *row in zip(names[1:], difference, low, high, strict=True)}
+    differences = pd.DataFrame.from_dict(rows, orient="index", columns=["difference", "low", "high"])
+    differences.index = pd.MultiIndex.from_tuples(rows, names=["against", "measure"])
+
+    measures["costs_paid"] = paid.sum(axis=0)
+    if benchmark is not None:
+        returns = pd.DataFrame(series[0].T, dates[1 : count + 1], names)
+        measures = measures.join(performance(returns, problem.period, problem.risk_free, benchmark).loc[:, "beta":])
+    own = after[:, 0]
+    return Backtest(
+        status=status,
+        wealth=pd.DataFrame(wealth, dates[: count + 1], names).rename_axis("date"),
+        weights=pd.DataFrame(
+            own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300), dates[:count], [*problem.assets, "cash"]
+        ).rename_axis("date"),
+        measures=measures,
+        differences=differences.loc[names[1:]],
+        warnings=tuple(
+            f"{name} had no feasible plan at {n} dates, and held" for name, n in zip(names, stuck, strict=True) if n
+        ),
+        problem=problem,
+        options=options,
+    )
+
+
+def _measures(problem: Problem, series: np.ndarray) -> dict[str, np.ndarray]:
+    """From returns, turnover and costs by period, along the last axis."""
+    (returns, turnover, costs), year = series, periods_a_year(problem.period)
+    utility, growth = problem.utility._in_multiples_of(problem.wealth), 1 + returns
+    equally = np.full(growth.shape[-1], 1 / growth.shape[-1])
+    gain = np.apply_along_axis(utility._mean_gain, -1, growth, equally, 1.0)
+    return absolute_measures(returns, year, problem.risk_free) | {
+        "turnover": year * turnover.mean(axis=-1),
+        "costs": year * costs.mean(axis=-1),
+        "certainty_equivalent": np.maximum(utility._sure(gain, 1.0), 0) ** year - 1,
+    }
