@@ -10,15 +10,15 @@ import warnings
 import instances
 import peers
 from hedgetree.drivers import Options, solve
-from hedgetree.drivers.runtime.ranks import launched_world
+from hedgetree.drivers.runtime.ranks import launched_ranks
 
 
 def main(solver: str, instance: str, gap_bp: float, cap: float, optimum: float, weekly_returns: str | None) -> None:
     warnings.simplefilter("ignore")
-    problem, world, excused = instances.make(instance, weekly_returns), launched_world(), 0.0
+    problem, ranks, excused = instances.make(instance, weekly_returns), launched_ranks(), 0.0
     for module in {"clarabel": ["cvxpy"], "highs": ["cvxpy"]}.get(solver, ["hedgetree.drivers.hedging.hub"]):
         __import__(module)
-    world.gather(lambda: None)
+    ranks.gather(lambda: None)
     signal.alarm(round(cap))  # which ends the process, even inside a solver
     began = time.perf_counter()
     if solver.startswith("stock"):
@@ -30,8 +30,8 @@ def main(solver: str, instance: str, gap_bp: float, cap: float, optimum: float, 
         assert result.status == "converged", result
     seconds = time.perf_counter() - began - excused
     value = result.certainty_equivalent if targets is None else peers.value_of(problem, targets)
-    megabytes = sum(world.gather(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
-    if world.rank == 0:
+    megabytes = sum(ranks.gather(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
+    if ranks.rank == 0:
         print("\n" + json.dumps({"seconds": seconds, "megabytes": megabytes, "value": value}))
 
 

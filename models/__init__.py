@@ -1,6 +1,6 @@
 """The investor's problem, its utilities, and its Pyomo models."""
 
-from .edits import Group, Limits
+from .limits import Group, Limits
 from .problem import Problem
 from .utility import U1, U2, U3, CustomUtility, ExponentialUtility, LogUtility, MeanCVaR, PiecewiseUtility, PowerUtility
 

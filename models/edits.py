@@ -1,19 +1,39 @@
-"""Changes to the stage block: running a user's, and the ones that are built in."""
+"""Running a user's edit on a stage, so that whatever it says is either honoured or refused by name."""
 
 import logging
 import re
 import sysconfig
 import traceback
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
+from pyomo.core.base.component import Component
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from ..scenarios import InputError
-from .problem import ByAsset, Problem, by_asset
+
+_FACTS = ("period", "periods", "initial_wealth", "buy_cost", "sell_cost")
+
+
+def apply_edit(edit: Callable[[pyo.Block], object], stage: pyo.Block) -> None:
+    facts = {name: getattr(stage, name) for name in _FACTS}
+    try:
+        with LoggingIntercept(module="pyomo"):  # it logs an error before raising it
+            logging.getLogger("pyomo").handlers[0].addFilter(_refuse_reused_names)
+            returned = edit(stage)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{blame(error)} (in the edit of period {facts['period']})") from error
+    for name, fact in facts.items():
+        if getattr(stage, name) != fact:
+            raise InputError(f"an edit assigns to stage.{name}, which has no effect; change the problem instead")
+    _refuse_loose_rules({"what it returns": returned, **vars(stage)})
+    _refuse_assignments(stage)
+    _honour_negative_bounds(stage)
 
 
 def _refuse_reused_names(record: logging.LogRecord) -> bool:
@@ -23,22 +43,49 @@ def _refuse_reused_names(record: logging.LogRecord) -> bool:
     return False
 
 
-def apply_edit(edit: Callable[[pyo.Block], object], stage: pyo.Block) -> None:
-    try:
-        with LoggingIntercept(module="pyomo"):  # it logs an error before raising it
-            logging.getLogger("pyomo").handlers[0].addFilter(_refuse_reused_names)
-            returned = edit(stage)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{blame(error)} (in the edit of period {stage.period})") from error
-    # Pyomo accepts each of these without a word, and none of them constrains anything.
-    for name, value in {"what it returns": returned, **vars(stage)}.items():
-        if isinstance(value, RelationalExpression):
-            raise InputError(f"in an edit, {name} is a bare relation; write stage.name = pyo.Constraint(expr=...)")
-    for variable in (*stage.holding.values(), *stage.buy.values(), *stage.sell.values(), stage.cash):
+def _refuse_loose_rules(things: Mapping[str, object]) -> None:
+    """Pyomo accepts each of these without a word, and none of them constrains anything."""
+    for name, thing in things.items():
+        for item in _contents(thing):
+            if isinstance(item, RelationalExpression):
+                raise InputError(f"in an edit, {name} is a bare relation; write stage.name = pyo.Constraint(expr=...)")
+            if isinstance(item, Component) and item.parent_block() is None and not item.is_constructed():
+                raise InputError(
+                    f"in an edit, {name} holds a {item.ctype.__name__} that is not on the stage; "
+                    "assign each to stage.name, or use a ConstraintList"
+                )
+
+
+def _contents(thing: object) -> Iterator[object]:
+    """The thing itself, or the items of a plain container."""
+    if type(thing) is dict:
+        yield from thing.values()
+    elif isinstance(thing, list | tuple):
+        yield from thing
+    else:
+        yield thing
+
+
+def _refuse_assignments(stage: Any) -> None:
+    states = [variable for state in stage.states for variable in (state.before, state.after)]
+    for variable in (*states, *stage.buy.values(), *stage.sell.values(), stage.wealth):
         if variable.value is not None and not variable.fixed:
             raise InputError(f"an edit assigns to {variable.name}, which has no effect; use .fix() or a Constraint")
+
+
+def _honour_negative_bounds(stage: Any) -> None:
+    """A lower bound below 0 asks for shorting or borrowing. Pyomo would let the variable's domain overrule it."""
+    for variable in (*stage.holding.values(), stage.cash):
+        if variable.domain is pyo.NonNegativeReals:
+            variable.domain = pyo.Reals
+            if variable.lb is None or variable.lb >= 0:
+                variable.domain = pyo.NonNegativeReals
+    for variable in (*stage.buy.values(), *stage.sell.values()):
+        if variable.lb is None or variable.lb < 0 or (variable.fixed and (variable.value or 0) < 0):
+            raise InputError(
+                f"an edit lets {variable.name} be negative, which would earn its cost; "
+                "to allow shorting, give stage.holding a lower bound below 0"
+            )
 
 
 def blame(error: BaseException) -> str:
@@ -55,77 +102,3 @@ def blame(error: BaseException) -> str:
     if own := [frame for frame in frames if not frame.filename.startswith(foreign)]:
         return f"{own[-1].filename}, line {own[-1].lineno}: {message}"
     return message
-
-
-@dataclass(frozen=True)
-class Group:
-    """Limits on the joint weight of some assets."""
-
-    assets: Sequence[str]
-    min_weight: float = 0.0
-    max_weight: float = 1.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Limits:
-    """An edit for the usual limits. Weights are shares of wealth after trading."""
-
-    min_weight: ByAsset = 0.0
-    max_weight: ByAsset = 1.0
-    groups: Mapping[str, Group] = field(default_factory=dict)
-    min_cash: float = 0.0  # a weight
-    max_turnover: float | None = None  # purchases plus sales, as a share of wealth before trading
-
-    def _check(self, assets: Sequence[str]) -> None:
-        weights = [*by_asset("min_weight", self.min_weight, assets), *by_asset("max_weight", self.max_weight, assets)]
-        for name, group in self.groups.items():
-            if not by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets).any():
-                raise InputError(f"group '{name}' is empty; list its assets")
-            weights += [group.min_weight, group.max_weight]
-        for weight in (*weights, self.min_cash):
-            if not 0 <= weight <= 1:
-                raise InputError(f"a weight limit is {weight:g}; give one from 0 to 1, 0.25 for 25%")
-
-    def __call__(self, stage: pyo.Block) -> None:
-        self._check(assets := list(stage.assets))
-        stage.wealth_after = pyo.Var()
-        stage.valuation_after = pyo.Constraint(expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash)
-        held = dict(stage.holding.items())
-        lowest = by_asset("min_weight", self.min_weight, assets, 0)
-        highest = by_asset("max_weight", self.max_weight, assets, 1)
-        _limit_weights(stage, "weight", held, lowest.tolist(), highest.tolist())
-
-        groups = self.groups.values()
-        held = {name: sum(held[a] for a in dict.fromkeys(g.assets)) for name, g in self.groups.items()}
-        _limit_weights(stage, "group", held, [g.min_weight for g in groups], [g.max_weight for g in groups])
-
-        if self.min_cash:
-            stage.min_cash = pyo.Constraint(expr=stage.cash >= self.min_cash * stage.wealth_after)
-        if self.max_turnover is not None:
-            traded = sum(stage.buy.values()) + sum(stage.sell.values())
-            stage.max_turnover = pyo.Constraint(expr=traded <= self.max_turnover * stage.wealth)
-
-
-def _limit_weights(
-    stage: pyo.Block, kind: str, held: Mapping[str, pyo.Var], lowest: list[float], highest: list[float]
-) -> None:
-    floors, caps = pyo.Constraint(list(held)), pyo.Constraint(list(held))
-    stage.add_component(f"min_{kind}", floors)
-    stage.add_component(f"max_{kind}", caps)
-    for (name, amount), low, high in zip(held.items(), lowest, highest, strict=True):
-        if low > 0:
-            floors[name] = amount >= low * stage.wealth_after
-        if high < 1:
-            caps[name] = amount <= high * stage.wealth_after
-
-
-def carry_cvar_threshold(stage: pyo.Block, problem: Problem) -> None:
-    """Mean-CVaR's threshold η is chosen today, earns its own value, and comes off final wealth."""
-    threshold = stage.carry("cvar_threshold")
-    stage.states[-1] = threshold._replace(worth=-1.0)
-    if stage.period > 0:
-        stage.cvar_carried = pyo.Constraint(expr=threshold.after == threshold.before)
-        return
-    # The best η is a quantile of final wealth, so these bounds cut nothing off; they keep LPs bounded.
-    threshold.after.bounds = (float(min(problem._flows[-1], 0) / problem.wealth), problem._richest(problem.periods))
-    stage.cvar_reward = pyo.Objective(expr=threshold.after, sense=pyo.maximize)

@@ -6,26 +6,26 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..scenarios import Tree
+from .data import ProblemData
 from .dynamics import Dynamics
-from .problem import Problem
 from .stage import build_stage
 
 
 def build_tree_model(
-    problem: Problem, tree: Tree, nodes: Sequence[int], weights: np.ndarray, wealth: np.ndarray, steps: np.ndarray
+    data: ProblemData, tree: Tree, nodes: Sequence[int], weights: np.ndarray, wealth: np.ndarray, steps: np.ndarray
 ) -> pyo.ConcreteModel:
     """The decisions and outcomes at these nodes, root first. The objective is expected utility.
 
     Utility is the lowest of tangents at `steps` from `wealth`, a guess for each node.
     """
-    utility, counted = problem.utility._in_multiples_of(problem.wealth), problem._counted
+    utility, curve, counted = data.objective.utility, data.objective.curve, data.objective.weights
     model = pyo.ConcreteModel("hedgetree")
     decisions = [node for node in nodes if node < tree.decisions]
     model.stage = pyo.Block([tree.names[node] for node in decisions])
     stages = {node: model.stage[tree.names[node]] for node in decisions}
     for node, stage in stages.items():
-        build_stage(stage, problem, int(tree.depth[node]))
-    dynamics = Dynamics(problem, stages[0].states)
+        build_stage(stage, data, int(tree.depth[node]), stages.get(tree.parent[node]))
+    dynamics = Dynamics(data, stages[0].states)
 
     model.transition, model.tangent = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
     rated = [tree.names[node] for node in nodes if counted[tree.depth[node]]]
@@ -47,7 +47,8 @@ def build_tree_model(
         if counted[date]:
             worth = sum(w * amount for w, amount in zip(dynamics.worth.tolist(), arriving, strict=True) if w)
             model.valuation[name] = model.wealth[name] == worth
-            for number, (slope, intercept) in enumerate(utility._lines(centre, steps).tolist()):
+            lines = curve.lines(centre, centre, steps) * utility.slope(centre) + [0, utility(centre)]
+            for number, (slope, intercept) in enumerate(lines.tolist()):
                 model.tangent[name, number] = model.utility[name] <= intercept + slope * model.wealth[name]
             objective.append(weight * model.utility[name])
     model.expected_utility = pyo.Objective(expr=pyo.quicksum(objective), sense=pyo.maximize)

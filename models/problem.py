@@ -41,6 +41,11 @@ def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 
     return np.array([float(given.get(asset, default)) for asset in assets])
 
 
+def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequence[str]) -> np.ndarray:
+    """NaN where there is none."""
+    return np.array([np.nan if prices is None else prices.get(asset, np.nan) for asset in assets], float)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
     """What is held, what may happen, what trading costs, and what the investor wants."""
@@ -72,17 +77,24 @@ class Problem:
             raise FieldError("of", 'mean-CVaR is of final wealth; use "final_wealth"')
         if isinstance(self.utility, PiecewiseUtility) and self.of == "growth":
             raise FieldError("of", 'piecewise points are money, not growth; use "wealth" or "final_wealth"')
-        self._require("holdings", self._held >= 0, "must be 0 or more, as there is no shorting")
-        for name, cost in (("buy_cost", self._buy), ("sell_cost", self._sell)):
+        self._check_amounts()
+
+    def _check_amounts(self) -> None:
+        held = by_asset("holdings", self.holdings, self.assets)
+        self._require("holdings", (held >= 0) | bool(self.edits), "must be 0 or more, unless an edit allows shorting")
+        for name in ("buy_cost", "sell_cost"):
+            cost = by_asset(name, getattr(self, name), self.assets)
             self._require(name, (cost >= 0) & (cost < 1), "must be a fraction below 1; write 0.005 for 0.5%")
         if self.lots is not None:
             self._require("lots", by_asset("lots", self.lots, self.assets, 1) > 0, "must be above 0")
-            self._require("lots", self._prices > 0, "has no price; give prices, or no lots")
+            self._require("lots", price_of_each(self.prices, self.assets) > 0, "has no price; give prices, or no lots")
         if not 0 < self.wealth < math.inf:
             raise FieldError("holdings", f"the portfolio is worth {self.wealth:g}; give some holdings or cash")
-        if not (-1 < self.risk_free <= 1 and self._cash_growth > 0):
+        periods_a_year(self.period)
+        if not -1 < self.risk_free <= 1:
             raise FieldError("risk_free", f"{self.risk_free} is no yearly rate from -1 to 1; write 0.02 for 2%")
-        if len(self._flows) != self.periods or not np.isfinite(self._flows).all():
+        flows = np.asarray(self.cash_flows, float)
+        if flows.shape not in ((), (self.periods,)) or not np.isfinite(flows).all():
             raise FieldError("cash_flows", f"give one number, or a list of {self.periods}: one a period")
 
     def _require(self, name: str, holds: np.ndarray, fault: str) -> None:
@@ -97,51 +109,7 @@ class Problem:
     def periods(self) -> int:
         return self.scenarios.periods
 
-    @property
+    @cached_property
     def wealth(self) -> float:
-        """Today's wealth before trading."""
-        return float(self._held.sum() + self.cash)
-
-    @cached_property
-    def _held(self) -> np.ndarray:
-        return by_asset("holdings", self.holdings, self.assets)
-
-    @cached_property
-    def _buy(self) -> np.ndarray:
-        return by_asset("buy_cost", self.buy_cost, self.assets)
-
-    @cached_property
-    def _sell(self) -> np.ndarray:
-        return by_asset("sell_cost", self.sell_cost, self.assets)
-
-    @cached_property
-    def _prices(self) -> np.ndarray:
-        known = {} if self.prices is None else self.prices
-        return np.array([known.get(asset, np.nan) for asset in self.assets], float)
-
-    @cached_property
-    def _flows(self) -> np.ndarray:
-        flows = np.asarray(self.cash_flows, float)
-        return flows if flows.ndim else np.full(self.periods, flows)
-
-    @property
-    def _cash_growth(self) -> float:
-        return (1 + self.risk_free) ** (1 / periods_a_year(self.period))
-
-    @property
-    def _counted(self) -> np.ndarray:
-        """(periods + 1,): 1 at each date whose utility is in the objective."""
-        dates = np.arange(self.periods + 1)
-        return (dates == self.periods if self.of == "final_wealth" else dates > 0).astype(float)
-
-    def _outlay(self, trades: np.ndarray) -> float:
-        """The cash that purchases (+) and sales (−) take, costs included."""
-        return float(trades @ np.where(trades > 0, 1 + self._buy, 1 - self._sell))
-
-    def _richest(self, date: int) -> float:
-        """No policy has more wealth at a date, as a multiple of today's."""
-        scenarios, most = self.scenarios, 1.0
-        for period, flow in enumerate(self._flows[:date]):
-            returns = scenarios.returns[period if isinstance(scenarios, Lattice) else scenarios.level(period + 1)]
-            most = most * max(1 + np.max(returns), self._cash_growth) + max(flow, 0) / self.wealth
-        return float(most)
+        """Today's wealth before trading, in money."""
+        return float(by_asset("holdings", self.holdings, self.assets).sum() + self.cash)

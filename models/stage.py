@@ -3,14 +3,23 @@
 Amounts are multiples of initial wealth.
 """
 
+import math
+from collections.abc import Set
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression
 
-from .edits import apply_edit, carry_cvar_threshold
-from .problem import Problem
-from .utility import MeanCVaR
+from .data import ProblemData
+from .edits import apply_edit
+
+# The constraints that make up the model itself. All others are rules that a user chose.
+OWN_CONSTRAINTS = frozenset(
+    {"inventory", "inventory_to_sell", "cash_balance", "valuation", "valuation_after"}
+    | {"cvar_carried", "cvar_threshold_after bounds"}
+)
 
 
 class State(NamedTuple):
@@ -23,12 +32,13 @@ class State(NamedTuple):
     worth: float  # its share in the wealth that utility is taken of
 
 
-def build_stage(stage: pyo.Block, problem: Problem, period: int) -> None:
-    """Fill a block with the decision at a date."""
+def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.Block | None) -> None:
+    """Fill a block with the decision at a date. `previous` is the block of the date before, if there is one."""
+    problem = data.problem
     stage.period, stage.periods, stage.initial_wealth = period, problem.periods, problem.wealth
     stage.assets = pyo.Set(initialize=problem.assets)
-    stage.buy_cost = dict(zip(problem.assets, problem._buy.tolist(), strict=True))
-    stage.sell_cost = dict(zip(problem.assets, problem._sell.tolist(), strict=True))
+    stage.buy_cost = MappingProxyType(dict(zip(problem.assets, data.buy_cost.tolist(), strict=True)))
+    stage.sell_cost = MappingProxyType(dict(zip(problem.assets, data.sell_cost.tolist(), strict=True)))
 
     stage.holding_before = pyo.Var(stage.assets)
     stage.cash_before = pyo.Var()
@@ -37,7 +47,8 @@ def build_stage(stage: pyo.Block, problem: Problem, period: int) -> None:
     stage.sell = pyo.Var(stage.assets, within=pyo.NonNegativeReals)
     stage.holding = pyo.Var(stage.assets, within=pyo.NonNegativeReals)  # (8) no shorting
     stage.cash = pyo.Var(within=pyo.NonNegativeReals)  # (8) no borrowing
-    stage.other_costs = pyo.Expression(expr=0)  # for edits to add to, such as fixed fees
+    # For edits to add fees or income to. It is an empty sum, since with 0, `+= variable` would replace the component.
+    stage.other_costs = pyo.Expression(expr=LinearExpression([]))
 
     stage.inventory = pyo.Constraint(stage.assets, rule=inventory)
     stage.cash_balance = pyo.Constraint(rule=cash_balance)
@@ -45,17 +56,33 @@ def build_stage(stage: pyo.Block, problem: Problem, period: int) -> None:
 
     stage.states = [
         State(asset, stage.holding_before[asset], stage.holding[asset], held / problem.wealth, 1.0)
-        for asset, held in zip(problem.assets, problem._held.tolist(), strict=True)
+        for asset, held in zip(problem.assets, data.held.tolist(), strict=True)
     ]
     stage.states.append(State("cash", stage.cash_before, stage.cash, problem.cash / problem.wealth, 1.0))
     stage.carry = partial(carry, stage)
 
-    if isinstance(problem.utility, MeanCVaR):
-        carry_cvar_threshold(stage, problem)
+    data.objective.add_to(stage)
     if problem.edits:
         stage.inventory_to_sell = pyo.Constraint(stage.assets, rule=inventory_to_sell)
     for edit in problem.edits:
         apply_edit(edit, stage)
+    short_before = (
+        shortable(previous)
+        if previous is not None
+        else {s.name for s in stage.states[: len(data.held)] if s.initial < 0}
+    )
+    _allow_short_sales(stage, short_before | shortable(stage))
+
+
+def shortable(stage: pyo.Block) -> set[str]:
+    """The assets that edits allow to be held short after this decision."""
+    lowest = {asset: held.value if held.fixed else held.lb for asset, held in stage.holding.items()}
+    return {asset for asset, amount in lowest.items() if amount is None or amount < 0}
+
+
+def _allow_short_sales(stage: pyo.Block, assets: Set[str]) -> None:
+    for asset in assets if hasattr(stage, "inventory_to_sell") else ():
+        stage.inventory_to_sell[asset].deactivate()
 
 
 def inventory(stage: pyo.Block, asset: str) -> pyo.Expression:
@@ -82,6 +109,8 @@ def valuation(stage: pyo.Block) -> pyo.Expression:
 
 def carry(stage: pyo.Block, name: str, initial: float = 0.0) -> State:
     """Declare a state of your own. Its `after` at one decision is its `before` at the next."""
+    if not math.isfinite(initial):
+        raise ValueError(f"state '{name}' starts at {initial}; give a finite number")
     before, after = pyo.Var(), pyo.Var()
     stage.add_component(f"{name}_before", before)
     stage.add_component(f"{name}_after", after)

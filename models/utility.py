@@ -1,198 +1,149 @@
-"""Attitudes to risk: exact utilities, and the tangents that stand for them in an LP.
-
-Solvers never see raw utility, which overflows or vanishes at high risk aversion. They see the gain
-(U(w) − U(ref)) / U'(ref) over a nearby reference wealth, which is in units of money.
-"""
+"""Attitudes to risk, as users state them."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import singledispatch
 
 import numpy as np
 
 from ..scenarios import InputError
-
-Numbers = Any  # a float or an array of them
-
-
-class Pieces(NamedTuple):
-    """Concave piecewise-linear functions, one a row."""
-
-    edges: np.ndarray  # (functions, pieces + 1) rising; the outer two may be infinite
-    slopes: np.ndarray  # (functions, pieces) falling
+from .curves import Curve, ExponentialCurve, GeneralCurve, Numbers, PiecewiseCurve, PowerCurve, TailCurve, safe_exp
 
 
 class Utility(ABC):
-    """A concave rising function of wealth as a multiple of initial wealth."""
+    """A concave rising function of wealth, which is a multiple of initial wealth.
 
-    floor = -math.inf  # wealth below this has no utility
-    _arguments: tuple = ()  # what it was made from
+    A new utility needs `__call__` and `slope`, and `floor` if it is not defined for all wealth. Solvers then treat it
+    as a `GeneralCurve`, unless `curve_of` below gives it a better one.
+    """
+
+    floor = -math.inf
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(repr, self._arguments))})"
+        return f"{type(self).__name__}({', '.join(map(repr, arguments_of(self)))})"
 
     @abstractmethod
-    def __call__(self, wealth: Numbers) -> Numbers: ...
+    def __call__(self, wealth: Numbers) -> Numbers:
+        """U(wealth), for a number or an array."""
 
     @abstractmethod
-    def slope(self, wealth: Numbers) -> Numbers: ...
-
-    def _gain(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return (self(wealth) - self(ref)) / self.slope(ref)
-
-    def _marginal(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return self.slope(wealth) / self.slope(ref)
-
-    def _sure(self, gain: Numbers, ref: Numbers) -> Numbers:
-        """The wealth that has this gain, by bisection."""
-        low, high = np.full(np.shape(gain), max(self.floor, -1e9)), np.full(np.shape(gain), 1e9)
-        for _ in range(90):
-            middle = (low + high) / 2
-            above = self._gain(middle, ref) > gain
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return low
-
-    def _mean_gain(self, wealth: np.ndarray, probability: np.ndarray, ref: float) -> float:
-        return float(probability @ self._gain(wealth, ref))
-
-    def _aversion(self) -> float:
-        """−U''/U' at initial wealth."""
-        return max(float(np.log(self._marginal(0.99, 1.01))) / 0.02, 1e-3)
-
-    def _in_multiples_of(self, initial_wealth: float) -> Utility:
-        return self
-
-    def _span(self, tolerance: float) -> tuple[float, float]:
-        """The offsets from a centre of the nearest tangents, which err by `tolerance`, and of the farthest."""
-        aversion = self._aversion()
-        reach = min(0.4, 1.5 / aversion)
-        return min(math.sqrt(8 * tolerance / aversion), reach / 8), reach
-
-    def _offset(self, centre: np.ndarray, steps: Numbers) -> np.ndarray:
-        if math.isinf(self.floor):
-            return centre + steps
-        return self.floor + (centre - self.floor) * np.exp(steps)
-
-    def _lines(self, centre: float, steps: np.ndarray) -> np.ndarray:
-        """(slope, intercept) of tangents to the utility itself, for models that other solvers read."""
-        points = self._offset(np.array([centre]), steps)
-        points = points[np.abs(np.log10(self._marginal(points, centre))) < 4]
-        return np.column_stack([self.slope(points), self(points) - self.slope(points) * points])
-
-    def _pieces(self, centre: np.ndarray, ref: np.ndarray, steps: np.ndarray) -> Pieces:
-        """Tangents around each centre. They lie above the utility and touch it at the centre."""
-        at = centre[:, None]
-        points = self._offset(at, steps)
-        gain, slope, width = self._gain(points, at), self._marginal(points, at), np.diff(points)
-        bend = np.maximum(-np.diff(slope), 1e-300)
-        crossing = points[:, :-1] + np.clip((np.diff(gain) - slope[:, 1:] * width) / bend, 0, width)
-        edges = np.hstack([np.full_like(at, self.floor), crossing, np.full_like(at, np.inf)])
-        return Pieces(edges, slope * self._marginal(at, ref[:, None]))
+    def slope(self, wealth: Numbers) -> Numbers:
+        """U'(wealth), for a number or an array."""
 
 
-class Hyperbolic(Utility):
-    """Risk tolerance is linear in wealth, so the certainty equivalent is concave and can take cuts."""
-
-    @abstractmethod
-    def _wealth_at(self, marginal: Numbers, ref: Numbers) -> Numbers:
-        """The inverse of `_marginal`."""
+def arguments_of(utility: Utility) -> list:
+    """The numbers that a utility was made from."""
+    fields = dataclasses.fields(utility) if dataclasses.is_dataclass(utility) else ()
+    return [getattr(utility, field.name) for field in fields if field.init]
 
 
-def _exp(exponent: Numbers) -> Numbers:
-    return np.exp(np.minimum(exponent, 600))
-
-
-def _positive(name: str, value: float) -> float:
+def _checked_aversion(value: float) -> float:
     if not 0 < value <= 200:
-        raise InputError(f"{name} is {value}; give a number above 0 and at most 200")
+        raise InputError(f"risk_aversion is {value}; give a number above 0 and at most 200")
     return float(value)
 
 
-class PowerUtility(Hyperbolic):
-    """U(w) = (w^(1−γ) − 1) / (1−γ), and ln w at γ = 1."""
+@dataclass(repr=False, eq=False)
+class PowerUtility(Utility):
+    """Constant relative risk aversion: U(w) = (w^(1−γ) − 1) / (1−γ), and ln w at γ = 1.
 
+    Args:
+        risk_aversion: γ, above 0 and at most 200. Most investors lie between 2 and 10.
+    """
+
+    risk_aversion: float
     floor = 0.0
 
-    def __init__(self, risk_aversion: float) -> None:
-        self.risk_aversion = _positive("risk_aversion", risk_aversion)
-        self._arguments = (self.risk_aversion,)
+    def __post_init__(self) -> None:
+        self.risk_aversion = _checked_aversion(self.risk_aversion)
 
     def __call__(self, wealth: Numbers) -> Numbers:
-        return self._curve(self._log_ratio(wealth, 1 + self.floor))
+        return PowerCurve(self.risk_aversion, self.floor).scaled(wealth, 1 + self.floor)
 
     def slope(self, wealth: Numbers) -> Numbers:
-        return self._marginal(wealth, 1 + self.floor)
-
-    def _log_ratio(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return np.log(np.maximum(wealth - self.floor, 1e-300) / (ref - self.floor))
-
-    def _curve(self, log_wealth: Numbers) -> Numbers:
-        power = 1 - self.risk_aversion
-        return np.expm1(np.minimum(power * log_wealth, 600)) / power if power else log_wealth
-
-    def _gain(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return (ref - self.floor) * self._curve(self._log_ratio(wealth, ref))
-
-    def _marginal(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return _exp(-self.risk_aversion * self._log_ratio(wealth, ref))
-
-    def _sure(self, gain: Numbers, ref: Numbers) -> Numbers:
-        power, relative = 1 - self.risk_aversion, gain / (ref - self.floor)
-        with np.errstate(divide="ignore"):
-            log_ratio = np.log1p(np.maximum(power * relative, -1)) / power if power else relative
-        return self.floor + (ref - self.floor) * np.exp(log_ratio)
-
-    def _wealth_at(self, marginal: Numbers, ref: Numbers) -> Numbers:
-        return self.floor + (ref - self.floor) * _exp(-np.log(marginal) / self.risk_aversion)
+        return PowerCurve(self.risk_aversion, self.floor).marginal(wealth, 1 + self.floor)
 
 
+@dataclass(repr=False, eq=False)
 class LogUtility(PowerUtility):
-    """U(w) = ln(w + shift)."""
+    """U(w) = ln(w + shift), which maximises the rate of growth when the shift is 0.
 
-    def __init__(self, shift: float = 0.0) -> None:
-        if not -1 < shift < math.inf:
-            raise InputError(f"shift is {shift}; give a number above -1, or initial wealth has no utility")
-        super().__init__(1)
-        self.floor, self._arguments = 0.0 - shift, (float(shift),)
+    Args:
+        shift: A multiple of initial wealth, above −1. A negative one is wealth that must never be lost.
+    """
+
+    risk_aversion: float = dataclasses.field(default=1.0, init=False)
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not -1 < self.shift < math.inf:
+            raise InputError(f"shift is {self.shift}; give a number above -1, or initial wealth has no utility")
+        self.shift, self.floor = float(self.shift), 0.0 - self.shift
 
 
-class ExponentialUtility(Hyperbolic):
-    """U(w) = −exp(−a·w)."""
+@dataclass(repr=False, eq=False)
+class NegativePower(PowerUtility):
+    """U(w) = −scale · w^(−power), as Fulga (2009) writes it."""
 
-    def __init__(self, risk_aversion: float) -> None:
-        self.risk_aversion = _positive("risk_aversion", risk_aversion)
-        self._arguments = (self.risk_aversion,)
+    risk_aversion: float = dataclasses.field(init=False)
+    scale: float
+    power: float
+
+    def __post_init__(self) -> None:
+        self.risk_aversion = _checked_aversion(self.power + 1)
 
     def __call__(self, wealth: Numbers) -> Numbers:
-        return -_exp(-self.risk_aversion * wealth)
+        return -self.scale * safe_exp(-self.power * np.log(np.maximum(wealth, 1e-300)))
+
+    def slope(self, wealth: Numbers) -> Numbers:
+        return self.scale * self.power * super().slope(wealth)
+
+
+@dataclass(repr=False, eq=False)
+class ExponentialUtility(Utility):
+    """Constant absolute risk aversion: U(w) = −exp(−a·w).
+
+    Args:
+        risk_aversion: a, for each multiple of initial wealth; above 0 and at most 200.
+    """
+
+    risk_aversion: float
+
+    def __post_init__(self) -> None:
+        self.risk_aversion = _checked_aversion(self.risk_aversion)
+
+    def __call__(self, wealth: Numbers) -> Numbers:
+        return -safe_exp(-self.risk_aversion * wealth)
 
     def slope(self, wealth: Numbers) -> Numbers:
         return -self.risk_aversion * self(wealth)
 
-    def _gain(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return -np.expm1(np.minimum(self.risk_aversion * (ref - wealth), 600)) / self.risk_aversion
 
-    def _marginal(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return _exp(self.risk_aversion * (ref - wealth))
-
-    def _sure(self, gain: Numbers, ref: Numbers) -> Numbers:
-        with np.errstate(divide="ignore"):
-            return ref - np.log1p(np.maximum(-self.risk_aversion * gain, -1)) / self.risk_aversion
-
-    def _wealth_at(self, marginal: Numbers, ref: Numbers) -> Numbers:
-        return ref - np.log(marginal) / self.risk_aversion
-
-
+@dataclass(repr=False, eq=False)
 class PiecewiseUtility(Utility):
-    """Straight lines through [money, utility] points, continued at both ends."""
+    """Straight lines through points, continued at both ends. Unlike the other utilities, it is of money.
 
-    def __init__(self, points: Sequence[Sequence[float]]) -> None:
+    Args:
+        points: At least two [money, utility] pairs in order of money, rising and concave.
+
+    Example:
+        A goal of 80,000, where a shortfall hurts four times as much as a surplus pleases:
+
+            PiecewiseUtility([[0, -320_000], [80_000, 0], [160_000, 80_000]])
+    """
+
+    points: Sequence[Sequence[float]]
+
+    def __post_init__(self) -> None:
+        points = self.points
         if len(points) < 2 or any(len(point) != 2 for point in points) or not np.isfinite(points).all():
             raise InputError("points must be at least two [money, utility] pairs of finite numbers")
-        self._arguments = (np.array(points, float).tolist(),)
+        self.points = np.array(points, float).tolist()
         self._money, self._utility = np.array(points, float).T
         rising = (np.diff(self._money) > 0) & (np.diff(self._utility) > 0)
         if not rising.all():
@@ -208,31 +159,26 @@ class PiecewiseUtility(Utility):
                 "make each segment no steeper than the one before it"
             )
 
-    def _segment(self, wealth: Numbers) -> Numbers:
-        return np.searchsorted(self._money[1:-1], wealth)
-
     def __call__(self, wealth: Numbers) -> Numbers:
-        segment = self._segment(wealth)
+        segment = np.searchsorted(self._money[1:-1], wealth)
         return self._utility[segment] + self._slopes[segment] * (wealth - self._money[segment])
 
     def slope(self, wealth: Numbers) -> Numbers:
-        return self._slopes[self._segment(wealth)]
-
-    def _in_multiples_of(self, initial_wealth: float) -> Utility:
-        return PiecewiseUtility(np.column_stack([self._money / initial_wealth, self._utility]).tolist())
-
-    def _lines(self, centre: float, steps: np.ndarray) -> np.ndarray:
-        return np.column_stack([self._slopes, self._utility[1:] - self._slopes * self._money[1:]])
-
-    def _pieces(self, centre: np.ndarray, ref: np.ndarray, steps: np.ndarray) -> Pieces:
-        edges = np.r_[-np.inf, self._money[1:-1], np.inf]
-        return Pieces(np.tile(edges, (len(centre), 1)), self._slopes / self.slope(ref)[:, None])
+        return self._slopes[np.searchsorted(self._money[1:-1], wealth)]
 
 
 class CustomUtility(Utility):
-    """Your own concave rising function of wealth (a multiple of initial wealth), with its derivative.
+    """Your own concave rising function of wealth, which is a multiple of initial wealth.
 
-    Both take and return NumPy arrays. `floor` is the wealth at and below which they are undefined.
+    Args:
+        function: U. It takes and returns NumPy arrays.
+        derivative: U', likewise.
+        floor: The wealth at and below which they are undefined; below 1.
+
+    Example:
+        Half of today's wealth must never be lost:
+
+            CustomUtility(lambda w: np.log(w - 0.5), lambda w: 1 / (w - 0.5), floor=0.5)
     """
 
     def __init__(
@@ -244,7 +190,7 @@ class CustomUtility(Utility):
         self._function, self._derivative, self.floor = function, derivative, floor
         if not floor < 1:
             raise InputError(f"floor is {floor}; give a number below 1, or initial wealth has no utility")
-        wealth = self._offset(np.ones(1), np.linspace(-2, 2, 201))
+        wealth = curve_of(self).shift(np.ones(1), np.linspace(-2, 2, 201))
         slope, chord = self.slope(wealth), np.diff(self(wealth)) / np.diff(wealth)
         slack = 1e-7 * np.abs(chord) + 1e-12
         sound = (slope[1:] > 0) & (slope[1:] <= chord + slack) & (chord <= slope[:-1] + slack)
@@ -261,17 +207,21 @@ class CustomUtility(Utility):
         return self._derivative(np.maximum(wealth, self.floor + 1e-15)) + np.zeros(np.shape(wealth))
 
 
+@dataclass(repr=False, eq=False)
 class MeanCVaR(Utility):
     """(1 − weight) × mean final wealth + weight × its mean over the worst `tail` of outcomes.
 
-    This is the maximum over a threshold η of η + E φ(W − η), with φ(d) = (1 − weight)·d +
-    weight·min(d, 0) / tail (Rockafellar and Uryasev). The stage model carries η; this class is φ.
+    Args:
+        weight: From 0, which ignores risk, to 1, which looks at the tail alone.
+        tail: A probability above 0 and at most 1.
     """
 
-    def __init__(self, weight: float = 0.5, tail: float = 0.05) -> None:
-        if not (0 <= weight <= 1 and 0 < tail <= 1):
+    weight: float = 0.5
+    tail: float = 0.05
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.weight <= 1 and 0 < self.tail <= 1):
             raise InputError("mean-CVaR needs a weight from 0 to 1, and a tail above 0 and at most 1")
-        self.weight, self.tail = self._arguments = weight, tail
 
     def __call__(self, wealth: Numbers) -> Numbers:
         return wealth  # a sure amount is its own mean and CVaR
@@ -279,39 +229,42 @@ class MeanCVaR(Utility):
     def slope(self, wealth: Numbers) -> Numbers:
         return np.ones(np.shape(wealth))
 
-    def _gain(self, wealth: Numbers, ref: Numbers) -> Numbers:
-        return (1 - self.weight) * wealth + self.weight * np.minimum(wealth, 0) / self.tail - ref
-
-    def _sure(self, gain: Numbers, ref: Numbers) -> Numbers:
-        return gain + ref
-
-    def _mean_gain(self, wealth: np.ndarray, probability: np.ndarray, ref: float) -> float:
-        order = np.argsort(wealth)
-        in_tail = np.diff(np.minimum(np.r_[0, probability[order].cumsum()], self.tail)) / self.tail
-        return float((1 - self.weight) * probability @ wealth + self.weight * in_tail @ wealth[order] - ref)
-
-    def _lines(self, centre: float, steps: np.ndarray) -> np.ndarray:
-        return np.array([[1 - self.weight + self.weight / self.tail, 0], [1 - self.weight, 0]])
-
-    def _pieces(self, centre: np.ndarray, ref: np.ndarray, steps: np.ndarray) -> Pieces:
-        slopes = self._lines(0, steps)[:, 0]
-        return Pieces(np.tile([-np.inf, 0, np.inf], (len(centre), 1)), np.tile(slopes, (len(centre), 1)))
-
-
-class NegativePower(PowerUtility):
-    """U(w) = −scale · w^(−power), as Fulga (2009) writes it."""
-
-    def __init__(self, scale: float, power: float) -> None:
-        super().__init__(power + 1)
-        self._scale, self._power = self._arguments = scale, power
-
-    def __call__(self, wealth: Numbers) -> Numbers:
-        return -self._scale * _exp(-self._power * self._log_ratio(wealth, 1))
-
-    def slope(self, wealth: Numbers) -> Numbers:
-        return self._scale * self._power * super().slope(wealth)
-
 
 U1 = LogUtility(shift=0.01)
 U2 = NegativePower(scale=0.1, power=4)
 U3 = NegativePower(scale=100, power=3)
+
+
+def in_multiples_of(utility: Utility, initial_wealth: float) -> Utility:
+    """The utility as a function of multiples of initial wealth, which all but the piecewise one are already."""
+    if isinstance(utility, PiecewiseUtility):
+        return PiecewiseUtility([[money / initial_wealth, height] for money, height in utility.points])
+    return utility
+
+
+@singledispatch
+def curve_of(utility: Utility) -> Curve:
+    """A utility's form for solvers."""
+    return GeneralCurve(utility, utility.slope, utility.floor)
+
+
+@curve_of.register
+def _power_curve(utility: PowerUtility) -> Curve:
+    return PowerCurve(utility.risk_aversion, utility.floor)
+
+
+@curve_of.register
+def _exponential_curve(utility: ExponentialUtility) -> Curve:
+    return ExponentialCurve(utility.risk_aversion)
+
+
+@curve_of.register
+def _piecewise_curve(utility: PiecewiseUtility) -> Curve:
+    money, heights = np.array(utility.points).T
+    slopes = np.diff(heights) / np.diff(money)
+    return PiecewiseCurve(slopes, heights[1:] - slopes * money[1:], kinks=money[1:-1])
+
+
+@curve_of.register
+def _tail_curve(utility: MeanCVaR) -> Curve:
+    return TailCurve(utility.weight, utility.tail)

@@ -1,7 +1,10 @@
 """The problem written a second time, with the exact utility, for cvxpy and Clarabel. It shares no code with Pyomo's."""
 
+import contextlib
+import warnings
 from collections.abc import Mapping
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -39,29 +42,67 @@ def plain_data(problem):
     )
 
 
-def optimum(problem, rules=None):
-    """The optimal certainty equivalent, or None if infeasible. `rules(nodes)` gives more constraints."""
-    data = plain_data(problem)
+class Extras(NamedTuple):
+    """What an edit changes beside adding rules, in multiples of initial wealth."""
+
+    short: float = 0.0  # the most that may be owed of each asset
+    borrow: float = 0.0
+    income: float = 0.0  # at every decision but today's
+    dislike: float = 0.0  # utility lost for each unit of the first asset that is held after a decision
+
+
+def optimum(problem, rules=None, extras=None, today=None, utility=None):
+    """The optimal certainty equivalent, or None if infeasible.
+
+    `rules(nodes)` gives more constraints, `today` fixes the money in each asset after today's trades, and `utility`
+    stands in for a custom one.
+    """
+    data, extras, utility = plain_data(problem), extras or Extras(), utility or problem.utility
     tree, size = data.tree, (int((data.depth < data.periods).sum()), len(data.held))
-    holding, buy, sell = (cp.Variable(size, nonneg=True) for _ in range(3))
-    cash = cp.Variable(size[0], nonneg=True)
+    # Clarabel needs variables near 1, and a saver's wealth is far from that.
+    unit = (1 + np.maximum(data.flows, 0).cumsum() / data.wealth)[data.depth[: size[0]]]
+    buy, sell, above = (cp.multiply(unit[:, None], cp.Variable(size, nonneg=True)) for _ in range(3))
+    holding, cash = above - extras.short, cp.multiply(unit, cp.Variable(size[0], nonneg=True)) - extras.borrow
     parents = tree.parent[1:]
     before = cp.vstack([data.held[None] / data.wealth, cp.multiply(1 + tree.returns[1:], holding[parents])])
     cash_before = cp.hstack(
         [[problem.cash / data.wealth], data.interest * cash[parents] + data.flows[data.depth[1:]] / data.wealth]
     )
     wealth = cp.sum(before, axis=1) + cash_before
+    income = extras.income * (data.depth[: size[0]] > 0)
     constraints = [
         holding == before[: size[0]] + buy - sell,
-        cash == cash_before[: size[0]] + sell @ (1 - data.sell) - buy @ (1 + data.buy),
+        cash == cash_before[: size[0]] + sell @ (1 - data.sell) - buy @ (1 + data.buy) + income,
     ]
+    if problem.edits and not extras.short:
+        constraints.append(sell <= before[: size[0]])
     if rules:
         constraints += rules(SimpleNamespace(holding=holding, cash=cash, buy=buy, sell=sell, wealth=wealth, data=data))
-    weights = data.reach[data.counted] / data.reach[data.counted].sum()
-    objective, to_certainty = _objective(problem.utility, wealth[np.flatnonzero(data.counted)], weights, data.wealth)
+    if today is not None:
+        constraints.append(cp.abs(holding[0] - today / data.wealth) <= 1e-7)
+    counted, terms = wealth[np.flatnonzero(data.counted)], data.reach[data.counted].sum()
+    objective, to_certainty = _objective(utility, counted, data.reach[data.counted] / terms, data.wealth)
+    if extras.dislike:  # of log utility alone, whose objective is the mean utility itself
+        objective -= extras.dislike * data.reach[: size[0]] @ holding[:, 0] / terms
     model = cp.Problem(cp.Maximize(objective), constraints)
-    model.solve(solver=cp.CLARABEL)
-    return None if "infeasible" in model.status else float(to_certainty(model.value))
+    for settings in _SETTINGS:
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            model.solve(solver=cp.CLARABEL, **settings)
+            if model.status in ("optimal", "infeasible"):
+                return None if model.status == "infeasible" else float(to_certainty(model.value))
+    raise NoReference
+
+
+class NoReference(Exception):
+    """Clarabel could not solve the problem accurately."""
+
+
+_SETTINGS = (
+    {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
+    {},
+    {"max_step_fraction": 0.8, "max_iter": 500},
+    {"max_step_fraction": 0.5, "max_iter": 1000, "equilibrate_enable": False},
+)
 
 
 def _objective(utility, wealth, weights, initial):
@@ -71,7 +112,7 @@ def _objective(utility, wealth, weights, initial):
         tail_mean = threshold - weights @ cp.pos(threshold - wealth) / utility.tail
         return (1 - utility.weight) * weights @ wealth + utility.weight * tail_mean, lambda value: value
     if isinstance(utility, PiecewiseUtility):
-        money, values = np.array(utility._arguments[0]).T
+        money, values = np.array(utility.points).T
         slopes = np.diff(values) / np.diff(money)
         lines = cp.vstack([values[k] + slopes[k] * (initial * wealth - money[k]) for k in range(len(slopes))])
         return weights @ cp.min(
@@ -88,13 +129,14 @@ def _objective(utility, wealth, weights, initial):
     return cp.log_sum_exp(np.log(weights) + power * cp.log(wealth)) / power, np.exp
 
 
-def replay(problem, plan):
+def replay(problem, plan, extras=None):
     """Check that a plan can be carried out. Returns wealth before trading by node, in money, and the trades."""
-    data = plain_data(problem)
+    data, extras = plain_data(problem), extras or Extras()
     tree, wealth, trades = data.tree, [], []
     assert list(plan.columns) == [*tree.assets, "cash"]
     assert len(plan) == (data.depth < data.periods).sum()
-    assert (plan.to_numpy() >= 0).all()
+    owed = np.append(np.full(len(tree.assets), extras.short), extras.borrow) * data.wealth
+    assert (plan.to_numpy() >= -owed * (1 + 1e-6)).all()
     rows = plan.loc[list(tree.names[: len(plan)])].to_numpy()
     for node, parent in enumerate(tree.parent):
         held = data.held if node == 0 else rows[parent, :-1] * (1 + tree.returns[node])
@@ -103,8 +145,30 @@ def replay(problem, plan):
         if node < len(plan):
             trades.append(rows[node, :-1] - held)
             costs = np.maximum(trades[-1], 0) @ data.buy + np.maximum(-trades[-1], 0) @ data.sell
-            assert abs(cash - trades[-1].sum() - costs - rows[node, -1]) <= 1e-8 * data.wealth
+            cash += extras.income * data.wealth * (node > 0)
+            assert abs(cash - trades[-1].sum() - costs - rows[node, -1]) <= 1e-8 * max(data.wealth, wealth[-1] / 10)
     return np.array(wealth), np.array(trades)
+
+
+def violation(problem, plan, rules, extras=None):
+    """The separate model's own constraints, evaluated at a replayed plan."""
+    wealth, trades = replay(problem, plan, extras)
+    data = plain_data(problem)
+    amounts = {"holding": plan.iloc[:, :-1], "cash": plan["cash"], "wealth": wealth}
+    amounts |= {"buy": np.maximum(trades, 0), "sell": np.maximum(-trades, 0)}
+    nodes = SimpleNamespace(data=data, **{name: cp.Constant(np.array(x) / data.wealth) for name, x in amounts.items()})
+    return max(np.max(rule.violation()) for rule in rules(nodes))
+
+
+def certainty_equivalent(problem, wealth, utility=None, lost=0.0):
+    """From wealth by node, and expected utility `lost` to an edit. It is precise at any wealth."""
+    data, utility = plain_data(problem), utility or problem.utility
+    terms, x = data.reach[data.counted].sum(), wealth[data.counted] / data.wealth
+    if isinstance(utility, MeanCVaR):
+        return expected_utility(problem, wealth)
+    x = cp.Constant(np.maximum(x, utility.floor + 1e-14))
+    objective, to_certainty = _objective(utility, x, data.reach[data.counted] / terms, data.wealth)
+    return float(to_certainty(objective.value - lost / terms))
 
 
 def expected_utility(problem, wealth):
@@ -116,7 +180,7 @@ def expected_utility(problem, wealth):
         tail_mean = max(t - reach @ np.maximum(t - x, 0) / utility.tail for t in x)
         return (1 - utility.weight) * reach @ x + utility.weight * tail_mean
     if isinstance(utility, PiecewiseUtility):
-        money, values = np.array(utility._arguments[0]).T
+        money, values = np.array(utility.points).T
         return reach @ (values[:-1] + np.diff(values) / np.diff(money) * (data.wealth * x[:, None] - money[:-1])).min(
             axis=1
         )

@@ -10,7 +10,7 @@ import pytest
 from hedgetree.drivers import Infeasible, Options, read_problem, solve
 from hedgetree.models import CustomUtility, Group, Limits, PowerUtility
 from hedgetree.scenarios import InputError
-from reference import expected_utility, optimum, plain_data, replay
+from reference import expected_utility, optimum, plain_data, replay, violation
 from support import METHODS, ROOT, hedgetree, small_problem, summary, write_problem
 
 SHAPE = [5, 4, 3]
@@ -63,17 +63,6 @@ RULES = {
     "pension": (example("pension"), funded_rules),
     "drawdown": (example("drawdown"), drawdown_rules),
 }
-
-
-def violation(problem, plan, rules):
-    """The separate model's own constraints, evaluated at a replayed plan."""
-    wealth, trades = replay(problem, plan)
-    data = plain_data(problem)
-    amounts = {"holding": plan.iloc[:, :-1], "cash": plan["cash"], "wealth": wealth}
-    amounts |= {"buy": np.maximum(trades, 0), "sell": np.maximum(-trades, 0)}
-    nodes = type("Nodes", (), {name: cp.Constant(np.array(x) / data.wealth) for name, x in amounts.items()})
-    nodes.data = data
-    return max(np.max(rule.violation()) for rule in rules(nodes))
 
 
 @pytest.mark.parametrize("name", RULES)

@@ -54,7 +54,7 @@ def test_states_that_differ_only_in_wealth_are_told_apart(method):
 
 
 def test_homogeneous_cuts_pass_through_the_origin():
-    planes = solve(small_problem((4, 10))).policy._function.planes[2].state()["planes"]
+    planes = solve(small_problem((4, 10))).policy._function.tables[2].state()["planes"]
     assert len(planes) > 3
     assert np.abs(planes[:, -1]).max() < 1e-9
 

@@ -10,6 +10,7 @@ import pytest
 from hedgetree.drivers import Options, read_problem, solve
 from hedgetree.drivers.output.export import export
 from hedgetree.models import MeanCVaR
+from hedgetree.models.data import ProblemData
 from hedgetree.scenarios import InputError
 from reference import optimum
 from support import BIN, CASES, ROOT, hedgetree, small_problem, write_problem
@@ -36,7 +37,7 @@ def test_exported_birge_and_louveaux(ending, tmp_path):
 def test_exported_examples(name, tmp_path):
     problem = read_problem(ROOT / "examples" / name / "problem.toml")[0]
     export(problem, tmp_path / "model.lp")
-    result, terms = solve(problem, Options(method="adp", gap_bp=0.1)), problem._counted.sum()
+    result, terms = solve(problem, Options(method="adp", gap_bp=0.1)), ProblemData.of(problem).objective.total
     assert highs_optimum(tmp_path / "model.lp") == pytest.approx(
         result.objective, abs=1e-4 * terms * problem.utility.slope(result.certainty_equivalent)
     )

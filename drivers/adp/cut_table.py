@@ -1,21 +1,47 @@
-"""Concave functions as the lowest of many planes. A plane is its slopes, then its intercept."""
+"""Concave functions as the lowest of many cuts. A cut's plane is its slopes, then its intercept."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ...models.curves import Curve
 from ..runtime.storage import Arrays
 
-ANY_ROW = np.zeros(1, int)  # for shared planes, which are the same in every row
+ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
 
 
 def height(planes: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(...) of planes (..., states + 1) at states (..., states)."""
     return np.einsum("...i,...i->...", planes[..., :-1], states) + planes[..., -1]
 
 
-class Planes:
-    """A function for each row. Where it has no plane yet, it is infinite."""
+class Cuts(NamedTuple):
+    """Planes in units of wealth. A cut on utility stands for U(point) + U'(point) · (plane − point).
 
-    def __init__(self, rows: int, states: int) -> None:
-        self._planes = np.zeros((rows, 0, states + 1))
+    With a point of its own, each cut keeps its precision at any wealth. Other cuts ignore their points.
+    """
+
+    planes: np.ndarray  # (cuts, states + 1)
+    points: np.ndarray  # (cuts,)
+
+    @classmethod
+    def without_points(cls, planes: np.ndarray) -> Cuts:
+        return cls(planes, np.ones(len(planes)))
+
+    def pick(self, which: np.ndarray) -> Cuts:
+        return Cuts(self.planes[which], self.points[which])
+
+
+class CutTable:
+    """A function for each row. Where it has no cut yet, it is infinite."""
+
+    def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
+        """With a curve, the cuts are on its utility."""
+        self._curve = curve
+        self._planes = np.zeros((rows, 0, states + 1))  # (rows, slots, states + 1)
+        self._points = np.zeros((rows, 0))
         self._count = np.zeros(rows, int)
         self._reserve(1)
 
@@ -29,66 +55,104 @@ class Planes:
             empty = np.zeros((rows, max(slots - present, present // 2), width))
             empty[..., -1] = np.inf
             self._planes = np.hstack([self._planes, empty])
+            self._points = np.hstack([self._points, np.ones(empty.shape[:2])])
 
-    def lowest(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Each row's lowest plane at its state."""
-        planes = self._planes[rows, : max(self._count[rows].max(initial=0), 1)]
-        return planes[np.arange(len(rows)), height(planes, states[:, None]).argmin(axis=1)]
+    def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
+        """Each row's lowest cut at its state. Cuts on utility with a point below `poorest` are passed over."""
+        slots = max(self._count[rows].max(initial=0), 1)
+        planes, points, each = self._planes[rows, :slots], self._points[rows, :slots], np.arange(len(rows))
+        heights = height(planes, states[:, None])  # (rows, slots)
+        if self._curve is not None:
+            heights = self._as_utility(heights, points, points[each, heights.argmin(axis=1), None], poorest)
+        slot = heights.argmin(axis=1)
+        return Cuts(planes[each, slot], points[each, slot])
 
-    def _lower(self, rows: np.ndarray, planes: np.ndarray, states: np.ndarray, margin: float) -> np.ndarray:
-        new = height(planes, states)
-        return new < height(self.lowest(rows, states), states) - margin * np.abs(new) - 1e-12
+    def _as_utility(
+        self, heights: np.ndarray, points: np.ndarray, reference: np.ndarray, poorest: np.ndarray | None
+    ) -> np.ndarray:
+        assert self._curve is not None
+        present = np.isfinite(heights)
+        utility = self._curve.tangent(np.where(present, heights, points), points, reference)
+        if poorest is not None:
+            utility = np.where(points < poorest[:, None], 1e300, utility)
+        return np.where(present, utility, np.inf)
 
-    def add(self, rows: np.ndarray, planes: np.ndarray, states: np.ndarray, margin: float = 0.0) -> None:
-        """Keep the planes that lower their function, at their state, by more than a relative margin."""
-        useful = self._lower(rows, planes, states, margin)
+    def _lowers(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float) -> np.ndarray:
+        """(cuts,) of bool: whether each lowers its function, at its state, by more than a relative margin."""
+        present = self.lowest(rows, states)
+        new, old = height(cuts.planes, states), height(present.planes, states)
+        if self._curve is not None:
+            old = cuts.points + self._as_utility(old, present.points, cuts.points, None)
+        return new < old - margin * np.abs(new) - 1e-12
+
+    def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
+        """Keep those of the cuts, one for each of some distinct rows, that lower their function at their state."""
+        useful = self._lowers(rows, cuts, states, margin)
         rows = rows[useful]
         self._reserve(self._count[rows].max(initial=0) + 1)
-        self._planes[rows, self._count[rows]] = planes[useful]
+        self._planes[rows, self._count[rows]], self._points[rows, self._count[rows]] = cuts.pick(useful)
         self._count[rows] += 1
 
+    def _filled(self) -> np.ndarray:
+        return np.arange(self._planes.shape[1]) < self._count[:, None]
+
     def state(self) -> Arrays:
-        return {"count": self._count, "planes": self._planes[np.arange(self._planes.shape[1]) < self._count[:, None]]}
+        return {"count": self._count, "planes": self._planes[self._filled()], "points": self._points[self._filled()]}
 
     def restore(self, arrays: Arrays) -> None:
         self._count = arrays["count"].copy()
         self._reserve(self._count.max(initial=0))
-        self._planes[np.arange(self._planes.shape[1]) < self._count[:, None]] = arrays["planes"]
+        self._planes[self._filled()], self._points[self._filled()] = arrays["planes"], arrays.get("points", 1.0)
 
 
-class SharedPlanes(Planes):
+class SharedCutTable(CutTable):
     """One function, whatever the row: all nodes of a lattice's date have the same future."""
 
-    def __init__(self, states: int) -> None:
-        super().__init__(1, states)
-        self._differences: np.ndarray | None = None
+    def __init__(self, states: int, curve: Curve | None = None) -> None:
+        super().__init__(1, states, curve)
+        self._slope_differences: np.ndarray | None = None
 
-    def lowest(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
-        return self._planes[0, self.place_of_lowest(states)]
+    @property
+    def size(self) -> int:
+        return int(self._count[0])
 
-    def place_of_lowest(self, states: np.ndarray) -> np.ndarray:
-        """Most of a lattice's time goes here. Planes differ little, so single precision tells them apart."""
-        planes = self._planes[0, : self.size]
+    def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
+        slot = self.slot_of_lowest(states, poorest)
+        return Cuts(self._planes[0, slot], self._points[0, slot])
+
+    def slot_of_lowest(self, states: np.ndarray, poorest: np.ndarray | None = None) -> np.ndarray:
+        """(states,). Most of a lattice's time goes here."""
+        planes, points = self._planes[0, : self.size], self._points[0, : self.size]
         if len(planes) < 2:
             return np.zeros(len(states), int)
-        if len(states) == 1:
-            return (planes[:, :-1] @ states[0] + planes[:, -1]).argmin(keepdims=True)
-        if self._differences is None:
-            self._differences = np.ascontiguousarray((planes - planes[-1]).T, np.float32)
-        extended = np.ones((len(states), planes.shape[1]), np.float32)
-        extended[:, :-1] = states
-        return (extended @ self._differences).argmin(axis=1)
+        if self._curve is None and len(states) * len(planes) > 10_000:
+            return self._slot_in_single_precision(planes, states)
+        heights = states @ planes[:, :-1].T + planes[:, -1]  # (states, cuts)
+        if self._curve is not None:
+            heights = self._as_utility(heights, points[None], points[heights.argmin(axis=1)].min(), poorest)
+        return heights.argmin(axis=1)
 
-    def add(self, rows: np.ndarray, planes: np.ndarray, states: np.ndarray, margin: float = 0.0) -> None:
-        self.extend(planes[self._lower(rows, planes, states, margin)])
+    def _slot_in_single_precision(self, planes: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Twice as fast. Only differences between cuts, over differences between states, are rounded."""
+        if self._slope_differences is None:
+            self._slope_differences = np.ascontiguousarray((planes - planes[-1]).T, np.float32)
+        at_first = planes[:, :-1] @ states[0] + planes[:, -1]
+        self._slope_differences[-1] = at_first - at_first.min()
+        offsets = np.ones((len(states), planes.shape[1]), np.float32)
+        offsets[:, :-1] = states - states[0]
+        return (offsets @ self._slope_differences).argmin(axis=1)
 
-    def extend(self, planes: np.ndarray) -> None:
-        self._reserve(self.size + len(planes))
-        self._planes[0, self.size : self.size + len(planes)] = planes
-        self._count, self._differences = self._count + len(planes), None
+    def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
+        self.extend(cuts.pick(self._lowers(rows, cuts, states, margin)))
 
-    def take_back(self, size: int) -> np.ndarray:
-        """Remove and return the planes that were added since there were so many."""
-        added = self._planes[0, size : self.size].copy()
-        self._planes[0, size:, -1], self._count[0], self._differences = np.inf, size, None
+    def extend(self, cuts: Cuts) -> None:
+        slots = slice(self.size, self.size + len(cuts.points))
+        self._reserve(slots.stop)
+        self._planes[0, slots], self._points[0, slots] = cuts
+        self._count, self._slope_differences = np.array([slots.stop]), None
+
+    def take_back(self, size: int) -> Cuts:
+        """Remove and return the cuts that were added since there were so many."""
+        added = Cuts(self._planes[0, size : self.size].copy(), self._points[0, size : self.size].copy())
+        self._planes[0, size:, -1], self._count[0], self._slope_differences = np.inf, size, None
         return added

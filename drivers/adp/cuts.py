@@ -1,75 +1,233 @@
-"""Value functions by cuts, which lie above the true ones and so prove bounds."""
+"""Value functions by cuts, which lie above the true ones and so prove bounds. There are two kinds."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from ..lp.batch import Stack
+from ...models.curves import HyperbolicCurve, Numbers
+from ..convergence.checkpoint import Saved
+from ..lp.batch import Batch
 from ..lp.compiled import Compiled
-from .cut_table import height
-from .value_function import FencedTerm, ValueFunction
+from ..lp.subproblems import NONE, Solved, Subproblems
+from ..runtime.storage import Arrays
+from .cut_table import Cuts, CutTable, height
+from .value_function import FeasibilityTerm, ValueFunction, plane_through
+
+RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
 
 
-class Cuts(ValueFunction):
-    """Planes above the certainty equivalent of the future or, in a plain model, above its gain in utility."""
+class CutFunction(ValueFunction):
+    """Either kind gives the future's value as an *amount* of wealth, and a *point* where utility is linearised."""
+
+    tables: list[CutTable]  # by date
+    bend_in_wealth: ClassVar[float]  # roughly, against its bend in the weights where trading has costs
+
+    def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
+        self.tables[period].add(rows, cuts, states, margin=1e-9)
+
+    def _learned(self) -> dict[str, Sequence[Saved]]:
+        return {"cuts": self.tables}
+
+    @abstractmethod
+    def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
+        """Of these cuts where they have these heights."""
+
+    @abstractmethod
+    def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
+        """Factor and offset that turn an amount at one point into the amount, at another, of the same value."""
+
+    @abstractmethod
+    def certainty_equivalent(self, amount: float, point: float) -> float: ...
+
+    @abstractmethod
+    def homogeneous_from(self, period: int) -> bool:
+        """Whether cuts pass through the origin from this date on, so that each holds at every level of wealth."""
+
+
+def cut_function(model: Compiled, rows: Sequence[int | None]) -> CutFunction:
+    """On the certainty equivalent where that is concave, since it is nearly linear and takes far fewer cuts."""
+    concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards
+    return CertaintyCuts(model, rows) if concave else UtilityCuts(model, rows)
+
+
+class CertaintyCuts(CutFunction):
+    """Planes above the certainty equivalent of the future."""
+
+    stored_name, bend_in_wealth = "cuts", 0.1
 
     def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
         super().__init__(model, rows)
-        self.planes = self._no_planes()
+        self.tables = self._empty_tables()
 
-    def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: np.ndarray) -> None:
-        self.planes[period].add(rows, cuts, states, margin=1e-8)
+    @property
+    def description(self) -> str:
+        return "homogeneous cuts" if self.homogeneous_from(1) else "certainty-equivalent cuts"
 
-    def attach(self, stack: Stack, rows: np.ndarray) -> _CutTerm:
-        return _CutTerm(self, stack, rows)
+    def attach(self, batch: Batch, rows: np.ndarray) -> _CertaintyTerm:
+        return _CertaintyTerm(self, batch, rows)
 
-    def _tables(self) -> dict[str, Sequence]:
-        return {"cuts": self.planes, "fences": self.fences}
+    def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
+        bound, factor = subproblems.terms.certainty_bound(solved.solution)
+        return Cuts.without_points(plane_through(solved.incoming, bound, solved.slopes * factor[:, None]))
+
+    def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
+        return amounts
+
+    def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
+        return 1.0, 0.0
+
+    def certainty_equivalent(self, amount: float, point: float) -> float:
+        return amount
+
+    def homogeneous_from(self, period: int) -> bool:
+        return self.model.homogeneous_from(period)
 
 
-class _CutTerm(FencedTerm):
-    """A column for each link of the frontier. A cut enters the LP only once the solution rises above it."""
+class UtilityCuts(CutFunction):
+    """Planes above the expected utility of the future, which is concave for any utility."""
 
-    def __init__(self, function: Cuts, stack: Stack, rows: np.ndarray) -> None:
-        super().__init__(function, stack, rows)
-        self._planes, self._plain = function.planes[self.period], stack.model.plain
-        self._columns = stack.program.add_columns(len(rows))
-        stack.program.likely_basic.append(self._columns)
-        self._weight = stack.links.weight[stack.frontier]
-        self._active = np.zeros((len(rows), stack.growth.shape[1] + 1))  # each link's latest cut in the LP
+    stored_name, bend_in_wealth = "plain cuts", 1.0
+
+    def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
+        super().__init__(model, rows)
+        self.tables = self._empty_tables(model.curve)
+
+    @property
+    def description(self) -> str:
+        return "plain cuts"
+
+    def attach(self, batch: Batch, rows: np.ndarray) -> _UtilityTerm:
+        return _UtilityTerm(self, batch, rows)
+
+    def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
+        return cuts.points
+
+    def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
+        curve = self.model.curve
+        return curve.marginal(point, other), other + curve.tangent(0.0, point, other)
+
+    def certainty_equivalent(self, amount: float, point: float) -> float:
+        return float(self.model.curve.certainty_equivalent(np.float64(amount - point), point))
+
+    def homogeneous_from(self, period: int) -> bool:
+        return False
+
+    def _from_format_1(self, table: Arrays, weight: float) -> Arrays:
+        planes = table["planes"] / weight
+        planes[:, -1] += 1 + 1e-7  # those cuts were no more exact than this, at any wealth
+        return table | {"planes": planes}
+
+
+class _CutTerm(FeasibilityTerm):
+    """A column for each branch of the frontier. A cut enters the LP only once the solution rises above it."""
+
+    def __init__(self, function: CutFunction, batch: Batch, rows: np.ndarray) -> None:
+        super().__init__(function, batch, rows)
+        self._function, self._table, self._curve = function, function.tables[self.date], batch.model.curve
+        self._columns = batch.program.add_columns(len(rows))
+        batch.program.likely_basic.append(self._columns)
+        self._latest = np.zeros((len(rows), self.arrival.growth.shape[1] + 1))  # each branch's last plane in the LP
         self.forget()
-        if self._plain:
-            stack.program.set_costs(self._columns, self._weight)
-        else:
-            self.certain = self._columns
 
     def forget(self) -> None:
-        self._active[:, -1] = np.inf
+        self._latest[:, -1] = np.inf
 
-    def _lowest(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        states = self.stack.states(x, self.stack.frontier)
-        planes = self._planes.lowest(self.rows, states)
-        return states, planes, height(planes, states)
+    def _find(self, x: np.ndarray, solved: bool) -> None:
+        self._states = self.arrival.at(x)
+        self._lowest = self._table.lowest(self.rows, self._states)
+        self._in_lp = x[self._columns] if solved else height(self._latest, self._states)
 
-    def refresh(self, x: np.ndarray, solved: bool, tolerance: float) -> np.ndarray:
-        states, planes, values = self._lowest(x)
-        in_lp = x[self._columns] if solved else height(self._active, states)
-        above = in_lp > values + 1e-3 * tolerance
-        columns, growth, flow = self.stack.arrival(self.stack.frontier[above])
-        self.stack.program.add_cuts(
-            np.column_stack([columns, self._columns[above]]),
-            np.column_stack([planes[above, :-1] * growth, np.full(len(columns), -1)]),
-            -height(planes[above], flow),
+    def _add_where_lower(self, planes: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """Add column ≤ plane for each branch whose column is above its plane. Returns those branches."""
+        above = np.flatnonzero(self._in_lp > height(planes, self._states) + margin)
+        self._add(above, planes[above])
+        return above
+
+    def _add(self, branches: np.ndarray, planes: np.ndarray) -> None:
+        columns, growth, flow = (array[branches] for array in self.arrival)
+        self.batch.program.add_cuts(
+            np.column_stack([columns, self._columns[branches]]),
+            np.column_stack([planes[:, :-1] * growth, np.full(len(branches), -1)]),
+            -height(planes, flow),
         )
-        self._active = planes
-        return values
+        self._latest[branches] = planes
 
-    def review(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | float, np.ndarray | float]:
-        values = self._lowest(x)[2]
-        if not self._plain:
-            return values, 0.0, 0.0
-        block = self.stack.links.block[self.stack.frontier]
-        in_lp, true = (self.stack.by_block(block, self._weight * v) for v in (x[self._columns], values))
-        return values, in_lp, in_lp - true
+
+class _CertaintyTerm(_CutTerm):
+    """The columns hold certainty equivalents."""
+
+    def __init__(self, function: CertaintyCuts, batch: Batch, rows: np.ndarray) -> None:
+        super().__init__(function, batch, rows)
+        self.certainty_columns = self._columns
+
+    def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
+        self._find(x, solved)
+        self._amounts = height(self._lowest.planes, self._states)
+        return self._amounts
+
+    def update(self, reference: np.ndarray, tolerance: float) -> None:
+        self._add_where_lower(self._lowest.planes, 1e-3 * tolerance * self._curve.money_scale(self._amounts))
+
+
+class _UtilityTerm(_CutTerm):
+    """The columns hold amounts at each subproblem's *anchor*, a point that follows its reference wealth in steps."""
+
+    def __init__(self, function: UtilityCuts, batch: Batch, rows: np.ndarray) -> None:
+        super().__init__(function, batch, rows)
+        self._anchor = self._reference = np.ones(len(rows))  # by branch
+        self._added: list[tuple[np.ndarray, Cuts]] = []  # in this solve, with their branches
+
+    def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
+        self._find(x, solved)
+        if solved:
+            self._chosen = self._without_plunges()
+        else:
+            self._chosen, self._added = self._lowest, []
+        return NONE
+
+    def _without_plunges(self) -> Cuts:
+        """Flat cuts overrate a fall, so a solution may plunge. A cut from part of the way down is enough to stop it."""
+        points = self._chosen.points
+        poorest = self._curve.shift(points, -2 * self._curve.step_range(points, 1.0)[1])
+        if (self._lowest.points >= poorest).all():
+            return self._lowest
+        gentle = self._table.lowest(self.rows, self._states, poorest)
+        enough = height(self._at_anchor(gentle), self._states) < self._in_lp - 1e-3 * self._curve.money_scale(points)
+        return Cuts(
+            np.where(enough[:, None], gentle.planes, self._lowest.planes),
+            np.where(enough, gentle.points, self._lowest.points),
+        )
+
+    def _at_anchor(self, cuts: Cuts, branches: np.ndarray | slice = slice(None)) -> np.ndarray:
+        factor, offset = self._function.conversion(cuts.points, self._anchor[branches])
+        planes = cuts.planes * factor[:, None]
+        planes[:, -1] += offset
+        return planes
+
+    def typical_wealth(self) -> np.ndarray:
+        return self._chosen.points
+
+    def update(self, reference: np.ndarray, tolerance: float) -> None:
+        self._reference = reference[self.subproblem]
+        drift = self._curve.marginal(self._anchor, self._reference)
+        if ((drift > RESCALE) | (drift < 1 / RESCALE)).any():
+            self._move_anchors()
+        margin = 1e-3 * tolerance * self._curve.money_scale(self._anchor)
+        branches = self._add_where_lower(self._at_anchor(self._chosen), margin)
+        self._added.append((branches, self._chosen.pick(branches)))
+        self.batch.program.set_costs(self._columns, self.weight * self._curve.marginal(self._anchor, self._reference))
+
+    def _move_anchors(self) -> None:
+        self.batch.program.drop_idle_cuts(solves=0, at_least=1)
+        self._anchor, self._in_lp = self._reference, np.full(len(self._anchor), np.inf)
+        for branches, cuts in self._added:  # or the solution would go back to where they stopped it
+            self._add(branches, self._at_anchor(cuts, branches))
+
+    def direct_value(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        in_lp = self._curve.tangent(x[self._columns], self._anchor, self._reference)
+        true = self._curve.tangent(height(self._lowest.planes, self._states), self._lowest.points, self._reference)
+        return tuple(self.batch.total(self.subproblem, self.weight * v) for v in (in_lp, in_lp - true))  # type: ignore[return-value]

@@ -1,190 +1,277 @@
-"""Passes along sampled paths of a lattice, and the estimate of the policy's value that they give."""
+"""Forward and backward passes on a lattice, whose nodes of a date share one value function."""
 
 from __future__ import annotations
 
+import math
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ...scenarios import Lattice
-from ..convergence.run import Best, Run
-from ..lp.plan import Plan, settle
-from .cut_table import ANY_ROW, SharedPlanes, height
-from .cuts import Cuts
-from .stage_solver import StageSolver
-from .trial_points import trial_points
+from ..convergence.bounds import Incumbent, Proof
+from ..convergence.run import Run
+from ..lp.plan import Plan, mend
+from ..lp.stage import FEASIBLE
+from ..runtime.errors import Infeasible
+from .cut_table import ANY_ROW, Cuts, SharedCutTable, height
+from .cuts import CutFunction
+from .estimate import exact_value, mean_and_upper_limit
+from .forward_pass import ForwardPass, Visits, as_chances
+from .passes import Passes, Relaxation
+from .stage_solver import Decision, StageSolver
+from .trial_points import TrialPoints
 
-_BATCH = 16  # paths a pass, at least
-_CLOSING_PATHS = 32  # for the value of a policy that is stopped early
-_RECENT_WALKS, _CLOUD = 64, 3000  # decisions and states that trial points are chosen from
+_PATHS_A_PASS = 16  # at least
+_PATHS_AT_ONCE = 32  # between looks at the clock; so many value a policy that is stopped early
+_TINY = 40  # a lattice with no more decision nodes a date is learned at all of them
+_SMALL = 3000  # a lattice with no more decision nodes is valued exactly
 
 
-class Walk(NamedTuple):
-    """The policy along one path."""
-
-    before: np.ndarray  # (periods, states)
-    after: np.ndarray
-    residual: float  # how far the value functions overrate it on this path, in gain; NaN if it broke a rule
+def _later_decisions(lattice: Lattice) -> int:
+    outcomes = [len(probability) for probability in lattice.probabilities]
+    return sum(math.prod(outcomes[:date]) for date in range(1, lattice.periods))
 
 
-class LatticePasses:
-    """The policy's value is its outlook today less its expected sum of Bellman residuals.
+def is_valued_exactly(lattice: Lattice) -> bool:
+    """Whether the policy is followed through every node. Those of the first period are always visited."""
+    return lattice.periods <= 2 or _later_decisions(lattice) <= _SMALL
 
-    No residual is negative and all shrink as cuts are learned, so a few dozen paths estimate that sum
-    better than millions would estimate the utility itself.
+
+class LatticePasses(Passes):
+    """The policy's value is what the value functions promise for today's decision, less the expected sum of Bellman
+    residuals along a path.
+
+    No residual is negative, and all shrink as cuts are learned. So a few dozen paths estimate that sum better than
+    millions would estimate the utility itself.
     """
 
-    def __init__(self, run: Run, function: Cuts) -> None:
-        assert isinstance(run.model.problem.scenarios, Lattice)
-        self._run, self.function, self._model, self._lattice = (run, function, run.model, run.model.problem.scenarios)
+    function: CutFunction
+
+    def __init__(self, run: Run, function: CutFunction, paths: int, seed: int) -> None:
+        """`paths` confirm the policy's value."""
+        super().__init__(run, function)
+        lattice = run.model.problem.scenarios
+        assert isinstance(lattice, Lattice)
+        self._model, self._lattice, self._final_paths, self._seed = run.model, lattice, paths, seed
         self._solvers = [StageSolver(function, period) for period in range(run.model.periods)]
-        self._batch = -(-_BATCH // run.world.size) * run.world.size
-        self._constrained = bool(run.model.problem.edits) or run.model.dynamics.flows.min() < 0
-        self._wealth_matters = 1.0 if run.model.plain else 0.0 if run.model.scales else 0.1
+        self._trial_points = TrialPoints(function)
+        self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
+        self.exact = is_valued_exactly(lattice)
+        self._tiny = self.exact and _later_decisions(lattice) <= _TINY * (lattice.periods - 1)
         self._draws = 0
-        self._recent: list[np.ndarray] = []  # the decisions of the latest walks
-        self.walks: list[Walk] = []  # of the latest estimate
-        run.closing = self._close
+        self._unlearned: list[list[Visits]] = []  # forward passes that no backward pass has drawn on yet
+        self.visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
-        """Give every function its first plane, from the states that doing nothing leads to on average."""
-        states = [self._model.dynamics.initial]
-        for date, (p, returns) in enumerate(zip(self._lattice.probabilities, self._lattice.returns, strict=True), 1):
-            states.append(self._model.dynamics.arrive(states[-1], p @ returns, date))
-        self._learn(lambda date: np.tile(states[date], (self._run.world.size, 1)))
+        """Learn the edge of what can be afforded first, then the states that doing nothing leads to on average."""
+        dynamics, lattice, ranks = self._model.dynamics, self._lattice, self.run.ranks.size
+        if not self.function.homogeneous_from(1):
+            for date in range(self._model.periods - 1, 0, -1):
+                self._learn_edge(date)  # on every rank alike
+        states = [dynamics.initial]
+        for date, (probability, returns) in enumerate(zip(lattice.probabilities, lattice.returns, strict=True), 1):
+            states.append(dynamics.arrive(states[-1], probability @ returns, date))
+        self._backward(lambda date: np.tile(states[date], (ranks, 1)))
+
+    def _learn_edge(self, date: int) -> None:
+        """From next to no money. If that is infeasible, the feasibility cut is the edge, and a cut just inside it
+        shows how the value falls there."""
+        dynamics = self._model.dynamics
+        money = np.arange(len(dynamics.initial)) <= dynamics.cash
+        decision = self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial))
+        if decision.feasibility_cut.any():
+            edge = decision.columns[: len(money)]
+            self._learn_at(date, edge + 1e-4 * np.maximum(decision.feasibility_cut[:-1], 0) * money)
+
+    def head_problem(self) -> Relaxation:
+        return LatticeHead(self.run, self.function, self._solvers[0])
 
     def improve(self, head: Plan) -> None:
-        """Follow today's decision along fresh paths, estimate its value, and learn near them."""
-        run, head = self._run, settle(self._model, head)
-        walks = self._walks(head, self._batch)
-        if self._constrained:  # rules are most often broken on the worst path, which sampling may never draw
-            walks += run.gather(lambda: self._walk(head, None, 1.0))[:1]
-        if self._adopt(head, walks, self._batch, final=False) and self._worth_confirming():
-            more = self._walks(head, run.options.paths)
-            self._adopt(head, more, len(more), final=True)
-            run.stop_if_converged()
-            walks += more
-        self._recent = (self._recent + [walk.after for walk in walks])[-_RECENT_WALKS:]
-        # Centres may miss a kink or a broken rule, so the walks that went worst are learned from directly.
-        worst = [walk for walk in walks if np.isnan(walk.residual)] or sorted(walks, key=lambda w: w.residual)[-2:]
-        own = list(enumerate(self._random().spawn(self._model.periods)))[1 + run.world.rank :: run.world.size]
-        points = ChainMap(*run.world.gather(lambda: {date: self._trial_points(date, random) for date, random in own}))
-        self._learn(lambda date: np.vstack([points[date], *(walk.before[date] for walk in worst)]))
+        if (mended := mend(self._model, head)) is None:
+            return
+        forward, today, promise = self._from_today(mended)
+        if self._tiny:
+            visits = self._visit_all(forward, today, self._model.periods, self.run.gather)
+            self._adopt_exact(mended, visits)
+        else:
+            visits = self._sample(forward, today, self._paths, with_worst=True)
+            self._adopt_estimate(mended, promise, visits, first_period=None)
+        self._trial_points.remember(visits)
+        if not self.exact and (incumbent := self.run.bounds.incumbent):  # its policy changes with the cuts
+            self.run.bounds.incumbent = incumbent._replace(confirmed=False)
+        self._learn_near([visits, *self._unlearned])
+        self._unlearned = []
 
-    def _trial_points(self, date: int, random: np.random.Generator) -> np.ndarray:
-        """From the states that recent decisions could have led to, under any outcome."""
-        after = np.array([after[date - 1] for after in self._recent])
-        outcomes = random.choice(len(p := self._lattice.probabilities[date - 1]), _CLOUD, p=p)
-        cloud = self._model.dynamics.arrive(
-            after[np.arange(_CLOUD) % len(after)], self._lattice.returns[date - 1][outcomes], date
+    def confirm(self) -> None:
+        """On fresh paths, after every outcome of the first period; or on all paths, if they are few."""
+        run, incumbent = self.run, self.run.bounds.incumbent
+        if incumbent is None or incumbent.confirmed:
+            return
+        run.bounds.incumbent = None
+        forward, today, promise = self._from_today(incumbent.plan)
+        everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, run.ranks.gather)
+        self._unlearned.append(everywhere)
+        if self.exact:
+            self._adopt_exact(incumbent.plan, everywhere)
+            return
+        visits = self._sample(forward, today, self._final_paths)
+        self._adopt_estimate(incumbent.plan, promise, visits, first_period=everywhere[1])
+        self._unlearned.append(visits)
+        self._trial_points.remember(visits)
+
+    def _from_today(self, head: Plan) -> tuple[ForwardPass, Visits, tuple[float, float]]:
+        """Also returns what the value functions promise for today's decision, as an amount and its point."""
+        solver, decision = self._solvers[0], head.decisions[0]
+        future = solver.future.at(head.after[0])
+        today = Visits(
+            parent=np.zeros(1, int),
+            weight=np.ones(1),
+            before=self._model.dynamics.initial[None],
+            decisions=decision,
+            residual=np.zeros(1),
+            feasibility_cuts=np.zeros((1, len(future.plane))),
+            broken=np.array([future.shortfall > FEASIBLE]),
+            importance=as_chances(future.importance[None], self._lattice.probabilities[0]),
         )
-        # Few at first, while today's decision is still moving away from them.
-        planes = self.function.planes[date]
-        assert isinstance(planes, SharedPlanes)
-        count = min(1 + planes.size // 50, 4) * self._batch
-        return trial_points(planes, cloud, count, self._wealth_matters, random)
+        forward = ForwardPass(self.function, self._solvers, future.point, self._tolerance())
+        return forward, today, (solver.amount_of(decision[0], future, future.point), future.point)
+
+    def _visit_all(self, forward: ForwardPass, today: Visits, dates: int, gather: Callable) -> list[Visits]:
+        visits, ranks = [today], self.run.ranks
+        for date in range(1, dates):
+            nodes = forward.branch_out(visits[-1], date)
+            own = [np.array_split(array, ranks.size)[ranks.rank] for array in nodes]
+            parts = gather(partial(forward.visit, date, *own) if len(own[0]) else lambda: None)
+            visits.append(Visits.join([part for part in parts if part is not None]))
+        return visits
+
+    def _sample(self, forward: ForwardPass, today: Visits, paths: int, with_worst: bool = False) -> list[Visits]:
+        """Rules are most often broken on the worst path, which sampling may never draw. It gets no weight."""
+        ranks, parts = self.run.ranks, []
+        worst, random = with_worst and ranks.rank == ranks.size - 1, self._random().spawn(ranks.size)[ranks.rank]
+        at_once = paths if with_worst else _PATHS_AT_ONCE
+        for drawn in range(0, paths, at_once):
+            own = math.ceil(min(at_once, paths - drawn) / ranks.size) + worst
+            parts += ranks.gather(partial(forward.sample, today, own, random, worst))
+            if any(ranks.gather(self.run.clock.reason_to_halt)):
+                break
+        visits = [Visits.join(of_date) for of_date in zip(*parts, strict=True)]
+        for date, own in enumerate(visits, 1):
+            own.parent[:] = np.arange(len(own.parent)) * (date > 1)
+            if with_worst:
+                own.weight[-1] = 0
+        return [today, *visits]
+
+    def _adopt_exact(self, head: Plan, visits: list[Visits]) -> None:
+        if not any(own.broken.any() for own in visits) and np.isfinite(value := exact_value(self._model, visits)):
+            self.run.bounds.incumbent, self.visits = Incumbent(head, value, value), visits
+
+    def _adopt_estimate(
+        self, head: Plan, promise: tuple[float, float], visits: list[Visits], first_period: Visits | None
+    ) -> None:
+        """Make this the run's policy, unless it broke a rule. With all of the first period, the estimate is final."""
+        final = first_period is not None
+        if any(own.broken.any() for own in (*visits, first_period or visits[0])):
+            return
+        known = first_period.weight @ first_period.residual if first_period else 0.0
+        by_path = np.sum([own.weight * own.residual for own in visits[1 + final :]], axis=0)
+        mean, error, upper = mean_and_upper_limit(by_path[visits[1].weight > 0])
+        amount, point = promise
+        scaled = self._model.objective.total * (amount - point) - known
+        value, lowest, one_down = (
+            self._model.certainty_equivalent(scaled - loss, point) for loss in (mean, upper, mean + error)
+        )
+        if np.isfinite(lowest):
+            self.run.bounds.incumbent, self.visits = Incumbent(head, value, lowest, value - one_down, final), visits
+
+    def _learn_near(self, forward_passes: Sequence[list[Visits]]) -> None:
+        """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
+        ranks, periods = self.run.ranks, self._model.periods
+        if self._tiny:
+            self._backward(lambda date: forward_passes[0][date].before)
+            return
+        own = list(enumerate(self._random().spawn(periods)))[1 + ranks.rank :: ranks.size]
+
+        def own_centres() -> dict[int, np.ndarray]:
+            return {date: self._trial_points.at(date, self._count(date), random) for date, random in own}
+
+        centres = ChainMap(*ranks.gather(own_centres))
+        worst = [_worst_states(visits) for visits in forward_passes]
+        self._backward(lambda date: np.vstack([centres[date], *(states[date] for states in worst if date in states)]))
+
+    def _count(self, date: int) -> int:
+        """Few trial points at first, while today's decision is still moving away from them."""
+        return min(1 + self.function.tables[date].size // 50, 4) * self._paths
+
+    def _backward(self, states_at: Callable[[int], np.ndarray]) -> None:
+        """Each rank goes backward through its share of the states; then all exchange the cuts that they found."""
+        ranks, dynamics = self.run.ranks, self._model.dynamics
+        tables: list[Any] = self.function.tables + self.function.feasibility
+
+        def own_share() -> list[Cuts]:
+            sizes = [table.size for table in tables]
+            for date in range(self._model.periods - 1, 0, -1):
+                states = states_at(date)[ranks.rank :: ranks.size]
+                for state in states[np.argsort(dynamics.wealth(states))]:
+                    self._learn_at(date, state)
+            return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
+
+        for found in ranks.gather(own_share):
+            for table, cuts in zip(tables, found, strict=True):
+                SharedCutTable.extend(table, cuts)
+
+    def _learn_at(self, date: int, state: np.ndarray) -> Decision:
+        decision = self._solvers[date].decide(state, self._tolerance())
+        self.function.learn_feasibility(date, ANY_ROW, state[None], decision.feasibility_cut[None])
+        cut = Cuts(decision.cut[None], np.array([decision.point]))
+        self.function.learn(date, ANY_ROW, decision.columns[None, : len(state)], cut)
+        return decision
+
+    def _tolerance(self) -> float:
+        return self.run.rule.tolerance(self._model.periods) / 2
 
     def _random(self) -> np.random.Generator:
         """The same on every rank, and never the same twice."""
         self._draws += 1
-        return np.random.default_rng([self._run.options.seed, self._run.iteration, self._draws])
-
-    def _worth_confirming(self) -> bool:
-        """Only when success is likely: trying until luck strikes would spoil the confidence level."""
-        run = self._run
-        assert run.best is not None
-        likely = run.best.value - (run.best.value - run.best.lowest) / 2
-        return run.bound - likely <= 0.9 * run.target * abs(likely)
-
-    def _close(self) -> None:
-        """The cuts have changed since the last estimate, so the policy that is handed over needs its own."""
-        assert self._run.best is not None
-        head = self._run.best.plan
-        walks = self._walks(head, _CLOSING_PATHS, stoppable=False)
-        if not self._adopt(head, walks, len(walks), final=True):
-            self._run.best = None
-
-    def _walks(self, head: Plan, count: int, stoppable: bool = True) -> list[Walk]:
-        run, paths = self._run, self._lattice._draw(self._random(), count)
-        ref, walks = self._today(head)[1], []
-        for start in range(0, count, 8 * self._batch):  # in parts, so that a signal is soon heard
-            own = paths[start : start + 8 * self._batch][run.world.rank :: run.world.size]
-            gather = run.gather if stoppable else run.world.gather
-            found = gather(partial(self._walk_each, head, own, ref))
-            walks += [walk for by_rank in found for walk in by_rank]
-        return walks
-
-    def _walk_each(self, head: Plan, paths: np.ndarray, ref: float) -> list[Walk]:
-        return [self._walk(head, path, ref) for path in paths]
-
-    def _today(self, head: Plan) -> tuple[float, float]:
-        """The outlook of today's decision as a gain, and the wealth that it is a gain over."""
-        model = self._model
-        plane, broken = self._solvers[0].outlook(head.after[0])
-        value = float(height(plane, head.after[0]))
-        gain, ref = (value + head.reward[0] / model.utility.slope(1.0), 1.0) if model.plain else (0.0, value)
-        return gain if broken is None else np.nan, ref
-
-    def _walk(self, head: Plan, outcomes: np.ndarray | None, ref: float) -> Walk:
-        """With no outcomes given, each period takes the one that leaves the least wealth."""
-        model, tolerance = self._model, self._tolerance()
-        before, after, residual = [model.dynamics.initial], [head.after[0]], 0.0
-        for date in range(1, model.periods):
-            returns = self._lattice.returns[date - 1]
-            outcome = (returns @ after[-1][: model.dynamics.cash]).argmin() if outcomes is None else outcomes[date - 1]
-            before.append(model.dynamics.arrive(after[-1], returns[outcome], date))
-            decision = self._solvers[date].decide(before[-1], tolerance)
-            after.append(decision.after)
-            promised = height(self.function.planes[date].lowest(ANY_ROW, before[-1][None]), before[-1])[0]
-            if decision.fence.any():
-                residual = np.nan
-            elif model.plain:
-                residual += promised - decision.value
-            else:
-                residual += model.terms[date] * (
-                    model.utility._gain(promised, ref) - model.utility._gain(decision.value, ref)
-                )
-        return Walk(np.array(before), np.array(after), residual)
-
-    def _tolerance(self) -> float:
-        return self._run.tolerance(self._model.periods) / 2
-
-    def _adopt(self, head: Plan, walks: list[Walk], sampled: int, final: bool) -> bool:
-        """Make this the run's policy, unless it broke a rule. The first walks were sampled."""
-        gain, ref = self._today(head)
-        if np.isnan([gain, *(walk.residual for walk in walks)]).any():
-            return False
-        mean, error, upper = _mean_and_upper_limit(np.array([walk.residual for walk in walks[:sampled]]))
-        value, lowest, one_down = (self._model.sure(gain - loss, ref) for loss in (mean, upper, mean + error))
-        self._run.best, self.walks = Best(head, value, lowest, value - one_down, final), walks[:sampled]
-        return True
-
-    def _learn(self, states_at: Callable[[int], np.ndarray]) -> None:
-        """Each rank goes backward through its share of the states; then all exchange the planes that they found."""
-        world, function, tolerance = self._run.world, self.function, self._tolerance()
-        tables = [table for table in function.planes + function.fences if isinstance(table, SharedPlanes)]
-
-        def backward() -> list[np.ndarray]:
-            sizes = [table.size for table in tables]
-            for date in range(self._model.periods - 1, 0, -1):
-                for state in states_at(date)[world.rank :: world.size]:
-                    decision = self._solvers[date].decide(state, tolerance)
-                    function.fence(date, ANY_ROW, state[None], decision.fence[None])
-                    function.learn(date, ANY_ROW, state[None], decision.cut[None])
-            return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
-
-        for found in world.gather(backward):
-            for table, planes in zip(tables, found, strict=True):
-                table.extend(planes)
+        return np.random.default_rng([self._seed, self.run.clock.iteration, self._draws])
 
 
-def _mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:
-    """Mean, standard error, and 95% upper limit. Residuals are skewed, so Student's t takes Johnson's correction."""
-    count, mean, spread = len(sample), sample.mean(), sample.std(ddof=1)
-    skew = max(((sample - mean) ** 3).mean() / max(spread**3, 1e-300), 0)
-    quantile, error = stdtrit(count - 1, 0.95), spread / np.sqrt(count)
-    return mean, error, mean + error * (quantile + skew * (2 * quantile**2 + 1) / (6 * np.sqrt(count)))
+def _worst_states(visits: list[Visits]) -> dict[int, np.ndarray]:
+    """By date: the states with the largest weighted residuals, those that broke a rule, and all that led to one."""
+    states, doomed = {}, np.zeros(0, int)
+    for date in range(len(visits) - 1, 0, -1):
+        own = visits[date]
+        doomed = np.union1d(doomed, np.flatnonzero(own.broken)[:_PATHS_A_PASS])[: 2 * _PATHS_A_PASS]
+        largest = np.argsort(own.weight * own.residual)[-min(2 + len(own.weight) // 32, 64) :]
+        worst_path = np.flatnonzero(own.weight == 0)
+        states[date] = own.before[np.unique(np.r_[doomed, largest, worst_path])]
+        doomed = np.unique(own.parent[doomed])
+    return states
+
+
+class LatticeHead(Relaxation):
+    """Today's stage problem, on rank 0."""
+
+    def __init__(self, run: Run, function: CutFunction, solver: StageSolver) -> None:
+        self._run, self._model, self._function, self._solver = run, run.model, function, solver
+
+    def prove(self) -> Plan:
+        run, model, initial = self._run, self._model, self._model.dynamics.initial
+        tolerance = min(run.rule.tolerance(model.periods) / 2, 1e-6)
+        decision = run.ranks.on_first(lambda: self._solver.decide(initial, tolerance))
+        if decision.feasibility_cut.any():
+            raise Infeasible
+        bound = self._function.certainty_equivalent(float(height(decision.cut, initial)), decision.point)
+        total = model.objective.total
+        run.rule.record(Proof.from_scaled(model, bound, decision.point, total * decision.cut, total * decision.duals))
+        return Plan.of(model, [decision.columns[None]])
+
+    def regret(self, plan: Plan) -> float:
+        future = self._solver.future.at(plan.after[0])
+        if future.shortfall > FEASIBLE:
+            return math.inf
+        amount = self._solver.amount_of(plan.decisions[0][0], future, future.point)
+        return self._run.bounds.bound - self._function.certainty_equivalent(amount, future.point)

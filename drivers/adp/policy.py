@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,18 +17,25 @@ from ...models.utility import Utility
 from ...scenarios import InputError, Lattice
 from ..lp.compiled_file import compiled_from, compiled_state
 from ..runtime.errors import Infeasible
-from ..runtime.storage import Writer, archive_writer, part, read_archive, under, write_together
-from .cuts import Cuts
+from ..runtime.storage import Arrays, Writer, archive_writer, part, read_archive, under, write_together
+from .cuts import CertaintyCuts, CutFunction, UtilityCuts
 from .stage_solver import StageSolver
 
 _TOLERANCE = 1e-6
 
 
+class KnownDecisions(NamedTuple):
+    """Those of one period that the policy's reported value was computed from: today's, and all on a small lattice."""
+
+    before: np.ndarray  # (nodes, states)
+    after: np.ndarray
+
+
 class Policy:
     """What to trade at any period, from any holdings. Get one from `Result.policy` or `Policy.load`."""
 
-    def __init__(self, function: Cuts, today: np.ndarray) -> None:
-        self._function, self._today, self._model = function, today, function.model
+    def __init__(self, function: CutFunction, known: Sequence[KnownDecisions]) -> None:
+        self._function, self._known, self._model = function, known, function.model
         self.assets, self.periods = self._model.problem.assets, self._model.periods
 
     def trades(
@@ -40,8 +49,8 @@ class Policy:
         if not isinstance(period, Integral) or period not in range(self.periods):
             raise InputError(f"period is {period}; this policy has periods 0 to {self.periods - 1}")
         money = np.r_[by_asset("holdings", holdings, self.assets), cash]
-        if not ((money[:-1] >= 0).all() and 0 < money.sum() < np.inf):
-            raise InputError("holdings must be 0 or more, and together with cash worth something")
+        if not np.isfinite(money).all() or (money[:-1] < 0)[~self._may_be_short(period)].any():
+            raise InputError("holdings and cash must be numbers, and holdings 0 or more unless an edit allows shorting")
         carried, given = dynamics.names[len(money) :], states or {}
         if set(given) != set(carried) and (period or given):
             raise InputError(f"this policy carries the states {carried}; give states a value for each, and no other")
@@ -64,19 +73,33 @@ class Policy:
         states = [np.tile(dynamics.initial, (len(returns), 1))]
         for period in range(self.periods):
             solver = StageSolver(self._function, period)
-            after = np.array([self._decide(solver, period, state) for state in states[-1]])
-            states.append(dynamics.arrive(after, returns[:, period], period + 1))
+            distinct, place = np.unique(states[-1], axis=0, return_inverse=True)
+            after = np.array([self._decide(solver, period, state) for state in distinct])
+            states.append(dynamics.arrive(after[place.ravel()], returns[:, period], period + 1))
         wealth = self._model.problem.wealth * dynamics.wealth(np.array(states)).T
         return pd.DataFrame(wealth).rename_axis(index="path", columns="period")
 
+    def _may_be_short(self, period: int) -> np.ndarray:
+        """(assets,) of bool, before trading."""
+        stage, assets = self._model.stages[max(period - 1, 0)], len(self.assets)
+        return (stage.lower[stage.after[:assets]] < 0) | (self._model.data.held < 0)
+
     def _decide(self, solver: StageSolver, period: int, state: np.ndarray) -> np.ndarray:
-        if period == 0 and np.allclose(state, self._model.dynamics.initial, rtol=0, atol=1e-12):
-            return self._today
-        size = float(np.abs(state).sum()) if self._model.scales and state.any() else 1.0  # keeps the LP near 1
-        decision = solver.decide(state / size, _TOLERANCE)
-        if decision.fence.any():
-            raise Infeasible(f"from these holdings in period {period}, no trade meets every rule now and later")
-        return np.where(np.abs(decision.after - state / size) < 1e-12, state, size * decision.after)
+        """The state after trading."""
+        if period < len(self._known):
+            known = self._known[period]
+            distance = np.abs(known.before - state).max(axis=1)
+            if distance.min() <= 1e-10 * max(np.abs(state).max(), 1):
+                return known.after[distance.argmin()]
+        stage, refusal = self._model.stages[period], f"from these holdings in period {period}"
+        try:
+            decision = solver.decide(state, _TOLERANCE)
+        except Infeasible:
+            raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
+        mended = stage.netted(stage.mended(decision.columns[None], state))
+        if decision.feasibility_cut.any() or not stage.allows(mended).all():
+            raise Infeasible(f"{refusal}, no trade meets every rule now and later")
+        return mended[0, stage.after]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code."""
@@ -84,13 +107,27 @@ class Policy:
 
     def _writer(self) -> Writer:
         arrays = under("model", compiled_state(self._model)) | under("function", self._function.state())
-        return archive_writer("policy", arrays | {"today": self._today})
+        for period, known in enumerate(self._known):
+            arrays |= under(f"known {period}", known._asdict())
+        return archive_writer("policy", arrays | {"cuts": np.array(self._function.stored_name)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], utility: Utility | None = None) -> Policy:
         """A CustomUtility is code, which a file does not hold: pass it again as `utility`."""
         arrays = read_archive(Path(path), "policy")
         model = compiled_from(part("model", arrays), utility)
-        function = Cuts(model, [None] * model.periods)
+        if "today" in arrays:
+            arrays |= _from_format_1(arrays, model.dynamics.initial)
+        kind = next(kind for kind in (CertaintyCuts, UtilityCuts) if kind.stored_name == arrays["cuts"])
+        function = kind(model, [None] * model.periods)
         function.restore(part("function", arrays))
-        return cls(function, arrays["today"])
+        by_period = (part(f"known {period}", arrays) for period in range(model.periods))
+        return cls(function, [KnownDecisions(**known) for known in by_period if known])
+
+
+def _from_format_1(arrays: Arrays, initial: np.ndarray) -> Arrays:
+    """It knows today's decision alone, and its model says which kind of cuts it has."""
+    kind = UtilityCuts if json.loads(str(arrays["model/header"]))["plain"] else CertaintyCuts
+    return {"cuts": np.array(kind.stored_name)} | under(
+        "known 0", {"before": initial[None], "after": arrays["today"][None]}
+    )

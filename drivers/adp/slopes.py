@@ -10,84 +10,103 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...models.utility import Pieces
+from ...models.curves import Pieces
 from ...scenarios import InputError
-from ..lp.batch import Stack
+from ..convergence.checkpoint import Saved
+from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.segments import Segments, selection
 from ..runtime.storage import Arrays
-from .value_function import FencedTerm, ValueFunction
+from .cut_table import Cuts
+from .value_function import FeasibilityTerm, ValueFunction
 
 _EDGES = np.r_[-np.inf, np.linspace(0.15, 3, 20), 4, 6, 10, np.inf]  # in multiples of initial wealth
 
 
 def restore_concavity(slopes: np.ndarray, changed: np.ndarray) -> np.ndarray:
-    """The nearest falling sequences to (functions, pieces) that fell until one slope of each was changed.
+    """The nearest falling sequences to `slopes` (functions, pieces), which fell until one slope of each was changed.
 
     The changed slope is pooled with the neighbours that it overtook, and all take their mean.
     """
-    places = np.arange(slopes.shape[1])
-    offset, at = places - changed[:, None], changed[:, None]
+    piece, changed = np.arange(slopes.shape[1]), changed[:, None]
+    first, last = np.minimum(piece, changed), np.maximum(piece, changed)  # the pool that reaches each piece
     sums = np.column_stack([np.zeros(len(slopes)), slopes.cumsum(axis=1)])
-    ends = np.take_along_axis(sums, np.maximum(places, at) + 1, axis=1)
-    means = (ends - np.take_along_axis(sums, np.minimum(places, at), axis=1)) / (np.abs(offset) + 1)
-    leftward = np.where(offset <= 0, means, np.inf).min(axis=1, keepdims=True)
-    rightward = np.where(offset >= 0, means, -np.inf).max(axis=1, keepdims=True)
-    level = leftward + rightward - np.take_along_axis(slopes, at, axis=1)  # at most one of them differs
-    return np.where(offset < 0, np.maximum(slopes, level), np.where(offset > 0, np.minimum(slopes, level), level))
+    means = (np.take_along_axis(sums, last + 1, axis=1) - np.take_along_axis(sums, first, axis=1)) / (last - first + 1)
+    leftward = np.where(piece <= changed, means, np.inf).min(axis=1, keepdims=True)
+    rightward = np.where(piece >= changed, means, -np.inf).max(axis=1, keepdims=True)
+    level = leftward + rightward - np.take_along_axis(slopes, changed, axis=1)  # at most one of the two has moved
+    pooled = np.where(piece < changed, np.maximum(slopes, level), np.minimum(slopes, level))
+    return np.where(piece == changed, level, pooled)
 
 
-class _Table:
+class _SlopeTable:
+    """The functions of one date. Slopes are in multiples of the marginal utility at each row's point."""
+
     def __init__(self, rows: int, states: int) -> None:
         self.slopes = np.zeros((rows, states, len(_EDGES) - 1))
+        self.points = np.ones(rows)
         self.updates = np.zeros(rows, int)
 
     def state(self) -> Arrays:
-        return {"slopes": self.slopes, "updates": self.updates}
+        return {"slopes": self.slopes, "points": self.points, "updates": self.updates}
 
     def restore(self, arrays: Arrays) -> None:
-        self.slopes, self.updates = arrays["slopes"].copy(), arrays["updates"].copy()
+        self.slopes, self.points, self.updates = (arrays[name].copy() for name in ("slopes", "points", "updates"))
 
 
 class Slopes(ValueFunction):
+    stored_name = "separable"
+
     def __init__(self, model: Compiled, rows: Sequence[int], stepsize: Callable[[int], float]) -> None:
         super().__init__(model, rows)
         self._stepsize = stepsize
-        self.tables = [_Table(count, len(model.dynamics.initial)) for count in rows]
+        self.tables = [_SlopeTable(count, len(model.dynamics.initial)) for count in rows]
 
-    def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: np.ndarray) -> None:
-        table, seen = self.tables[period], cuts[:, :-1]
+    @property
+    def description(self) -> str:
+        return "separable"
+
+    def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
+        table = self.tables[period]
         updates = int(table.updates[rows[0]])
         table.updates[rows] += 1
         if not updates:  # the first duals are all that is known, at any amount
-            table.slopes[rows] = seen[..., None]
+            table.slopes[rows], table.points[rows] = cuts.planes[:, :-1, None], cuts.points
             return
         if not 0 < (step := self._stepsize(updates)) <= 1:
             raise InputError(f"the stepsize of update {updates} is {step}; it must be above 0 and at most 1")
-        slopes = table.slopes[rows].reshape(-1, len(_EDGES) - 1)
+        # Smooth at the poorer of the two points, where neither can overflow.
+        curve, points = self.model.curve, np.minimum(table.points[rows], cuts.points)
+        seen = cuts.planes[:, :-1] * curve.marginal(cuts.points, points)[:, None]  # (rows, states)
+        slopes = table.slopes[rows] * curve.marginal(table.points[rows], points)[:, None, None]
+        slopes = slopes.reshape(-1, len(_EDGES) - 1)
         visited = np.searchsorted(_EDGES, states.ravel(), side="right") - 1
         here = np.arange(len(slopes)), visited
         slopes[here] += step * (seen.ravel() - slopes[here])
-        table.slopes[rows] = restore_concavity(slopes, visited).reshape(*seen.shape, -1)
+        table.slopes[rows], table.points[rows] = restore_concavity(slopes, visited).reshape(*seen.shape, -1), points
 
-    def attach(self, stack: Stack, rows: np.ndarray) -> _SlopeTerm:
-        return _SlopeTerm(self, stack, rows)
+    def attach(self, batch: Batch, rows: np.ndarray) -> _SlopeTerm:
+        return _SlopeTerm(self, batch, rows)
 
-    def _tables(self) -> dict[str, Sequence]:
-        return {"slopes": self.tables, "fences": self.fences}
+    def _learned(self) -> dict[str, Sequence[Saved]]:
+        return {"slopes": self.tables}
+
+    def _from_format_1(self, table: Arrays, weight: float) -> Arrays:
+        return table | {"slopes": table["slopes"] / weight, "points": np.ones(len(table["updates"]))}
 
 
-class _SlopeTerm(FencedTerm):
-    def __init__(self, function: Slopes, stack: Stack, rows: np.ndarray) -> None:
-        super().__init__(function, stack, rows)
-        self._table = function.tables[self.period]
-        columns, growth, flow = stack.arrival(stack.frontier)
-        amounts = selection(columns.reshape(-1, 1), stack.program.width, growth.reshape(-1, 1))
-        self._segments = Segments(stack.program, amounts, flow.ravel(), len(_EDGES) - 1)
+class _SlopeTerm(FeasibilityTerm):
+    def __init__(self, function: Slopes, batch: Batch, rows: np.ndarray) -> None:
+        super().__init__(function, batch, rows)
+        self._table = function.tables[self.date]
+        columns, growth, flow = self.arrival
+        amounts = selection(columns.reshape(-1, 1), batch.program.width, growth.reshape(-1, 1))
+        self._segments = Segments(batch.program, amounts, flow.ravel(), len(_EDGES) - 1)
 
-    def refresh(self, x: np.ndarray, solved: bool, tolerance: float) -> np.ndarray:
-        if not solved:
-            weight = self.stack.links.weight[self.stack.frontier, None, None]
-            slopes = (weight * self._table.slopes[self.rows]).reshape(-1, len(_EDGES) - 1)
-            self._segments.shape(np.zeros(len(slopes)), Pieces(_EDGES, slopes))
-        return np.zeros(0)
+    def typical_wealth(self) -> np.ndarray:
+        return self._table.points[self.rows]
+
+    def update(self, reference: np.ndarray, tolerance: float) -> None:
+        weight = self.weight * self.batch.model.curve.marginal(self.typical_wealth(), reference[self.subproblem])
+        slopes = (weight[:, None, None] * self._table.slopes[self.rows]).reshape(-1, len(_EDGES) - 1)
+        self._segments.shape(np.zeros(len(slopes)), Pieces(_EDGES, slopes))

@@ -1,121 +1,185 @@
 """One date's decision on a lattice, from any state."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..lp.feasibility import BREACH, solve_or_move
-from ..lp.program import Program
+from ..lp.feasibility import solve_or_move
+from ..lp.program import Program, Solution
 from ..runtime.errors import SolverError
-from .cut_table import ANY_ROW, height
-from .cuts import Cuts
+from .cut_table import height
+from .cuts import RESCALE, CutFunction
+from .expected_value import Evaluation, ExpectedValue
 
-_ROUNDS = 300
+_ROUNDS = 1000
+_TOO_STEEP = 1e3
 
 
 class Decision(NamedTuple):
-    after: np.ndarray
-    reward: float
-    value: float  # of this decision under the value function of the next date
-    cut: np.ndarray  # a plane above the value of the best decision
-    fence: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
+    """Its values are amounts at `point`, as in `CutFunction`, for one unit of the weight of the remaining terms."""
+
+    columns: np.ndarray  # of the stage
+    amount: float  # of this decision, by the value function of the next date
+    point: float
+    cut: np.ndarray  # (states + 1,) a plane above the value of the best decision
+    feasibility_cut: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
+    importance: np.ndarray  # (outcomes,) of the next period
+    duals: np.ndarray  # (rows of the stage,)
+
+
+class _Trial(NamedTuple):
+    columns: np.ndarray
+    future: Evaluation
 
 
 class StageSolver:
-    """The LP holds the stage and one column for the outlook, whatever the number of outcomes.
+    """Kelley's cutting planes. The LP holds the stage and one column for the expected future value.
 
-    The outlook is worked out exactly in NumPy, and its tangent planes are added until the two agree.
-    Value functions only ever fall, so those planes stay valid from one call to the next.
+    That value is worked out exactly in NumPy, and its tangents are added until the two agree. Value functions only
+    ever fall, so the tangents stay valid from one call to the next. The column is an amount at the *anchor*.
     """
 
-    def __init__(self, function: Cuts, period: int) -> None:
-        self._model = model = function.model
-        self._function, self._date, self._stage = function, period + 1, model.stages[period]
-        self._probability = model.problem.scenarios.probabilities[period]  # type: ignore[union-attr]
-        self._growth = model.dynamics.growth(model.problem.scenarios.returns[period])
-        # For each outcome, planes in the next state: its wealth, if that is counted, then the value of its future.
-        counts = [count for count in (model.counted[self._date], model.terms[self._date]) if count]
-        self._planes = np.tile(np.append(model.dynamics.worth, 0), (len(counts), len(self._probability), 1))
-        self._weights = np.outer(counts[: int(model.counted[self._date])] if model.plain else counts, self._probability)
+    def __init__(self, function: CutFunction, period: int) -> None:
+        self._function, self._model, self._period = function, function.model, period
+        self._stage = stage = self._model.stages[period]
+        self.future = ExpectedValue(function, period)
+        self._homogeneous = function.homogeneous_from(period)
 
-        self._program = program = Program()
-        columns = program.add_columns(len(self._stage.lower), self._stage.lower, self._stage.upper)
-        program.add_rows(self._stage.matrix, self._stage.row_lower, self._stage.row_upper)
-        self._incoming = columns[: len(self._stage.after)]
-        self._cut_columns = np.r_[self._stage.after, program.add_columns(1)][None]
-        self._reward_gain = 1 / float(model.utility.slope(1.0))
-        program.set_costs(np.arange(program.width), np.r_[self._stage.reward[:-1] * self._reward_gain, 1])
-
-    def outlook(self, after: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The plane that touches the value of what follows a decision; and a constraint that it breaks, if any."""
-        model, function, date = self._model, self._function, self._date
-        states, rated = self._growth * after + model.dynamics.flows[date], len(self._weights)
-        if date < model.periods:
-            self._planes[-1] = function.planes[date].lowest(ANY_ROW, states)
-        heights = height(self._planes, states)
-        value, prices = 0.0, np.tile(self._probability, (len(heights), 1))  # a plain value counts as it is
-        if rated:
-            value, prices[:rated] = self._utility_of(heights[:rated], self._weights)
-        value += np.vdot(prices[rated:], heights[rated:])
-        slopes = np.einsum("tk,tki,ki->i", prices, self._planes[..., :-1], self._growth)
-
-        broken = None
-        if rated and heights[:rated].min() < model.utility.floor - BREACH:
-            broken = self._worst(self._planes[heights[:rated].min(axis=1).argmin()], states, model.utility.floor)
-        elif date < model.periods and function.fences[date].size:
-            broken = self._worst(function.fences[date].lowest(ANY_ROW, states), states, 0.0)
-        return np.append(slopes, value - slopes @ after), broken
-
-    def _worst(self, planes: np.ndarray, states: np.ndarray, least: float) -> np.ndarray | None:
-        """Of planes, one an outcome, that must reach `least`: the one most short of it, as a plane in the decision."""
-        heights, flow = height(planes, states), self._model.dynamics.flows[self._date]
-        if heights[worst := heights.argmin()] >= least - BREACH:
-            return None
-        return np.append(planes[worst, :-1] * self._growth[worst], height(planes[worst], flow) - least)
-
-    def _utility_of(self, wealth: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
-        """The certainty equivalent, or the gain in a plain model, and its gradient.
-
-        Near the floor, where the gradient would be too steep for an LP, a tangent from further up is used.
-        """
-        utility = self._model.utility
-        if self._model.plain:
-            point = np.maximum(wealth, self._model.steepest)
-            value, prices = (np.vdot(weights, utility._gain(point, 1.0)), weights * utility._marginal(point, 1.0))
-        else:
-            point, weights = np.maximum(wealth, utility.floor + 1e-7), weights / weights.sum()
-            value = utility._sure(np.vdot(weights, utility._gain(point, point.min())), point.min())
-            prices = weights * utility._marginal(point, value)
-        return float(value + np.vdot(prices, wealth - point)), prices
+        self.program = program = Program()
+        columns = program.add_columns(len(stage.lower), stage.lower, stage.upper)
+        program.add_rows(stage.matrix, stage.row_lower, stage.row_upper)
+        program.make_integer(columns[stage.integer])
+        self._incoming = columns[None, : len(stage.after)]
+        self._cut_columns = np.append(stage.after, program.add_columns(1))[None]
+        self._set_anchor(1.0)
 
     def decide(self, state: np.ndarray, tolerance: float) -> Decision:
         """The best decision, to within `tolerance` as a share of wealth."""
-        program, stage = self._program, self._stage
+        size = float(np.abs(state).sum()) if self._homogeneous else 1.0
+        if 0.1 < size < 10 or size == 0:
+            return self._decide(state, tolerance)
+        small = self._decide(state / size, tolerance)  # keeps the LP near 1
+        return small._replace(columns=size * small.columns, amount=size * small.amount, point=size * small.point)
+
+    def amount_of(self, columns: np.ndarray, future: Evaluation, point: float) -> float:
+        """The value of a decision, reward included, as an amount at a point."""
+        factor, offset = self._function.conversion(future.point, point)
+        reward = self._stage.rewards(columns) * self._reward_scale(point) if self._model.has_rewards else 0.0
+        return float(factor * future.amount + offset + reward)
+
+    def _decide(self, state: np.ndarray, tolerance: float) -> Decision:
+        program, stage = self.program, self._stage
         program.drop_idle_cuts(solves=15, at_least=10)
         program.set_bounds(self._incoming, state, state)
-        fence, best = np.zeros(len(state) + 1), None
-        at, (plane, broken) = state, self.outlook(state)  # not trading is often best, and one plane proves it
+        feasibility_cut = np.zeros((1, len(state) + 1))
+        after, future = state, self.future.at(state)  # not trading is often best, and one tangent proves it
+        self._add_first_tangent(after, future)
+        best: _Trial | None = None
+        stuck = False
         for _ in range(_ROUNDS):
-            if broken is not None:
-                program.add_cuts(self._cut_columns, np.append(broken[:-1], 0)[None], -broken[-1])
-            program.add_cuts(self._cut_columns, np.append(plane[:-1], -1)[None], -plane[-1])
-            solution = solve_or_move(program, self._incoming[None], state[None], fence[None])
-            after = solution.x[stage.after]
-            if np.abs(after - at).max() > 1e-12:
-                at, (plane, broken) = after, self.outlook(after)
-            reward = stage.reward[:-1] @ solution.x[:-1] + stage.reward[-1]
-            value, upper = np.array([height(plane, after), solution.x[-1]]) + reward * self._reward_gain
-            if broken is not None:
+            solution = solve_or_move(program, self._incoming, state[None], feasibility_cut)
+            columns, anchor = solution.x[:-1], self._anchor
+            moved = np.abs(columns[stage.after] - after).max() > 1e-13
+            if moved:
+                after, future = columns[stage.after], self.future.at(columns[stage.after])
+            stuck, tried_before = not moved, stuck and not moved
+            if future.shortfall > 2 * solution.tolerance and not tried_before:
+                self._add_row(future.feasibility_cut, on_future=False)
                 continue
-            if best is None or value > best[2]:
-                best = after, reward, value
-            if upper - best[2] <= tolerance * self._unit(plane, after):
-                break
-        if best is None:
-            raise SolverError(f"no feasible decision was found in period {self._date - 1}; try a tree")
-        slopes = solution.reduced_costs[self._incoming]
-        return Decision(*best, np.append(slopes, upper - slopes @ solution.x[self._incoming]), fence)
+            if self._follow_rise(future):
+                best, stuck = _Trial(columns, future), False
+                continue
+            if best is None or self.amount_of(columns, future, anchor) > self.amount_of(*best, anchor):
+                best = _Trial(columns, future)
+            upper = self._lp_value(solution)
+            excess = upper - self.amount_of(*best, anchor)
+            if excess <= tolerance * self._stake(best) + 2 * solution.tolerance or tried_before:
+                return self._decision(best, solution, upper, feasibility_cut[0])
+            self._cut_off(after, future, solution.x[-1], excess)
+            stuck &= anchor == self._anchor
+        raise SolverError(f"the decision of period {self._period} did not settle in {_ROUNDS} rounds; try a tree")
 
-    def _unit(self, plane: np.ndarray, after: np.ndarray) -> float:
-        """The value of a 100% change in wealth."""
-        return max(abs(float(self._model.dynamics.wealth(plane[:-1] * after))), 1e-4)
+    def _lp_value(self, solution: Solution) -> float:
+        reward = self._stage.rewards(solution.x[:-1]) * self._anchor_reward_scale if self._model.has_rewards else 0.0
+        return float(solution.x[-1] + reward + solution.unproved)
+
+    def _stake(self, best: _Trial) -> float:
+        """The value of the money at hand, as an amount at the anchor: what `tolerance` is a share of."""
+        money = self._model.dynamics.cash + 1
+        worth = np.abs(best.future.plane[:money]) @ np.abs(best.columns[self._stage.after[:money]])
+        whole = float(self._model.curve.money_scale(best.future.point))
+        return self._function.conversion(best.future.point, self._anchor)[0] * min(max(worth, 1e-3 * whole), whole)
+
+    def _decision(self, best: _Trial, solution: Solution, upper: float, feasibility_cut: np.ndarray) -> Decision:
+        point = best.future.point
+        factor, offset = self._function.conversion(self._anchor, point)
+        if factor > RESCALE**2 or factor < RESCALE**-2:  # the decision is far from its bound
+            point, factor, offset = self._anchor, 1.0, 0.0
+        slopes = factor * solution.reduced_costs[self._incoming[0]]
+        cut = np.append(slopes, factor * upper + offset - slopes @ solution.x[self._incoming[0]])
+        duals = factor * solution.duals[: len(self._stage.row_lower)]
+        amount = self.amount_of(*best, point)
+        return Decision(best.columns, amount, point, cut, feasibility_cut, best.future.importance, duals)
+
+    def _add_first_tangent(self, after: np.ndarray, future: Evaluation) -> None:
+        if future.shortfall > 0:
+            self._add_row(future.feasibility_cut, on_future=False)
+        if future.shortfall > 0 or future.steepness > _TOO_STEEP:
+            if self._has_tangent:
+                return
+            future = next(iter(self._gentler(after)))
+        if not 1 / RESCALE < self._function.conversion(future.point, self._anchor)[0] < RESCALE:
+            self._set_anchor(future.point)
+        self._add_row(self._tangent(future), on_future=True)
+
+    def _follow_rise(self, future: Evaluation) -> bool:
+        """Move the anchor up to a feasible decision that is far richer. Returns whether it moved."""
+        if self._function.conversion(future.point, self._anchor)[0] >= 1 / RESCALE:
+            return False
+        self._set_anchor(future.point)
+        self._add_row(self._tangent(future), on_future=True)
+        return True
+
+    def _cut_off(self, after: np.ndarray, future: Evaluation, promised: float, excess: float) -> None:
+        """Add a tangent that is below what the LP promised for this decision."""
+        factor = self._function.conversion(future.point, self._anchor)[0]
+        if factor * future.steepness > _TOO_STEEP:
+            scale = float(self._model.curve.money_scale(self._anchor))
+            needed = promised - min(excess, 0.05 * scale)
+            future = next((f for f in self._gentler(after) if height(self._tangent(f), after) <= needed), future)
+            far_poorer = self._function.conversion(future.point, self._anchor)[0] > RESCALE
+            if far_poorer and promised < self._anchor - scale:  # no decision is as rich as the anchor
+                self._set_anchor(future.point)
+        self._add_row(self._tangent(future), on_future=True)
+
+    def _gentler(self, after: np.ndarray) -> Iterator[Evaluation]:
+        """Near the utility's floor a tangent is too steep for an LP. Those with ever less extra cash are valid too."""
+        dynamics = self._model.dynamics
+        cash = max(float(dynamics.wealth(np.abs(after))), 1e-3) * (np.arange(len(after)) == dynamics.cash)
+        for share in 0.5 ** np.arange(1, 36):
+            yield self.future.at(after + share * cash)
+
+    def _tangent(self, future: Evaluation) -> np.ndarray:
+        factor, offset = self._function.conversion(future.point, self._anchor)
+        plane = factor * future.plane
+        plane[-1] += offset
+        return plane
+
+    def _add_row(self, plane: np.ndarray, on_future: bool) -> None:
+        """The future's column ≤ plane; or else 0 ≤ plane."""
+        coefficients = plane.copy()
+        coefficients[-1] = -1.0 if on_future else 0.0
+        self.program.add_cuts(self._cut_columns, coefficients[None], -plane[-1])
+        self._has_tangent |= on_future
+
+    def _set_anchor(self, point: float) -> None:
+        self.program.drop_idle_cuts(solves=0, at_least=1)
+        self._anchor, self._has_tangent = point, False
+        self._anchor_reward_scale = self._reward_scale(point) if self._model.has_rewards else 0.0
+        costs = np.append(self._stage.reward[:-1] * self._anchor_reward_scale, 1)
+        self.program.set_costs(np.arange(len(costs)), costs)
+
+    def _reward_scale(self, point: float) -> float:
+        objective = self._model.objective
+        return float(objective.scaled_reward(1.0, point) / objective.remaining[self._period])

@@ -1,71 +1,152 @@
 """Forward and backward passes over a tree, a date at a time, with its nodes split between ranks."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from ..convergence.run import Run
-from ..lp.batch import Links
+from ..convergence.bounds import Proof
+from ..convergence.run import Run, Stop
+from ..lp.batch import Branches
 from ..lp.plan import Plan, arrivals, hold
-from ..lp.subproblems import Forest, Solved
+from ..lp.program import Halted
+from ..lp.subproblems import Solved, Subproblems
+from .cut_table import Cuts
+from .passes import Passes, Relaxation
 from .value_function import ValueFunction
 
-_LINKS_A_CHUNK = 160  # fewer waste time in Python; more make each pivot slower
-_RESIDENT_LINKS = 3000  # a rank with more parks each LP between solves
+_BRANCHES_A_BATCH = 160  # fewer waste time in Python; more make each pivot slower
+_RESIDENT_BRANCHES = 3000  # a rank with more parks each LP between solves
 
 
-class TreePasses:
-    """Learns the value functions of all decisions from date `first` on."""
+class _Stages(NamedTuple):
+    """The solved stage problems of some nodes of one date. Each array has a row a node."""
 
-    def __init__(self, run: Run, function: ValueFunction, first: int) -> None:
-        self._run, self._function, self._model = run, function, run.model
-        tree, world = run.model.tree, run.world
-        self._periods = range(first, tree.periods)
-        self._parks = len(tree.parent) > _RESIDENT_LINKS * world.size
-        self._chunks: dict[int, list[np.ndarray]] = {}
+    decisions: np.ndarray
+    planes: np.ndarray
+    points: np.ndarray
+    feasibility_cuts: np.ndarray
+
+
+class TreePasses(Passes):
+    """Each node from date `head` on has its own value function."""
+
+    def __init__(self, run: Run, function: ValueFunction, head: int) -> None:
+        super().__init__(run, function)
+        tree, ranks = run.model.tree, run.ranks.size
+        self._head, self._periods = head, range(head, tree.periods)
+        self._parks = len(tree.parent) > _RESIDENT_BRANCHES * ranks
+        self._batches: dict[int, list[np.ndarray]] = {}  # by period, runs of nodes
         for period in self._periods:
             nodes = tree.level(period)
-            each = -(-len(tree.level(period + 1)) // (_LINKS_A_CHUNK * world.size))
-            self._chunks[period] = np.array_split(nodes, min(each * world.size, len(nodes)))
-        self._forests: dict[int, Forest] = {}  # this rank's, by first node
+            each = math.ceil(len(tree.level(period + 1)) / (_BRANCHES_A_BATCH * ranks))
+            self._batches[period] = np.array_split(nodes, min(each * ranks, len(nodes)))
+        self._subproblems: dict[int, Subproblems] = {}  # this rank's, by first node
 
     def start(self) -> None:
-        """Give every function its first plane, from the states that doing nothing leads to."""
-        after = hold(self._model).after
+        """From the states that doing nothing leads to."""
+        after = hold(self.run.model)
         for period in reversed(self._periods):
             self._solve_date(period, after, learn=True)
 
+    def head_problem(self) -> Relaxation:
+        return TreeHead(self.run, self.function, self._head)
+
     def improve(self, head: Plan) -> None:
-        """Complete a plan for the earlier dates, offer it, and learn along it."""
-        tree, feasible = self._model.tree, True
-        after, reward = np.empty((tree.decisions, head.after.shape[1])), np.empty(tree.decisions)
-        after[: len(head.after)], reward[: len(head.after)] = head
+        model = self.run.model
+        decisions, after = list(head.decisions), np.empty((model.tree.decisions, head.after.shape[1]))
+        after[: len(head.after)] = head.after
         for period in self._periods:
-            solved = self._solve_date(period, after, learn=period == self._periods[-1])
-            after[tree.level(period)], reward[tree.level(period)] = solved.after, solved.reward
-            feasible &= not solved.fence.any()
-        if feasible:
-            self._run.offer(Plan(after, reward))
-            self._run.stop_if_converged()
+            decisions.append(self._solve_date(period, after, learn=period == self._periods[-1]))
+            after[model.tree.level(period)] = decisions[-1][:, model.stages[period].after]
+        self.run.bounds.offer(Plan(tuple(decisions), after))
+        if self.run.rule.is_met(regret=lambda plan: math.inf, confirm=self.confirm):  # by the gap alone
+            raise Stop("converged")
         for period in reversed(self._periods[:-1]):
             self._solve_date(period, after, learn=True)
 
-    def _solve_date(self, period: int, after: np.ndarray, learn: bool) -> Solved:
-        world, chunks = self._run.world, self._chunks[period]
-        states = arrivals(self._model, after, period)
-        own = chunks[world.rank :: world.size]
-        by_rank = self._run.gather(lambda: [self._solve_chunk(c, states[c - chunks[0][0]]) for c in own])
-        in_order = (by_rank[k % world.size][k // world.size] for k in range(len(chunks)))
-        solved = Solved(*map(np.concatenate, zip(*in_order, strict=True)))
-        rows = np.arange(len(states))
-        self._function.fence(period, rows, states, solved.fence)
-        if learn:
-            self._function.learn(period, rows, states, solved.cut)
-        return solved
+    def confirm(self) -> None:
+        """A plan for a whole tree has its exact value already."""
 
-    def _solve_chunk(self, nodes: np.ndarray, states: np.ndarray) -> Solved:
-        if nodes[0] not in self._forests:
-            self._forests[nodes[0]] = Forest(self._model, Links.below(self._model.tree, nodes), self._function)
-        forest = self._forests[nodes[0]]
-        solved = forest.solve(states, self._run.tolerance(self._model.periods))
+    def _solve_date(self, period: int, after: np.ndarray, learn: bool) -> np.ndarray:
+        """Returns the decisions, (nodes, columns)."""
+        ranks, batches, first = self.run.ranks, self._batches[period], self.run.model.tree.level(period)[0]
+        states = arrivals(self.run.model, after, period)
+        own = batches[ranks.rank :: ranks.size]
+        by_rank = self.run.gather(lambda: [self._solve_batch(nodes, states[nodes - first]) for nodes in own])
+        in_order = [by_rank[number % ranks.size][number // ranks.size] for number in range(len(batches))]
+        stages, rows = _Stages(*map(np.concatenate, zip(*in_order, strict=True))), np.arange(len(states))
+        self.function.learn_feasibility(period, rows, states, stages.feasibility_cuts)
+        if learn:
+            solved_from = stages.decisions[
+                :, : states.shape[1]
+            ]  # where a state was infeasible, the nearest that is not
+            self.function.learn(period, rows, solved_from, Cuts(stages.planes, stages.points))
+        return stages.decisions
+
+    def _solve_batch(self, nodes: np.ndarray, states: np.ndarray) -> _Stages:
+        model = self.run.model
+        if nodes[0] not in self._subproblems:
+            self._subproblems[nodes[0]] = Subproblems(model, Branches.below(model.tree, nodes), self.function)
+        subproblems = self._subproblems[nodes[0]]
+        solved = subproblems.solve(states, tree_tolerance(self.run, model.periods))
+        cuts = self.function.cuts_from(subproblems, solved)
         if self._parks:
-            forest.program.park()
-        return solved
+            subproblems.program.park()
+        return _Stages(solved.decisions[0], *cuts, solved.feasibility_cuts)
+
+
+def tree_tolerance(run: Run, stages: int) -> float:
+    """These LPs measure errors against all wealth to come, of which today's may be a small part."""
+    return run.rule.tolerance(stages) * run.bounds.todays_share
+
+
+class TreeHead(Relaxation):
+    """One LP, on rank 0. If it reaches the horizon, it is the extensive form."""
+
+    def __init__(self, run: Run, function: ValueFunction, periods: int) -> None:
+        self._run, self._model, self._whole = run, run.model, periods == run.model.periods
+        if run.ranks.rank == 0:
+            self._lp = Subproblems(run.model, Branches.down_to(run.model.tree, periods), function)
+            if self._whole or run.model.integer:  # one solve may be long
+                self._lp.program.halt = self._must_halt
+
+    def _must_halt(self, has_solution: bool) -> bool:
+        has_policy = self._run.bounds.incumbent is not None or has_solution
+        return has_policy and self._run.clock.reason_to_halt() is not None
+
+    def prove(self) -> Plan | None:
+        run = self._run
+        tolerance = tree_tolerance(run, 2 if self._whole else self._model.periods)
+        found = run.ranks.on_first(lambda: self._solve(min(tolerance, run.bounds.head_tolerance)))
+        if found is None:
+            return None
+        plan, proof = found
+        run.rule.record(proof)
+        return plan
+
+    def _solve(self, tolerance: float) -> tuple[Plan, Proof] | None:
+        model = self._model
+        try:
+            solved = self._lp.solve(model.dynamics.initial, tolerance)
+        except Halted:
+            return None
+        bound = self._certainty_equivalent(solved)
+        proof = Proof.from_scaled(model, bound, solved.reference[0], solved.slopes[0], self._lp.first_duals(solved)[0])
+        return Plan.of(model, solved.decisions), proof
+
+    def _certainty_equivalent(self, solved: Solved) -> float:
+        return self._model.certainty_equivalent(solved.value[0], solved.reference[0])
+
+    def regret(self, plan: Plan) -> float:
+        if self._whole:  # with no value function to judge by, only the gap can show that today's trades are right
+            return math.inf
+
+        def loss() -> float:
+            try:
+                given = self._lp.value_after(plan.after[0], self._run.bounds.head_tolerance)
+            except Halted:
+                return math.inf
+            return math.inf if given is None else self._run.bounds.bound - self._certainty_equivalent(given)
+
+        return self._run.ranks.on_first(loss)

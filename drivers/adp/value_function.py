@@ -1,76 +1,117 @@
-"""What cuts and separable slopes have in common."""
+"""The value of what follows each date, as a function of the state before trading: the interface, and feasibility."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from ..lp.batch import Stack
+from ...models.curves import Curve
+from ..convergence.checkpoint import Saved
+from ..lp.batch import Batch
 from ..lp.compiled import Compiled
-from ..lp.feasibility import BREACH
-from ..lp.subproblems import Future, FutureTerm
+from ..lp.program import Solution
+from ..lp.subproblems import FutureTerm, Solved, Subproblems
 from ..runtime.storage import Arrays, part, under
-from .cut_table import Planes, SharedPlanes, height
+from .cut_table import Cuts, CutTable, SharedCutTable, height
 
 
-class ValueFunction(Future):
-    """For each date, the value of what follows it, as a function of the state before trading.
+class ValueFunction(ABC):
+    """A date has a function for each of its `rows`: nodes, or scenarios. With None, it has one for all.
 
-    A date has a function for each of its `rows`: nodes, or scenarios. With None, it has one for all.
-    Fences are feasibility cuts: planes that are 0 or more wherever the rules can still be met.
+    Values are for one unit of the weight of the utility terms that remain, so that all dates have the same scale.
+    Feasibility cuts are planes that are 0 or more wherever the rules can still be met.
     """
+
+    stored_name: ClassVar[str]  # in checkpoints
 
     def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
         self.model, self._rows = model, rows
-        self.fences = self._no_planes()
+        self.feasibility = self._empty_tables()
 
-    def _no_planes(self) -> list[Planes]:
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For the result."""
+
+    @abstractmethod
+    def attach(self, batch: Batch, rows: np.ndarray) -> FutureTerm:
+        """Put the functions of these rows, one for each branch of the frontier, into a batch's LP."""
+
+    @abstractmethod
+    def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
+        """Take in the cuts that touch the stage problems of these rows at these states."""
+
+    @abstractmethod
+    def _learned(self) -> dict[str, Sequence[Saved]]:
+        """What has been learned, by its name in stored files, and by date."""
+
+    def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
+        """One for each of the stage problems that were just solved. These are cuts on utility."""
+        weight = self.model.objective.remaining[subproblems.batch.period[0]]
+        planes = plane_through(solved.incoming, solved.reference + solved.value / weight, solved.slopes / weight)
+        return Cuts(planes, solved.reference)
+
+    def learn_feasibility(self, period: int, rows: np.ndarray, states: np.ndarray, planes: np.ndarray) -> None:
+        """A plane of zeros is no cut."""
+        if (blocked := planes.any(axis=1)).any():
+            self.feasibility[period].add(rows[blocked], Cuts.without_points(planes[blocked]), states[blocked])
+
+    def keep_feasible(self, batch: Batch) -> FeasibilityTerm:
+        """Just the feasibility cuts, for a batch whose frontier is all nodes of a date."""
+        return FeasibilityTerm(self, batch, np.arange(len(batch.frontier)))
+
+    def _empty_tables(self, curve: Curve | None = None) -> list[CutTable]:
         states = len(self.model.dynamics.initial)
-        return [SharedPlanes(states) if count is None else Planes(count, states) for count in self._rows]
+        return [SharedCutTable(states, curve) if rows is None else CutTable(rows, states, curve) for rows in self._rows]
 
-    @abstractmethod
-    def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: np.ndarray) -> None:
-        """Take in the planes that touch the stage problems of these rows at these states."""
-
-    def fence(self, period: int, rows: np.ndarray, states: np.ndarray, fences: np.ndarray) -> None:
-        """Take in fences; a row of zeros is none."""
-        if (blocked := fences.any(axis=1)).any():
-            self.fences[period].add(rows[blocked], fences[blocked], states[blocked])
-
-    @abstractmethod
-    def _tables(self) -> dict[str, Sequence]: ...
+    def _parts(self) -> dict[str, Saved]:
+        learned = self._learned() | {"fences": self.feasibility}
+        return {f"{name}/{date}": table for name, tables in learned.items() for date, table in enumerate(tables)}
 
     def state(self) -> Arrays:
-        tables = {f"{name}/{t}": table for name, by_date in self._tables().items() for t, table in enumerate(by_date)}
-        return {key: array for name, table in tables.items() for key, array in under(name, table.state()).items()}
+        return {
+            key: array for name, table in self._parts().items() for key, array in under(name, table.state()).items()
+        }
 
     def restore(self, arrays: Arrays) -> None:
-        for name, by_date in self._tables().items():
-            for period, table in enumerate(by_date):
-                table.restore(part(f"{name}/{period}", arrays))
+        for name, table in self._parts().items():
+            own = part(name, arrays)
+            if "points" not in own and not name.startswith("fences"):
+                own = self._from_format_1(own, self.model.objective.remaining[int(name.split("/")[1])])
+            table.restore(own)
+
+    def _from_format_1(self, table: Arrays, weight: float) -> Arrays:
+        """Format 1 has no points, and its utility is a sum over the remaining terms, scaled at initial wealth."""
+        return table
 
 
-class FencedTerm(FutureTerm):
-    """Keeps a stack's frontier inside its fences. A fence enters the LP only once it is broken."""
+def plane_through(states: np.ndarray, heights: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """(planes, states + 1) with these slopes, and these heights at these states."""
+    return np.column_stack([slopes, heights - (slopes * states).sum(axis=1)])
 
-    def __init__(self, function: ValueFunction, stack: Stack, rows: np.ndarray) -> None:
-        self.stack, self.rows = stack, rows
-        self.period = int(stack.date[stack.frontier[0]])
-        self._fences = function.fences[self.period]
 
-    def _broken(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        states = self.stack.states(x, self.stack.frontier)
-        planes = self._fences.lowest(self.rows, states)
-        broken = height(planes, states) < -BREACH
-        return self.stack.frontier[broken], planes[broken]
+class FeasibilityTerm(FutureTerm):
+    """Keeps a batch's frontier feasible. A feasibility cut enters the LP only once it is broken."""
 
-    def enforce(self, x: np.ndarray) -> bool:
-        """Add the fences that x breaks. Returns whether there were any."""
-        if not self._fences.size:
+    def __init__(self, function: ValueFunction, batch: Batch, rows: np.ndarray) -> None:
+        self.batch, self.rows, self.arrival = batch, rows, batch.arrival(batch.frontier)
+        self.date = int(batch.date[batch.frontier[0]])
+        self.subproblem = batch.branches.subproblem[batch.frontier]
+        self.weight = batch.branches.probability[batch.frontier] * batch.model.objective.remaining[self.date]
+        self._feasibility, self._last_broken = function.feasibility[self.date], np.zeros(0)
+
+    def enforce(self, solution: Solution) -> bool:
+        if not self._feasibility.size:
             return False
-        links, planes = self._broken(x)
-        columns, growth, flow = self.stack.arrival(links)
-        self.stack.program.add_cuts(columns, planes[:, :-1] * growth, -height(planes, flow))
-        return bool(len(links))
+        states = self.arrival.at(solution.x)
+        planes = self._feasibility.lowest(self.rows, states).planes
+        broken = height(planes, states) < -2 * solution.tolerance
+        repeated = np.array_equal(states, self._last_broken)  # the LP has these cuts, and can meet them no better
+        self._last_broken = states if broken.any() and not repeated else np.zeros(0)
+        if len(self._last_broken):
+            columns, growth, flow = (array[broken] for array in self.arrival)
+            self.batch.program.add_cuts(columns, planes[broken, :-1] * growth, -height(planes[broken], flow))
+        return bool(len(self._last_broken))

@@ -14,7 +14,7 @@ from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
 from ..output import wording
 from ..output.results import write_backtest, write_experiment, write_result
-from ..runtime.ranks import launched_world
+from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder, write_together
 from ..solving.solver import solve as solve_problem
 from ..studies import comparison, walk_forward
@@ -33,7 +33,7 @@ def scenarios(problem: Path, out: Path) -> None:
     file.check_not_an_input(out)
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise InputError(f"{out}: scenarios are written as CSV; end the name in .csv")
-    launched_world().on_first(lambda: write_together({out: partial(scenario_table(drawn).to_csv, index=False)}))
+    launched_ranks().on_first(lambda: write_together({out: partial(scenario_table(drawn).to_csv, index=False)}))
     table = quality(drawn, file.return_model(file.history) if file.fits_history else None)
     show_table(formatted(table, {column: ".1e" for column in table if "error" in column}))
     print(f"Wrote {out}.")
@@ -50,7 +50,7 @@ def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, 
     for caution in result.warnings:
         warn(caution)
     result = dataclasses.replace(result, warnings=tuple(warned))
-    launched_world().on_first(partial(write_result, result, out, report, file.sources(), information))
+    launched_ranks().on_first(partial(write_result, result, out, report, file.sources(), information))
     show_table(wording.orders_table(result))
     show_table(wording.limits_table(result))
     facts = wording.answer(result) | wording.run_facts(result) | wording.information_facts(information)
@@ -106,7 +106,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
     for caution in (*test.warnings, *doubts(test.problem.scenarios)):
         warn(caution)
     test = dataclasses.replace(test, warnings=tuple(warned))
-    launched_world().on_first(partial(write_backtest, test, out, report, file.sources()))
+    launched_ranks().on_first(partial(write_backtest, test, out, report, file.sources()))
     show_table(wording.measures_table(test))
     show_table(wording.differences_table(test))
     show_facts(wording.verdict(test) | {"Files": str(out)})
@@ -117,7 +117,7 @@ def paper(out: Path, prices: list[Path], seed: int, max_iterations: int) -> None
     check_folder(out)
     returns = period_returns(read_prices(prices) if prices else example_prices())
     experiment = run_experiment(returns, seed, max_iterations, note)
-    launched_world().on_first(partial(write_experiment, experiment, out))
+    launched_ranks().on_first(partial(write_experiment, experiment, out))
     print("Table 1. Sharpe ratio by scenario")
     show_table(experiment.sharpe.map("{:.2f}".format))
     print("Certainty equivalents a month: promised on the fan, and earned by the first decision on unseen history")

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from ...scenarios import read_prices, read_returns
 from ..inputs.starter import write_starter
-from ..runtime.ranks import launched_world
+from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder
 from .terminal import note
 
 
 def init(folder: Path, prices: list[Path], **settled: str) -> None:
     check_folder(folder)
-    path = launched_world().on_first(partial(write_starter, folder, prices, settled))
+    path = launched_ranks().on_first(partial(write_starter, folder, prices, settled))
     print(
         f"Wrote {path}. Next:\n  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
     )

@@ -44,7 +44,7 @@ def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
 
 def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     from ..runtime.errors import describe
-    from ..runtime.ranks import launched_rank, launched_world
+    from ..runtime.ranks import launched_rank, launched_ranks
     from . import terminal
 
     speaks = launched_rank() == 0
@@ -53,8 +53,8 @@ def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
             stream.reconfigure(errors="replace")
     warnings.showwarning = terminal.show_warning
     try:
-        world = launched_world()
-        with world.together(describe), terminal.silenced(world.rank > 0):
+        ranks = launched_ranks()
+        with ranks.together(describe), terminal.silenced(ranks.rank > 0):
             return _load(name, arguments)(*arguments, **given) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

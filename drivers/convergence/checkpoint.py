@@ -1,16 +1,16 @@
 """Saving what a run has learned, and taking it up again."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from ...scenarios import InputError, Lattice
+from ...scenarios import InputError, Lattice, Tree
 from ...scenarios.errors import warn
 from ..lp.compiled import Compiled
-from ..runtime.ranks import World
+from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
 
 _INTERVAL = 2.0  # seconds between saves, at least
@@ -25,8 +25,9 @@ class Saved(Protocol):
 class Checkpoint:
     """Named parts of a run, which are the same on every rank. With no path, nothing is saved."""
 
-    def __init__(self, path: Path | None = None, identity: Arrays | None = None, resume: bool = False) -> None:
-        self._path, self._identity = path, identity or {}
+    def __init__(self, path: Path | None = None, identities: Sequence[Arrays] = ({},), resume: bool = False) -> None:
+        """The first of `identities` is saved with the run. A checkpoint with any of them is of the same problem."""
+        self._path, self._identity = path, identities[0]
         self._parts: dict[str, Saved] = {}
         self._due = time.monotonic()
         self._loaded: Arrays = {}
@@ -34,10 +35,15 @@ class Checkpoint:
             self._loaded = read_archive(path, "checkpoint")
         elif resume:
             warn(f"there is no checkpoint at {path}, so the run starts from the beginning")
-        for name, now in self._identity.items() if self._loaded else ():
+        if self._loaded and all(changes := [self._first_change(identity) for identity in identities]):
+            raise InputError(f"{path} is of another problem: the {changes[0]} changed; restore it, or do not resume")
+
+    def _first_change(self, identity: Arrays) -> str | None:
+        for name, now in identity.items():
             then = self._loaded.get(f"problem/{name}", np.zeros(0))
             if then.shape != now.shape or not np.allclose(then, now, rtol=1e-11, atol=1e-13):
-                raise InputError(f"{path} is of another problem: the {name} changed; restore it, or do not resume")
+                return name
+        return None
 
     def keep(self, name: str, saved: Saved, start: Callable[[], None] = lambda: None) -> bool:
         """Restore a part, or else `start` it; then save it from now on. Returns whether it was restored."""
@@ -48,34 +54,36 @@ class Checkpoint:
         self._parts[name] = saved
         return bool(arrays)
 
-    def save_if_due(self, world: World, force: bool = False) -> None:
+    def save_if_due(self, ranks: Communicator, force: bool = False) -> None:
         if self._path is not None:
-            world.on_first(lambda: self._save() if force or time.monotonic() >= self._due else None)
+            ranks.on_first(lambda: self._save() if force or time.monotonic() >= self._due else None)
 
     def _save(self) -> None:
         assert self._path is not None
-        began, arrays = time.monotonic(), self._loaded | under("problem", self._identity)
+        began, renewed = time.monotonic(), tuple(f"{name}/" for name in self._parts)
+        arrays = {name: array for name, array in self._loaded.items() if not name.startswith(renewed)}
+        arrays |= under("problem", self._identity)
         for name, saved in self._parts.items():
             arrays |= under(name, saved.state())
         write_together({self._path: archive_writer("checkpoint", arrays)})
         self._due = time.monotonic() + max(_INTERVAL, 30 * (time.monotonic() - began))
 
 
-def identify(model: Compiled) -> Arrays:
+def identify(model: Compiled, scenarios: Tree | Lattice) -> Arrays:
     """Numbers that change when the problem does. Unlike a hash, they forgive another machine's rounding."""
-    problem, scenarios = model.problem, model.problem.scenarios
+    problem, objective = model.problem, model.objective
     if isinstance(scenarios, Lattice):
         outcomes = [*scenarios.probabilities, *scenarios.returns]
     else:
         outcomes = [scenarios.parent, scenarios.probability, scenarios.returns]
     growth = model.dynamics.growth(np.zeros(len(problem.assets)))
-    samples = model.utility._gain(np.linspace(-1, 4, 101), 1.0)
+    samples = model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
     parts = {
         "list of assets": [np.frombuffer("\n".join(problem.assets).encode(), np.uint8)],
         "scenarios": outcomes,
         "portfolio": [model.dynamics.initial, np.log([problem.wealth])],
         "cash flows or the interest": [model.dynamics.flows, growth],
-        "objective": [np.arctan(samples), model.counted, np.array([problem.of == "growth"])],
+        "objective": [np.arctan(samples), objective.weights, np.array([not objective.concave])],
         "costs or the rules": [
             np.arctan(array)
             for s in model.stages

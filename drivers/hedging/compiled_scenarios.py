@@ -1,57 +1,43 @@
-"""A rank's scenario problems, each solved whole."""
+"""A rank's scenario subproblems as warm LPs."""
 
 import numpy as np
 
+from ..adp.tree_passes import tree_tolerance
 from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
-from ..lp.subproblems import Forest
-from .layout import Layout
-from .penalty import Penalty, Terms
+from ..lp.subproblems import Subproblems
+from .bundles import Bundles
+from .penalty import Penalty, PHTerms
 
-_LINKS_A_CHUNK = 100
+_BRANCHES_A_BATCH = 100
 
 
-class Subproblems:
-    """Each is held twice, so that both bases stay warm: with the penalty, and without it for the bound."""
+def scenario_batches(run: Run, bundles: Bundles, function: ValueFunction) -> list[tuple[np.ndarray, Subproblems]]:
+    """This rank's scenarios, many to an LP; or one to an integer program."""
+    batches = bundles.batches(run.ranks.rank, 0 if run.model.integer else _BRANCHES_A_BATCH)
+    return [(scenarios, Subproblems(run.model, bundles.branches(scenarios), function)) for scenarios in batches]
 
-    def __init__(self, run: Run, layout: Layout, own: np.ndarray, states: np.ndarray, function: ValueFunction):
-        self._run, self._layout, self._states = run, layout, states
-        links = len(layout.paths) / layout.count + layout.nodes.shape[1]
-        size = 1 if run.model.integer else max(int(_LINKS_A_CHUNK / links), 1)
-        self._chunks = [own[start : start + size] for start in range(0, len(own), size)]
-        self._penalised, self._priced = (
-            [Forest(run.model, layout.links(chunk), function) for chunk in self._chunks] for _ in range(2)
-        )
-        self._penalties = [
-            Penalty(forest.stack, chunk, layout.shared, states)
-            for forest, chunk in zip(self._penalised, self._chunks, strict=True)
+
+def scenario_tolerance(run: Run, bundles: Bundles) -> float:
+    stages = 2 if bundles.periods == run.model.periods else run.model.periods
+    return min(tree_tolerance(run, stages), max(run.bounds.head_tolerance, min(run.bounds.gap, 0.01) / 40))
+
+
+class CompiledScenarios:
+    def __init__(self, run: Run, bundles: Bundles, function: ValueFunction) -> None:
+        self._run, self._bundles = run, bundles
+        self._batches = [
+            (lp, Penalty(lp.batch, scenarios, bundles.shared))
+            for scenarios, lp in scenario_batches(run, bundles, function)
         ]
 
-    def solve(self, terms: Terms) -> np.ndarray:
-        """(own scenarios, dates, states) after trading."""
-        model, decisions = self._run.model, []
-        for forest, penalty in zip(self._penalised, self._penalties, strict=True):
+    def solve(self, terms: PHTerms) -> np.ndarray:
+        """(own scenarios, periods, states) after trading."""
+        initial, tolerance = self._run.model.dynamics.initial, scenario_tolerance(self._run, self._bundles)
+        after = [np.zeros((0, len(initial)))]
+        for lp, penalty in self._batches:
             penalty.impose(terms)
-            forest.tangents.fixed_ref = terms.ref
-            solved = forest.solve(model.dynamics.initial, self._tolerance())
-            decisions.append(solved.after[np.lexsort((forest.stack.period, forest.stack.block))])
-        return np.concatenate(decisions or [np.zeros(0)]).reshape(
-            -1, self._layout.nodes.shape[1], len(model.dynamics.initial)
-        )
-
-    def bound(self, terms: Terms, value: float) -> tuple[float, np.ndarray | float]:
-        """These scenarios' part of the Lagrangian bound, as a gain, and of today's shadow prices near `value`."""
-        gain, shadow_prices = 0.0, 0.0
-        for forest, chunk in zip(self._priced, self._chunks, strict=True):
-            stack, probability = forest.stack, self._layout.probability[chunk]
-            columns, price = stack.after[:, self._states], terms.price[chunk[stack.block], stack.period]
-            forest.program.set_costs(columns, stack.reward_costs()[columns] - price)
-            forest.tangents.fixed_ref = terms.ref
-            solved = forest.solve(self._run.model.dynamics.initial, self._tolerance())
-            paid = stack.by_block(stack.block, (price * solved.after[:, self._states]).sum(axis=1))
-            gain += probability @ (solved.gain - paid)
-            shadow_prices += probability @ forest.shadow_prices(value)
-        return gain, shadow_prices
-
-    def _tolerance(self) -> float:
-        return self._run.tolerance(self._run.model.periods if self._run.options._learns else 2)
+            lp.reference = terms.reference if terms.rho.any() else None
+            by_scenario = np.lexsort((lp.batch.period, lp.batch.subproblem))
+            after.append(lp.solve(initial, tolerance).after[by_scenario])
+        return np.concatenate(after).reshape(-1, self._bundles.periods, len(initial))

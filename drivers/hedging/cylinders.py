@@ -15,6 +15,7 @@ from ...scenarios import InputError
 from ..inputs.problem_file import read_problem
 from ..lp.compiled import Compiled
 from ..lp.plan import hold, wealth_by_node
+from ..lp.ranges import ranges_after
 from ..output.export import linear_model
 
 _OUTWARD = np.cumsum(0.005 * 1.08 ** np.arange(36))  # dense, since these tangents cannot follow the solution
@@ -35,7 +36,7 @@ def kw_creator(cfg: Any) -> dict[str, Any]:
     if any(len(counts) > 1 for counts in branching):
         raise InputError(f"{cfg.problem}: generic_cylinders needs a balanced tree; use hedgetree solve for this one")
     cfg.branching_factors = [int(counts[0]) for counts in branching]
-    wealth = np.maximum(wealth_by_node(model, hold(model)), model.utility.floor + 0.1)
+    wealth = np.maximum(wealth_by_node(model, hold(model)), model.curve.floor + 0.1)
     return {"model": model, "wealth": wealth, "node_names": hub_node_names(tree, tree.periods - 1)}
 
 
@@ -47,15 +48,19 @@ def scenario_creator(name: str, model: Compiled, wealth: np.ndarray, node_names:
     tree = model.tree
     path = tree.paths(tree.periods)[int(name.removeprefix("scen"))].tolist()
     steps = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]
-    scenario = build_tree_model(model.problem, tree, path, np.ones(len(path)), wealth[path], steps)
+    scenario = build_tree_model(model.data, tree, path, np.ones(len(path)), wealth[path], steps)
     scenario._mpisppy_probability, scenario._mpisppy_node_list = float(tree.reach[path[-1]]), []
+    ranges = ranges_after(model.stages, model.dynamics, [tree.returns[tree.level(t + 1)] for t in range(tree.periods)])
     for date, node in enumerate(path[:-1]):
         states = scenario.stage[tree.names[node]].states
         hedged = [state.after for state, bounded in zip(states, model.stages[date].bounded, strict=True) if bounded]
-        richest = model.problem._richest(date)
-        for state in states[: model.dynamics.cash + 1]:
-            if not state.after.has_ub():  # mpi-sppy's linearised penalty needs one
-                state.after.setub(richest)
+        for state, lower, upper in zip(states, ranges[date].lower, ranges[date].upper, strict=True):
+            if np.isfinite(upper - lower):  # mpi-sppy's linearised penalty needs both
+                own_lower, own_upper = state.after.bounds
+                state.after.bounds = (
+                    lower if own_lower is None else own_lower,
+                    upper if own_upper is None else own_upper,
+                )
         parent = node_names[path[date - 1]] if date else None
         scenario._mpisppy_node_list.append(
             ScenarioNode(

@@ -53,31 +53,31 @@ class AdpExtension(Extension):
 
 class Hub(PH):
     def __init__(self, coordinator: Coordinator, comm: Any) -> None:
-        self.coordinator, self._layout = coordinator, coordinator.layout
-        self._node_names = hub_node_names(self._layout.tree, self._layout.depth)
+        self.coordinator, self._bundles = coordinator, coordinator.bundles
+        self._node_names = hub_node_names(self._bundles.tree, self._bundles.depth)
         self._entries: dict[str, list[Any]] = {}
-        names = [f"scenario{number}" for number in range(self._layout.count)]
-        nodes = self._node_names if self._layout.depth > 1 else None
+        names = [f"scenario{number}" for number in range(self._bundles.count)]
+        nodes = self._node_names if self._bundles.depth > 1 else None
         super().__init__(
             dict(_OPTIONS), names, self._slim_model, all_nodenames=nodes, mpicomm=comm, extensions=AdpExtension
         )
 
     def _slim_model(self, name: str) -> pyo.ConcreteModel:
-        layout, number = self._layout, int(name.removeprefix("scenario"))
+        bundles, number = self._bundles, int(name.removeprefix("scenario"))
         model = pyo.ConcreteModel(name)
-        model.after = pyo.Var(range(layout.depth), range(len(self.coordinator.states)), initialize=0.0)
+        model.after = pyo.Var(range(bundles.depth), range(self.coordinator.tuner.decisions.shape[2]), initialize=0.0)
         model.utility = pyo.Objective(expr=0, sense=pyo.maximize)
-        model._mpisppy_probability = float(layout.probability[number])
+        model._mpisppy_probability = float(bundles.probability[number])
         model._mpisppy_node_list = [
             ScenarioNode(
                 self._node_names[node],
-                float(layout.tree.probability[node]),
+                float(bundles.tree.probability[node]),
                 date + 1,
                 0,
-                [model.after[date, state] for state in range(len(self.coordinator.states))],
+                [model.after[date, state] for state in range(self.coordinator.tuner.decisions.shape[2])],
                 model,
             )
-            for date, node in enumerate(layout.nodes[number, : layout.depth])
+            for date, node in enumerate(bundles.nodes[number, : bundles.depth])
         ]
         return model
 
@@ -87,11 +87,11 @@ class Hub(PH):
 
     def _create_communicators(self) -> None:
         """Nodes on the same ranks share a communicator. One a node would soon exhaust MPICH's 2,046."""
-        layout = self._layout
+        bundles = self._bundles
         self._by_ranks = {(0, self.n_proc - 1): self.mpicomm}
-        for nodes in layout.nodes[:, : layout.depth].T:
+        for nodes in bundles.nodes[:, : bundles.depth].T:
             distinct, first, count = np.unique(nodes, return_index=True, return_counts=True)
-            for node, low, high in zip(distinct, layout.rank[first], layout.rank[first + count - 1], strict=True):
+            for node, low, high in zip(distinct, bundles.rank[first], bundles.rank[first + count - 1], strict=True):
                 inside = low <= self.cylinder_rank <= high
                 if (low, high) not in self._by_ranks:
                     self._by_ranks[low, high] = self.mpicomm.Split(0 if inside else MPI.UNDEFINED, self.cylinder_rank)
@@ -115,10 +115,10 @@ class Hub(PH):
 
     def solve_loop(self, *_: Any, **__: Any) -> None:
         decisions = self.coordinator.solve()
-        own, terms = self.coordinator.own, self.coordinator.terms
-        self._write("after", decisions[own][..., self.coordinator.states])
+        own, terms = self.coordinator.own, self.coordinator.tuner.terms
+        self._write("after", decisions[own])
         self._write("W", terms.price[own])  # changed only by a rescaling or a checkpoint
-        self._write("rho", np.broadcast_to(terms.rho[own, :, None], terms.price[own].shape))
+        self._write("rho", terms.rho[own])
         for scenario in self.local_scenarios.values():
             data = scenario._mpisppy_data
             data.solution_available, data.outer_bound, data.inner_bound = True, np.inf, -np.inf
@@ -135,27 +135,27 @@ class Hub(PH):
 
     def read(self, name: str) -> np.ndarray:
         values = np.array([entry._value for entry in self._of(name)], float)
-        return values.reshape(len(self.local_scenarios), self._layout.depth, -1)
+        return values.reshape(len(self.local_scenarios), self._bundles.depth, -1)
 
     def _write(self, name: str, values: np.ndarray) -> None:
-        for entry, value in zip(self._of(name), values[:, : self._layout.depth].ravel().tolist(), strict=True):
+        for entry, value in zip(self._of(name), values[:, : self._bundles.depth].ravel().tolist(), strict=True):
             entry._value = value
 
 
 def hedge(coordinator: Coordinator) -> None:
     """Ends by raising Stop. Ranks beyond the number of scenarios stay out of the hub, but help with ADP."""
     mpisppy.tt_timer.ostream = None
-    world, in_hub = coordinator.run.world, bool(len(coordinator.own))
+    ranks, in_hub = coordinator.run.ranks, bool(len(coordinator.own))
     comm = getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)  # without mpi4py, its stand-in has only the latter
     with contextlib.ExitStack() as cleanup:
-        if world.size > 1:
-            comm = world.comm.Split(int(in_hub), world.rank)
+        if ranks.size > 1:
+            comm = ranks.comm.Split(int(in_hub), ranks.rank)
             cleanup.callback(comm.Free)
         if in_hub:
             hub = Hub(coordinator, comm)
             cleanup.callback(hub.free)
             hub.ph_main(finalize=False)
-        nothing = np.zeros((0, coordinator.layout.depth, len(coordinator.states)))
+        nothing = np.zeros((0, coordinator.bundles.depth, coordinator.tuner.decisions.shape[2]))
         while True:
             coordinator.solve()
             coordinator.review(nothing, nothing)

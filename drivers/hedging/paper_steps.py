@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ..adp.value_function import ValueFunction
 from ..convergence.run import Stop
-from ..lp.plan import hold, wealth_by_node
-from ..solving.growth import linearisation_point
+from ..lp.plan import hold, linearisation_point, wealth_by_node
 from .coordinator import Coordinator
 from .stagewise import Stagewise
 
@@ -14,28 +12,31 @@ class PaperCoordinator(Coordinator):
     """Steps 1 to 4 of the paper: stagewise scenarios, no bound, and the ε rule or N_max to stop."""
 
     _scenarios: Stagewise
-    N_MAX = 200
+    epsilon = 1e-3
+    n_max: float = 200
 
-    def _subproblems(self, function: ValueFunction) -> Stagewise:
+    def _subproblems(self) -> Stagewise:
         run = self.run
-        scenarios = Stagewise(run, self.layout, self.own, self.states, function)
-        if run.model.problem.of == "growth":
-            scenarios.linearise(linearisation_point(run, run.best and run.best.plan))
-        if not self._resumed:
-            scenarios.start(hold(run.model).after, self.terms.unpenalised())
+        self.iterates: list[np.ndarray] = []  # wealth by node, at each iteration
+        scenarios = Stagewise(run, self.bundles, self._passes.function)
+        if not run.model.objective.concave:
+            scenarios.linearise(linearisation_point(run.model, run.bounds.incumbent and run.bounds.incumbent.plan))
+        if not self.tuner.has_consensus:
+            scenarios.start(hold(run.model), self.tuner.terms.unpenalised())
         return scenarios
 
-    def _judge(self, strayed: np.ndarray, moved: np.ndarray) -> None:
-        run = self.run
+    def _judge(self) -> None:
+        run, tuner = self.run, self.tuner
         self._scenarios.learn()
-        plan = run.offer(self._project())
-        run.iterates.append(wealth_by_node(run.model, plan))
-        if run.model.problem.of == "growth":
-            self._scenarios.linearise(linearisation_point(run, plan))
-        by_node = self.layout.average((strayed**2 + moved**2).sum(axis=2, keepdims=True))
-        if np.sqrt(by_node.max()) < run.options.epsilon:
+        nearest = self._nearest_plan()
+        plan = run.bounds.offer(nearest) or nearest
+        self.iterates.append(wealth_by_node(run.model, plan.after))
+        if not run.model.objective.concave:
+            self._scenarios.linearise(linearisation_point(run.model, plan))
+        by_node = self.bundles.average((tuner.strayed**2 + tuner.moved**2).sum(axis=2, keepdims=True))
+        if np.sqrt(by_node.max()) < self.epsilon and tuner.count > 1:
             raise Stop("converged")
-        if run.options.max_iterations is None and self._count >= self.N_MAX:
+        if tuner.count >= self.n_max:
             raise Stop("limit")
-        run.step(patience=None)
-        self._rescale()
+        run.end_round(patience=None)
+        tuner.rescale()

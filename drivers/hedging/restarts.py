@@ -2,24 +2,27 @@
 
 import numpy as np
 
-from .penalty import Terms
+from .penalty import PHTerms
 
 _SHORTEST = 8  # iterations
 
 
-class Spiral:
+class Restarts:
     """Notices when the iterates come back toward where they were, and restarts from their mean."""
 
     def __init__(self) -> None:
         self._count = 0
 
-    def shortcut(self, terms: Terms, weight: np.ndarray) -> Terms:
-        """`weight` is each scenario's at each date."""
+    def reset(self) -> None:
+        self._count = 0
+
+    def shortcut(self, terms: PHTerms, weight: np.ndarray) -> PHTerms:
+        """`weight`, (scenarios, periods, 1), is each decision's."""
         point = np.stack([terms.consensus, terms.price])
-        scale = np.stack([weight * terms.rho, weight / terms.rho])
+        scale = np.stack([weight * terms.rho, weight / terms.rho])  # the norm in which the iterates contract
 
         def distance(other: np.ndarray) -> float:
-            return float(np.sqrt(np.vdot(scale, ((point - other) ** 2).sum(axis=-1))))
+            return float(np.sqrt(np.vdot(scale, (point - other) ** 2)))
 
         if not self._count:
             self._first, self._last, self._sum, self._travelled = point, point, 0 * point, 0.0

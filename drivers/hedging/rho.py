@@ -3,33 +3,39 @@
 import numpy as np
 
 from ..lp.compiled import Compiled
-from ..lp.plan import Plan, utility_arguments, wealth_by_node
+from ..lp.plan import wealth_by_node
 
 
-def natural_rho(model: Compiled, plan: Plan, ref: float) -> np.ndarray:
-    """By decision node: what is at stake there × the spread of returns ÷ wealth².
+def stakes_on_tree(model: Compiled, after: np.ndarray, reference: float) -> tuple[np.ndarray, np.ndarray]:
+    """By decision node, under a plan: its wealth, and the slope of scaled utility in that wealth.
 
-    Scenarios disagree about holdings by the order of wealth, and reconciling them takes prices of the order
-    of marginal utility × spread. ρ turns the one into the other; the constant was measured.
+    Deposits to come add to utility, but not to this slope. A saver has far less at stake today than in all.
     """
-    tree, wealth = model.tree, wealth_by_node(model, plan)
-    arguments = np.maximum(utility_arguments(model, wealth), 0.05)
-    terms = model.counted[tree.depth] + (tree.depth == tree.periods) * model.terms[tree.periods]
-    own = terms * np.clip(model.utility._marginal(arguments, ref), 1e-3, 1e3) * arguments
-    stake = np.zeros(len(wealth))
-    for period in range(tree.periods, 0, -1):
-        nodes = tree.level(period)
-        np.add.at(stake, tree.parent[nodes], tree.probability[nodes] * (own + stake)[nodes])
-    spread = max(float(np.sqrt(tree.reach[1:] @ (tree.returns[1:] ** 2).mean(axis=1) / tree.periods)), 1e-3)
-    return (2.5 * spread * stake / np.maximum(wealth, 0.05) ** 2)[: tree.decisions]
+    tree, objective, curve = model.tree, model.objective, model.curve
+    wealth = wealth_by_node(model, after)
+    arguments = np.maximum(objective.arguments(tree, wealth), curve.floor + 1e-6)
+    marginal = objective.weights[tree.depth] * np.clip(curve.marginal(arguments, reference), 1e-4, 1e4)
+    size = np.maximum(np.abs(wealth), 0.01)
+    if not objective.concave:
+        marginal /= size
+    later = np.zeros(len(wealth))
+    for date in range(tree.periods, 0, -1):
+        nodes = tree.level(date)
+        grown = wealth[nodes] - model.dynamics.wealth(model.dynamics.flows[date])
+        growth = np.clip(grown / size[tree.parent[nodes]], 0.5, 2)
+        np.add.at(later, tree.parent[nodes], tree.probability[nodes] * growth * (marginal + later)[nodes])
+    return size[: tree.decisions], later[: tree.decisions]
 
 
-def rebalanced(factor: float, disagreement: float, movement: float, iteration: int) -> float:
+def spread_of_returns(model: Compiled) -> float:
+    tree = model.tree
+    return max(float(np.sqrt(tree.reach[1:] @ (tree.returns[1:] ** 2).mean(axis=1) / tree.periods)), 1e-3)
+
+
+def rebalanced(factor: np.ndarray, disagreement: np.ndarray, movement: np.ndarray, iteration: int) -> np.ndarray:
     """Raise ρ while scenarios disagree far more than their consensus moves, and lower it in the opposite case.
 
     The steps die away, because a ρ that keeps changing can drive the iterates round in a cycle.
     """
     step = 1.2 ** ((1 + iteration / 40) ** -2)
-    if disagreement > 4 * movement:
-        return factor * step
-    return factor / step if movement > 2 * disagreement else factor
+    return factor * np.where(disagreement > 4 * movement, step, np.where(movement > 2 * disagreement, 1 / step, 1))

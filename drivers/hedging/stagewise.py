@@ -1,69 +1,68 @@
 """The paper's Step 2: each scenario solved one stage at a time, against its own separable slopes."""
 
-import dataclasses
 from functools import partial
 
 import numpy as np
 
 from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
-from ..lp.batch import Links
-from ..lp.compiled import Compiled
-from ..lp.subproblems import Forest
-from .layout import Layout
-from .penalty import Penalty, Terms
+from ..lp.batch import Branches
+from ..lp.subproblems import Subproblems
+from .bundles import Bundles
+from .penalty import Penalty, PHTerms
 
 
 class Stagewise:
     """A rank's scenarios, side by side in one LP a date."""
 
-    def __init__(self, run: Run, layout: Layout, own: np.ndarray, states: np.ndarray, function: ValueFunction):
-        self._run, self._layout, self._own, self._states, self._function = run, layout, own, states, function
-        self._model: Compiled = run.model
-        self._stages: dict[int, tuple[Forest, Penalty]] = {}
+    def __init__(self, run: Run, bundles: Bundles, function: ValueFunction) -> None:
+        self._run, self._model, self._bundles, self._function = run, run.model, bundles, function
+        self._own = bundles.of_rank(run.ranks.rank)
+        self._stages: dict[int, tuple[Subproblems, Penalty]] = {}
         self._lessons: list[tuple] = []
 
     def linearise(self, around: np.ndarray) -> None:
         """Slopes are smoothed, not proved, so growth can be linearised anew at every iteration."""
-        self._model, self._stages = dataclasses.replace(self._model, around=around), {}
+        self._model, self._stages = self._model.linearised(around), {}
 
-    def start(self, before: np.ndarray, terms: Terms) -> None:
+    def start(self, before: np.ndarray, terms: PHTerms) -> None:
         """Give every function its first slopes, going backward from these states by node."""
         for period in range(self._model.periods - 1, 0, -1):
-            states = before[self._layout.nodes[self._own, period]]
-            self._run.world.gather(partial(self._solve_stage, period, states, terms))
+            states = before[self._bundles.nodes[self._own, period]]
+            self._run.ranks.gather(partial(self._solve_stage, period, states, terms))
             self.learn()
 
-    def solve(self, terms: Terms) -> np.ndarray:
-        """(own scenarios, dates, states) after trading."""
+    def solve(self, terms: PHTerms) -> np.ndarray:
+        """(own scenarios, periods, states) after trading."""
         model = self._model
-        decisions = np.empty((len(self._own), model.periods, len(model.dynamics.initial)))
+        after = np.empty((len(self._own), model.periods, len(model.dynamics.initial)))
         before = np.tile(model.dynamics.initial, (len(self._own), 1))
         for period in range(model.periods):
-            decisions[:, period] = self._solve_stage(period, before, terms)
-            returns = model.tree.returns[self._layout.paths[self._own, period + 1]]
-            before = model.dynamics.arrive(decisions[:, period], returns, period + 1)
-        return decisions
+            after[:, period] = self._solve_stage(period, before, terms)
+            returns = model.tree.returns[self._bundles.paths[self._own, period + 1]]
+            before = model.dynamics.arrive(after[:, period], returns, period + 1)
+        return after
 
-    def _solve_stage(self, period: int, before: np.ndarray, terms: Terms) -> np.ndarray:
+    def _solve_stage(self, period: int, before: np.ndarray, terms: PHTerms) -> np.ndarray:
         own = self._own
         if not len(own):
             return before
         if period not in self._stages:
-            links = Links(np.arange(len(own)), self._layout.paths[own, period + 1], np.ones(len(own)))
-            forest = Forest(self._model, links, self._function, rows=own)
-            self._stages[period] = forest, Penalty(forest.stack, own, self._layout.shared, self._states)
-        forest, penalty = self._stages[period]
+            branches = Branches(np.arange(len(own)), self._bundles.paths[own, period + 1], np.ones(len(own)))
+            lp = Subproblems(self._model, branches, self._function, rows=own)
+            self._stages[period] = lp, Penalty(lp.batch, own, self._bundles.shared)
+        lp, penalty = self._stages[period]
         penalty.impose(terms)
-        solved = forest.solve(before, self._run.tolerance(2))
+        lp.reference = terms.reference if terms.rho.any() else None
+        solved = lp.solve(before, self._run.rule.tolerance(2))
         if period:
-            self._lessons.append((period, own, before, solved.cut, solved.fence))
+            self._lessons.append((period, own, before, self._function.cuts_from(lp, solved), solved.feasibility_cuts))
         return solved.after
 
     def learn(self) -> None:
         """Update every rank's slopes from the duals of all, so that any rank could take over any scenario."""
-        for lessons in self._run.world.gather(lambda: self._lessons):
-            for period, rows, states, cuts, fences in lessons:
+        for lessons in self._run.ranks.gather(lambda: self._lessons):
+            for period, rows, states, cuts, feasibility_cuts in lessons:
                 self._function.learn(period, rows, states, cuts)
-                self._function.fence(period, rows, states, fences)
+                self._function.learn_feasibility(period, rows, states, feasibility_cuts)
         self._lessons = []

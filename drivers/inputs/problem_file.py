@@ -10,6 +10,7 @@ import pandas as pd
 
 from ... import models
 from ...models.edits import blame
+from ...models.limits import check_limits
 from ...models.problem import FieldError, by_asset
 from ...models.utility import Utility
 from ...scenarios import (
@@ -200,7 +201,7 @@ class ProblemFile(ProblemText):
             given["groups"] = {name: models.Group(**group.given()) for name, group in self.spec.limits.groups.items()}
             with self.at("limits"):
                 edits.append(limits := models.Limits(**given))
-                limits._check(assets)
+                check_limits(limits, assets)
         if self.spec.model.edits is not None:
             edits.append(_load_edit(self._beside(self.spec.model.edits)))
         return edits

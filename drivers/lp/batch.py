@@ -1,4 +1,4 @@
-"""Stages chained along a tree, with many independent pieces of it side by side in one LP."""
+"""The constraints of many independent subproblems, side by side in one LP. Each is a piece of the scenario tree."""
 
 from __future__ import annotations
 
@@ -13,121 +13,151 @@ from .program import Program
 from .segments import selection
 
 
-class Links(NamedTuple):
-    """Branches of a tree, each named by the node that it leads to. Those of one block are connected."""
+class Branches(NamedTuple):
+    """Branches of a tree, shared out among subproblems. Those of one subproblem are connected."""
 
-    block: np.ndarray
-    node: np.ndarray
-    weight: np.ndarray  # the probability of the branch within its block
+    subproblem: np.ndarray  # (branches,)
+    node: np.ndarray  # (branches,) that each leads to
+    probability: np.ndarray  # (branches,) within its subproblem
 
     @classmethod
-    def down_to(cls, tree: Tree, period: int) -> Links:
-        """One block: the tree as far as a date."""
-        nodes = np.arange(1, tree.level(period)[-1] + 1)
+    def down_to(cls, tree: Tree, date: int) -> Branches:
+        """One subproblem: the tree as far as a date."""
+        nodes = np.arange(1, tree.level(date)[-1] + 1)
         return cls(np.zeros_like(nodes), nodes, tree.reach[nodes])
 
     @classmethod
-    def below(cls, tree: Tree, nodes: np.ndarray) -> Links:
-        """A block for each of a run of nodes: its own branches."""
+    def below(cls, tree: Tree, nodes: np.ndarray) -> Branches:
+        """A subproblem for each of a run of nodes: its own branches."""
         children = np.arange(*np.searchsorted(tree.parent, [nodes[0], nodes[-1] + 1]))
         return cls(tree.parent[children] - nodes[0], children, tree.probability[children])
 
     @classmethod
-    def along(cls, tree: Tree, paths: np.ndarray, block: np.ndarray) -> Links:
-        """Paths from the root, as `Tree.paths` gives them, gathered into blocks."""
+    def along(cls, tree: Tree, paths: np.ndarray, subproblem: np.ndarray) -> Branches:
+        """Paths from the root, (paths, dates), each given to a subproblem. Paths of one subproblem share branches."""
         reach = tree.reach[paths[:, -1]]
-        keys, link = np.unique(block[:, None] * len(tree.parent) + paths[:, 1:], return_inverse=True)
-        weight = np.bincount(link.ravel(), np.repeat(reach / np.bincount(block, reach)[block], paths.shape[1] - 1))
-        return cls(*np.divmod(keys, len(tree.parent)), weight)
+        path_probability = reach / np.bincount(subproblem, reach)[subproblem]
+        keys = subproblem[:, None] * len(tree.parent) + paths[:, 1:]  # (paths, periods), one number for the pair
+        distinct, branch = np.unique(keys, return_inverse=True)
+        probability = np.bincount(branch.ravel(), np.repeat(path_probability, keys.shape[1]))
+        return cls(*np.divmod(distinct, len(tree.parent)), probability)
 
 
-class Stack:
-    """The constraints of a decision, a member, at each node that a link leaves.
+class Arrival(NamedTuple):
+    """States in terms of the LP's columns: growth × x[columns] + flow. Each array is (how many, states)."""
 
-    A block's first member starts from columns that are fixed at its incoming state, so that their reduced
-    costs are the block's slopes. Later members start from their parent's columns.
+    columns: np.ndarray
+    growth: np.ndarray
+    flow: np.ndarray
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return self.growth * x[self.columns] + self.flow
+
+
+class Batch:
+    """A copy of the compiled stage, a *decision*, for each node that a subproblem's branches leave.
+
+    A subproblem's first decision starts from columns that are fixed at its incoming state, so that their reduced
+    costs are the slopes of its value. Later decisions start from their parent's columns.
     """
 
-    def __init__(self, model: Compiled, links: Links) -> None:
-        self.model, self.links = model, links
+    def __init__(self, model: Compiled, branches: Branches) -> None:
+        self.model, self.branches = model, branches
+        self.count = int(branches.subproblem.max()) + 1
         tree, states = model.tree, len(model.dynamics.initial)
-        self.blocks = int(links.block.max()) + 1
-        keys, self.source = np.unique(tree.parent[links.node] * self.blocks + links.block, return_inverse=True)
-        self.node, self.block = np.divmod(keys, self.blocks)  # of each member; periods are in order
-        self.period, self.weight = tree.depth[self.node], np.bincount(self.source, links.weight)
-        self.date = tree.depth[links.node]
-        self.growth = model.dynamics.growth(tree.returns[links.node])
-        ends = links.node * self.blocks + links.block
-        inner = np.isin(ends, keys)
-        self.frontier = np.flatnonzero(~inner & (self.date < model.periods))  # a value function takes over
-        self._entry = np.full(len(keys), -1)  # the link into each member
-        self._entry[np.searchsorted(keys, ends[inner])] = np.flatnonzero(inner)
 
-        self.program = Program(cost_scale=1 / np.median(links.weight))
-        self.incoming = self.program.add_columns(self.blocks * states, 0, 0).reshape(-1, states)
+        # (decisions,) in order of node, and so of period.
+        starts = tree.parent[branches.node] * self.count + branches.subproblem
+        keys, self.source = np.unique(starts, return_inverse=True)  # `source` is the decision that each branch leaves
+        self.node, self.subproblem = np.divmod(keys, self.count)
+        self.period = tree.depth[self.node]
+        self.probability = np.bincount(self.source, branches.probability)
+
+        # (branches,)
+        self.date = tree.depth[branches.node]
+        self._growth = model.dynamics.growth(tree.returns[branches.node])
+        ends = branches.node * self.count + branches.subproblem
+        continued = np.isin(ends, keys)
+        self.frontier = np.flatnonzero(~continued & (self.date < model.periods))  # where a value function takes over
+        self._entry = np.full(len(keys), -1)  # the branch into each decision
+        self._entry[np.searchsorted(keys, ends[continued])] = np.flatnonzero(continued)
+
+        self.program = Program(cost_scale=1 / max(np.median(branches.probability), 1e-6))
+        self.incoming = self.program.add_columns(self.count * states, 0, 0).reshape(-1, states)
         self.after = np.empty((len(keys), states), int)
-        own = [self._add_columns(period) for period in np.unique(self.period)]
+        # The lists below have an entry for each period.
+        self._decisions = [np.flatnonzero(self.period == period) for period in np.unique(self.period)]
+        self.stages = [model.stages[self.period[decisions[0]]] for decisions in self._decisions]
+        self.columns = [self._add_columns(place) for place in range(len(self.stages))]  # (decisions, own columns)
         self.width = self.program.width
         self.program.likely_basic.append(self.after.ravel())
-        self.rows: list[np.ndarray] = []  # for each period, (members, rows of the stage)
-        rewards = [self._add_rows(members, columns) for members, columns, _ in own]
+        self.rows: list[np.ndarray] = []  # (decisions, rows of the stage)
+        self.row_limits: list[np.ndarray] = []  # (lower and upper, decisions, rows of the stage)
+        rewards = [self._add_rows(place) for place in range(len(self.stages))]
         self._reward = sparse.vstack([matrix for matrix, _ in rewards], format="csr")
         self._fixed_reward = np.concatenate([constant for _, constant in rewards])
-        self.program.make_integer(np.concatenate([integer.ravel() for _, _, integer in own]))
+        integer = [own[:, stage.integer[states:]] for own, stage in zip(self.columns, self.stages, strict=True)]
+        self.program.make_integer(np.concatenate([columns.ravel() for columns in integer]))
 
-    def _add_columns(self, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        stage, members, states = (self.model.stages[period], np.flatnonzero(self.period == period), self.after.shape[1])
-        lower, upper = (np.tile(bound[states:], len(members)) for bound in (stage.lower, stage.upper))
-        columns = self.program.add_columns(len(lower), lower, upper).reshape(len(members), -1)
-        self.after[members] = columns[:, stage.after - states]
-        return members, columns, columns[:, stage.integer[states:]]
+    def _add_columns(self, place: int) -> np.ndarray:
+        """All but the state before the decision, which is put in terms of earlier columns."""
+        stage, decisions, states = self.stages[place], self._decisions[place], self.after.shape[1]
+        lower, upper = (np.tile(bound[states:], len(decisions)) for bound in (stage.lower, stage.upper))
+        columns = self.program.add_columns(len(lower), lower, upper).reshape(len(decisions), -1)
+        self.after[decisions] = columns[:, stage.after - states]
+        return columns
 
-    def _add_rows(self, members: np.ndarray, columns: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """Copies of the stage, with the state before each put in terms of earlier columns."""
-        stage, count = self.model.stages[self.period[members[0]]], len(members)
-        before, growth, flow = self.before(members)
-        place = np.hstack([before, columns]).reshape(-1, 1)
-        substitute = selection(place, self.width, np.hstack([growth, np.ones(columns.shape)]).reshape(-1, 1))
-        shift = np.hstack([flow, np.zeros(columns.shape)])
-        moved = (stage.matrix @ shift.T).T
-        matrix = sparse.kron(sparse.eye_array(count), stage.matrix, format="csr") @ substitute
-        rows = self.program.add_rows(matrix, (stage.row_lower - moved).ravel(), (stage.row_upper - moved).ravel())
-        self.rows.append(rows.reshape(count, -1))
-        reward = selection(np.arange(len(place)).reshape(count, -1), len(place), stage.reward[:-1]) @ substitute
-        return reward, shift @ stage.reward[:-1] + stage.reward[-1]
+    def _add_rows(self, place: int) -> tuple[sparse.csr_array, np.ndarray]:
+        """Returns each decision's reward as matrix @ x + constant."""
+        stage, own, before = self.stages[place], self.columns[place], self.before(self._decisions[place])
+        # The stage's columns at each decision, (decisions, columns), are factor × x[source] + offset.
+        source = np.hstack([before.columns, own])
+        factor = np.hstack([before.growth, np.ones(own.shape)])
+        offset = np.hstack([before.flow, np.zeros(own.shape)])
+        substitution = selection(source.reshape(-1, 1), self.width, factor.reshape(-1, 1))
 
-    def before(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The state before each member's decision, as growth × columns + flow."""
-        entry = self._entry[members]
-        first = entry[:, None] < 0
-        columns, growth, flow = self.arrival(entry)
-        return (np.where(first, self.incoming[self.block[members]], columns), np.where(first, 1, growth), flow * ~first)
+        matrix = sparse.kron(sparse.eye_array(len(own)), stage.matrix, format="csr") @ substitution
+        moved = (stage.matrix @ offset.T).T
+        self.row_limits.append(np.array([stage.row_lower - moved, stage.row_upper - moved]))
+        rows = self.program.add_rows(matrix, *self.row_limits[-1].reshape(2, -1))
+        self.rows.append(rows.reshape(len(own), -1))
+        rewards = selection(np.arange(source.size).reshape(source.shape), source.size, stage.reward[:-1])
+        return rewards @ substitution, stage.rewards(offset)
 
-    def arrival(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The state at the end of each link, as growth × columns + flow."""
-        return self.after[self.source[links]], self.growth[links], self.model.dynamics.flows[self.date[links]]
+    def arrival(self, branches: np.ndarray) -> Arrival:
+        """The state at the end of each of these branches."""
+        flows = self.model.dynamics.flows
+        return Arrival(self.after[self.source[branches]], self._growth[branches], flows[self.date[branches]])
 
-    def states(self, x: np.ndarray, links: np.ndarray) -> np.ndarray:
-        columns, growth, flow = self.arrival(links)
-        return growth * x[columns] + flow
+    def before(self, decisions: np.ndarray) -> Arrival:
+        """The state before each of these decisions."""
+        first = self._entry[decisions, None] < 0
+        columns, growth, flow = self.arrival(self._entry[decisions])
+        incoming = self.incoming[self.subproblem[decisions]]
+        return Arrival(np.where(first, incoming, columns), np.where(first, 1, growth), np.where(first, 0, flow))
+
+    def decisions(self, x: np.ndarray) -> list[np.ndarray]:
+        """For each period, (decisions, columns of its stage)."""
+        pairs = zip(self._decisions, self.columns, strict=True)
+        return [np.hstack([self.before(decisions).at(x), x[own]]) for decisions, own in pairs]
 
     def holding_still(self, incoming: np.ndarray) -> np.ndarray:
-        """Values for the state columns if nothing is traded."""
+        """(width,) values for the state columns if nothing is traded."""
         x = np.zeros(self.width)
         x[self.incoming] = incoming
-        for period in np.unique(self.period):
-            members = np.flatnonzero(self.period == period)
-            columns, growth, flow = self.before(members)
-            x[self.after[members]] = growth * x[columns] + flow
+        for decisions in self._decisions:
+            x[self.after[decisions]] = self.before(decisions).at(x)
         return x
 
-    def rewards(self, x: np.ndarray) -> np.ndarray:
-        """Each member's objective terms from edits, in utility."""
-        return self._reward @ x[: self.width] + self._fixed_reward
+    def expected_rewards(self, x: np.ndarray) -> np.ndarray:
+        """(subproblems,) the objective terms from edits, in utility."""
+        rewards = self._reward @ x[: self.width] + self._fixed_reward
+        return self.total(self.subproblem, self.probability * rewards)
 
-    def reward_costs(self) -> np.ndarray:
-        """The expected rewards as costs of the columns, in gain over initial wealth."""
-        return self.weight @ self._reward / self.model.utility.slope(1.0)
+    def reward_costs(self, scale: np.ndarray) -> np.ndarray:
+        """(width,) those terms as costs of the columns, each subproblem's times its `scale`."""
+        return (self.probability * scale[self.subproblem]) @ self._reward
 
-    def by_block(self, block: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.bincount(block, values, self.blocks).astype(float)  # it is int when empty
+    def total(self, subproblem: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(subproblems,) the sum of the values that belong to each."""
+        return np.bincount(subproblem, values, self.count).astype(float)  # it is int when empty

@@ -2,32 +2,48 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyomo.environ as pyo
 
-from ...models import PowerUtility, Problem
+from ...models import Problem
+from ...models.curves import Curve, PowerCurve
+from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
-from ...models.utility import Hyperbolic, Utility
+from ...models.objective import Objective, TailMean
+from ...models.stage import build_stage
 from ...scenarios import InputError, Lattice, Tree
-from .compiler import Stage, compile_stage
-
-STEEPEST = 1e6  # steeper tangents would swamp an LP, and flatter ones still bound the utility
+from .compiler import compile_stage
+from .program import Unbounded
+from .ranges import bounded_states, range_on_arrival, ranges_after
+from .stage import Stage
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    problem: Problem
+    data: ProblemData
     stages: tuple[Stage, ...]
     dynamics: Dynamics
-    plain: bool  # values are sums of utility, not certainty equivalents
     precision: float  # the gap that is wanted, which sets how many tangents an LP has room for
-    around: np.ndarray | None = None  # (nodes,) the wealth at which growth is linearised
 
-    @cached_property
-    def utility(self) -> Utility:
-        return self.problem.utility._in_multiples_of(self.problem.wealth)
+    @property
+    def problem(self) -> Problem:
+        return self.data.problem
+
+    @property
+    def objective(self) -> Objective:
+        return self.data.objective
+
+    @property
+    def curve(self) -> Curve:
+        return self.data.objective.curve
+
+    @property
+    def periods(self) -> int:
+        return len(self.stages)
 
     @cached_property
     def tree(self) -> Tree:
@@ -36,56 +52,91 @@ class Compiled:
         return scenarios.expand(1) if isinstance(scenarios, Lattice) else scenarios
 
     @cached_property
-    def counted(self) -> np.ndarray:
-        return self.problem._counted
-
-    @cached_property
-    def terms(self) -> np.ndarray:
-        """(periods + 1,) the number of utility terms after each date."""
-        return self.counted.sum() - self.counted.cumsum()
-
-    @cached_property
-    def steepest(self) -> float:
-        """The lowest wealth at which a plain model takes a tangent."""
-        wealth = self.utility._offset(np.ones(1), np.linspace(-16, 0, 801))
-        return float(wealth[self.utility._marginal(wealth, 1.0) < STEEPEST][0])
-
-    @property
-    def periods(self) -> int:
-        return len(self.stages)
-
-    @property
     def integer(self) -> bool:
         return any(stage.integer.any() for stage in self.stages)
 
     @cached_property
-    def scales(self) -> bool:
-        """Whether doubling a state doubles its certainty equivalent, so that cuts pass through the origin."""
-        limits = np.concatenate([np.r_[s.row_lower, s.row_upper] for s in self.stages[1:] or self.stages])
-        power = isinstance(self.utility, PowerUtility) and self.utility.floor == 0
-        fixed_amounts = limits[np.isfinite(limits)].any() or self.dynamics.flows[2:].any()
-        return power and not (self.plain or fixed_amounts or self.problem.of == "growth")
+    def has_rewards(self) -> bool:
+        return any(stage.reward.any() for stage in self.stages)
 
-    def growth_step(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Growth into a node ≈ r + (W − r·W_parent) × scale. Returns r and scale."""
-        assert self.around is not None
-        scale = 1 / self.around[self.tree.parent[nodes]]
-        return self.around[nodes] * scale, scale
+    def homogeneous_from(self, period: int) -> bool:
+        """Whether, from a date on, twice the state has twice the certainty equivalent."""
+        power = isinstance(self.curve, PowerCurve) and self.curve.floor == 0 and self.objective.concave
+        flows = self.dynamics.flows[period + 1 :].any()
+        return power and not flows and all(stage.homogeneous for stage in self.stages[period:])
 
-    def sure(self, gain: float, ref: float) -> float:
-        """The certainty equivalent of the whole objective, from its gain over `ref`."""
-        return float(self.utility._sure(np.float64(gain / self.terms[0]), ref))
+    @cached_property
+    def richest_reference(self) -> float:
+        """Past this wealth, marginal utility is lost beside the edits' objective terms, and cannot set the scale."""
+        rewards = max(np.abs(stage.reward[:-1]).max() for stage in self.stages)
+        return self.curve.richest_reference(self.objective.utility.slope, 1e-3 * rewards)
+
+    def linearised(self, around: np.ndarray) -> Compiled:
+        """For utility of growth: with growth linearised at this wealth by node."""
+        return dataclasses.replace(self, data=self.data.with_objective(around=around))
+
+    def for_problem(self, problem: Problem) -> Compiled:
+        """The same stages under other scenarios, cash flows or utility."""
+        data = ProblemData.of(problem)
+        return dataclasses.replace(self, data=data, dynamics=self.dynamics.with_flows(data.flows / problem.wealth))
+
+    def certainty_equivalent(self, scaled: float, reference: float) -> float:
+        """Of the whole objective, from its scaled utility."""
+        return float(self.curve.certainty_equivalent(np.float64(scaled / self.objective.total), reference))
+
+    def why_unbounded(self) -> str:
+        for period, stage in enumerate(self.stages):
+            if not stage.bounded.all():
+                # One unbounded loan or short sale makes all money unbounded, so name what has no limit below.
+                causes = ~stage.bounded & np.isinf(stage.lower[stage.after])
+                causes[self.dynamics.cash + 1 :] = ~stage.bounded[self.dynamics.cash + 1 :]
+                names = ", ".join(stage.column_names[stage.after[causes]][:5]) or "what other_costs brings in"
+                return f"the objective is unbounded, as nothing limits {names} in period {period}; give it bounds"
+        return "the objective is unbounded; give bounds to the variables that the edits' objective terms reward"
 
 
-def compile_problem(problem: Problem, plain: bool = False, precision: float = 1e-4) -> Compiled:
-    # Without edits, only today's stage can differ from the rest.
-    distinct = problem.periods if problem.edits else min(problem.periods, 2)
-    stages, states = zip(*(compile_stage(problem, period) for period in range(distinct)), strict=True)
-    for period, own in enumerate(states):
-        if odd := {state.name for state in own} ^ {state.name for state in states[0]}:
-            raise InputError(f"state '{min(odd)}' is not in both period 0 and {period}; carry it in every period")
-        if [state.name for state in own] != [state.name for state in states[0]]:
-            raise InputError(f"period {period} carries its states in another order; keep one order")
+def compile_problem(problem: Problem, precision: float = 1e-4) -> Compiled:
+    model = _compile(ProblemData.of(problem), precision)
+    if isinstance(objective := model.objective, TailMean) and problem.edits:
+        (low, high), (poorest, richest) = objective.threshold_range, _final_wealth_range(model)
+        if poorest < low - 1e-9 or richest > high + 1e-9:
+            return _compile(
+                model.data.with_objective(threshold_range=(min(low, poorest), max(high, richest))), precision
+            )
+    return model
+
+
+def _compile(data: ProblemData, precision: float) -> Compiled:
+    problem = data.problem
+    distinct = problem.periods if problem.edits else min(problem.periods, 2)  # without edits, only today can differ
+    stages, previous = [], None
+    for period in range(distinct):
+        block = pyo.ConcreteModel()
+        build_stage(block, data, period, previous)
+        if previous is None:
+            dynamics = Dynamics(data, block.states)
+        _check_same_states([state.name for state in block.states], dynamics.names, period)
+        stage, previous = compile_stage(block), block
+        stages.append(dataclasses.replace(stage, bounded=bounded_states(stage)) if problem.edits else stage)
     stages += stages[-1:] * (problem.periods - distinct)
-    plain = plain or not isinstance(problem.utility, Hyperbolic) or any(s.reward.any() for s in stages)
-    return Compiled(problem, stages, Dynamics(problem, states[0]), plain, precision)
+    return Compiled(data, tuple(stages), dynamics, precision)
+
+
+def _check_same_states(names: list[str], todays: list[str], period: int) -> None:
+    if odd := set(names) ^ set(todays):
+        raise InputError(f"state '{min(odd)}' is not in both period 0 and {period}; carry it in every period")
+    if names != todays:
+        raise InputError(f"period {period} carries its states in another order; keep one order")
+
+
+def _final_wealth_range(model: Compiled) -> tuple[float, float]:
+    scenarios = model.problem.scenarios
+    returns = [
+        scenarios.returns[period if isinstance(scenarios, Lattice) else scenarios.level(period + 1)]
+        for period in range(model.periods)
+    ]
+    after = ranges_after(model.stages, model.dynamics, returns)[-1]
+    final = range_on_arrival(after, model.dynamics, returns[-1], model.periods)
+    if not np.isfinite(final.wealth):
+        raise Unbounded(model.why_unbounded())
+    return float(model.dynamics.wealth(final.lower)), final.wealth

@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...models import ExponentialUtility, LogUtility, PiecewiseUtility, PowerUtility, Problem
+from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
 from ...models.stage import State
-from ...models.utility import NegativePower, Utility
+from ...models.utility import NegativePower, Utility, arguments_of
 from ...scenarios import InputError, Lattice
 from ..runtime.storage import Arrays, part, under
 from .compiled import Compiled
-from .compiler import Stage
+from .stage import Stage
 
 _UTILITIES = {
     "power": PowerUtility,
@@ -29,15 +30,14 @@ def compiled_state(model: Compiled) -> Arrays:
     assert isinstance(lattice, Lattice)
     header = {
         "utility": next((name for name, kind in _UTILITIES.items() if type(problem.utility) is kind), None),
-        "arguments": problem.utility._arguments,
-        "plain": bool(model.plain),
+        "arguments": arguments_of(problem.utility),
         "states": dynamics.names,
         "of": problem.of,
         "cash": float(problem.cash),
         "period": problem.period,
         "risk_free": float(problem.risk_free),
     }
-    arrays = {"header": np.array(json.dumps(header)), "held": problem._held, "flows": problem._flows}
+    arrays = {"header": np.array(json.dumps(header)), "held": model.data.held, "flows": model.data.flows}
     arrays |= {"initial": dynamics.initial, "worth": dynamics.worth}
     for period, stage in enumerate(model.stages):
         matrix = stage.matrix
@@ -48,8 +48,12 @@ def compiled_state(model: Compiled) -> Arrays:
     return arrays
 
 
+def _in_the_matrices(stage: object) -> None:
+    """Stands for the edits of a stored problem, which may have allowed its holdings to be short."""
+
+
 def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
-    """Costs and edits are in the stages, so the problem here has neither."""
+    """Costs and edits are in the stages, and not in the problem here."""
     header, periods = json.loads(str(arrays["header"])), range(len(arrays["flows"]))
     if header["utility"] is not None:
         utility = _UTILITIES[header["utility"]](*header["arguments"])
@@ -62,6 +66,7 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
         utility=utility,
         holdings=dict(zip(assets, arrays["held"], strict=True)),
         cash_flows=arrays["flows"].tolist(),
+        edits=[_in_the_matrices],
         **{name: header[name] for name in ("of", "cash", "period", "risk_free")},
     )
     stages = []
@@ -70,5 +75,6 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
         shape = len(own["row_lower"]), len(own["lower"])
         stages.append(Stage(sparse.csr_array((matrix["data"], matrix["indices"], matrix["indptr"]), shape), **own))
     states = zip(header["states"], arrays["initial"], arrays["worth"], strict=True)
-    dynamics = Dynamics(problem, [State(name, None, None, initial, worth) for name, initial, worth in states])
-    return Compiled(problem, tuple(stages), dynamics, header["plain"], precision=1e-4)
+    data = ProblemData.of(problem)
+    dynamics = Dynamics(data, [State(name, None, None, initial, worth) for name, initial, worth in states])
+    return Compiled(data, tuple(stages), dynamics, precision=1e-4)

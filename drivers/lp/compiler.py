@@ -1,7 +1,6 @@
-"""A Pyomo stage block as matrices."""
+"""From the Pyomo block of a decision to its matrices."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,80 +8,106 @@ import scipy.sparse as sparse
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
-from ...models import Problem
-from ...models.stage import State, build_stage
 from ...scenarios import InputError
-
-OWN_ROWS = ("inventory", "cash_balance", "valuation", "cvar_")  # the rest are limits that a user chose
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """row_lower ≤ matrix @ x ≤ row_upper. The first columns are the state before the decision."""
-
-    matrix: sparse.csr_array
-    row_lower: np.ndarray
-    row_upper: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    integer: np.ndarray  # (columns,) of bool
-    reward: np.ndarray  # (columns + 1,) objective terms from edits, in utility; the last is a constant
-    after: np.ndarray  # (states,) the columns of the state after the decision
-    bounded: np.ndarray  # (states,) of bool: whether that column is sure to stay finite
-    row_names: np.ndarray
-    column_names: np.ndarray
+from .stage import Stage
 
 
-def compile_stage(problem: Problem, period: int) -> tuple[Stage, list[State]]:
-    block = pyo.ConcreteModel()
-    build_stage(block, problem, period)
-    variables = ComponentMap((state.before, place) for place, state in enumerate(block.states))
+class _Row(NamedTuple):
+    name: str
+    coefficients: np.ndarray  # (variables,)
+    lower: float
+    upper: float
+
+
+def compile_stage(block: pyo.Block) -> Stage:
+    """Every state counts as bounded, until `ranges.bounded_states` has been asked."""
+    _refuse_other_components(block)
+    columns = ComponentMap((state.before, place) for place, state in enumerate(block.states))
     for variable in block.component_data_objects(pyo.Var):
-        variables.setdefault(variable, len(variables))
-        if variable.fixed:
-            variable.bounds = (variable.value, variable.value)
-            variable.unfix()
-    _refuse_other_components(block, period)
+        columns.setdefault(variable, len(columns))
+    states = len(block.states)
+    integer = np.array([_is_integer(variable, block.period, column < states) for variable, column in columns.items()])
+    bounds = np.array([_bounds(variable, block.period) for variable in columns])
 
-    rows: list[tuple[str, np.ndarray, float, float]] = []
-    for constraint in block.component_data_objects(pyo.Constraint, active=True):
-        row = _coefficients(constraint.body, variables, f"constraint '{constraint.name}' of period {period}")
-        low, high = _interval(constraint)
-        rows.append((_name(constraint), row[:-1], low - row[-1], high - row[-1]))
-    reward = np.zeros(len(variables) + 1)
+    reader = _ExpressionReader(columns, block.period)
+    rows = [reader.row(constraint) for constraint in block.component_data_objects(pyo.Constraint, active=True)]
+    reward = np.zeros(len(columns) + 1)
     for term in block.component_data_objects(pyo.Objective, active=True):
-        row = _coefficients(term.expr, variables, f"objective '{term.name}' of period {period}")
-        reward += row if term.sense == pyo.maximize else -row
+        coefficients = reader.coefficients(term.expr, f"objective '{term.name}'")
+        reward += coefficients if term.sense == pyo.maximize else -coefficients
 
-    bounds = np.array([_interval(variable) for variable in variables])
-    integer = np.array([variable.is_integer() for variable in variables])
-    for variable, column in variables.items():
-        # A bound that an edit set becomes a row, so that it has a name, a price and a part in a conflict.
+    # A bound that an edit set becomes a row, so that it has a name, a price and a part in a clash.
+    for variable, column in columns.items():
         low, high = bounds[column]
-        plain = high == np.inf and (low == -np.inf or (low == 0 and column >= len(block.states)))
-        if not (plain or integer[column]):
-            rows.append((f"{_name(variable)} bounds", np.eye(1, len(variables), column)[0], low, high))
-            bounds[column] = (0 if low == 0 and column >= len(block.states) else -np.inf), np.inf
+        nonnegative = low == 0 and column >= states
+        if not (integer[column] or (high == np.inf and (nonnegative or low == -np.inf))):
+            rows.append(_Row(f"{_name(variable)} bounds", np.eye(1, len(columns), column)[0], low, high))
+            bounds[column] = (0 if nonnegative else -np.inf), np.inf
 
-    names, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
-    after = np.array([variables[state.after] for state in block.states])
-    spare = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0) & ((matrix != 0).sum(axis=0) == 1)
-    spare[after] = spare[: len(after)] = False
-    used_rows = ~matrix[:, spare].any(axis=1)  # a row that only defines an unused variable says nothing
-    stage = Stage(
-        sparse.csr_array(matrix[used_rows][:, ~spare]),
-        row_lower[used_rows],
-        row_upper[used_rows],
-        bounds[~spare, 0],
-        bounds[~spare, 1],
-        integer[~spare],
-        reward[np.r_[~spare, True]],
-        np.cumsum(~spare)[after] - 1,
-        np.array([bool(state.worth) or None not in state.after.bounds for state in block.states]),
-        names[used_rows],
-        np.array([_name(variable) for variable in variables])[~spare],
+    row_names, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
+    after = np.array([columns[state.after] for state in block.states])
+    # A free variable in a single row, such as wealth that no rule uses, makes that row say nothing.
+    unused = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0) & ((matrix != 0).sum(axis=0) == 1)
+    unused[after] = unused[:states] = False
+    kept_columns, kept_rows = ~unused, ~matrix[:, unused].any(axis=1)
+    return Stage(
+        matrix=sparse.csr_array(matrix[kept_rows][:, kept_columns]),
+        row_lower=row_lower[kept_rows],
+        row_upper=row_upper[kept_rows],
+        lower=bounds[kept_columns, 0],
+        upper=bounds[kept_columns, 1],
+        integer=integer[kept_columns],
+        reward=reward[np.append(kept_columns, True)],
+        after=np.cumsum(kept_columns)[after] - 1,
+        bounded=np.ones(states, bool),
+        row_names=row_names[kept_rows],
+        column_names=np.array([_name(variable) for variable in columns])[kept_columns],
     )
-    return stage, block.states
+
+
+class _ExpressionReader:
+    def __init__(self, columns: ComponentMap, period: int) -> None:
+        self._columns, self._period = columns, period
+        self._fixed = [variable for variable in columns if variable.fixed]
+
+    def row(self, constraint: Any) -> _Row:
+        try:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        except ValueError:
+            raise InputError(
+                f"constraint '{constraint.name}' of period {self._period} has a bound that is no number; "
+                "write a range between variables as two constraints"
+            ) from None
+        *coefficients, constant = self.coefficients(body, f"constraint '{constraint.name}'")
+        lower, upper = _interval(lower, upper)
+        return _Row(_name(constraint), np.array(coefficients), lower - constant, upper - constant)
+
+    def coefficients(self, expression: Any, what: str) -> np.ndarray:
+        """(variables + 1,), with the constant last."""
+        place, linear = f"{what} of period {self._period}", self._linear_form(expression)
+        if not linear.is_linear():
+            raise InputError(
+                f"{place} is not linear, and every method solves linear programs; multiply out any ratio, "
+                "and write abs, max or a convex curve as a new variable with a linear constraint for each piece"
+            )
+        row = np.zeros(len(self._columns) + 1)
+        row[-1] = linear.constant
+        for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
+            if variable not in self._columns:
+                raise InputError(f"{place} uses '{variable.name}' of another stage; hand it on with stage.carry")
+            row[self._columns[variable]] = coefficient
+        if not np.isfinite(row).all():
+            raise InputError(f"{place} has a coefficient that is NaN or infinite; correct it")
+        return row
+
+    def _linear_form(self, expression: Any) -> Any:
+        """Fixed variables keep their columns, so that a clash can name them. In a product they are numbers."""
+        for variable in self._fixed:
+            variable.unfix()
+        linear = generate_standard_repn(expression, quadratic=False)
+        for variable in self._fixed:
+            variable.fix()
+        return linear if linear.is_linear() else generate_standard_repn(expression, quadratic=False)
 
 
 def _name(component: Any) -> str:
@@ -92,34 +117,42 @@ def _name(component: Any) -> str:
     return base if index is None else f"{base}[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
 
 
-def _interval(component: Any) -> tuple[float, float]:
-    return -np.inf if component.lb is None else component.lb, np.inf if component.ub is None else component.ub
+def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
-def _coefficients(expression: Any, variables: ComponentMap, place: str) -> np.ndarray:
-    """(variables + 1,), with the constant last."""
-    linear = generate_standard_repn(expression, quadratic=False)
-    if not linear.is_linear():
+def _bounds(variable: Any, period: int) -> tuple[float, float]:
+    if not variable.fixed:
+        return _interval(*variable.bounds)
+    if variable.value is None or not np.isfinite(variable.value):
+        raise InputError(f"'{_name(variable)}' of period {period} is fixed, but at no number; write .fix(value)")
+    return variable.value, variable.value
+
+
+def _is_integer(variable: Any, period: int, arrives: bool) -> bool:
+    if variable.fixed:
+        return False
+    start, _, step = variable.domain.get_interval()
+    if step == 0:
+        return False
+    if step != 1 or (start is not None and start % 1):
         raise InputError(
-            f"{place} is not linear, and every method solves linear programs; multiply out any ratio, "
-            "and write abs, max or a convex curve as a new variable with a linear constraint for each piece"
+            f"'{_name(variable)}' of period {period} has a domain that is neither an interval nor consecutive "
+            "integers; write it as a multiple of an integer variable, or with a binary variable for each value"
         )
-    row = np.zeros(len(variables) + 1)
-    row[-1] = linear.constant
-    for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
-        if variable not in variables:
-            raise InputError(f"{place} uses '{variable.name}' of another stage; hand it on with stage.carry")
-        row[variables[variable]] = coefficient
-    if not np.isfinite(row).all():
-        raise InputError(f"{place} has a coefficient that is NaN or infinite; correct it")
-    return row
+    if arrives:
+        raise InputError(
+            f"'{_name(variable)}' of period {period} arrives from the period before, so it cannot be made an "
+            "integer; give that domain to the amount after trading"
+        )
+    return True
 
 
-def _refuse_other_components(block: pyo.Block, period: int) -> None:
+def _refuse_other_components(block: pyo.Block) -> None:
     understood = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Param, pyo.Block)
     for component in block.component_objects(active=True):
         if component.ctype not in (*understood, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix):
             raise InputError(
-                f"'{component.name}' of period {period} is a {component.ctype.__name__}, which no method "
+                f"'{component.name}' of period {block.period} is a {component.ctype.__name__}, which no method "
                 "solves; write it as linear constraints, with binary variables if need be"
             )

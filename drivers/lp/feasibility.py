@@ -6,26 +6,30 @@ from ..runtime.errors import Infeasible, SolverError
 from .program import Program, Solution
 from .segments import charge, distance
 
-BREACH = 2e-7  # a state this far beyond a fence breaks it; less is rounding
+_ROUNDING = 2e-8  # a state that is nearer than this to a feasible one counts as feasible
 
 
-def solve_or_move(program: Program, columns: np.ndarray, states: np.ndarray, fence: np.ndarray) -> Solution:
-    """Solve with columns (blocks, states) fixed at `states`, or else at the nearest feasible ones.
+def solve_or_move(program: Program, columns: np.ndarray, states: np.ndarray, cuts: np.ndarray) -> Solution:
+    """Solve with `columns` (subproblems, states) fixed at `states`, or else at the nearest feasible states.
 
-    A block that had to move gets a plane in `fence` that is below 0 at its state, and at no feasible one.
+    Each subproblem that had to move gets a feasibility cut in its row of `cuts` (subproblems, states + 1):
+    a plane that is below 0 at its state, and at no feasible one.
     """
     if (solution := program.solve()) is not None:
         return solution
-    twin = program.without_objective()
-    twin.set_bounds(columns, -np.inf, np.inf)
-    moves = distance(twin, columns)
+    elastic = program.without_objective()
+    elastic.set_bounds(columns, -np.inf, np.inf)
+    moves = distance(elastic, columns)
     moves.shape(states.ravel(), charge(states.ravel()))
-    if (moved := twin.solve()) is None:
+    if (moved := elastic.solve()) is None:
         raise Infeasible
     nearest, slopes = moved.x[columns], -moves.prices(moved).reshape(states.shape)
-    blocked = np.abs(nearest - states).sum(axis=1) > 1.5 * BREACH
-    fence[blocked] = np.column_stack([slopes, -(slopes * nearest).sum(axis=1)])[blocked]
-    program.set_bounds(columns, nearest - 1e-10, nearest + 1e-10)
-    if (solution := program.solve()) is None:
-        raise SolverError("HiGHS found a stage both feasible and not; scale the edits' constraints near 1")
-    return solution
+    blocked = np.abs(nearest - states).sum(axis=1) > _ROUNDING
+    cuts[blocked] = np.column_stack([slopes, -(slopes * nearest).sum(axis=1)])[blocked]
+    # The nearest state is on the very edge, where rounding decides; so give it ever more room.
+    size = np.maximum(np.abs(nearest).sum(axis=1, keepdims=True), 1)
+    for room in (1e-10, 1e-8, 1e-6, 1e-4):
+        program.set_bounds(columns, nearest - room * size, nearest + room * size)
+        if (solution := program.solve()) is not None:
+            return solution
+    raise SolverError("HiGHS found a stage both feasible and not; scale the edits' constraints near 1")

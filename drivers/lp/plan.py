@@ -1,93 +1,115 @@
-"""Decisions at every node of a tree, and what they are worth under the exact utility."""
+"""Decisions at the nodes of a tree, and what they are worth under the exact utility."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...scenarios import InputError
 from .compiled import Compiled
+from .stage import FEASIBLE
 
 
 class Plan(NamedTuple):
-    after: np.ndarray  # (decisions, states) after trading
-    reward: np.ndarray  # (decisions,) objective terms from edits
+    """The decisions of the first periods of a tree, or of all."""
+
+    decisions: tuple[np.ndarray, ...]  # for each period, (nodes, columns of its stage)
+    after: np.ndarray  # (nodes of those periods, states) after trading
+
+    @classmethod
+    def of(cls, model: Compiled, decisions: Sequence[np.ndarray]) -> Plan:
+        after = [own[:, stage.after] for own, stage in zip(decisions, model.stages, strict=False)]
+        return cls(tuple(decisions), np.vstack(after))
 
 
-def arrivals(model: Compiled, after: np.ndarray, period: int) -> np.ndarray:
-    """The state before trading at each node of a date."""
-    if period == 0:
+def arrivals(model: Compiled, after: np.ndarray, date: int) -> np.ndarray:
+    """(nodes of the date, states) before trading, from the states after trading at earlier nodes."""
+    if date == 0:
         return model.dynamics.initial[None]
-    nodes = model.tree.level(period)
-    return model.dynamics.arrive(after[model.tree.parent[nodes]], model.tree.returns[nodes], period)
+    nodes = model.tree.level(date)
+    return model.dynamics.arrive(after[model.tree.parent[nodes]], model.tree.returns[nodes], date)
 
 
-def hold(model: Compiled) -> Plan:
-    """Never trade. This may break a rule, or overdraw cash."""
+def hold(model: Compiled) -> np.ndarray:
+    """(decision nodes, states) after never trading. This may break a rule, or overdraw cash."""
     after = np.empty((model.tree.decisions, len(model.dynamics.initial)))
     for period in range(model.tree.periods):
         after[model.tree.level(period)] = arrivals(model, after, period)
-    return Plan(after, np.zeros(len(after)))
+    return after
 
 
-def settle(model: Compiled, plan: Plan) -> Plan:
-    """Remove the solver's rounding, so that nothing is negative and cash balances exactly."""
-    problem, cash = model.problem, model.dynamics.cash
-    after = plan.after.copy()
-    for period in range(model.tree.periods):
-        nodes, before = model.tree.level(period), arrivals(model, after, period)
-        trades = np.where(after[nodes, :cash] < 1e-13, 0, after[nodes, :cash]) - before[:, :cash]
-        trades[np.abs(trades) < 1e-13] = 0
-        bought, sold = np.maximum(trades, 0), np.maximum(-trades, 0)
-        outlay, funds = bought @ (1 + problem._buy), before[:, cash] + sold @ (1 - problem._sell)
-        left = funds - outlay
-        if problem.edits:  # an edit may have changed the cash balance itself, as a fee does
-            left = np.where(np.abs(left - after[nodes, cash]) > 1e-6, after[nodes, cash], left)
-        bought *= np.clip(1 + np.minimum(left, 0) / np.maximum(outlay, 1e-300), 0, 1)[:, None]
-        after[nodes, :cash] = np.maximum(before[:, :cash] + bought - sold, 0)
-        after[nodes, cash] = np.where(left < 1e-13, 0, left)
-    return Plan(after, plan.reward)
+def no_trades(model: Compiled) -> Plan:
+    """The same as a plan, for `mend` to complete."""
+    after, decisions = hold(model), []
+    for period, stage in enumerate(model.stages[: model.tree.periods]):
+        nodes = model.tree.level(period)
+        decisions.append(np.zeros((len(nodes), len(stage.lower))))
+        decisions[-1][:, stage.after] = after[nodes]
+    return Plan(tuple(decisions), after)
 
 
-def wealth_by_node(model: Compiled, plan: Plan) -> np.ndarray:
-    """Before trading, leaves included."""
+def mend(model: Compiled, plan: Plan) -> Plan | None:
+    """The plan as it can be carried out, without the solver's rounding. None if it breaks a rule.
+
+    Buying and selling one asset at once is netted out, unless the cash that this saves breaks a later rule.
+    """
+    for net in (True, False):
+        after, decisions = plan.after.copy(), []
+        for period, (stage, own) in enumerate(zip(model.stages, plan.decisions, strict=False)):
+            own = stage.mended(own, arrivals(model, after, period))
+            decisions.append(stage.netted(own) if net else own)
+            after[model.tree.level(period)] = decisions[-1][:, stage.after]
+        if broken_rule(model, mended := Plan(tuple(decisions), after)) is None:
+            return mended
+    return None
+
+
+def broken_rule(model: Compiled, plan: Plan) -> str | None:
+    """The first row or bound of the model that the plan misses, if each decision starts where the last one led."""
+    for period, (stage, own) in enumerate(zip(model.stages, plan.decisions, strict=False)):
+        own = own.copy()
+        own[:, : len(stage.after)] = arrivals(model, plan.after, period)
+        worst = stage.violations(own).max(axis=0)
+        if not worst.max() <= FEASIBLE:
+            return f"{np.r_[stage.row_names, stage.column_names][worst.argmax()]} in period {period}"
+    return None
+
+
+def wealth_by_node(model: Compiled, after: np.ndarray) -> np.ndarray:
+    """(nodes,) before trading, leaves included."""
     dates = range(model.tree.periods + 1)
-    return np.concatenate([model.dynamics.wealth(arrivals(model, plan.after, date)) for date in dates])
-
-
-def utility_arguments(model: Compiled, wealth: np.ndarray) -> np.ndarray:
-    """What utility is taken of at each node: wealth, growth, or growth as it is linearised."""
-    if model.problem.of != "growth":
-        return wealth
-    nodes = np.arange(1, len(wealth))
-    earlier = wealth[model.tree.parent[nodes]]
-    if model.around is None:
-        return np.r_[1, wealth[nodes] / np.maximum(earlier, 1e-300)]
-    ratio, scale = model.growth_step(nodes)
-    return np.r_[1, ratio + (wealth[nodes] - ratio * earlier) * scale]
+    return np.concatenate([model.dynamics.wealth(arrivals(model, after, date)) for date in dates])
 
 
 def certainty_equivalent(model: Compiled, plan: Plan) -> float:
-    reward = model.tree.reach[: model.tree.decisions] @ earned(model, plan, np.arange(len(plan.reward)))
-    return sure_value(model, wealth_by_node(model, plan), reward)
+    """Of a plan for the whole tree, under the exact utility."""
+    tree, reward = model.tree, 0.0
+    for period, own in enumerate(plan.decisions):
+        reward += tree.reach[tree.level(period)] @ earned(model, period, own)
+    return value_of_wealth(model, wealth_by_node(model, plan.after), reward)
 
 
-def earned(model: Compiled, plan: Plan, nodes: np.ndarray) -> np.ndarray:
-    """Rewards without that of mean-CVaR's threshold, the one added state with a worth. The exact measure has none."""
-    added = slice(model.dynamics.cash + 1, None)
-    return plan.reward + (nodes == 0) * (plan.after[:, added] @ model.dynamics.worth[added])
+def earned(model: Compiled, period: int, decisions: np.ndarray) -> np.ndarray:
+    """(nodes,) rewards, but for that of mean-CVaR's threshold, since the exact measure needs no threshold.
+
+    It is the one added state that has a worth, and today it earns the opposite of that worth.
+    """
+    stage, added = model.stages[period], slice(model.dynamics.cash + 1, None)
+    threshold = decisions[:, stage.after[added]] @ model.dynamics.worth[added]
+    return stage.rewards(decisions) + (period == 0) * threshold
 
 
-def sure_value(model: Compiled, wealth: np.ndarray, reward: float) -> float:
-    """The certainty equivalent of wealth by node and an expected reward; −inf if wealth falls where utility ends."""
-    utility, counted = model.utility, model.counted[model.tree.depth] > 0
-    arguments = utility_arguments(model, wealth)[counted]
-    if arguments.min() < utility.floor - 1e-9:
-        return -np.inf
-    probability, ref = model.tree.reach[counted] / model.terms[0], 1.0
-    for _ in range(1 if model.plain else 2):  # the first estimate is the reference for an accurate second
-        gain = model.terms[0] * utility._mean_gain(arguments, probability, ref) + reward / utility.slope(1.0)
-        value = model.sure(gain, ref)
-        ref = max(value if np.isfinite(value) else arguments.min(), utility.floor + 1e-9)
-    if value == np.inf:
-        raise InputError("the edits' objective terms exceed the utility of any wealth; make them smaller")
-    return value
+def value_of_wealth(model: Compiled, wealth: np.ndarray, reward: float) -> float:
+    """The certainty equivalent of wealth by node, and of an expected reward."""
+    tree, objective = model.tree, model.objective
+    weights = tree.reach * objective.weights[tree.depth]
+    counted = weights > 0
+    return objective.certainty_equivalent(objective.arguments(tree, wealth)[counted], weights[counted], reward)
+
+
+def linearisation_point(model: Compiled, plan: Plan | None) -> np.ndarray:
+    """(nodes,) the wealth at which to linearise growth: that of a plan, or else of never trading."""
+    if plan is None:
+        return np.maximum(wealth_by_node(model, hold(model)), 0.1)
+    return np.maximum(wealth_by_node(model, plan.after), 1e-3)

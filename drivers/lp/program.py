@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from ...scenarios import InputError
 from ..runtime.errors import SolverError
 
 Status = highspy.HighsModelStatus
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
@@ -31,6 +30,9 @@ _RETRIES: list[dict[str, Any]] = [
     _LOOSER | {"presolve": "on", "simplex_scale_strategy": 2},
     _LOOSER | {"solver": "ipm"},
 ]
+_INTEGER = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
+_VERDICTS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt)
+_STEEPEST_ROW = 100.0  # a cut with larger coefficients is scaled down to this
 _LARGE = 30_000  # columns from which interior point beats simplex on a cold start
 
 
@@ -39,10 +41,15 @@ class Solution(NamedTuple):
     reduced_costs: np.ndarray
     duals: np.ndarray
     unproved: float  # how much higher an integer program's optimum may be
+    tolerance: float  # by which x may miss a row
 
 
 class Halted(Exception):
-    """The `halt` function of a program asked it to stop."""
+    """The `halt` function of a program asked it to stop, and it has no solution yet."""
+
+
+class Unbounded(InputError):
+    """The objective can rise without limit, which only an edit can cause."""
 
 
 @cache
@@ -65,12 +72,13 @@ def _each(values: Any, indices: np.ndarray) -> np.ndarray:
 class Program:
     def __init__(self, cost_scale: float = 1.0) -> None:
         """Costs are multiplied by `cost_scale` inside, to keep them well above the solver's tolerance."""
-        self.halt: Callable[[], bool] | None = None  # asked now and then during a solve
+        self.halt: Callable[[bool], bool] | None = None  # asked during a solve, and told if there is a solution yet
         self.likely_basic: list[np.ndarray] = []  # columns for the first basis
         self._cost_scale = cost_scale
         self._highs: highspy.Highs | None = None
         self._parked: tuple[highspy.HighsLp, highspy.HighsBasis] | None = None
         self._integer = self._solved = False
+        self._tolerance = _OPTIONS["primal_feasibility_tolerance"]  # of the latest run
         self._idle = np.zeros(0, int)  # for each cut, the solves since it last had a price
 
     @property
@@ -96,9 +104,11 @@ class Program:
         self._parked, self._highs = (self.highs.getLp(), self.highs.getBasis()), None
 
     def without_objective(self) -> Program:
-        twin = copy.copy(self)
-        twin._parked, twin._highs = (self.highs.getLp(), self.highs.getBasis()), None
-        twin._cost_scale, twin._idle, twin._solved = 1.0, np.zeros(0, int), True
+        """A copy with the same rows and columns."""
+        twin = Program()
+        twin.highs.passModel(self.highs.getLp())
+        if (basis := self.highs.getBasis()).valid:
+            twin.highs.setBasis(basis)
         twin.set_costs(np.arange(twin.width), 0.0)
         return twin
 
@@ -119,7 +129,9 @@ class Program:
     def add_cuts(self, columns: np.ndarray, coefficients: np.ndarray, lower: Any) -> None:
         """Rows Σ coefficients × columns ≥ lower, which `drop_idle_cuts` may remove. They come last."""
         rows = np.arange(len(coefficients))
-        self._add_rows(rows, lower, np.inf, rows * coefficients.shape[1], columns, coefficients)
+        steepness = np.maximum(np.abs(coefficients).max(axis=1, initial=0) / _STEEPEST_ROW, 1)
+        starts, scaled = rows * coefficients.shape[1], coefficients / steepness[:, None]
+        self._add_rows(rows, lower / steepness, np.inf, starts, columns, scaled)
         self._idle = np.concatenate([self._idle, np.zeros(len(rows), int)])
 
     def _add_rows(
@@ -130,7 +142,10 @@ class Program:
         self._check(self.highs.addRows(len(rows), *bounds, entries, starts.astype(np.int32), indices, values.ravel()))
 
     def drop_idle_cuts(self, solves: int, at_least: int) -> bool:
-        """Remove cuts that have had no price for so many solves, if there are enough. Returns whether it did."""
+        """Remove cuts that have had no price for so many solves, if there are enough. Returns whether it did.
+
+        With 0 solves, all cuts go.
+        """
         idle = self._idle >= solves
         if idle.sum() >= at_least:
             first = self.highs.getNumRow() - len(idle)
@@ -147,11 +162,6 @@ class Program:
     def set_row_bounds(self, rows: np.ndarray, lower: Any, upper: Any) -> None:
         self._check(self.highs.changeRowsBounds(*_indices(rows), _each(lower, rows), _each(upper, rows)))
 
-    def conflict(self) -> np.ndarray:
-        """Of an infeasible program, rows that cannot all hold, though any fewer can. Empty if none are found."""
-        self._configure({"iis_strategy": 6, "iis_time_limit": 20.0})  # elastic filter, then deletion filter
-        return np.array(self.highs.getIis()[1].row_index_, int)
-
     def make_integer(self, columns: np.ndarray) -> None:
         self._integer = bool(columns.size)
         if self._integer:
@@ -163,30 +173,41 @@ class Program:
             raise SolverError("HiGHS refused a coefficient; look for huge numbers in the returns or in an edit")
 
     def solve(self, integer_gap: float = 1e-6) -> Solution | None:
-        """None if it is infeasible."""
-        first: dict[str, Any] = {}
-        if self._integer:
-            first = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
-            first["mip_heuristic_run_feasibility_jump"] = False  # it takes longer than a small problem does
-            first["mip_abs_gap"] = integer_gap * self._cost_scale
-        elif not self._solved and self.width > _LARGE:
-            first = {"solver": "ipm", "presolve": "on"}
-        elif not self._solved and self.likely_basic:
-            self._guess_basis()
-        status = self._run(first)
-        for attempt, options in enumerate([] if self._integer else _RETRIES):
-            if status == Status.kOptimal or (attempt and status == Status.kInfeasible):
-                break
-            if attempt:
-                self.highs.clearSolver()
-            status = self._run(options)
-        if status == Status.kOptimal:
+        """None if it is infeasible. An integer program that is halted returns its incumbent."""
+        status = self._solve_integer(integer_gap) if self._integer else self._solve_continuous()
+        if status == Status.kInterrupt and not (self._integer and self._has_incumbent()):
+            raise Halted
+        if status in (Status.kOptimal, Status.kInterrupt):
             return self._solution()
+        if status == Status.kUnboundedOrInfeasible and self.without_objective().solve() is None:
+            status = Status.kInfeasible
         if status == Status.kInfeasible:
             return None
         if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
-            raise InputError("the objective is unbounded; give bounds to the variables and states that edits add")
+            raise Unbounded("the objective is unbounded; give bounds to the variables and states that edits add")
         raise SolverError(f"HiGHS ended with '{self.highs.modelStatusToString(status)}'; try another method")
+
+    def _solve_integer(self, gap: float) -> highspy.HighsModelStatus:
+        # That heuristic finds a first solution soon, but takes longer than all of a small problem does.
+        options = {"mip_abs_gap": gap * self._cost_scale, "mip_heuristic_run_feasibility_jump": self.width > 2000}
+        return self._run(_INTEGER | options)
+
+    def _solve_continuous(self) -> highspy.HighsModelStatus:
+        large = not self._solved and self.width > _LARGE
+        if not (self._solved or large) and self.likely_basic:
+            self._guess_basis()
+        status = self._run({"solver": "ipm", "presolve": "on"} if large else {})
+        for attempt, options in enumerate(_RETRIES):
+            doubted = status in (Status.kInfeasible, Status.kUnbounded) and attempt < 1
+            if status in _VERDICTS and not doubted:
+                break
+            if attempt or status == Status.kUnbounded:
+                self.highs.clearSolver()
+            status = self._run(options)
+        return status
+
+    def _has_incumbent(self) -> bool:
+        return self.highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
 
     def _guess_basis(self) -> None:
         """Starting from not trading saves half the pivots of a cold start. HiGHS mends a guess that is no basis."""
@@ -202,15 +223,19 @@ class Program:
         highs = self.highs
         events = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt) if self.halt else ()
         for event in events:
-            event.subscribe(lambda call: call.interrupt(bool(self.halt and self.halt())))
+            event.subscribe(self._ask_to_halt)
         self._configure(options)
         highs.run()
         self._configure({name: _OPTIONS[name] for name in options if name in _OPTIONS})
         for event in events:
             event.clear()
-        if highs.getModelStatus() == Status.kInterrupt:
-            raise Halted
+        given = _OPTIONS | options if options else _OPTIONS
+        self._tolerance = given.get("mip_feasibility_tolerance", given["primal_feasibility_tolerance"])
         return highs.getModelStatus()
+
+    def _ask_to_halt(self, call: Any) -> None:
+        solved = self._integer and abs(call.data_out.mip_primal_bound) < np.inf
+        call.interrupt(bool(self.halt and self.halt(solved)))
 
     def _solution(self) -> Solution:
         self._solved = True
@@ -218,7 +243,8 @@ class Program:
         x, reduced, duals = (np.fromiter(v, float, len(v)) for v in (found.col_value, found.col_dual, found.row_dual))
         if self._integer:
             info = self.highs.getInfo()
-            return Solution(x, 0 * x, 0 * duals, max(info.mip_dual_bound - info.objective_function_value, 0) / scale)
+            unproved = max(info.mip_dual_bound - info.objective_function_value, 0) / scale
+            return Solution(x, 0 * x, 0 * duals, unproved, self._tolerance)
         if len(self._idle):
             self._idle = np.where(duals[-len(self._idle) :] == 0, self._idle + 1, 0)
-        return Solution(x, reduced / scale, duals / scale, 0.0)
+        return Solution(x, reduced / scale, duals / scale, 0.0, self._tolerance)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sparse
 
-from ...models.utility import Pieces
+from ...models.curves import Pieces
 from .program import Program, Solution
 
 

@@ -1,131 +1,206 @@
-"""The LP that every method solves: a stack of decisions, their utility, and the value of what follows.
+"""The LP that every method solves: a batch of decisions, their utility, and the value of what follows them.
 
-One block over the whole tree is the extensive form. A block a path gives hedging's scenarios. A block a
-node gives ADP's stage problems.
+One subproblem over the whole tree is the extensive form. One for each bundle of paths gives progressive hedging's
+scenarios. One for each node gives the stage problems of dynamic programming.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..runtime.errors import Infeasible
-from .batch import Links, Stack
+from .batch import Batch, Branches
 from .compiled import Compiled
 from .feasibility import solve_or_move
-from .program import Solution
-from .utility_terms import Tangents
+from .program import Halted, Solution
+from .utility_terms import UtilityTerms, certainty_equivalents
 
-_ROUNDS = 40
+_ROUNDS, _INTEGER_ROUNDS = 60, 6
+NONE = np.zeros(0)
 
 
 class FutureTerm:
-    """What follows a stack's frontier, in its LP. This one is for a stack that reaches the horizon."""
+    """The value of what follows a batch's frontier, in its LP. This base class is for a batch that reaches the horizon.
 
-    certain = np.zeros(0, int)  # columns that hold the frontier's certainty equivalents, if any do
+    A future enters the objective in one of two ways: as certainty equivalents, whose utility is taken like that of
+    wealth; or directly, as utility.
+    """
 
-    def refresh(self, x: np.ndarray, solved: bool, tolerance: float) -> np.ndarray:
-        """Bring the LP up to date around x, a solution or a guess. Returns the true values of `certain` there."""
-        return np.zeros(0)
+    certainty_columns = np.zeros(0, int)  # (frontier,) or none
 
-    def forget(self) -> None:
-        """Cuts were dropped, perhaps all of some link's."""
+    def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
+        """Find what the value functions say at x, a solution or a guess. Returns the true `certainty_columns`."""
+        return NONE
 
-    def enforce(self, x: np.ndarray) -> bool:
-        """Add constraints that x breaks. Returns whether there were any."""
+    def typical_wealth(self) -> np.ndarray:
+        """(frontier,) or none: for a future that enters directly, wealth that has about its marginal utility."""
+        return NONE
+
+    def update(self, reference: np.ndarray, tolerance: float) -> None:
+        """Put what was looked up into the LP, whose subproblems have these reference wealths."""
+
+    def direct_value(self, x: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """(subproblems,) the scaled utility that enters directly, as the LP has it, and its excess over the truth."""
+        return 0.0, 0.0
+
+    def enforce(self, solution: Solution) -> bool:
+        """Add the feasibility cuts that a solution breaks. Returns whether there were any."""
         return False
 
-    def review(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | float, np.ndarray | float]:
-        """The true values of `certain` at x; by block, any other value as the LP has it, and its excess."""
-        return np.zeros(0), 0.0, 0.0
+    def forget(self) -> None:
+        """Cuts were dropped from the LP, perhaps all of some branch's."""
 
 
-class Future(ABC):
-    """A value function, as a forest sees it."""
+class Future(Protocol):
+    """A value function, as an LP sees it."""
 
-    @abstractmethod
-    def attach(self, stack: Stack, rows: np.ndarray) -> FutureTerm:
-        """Add the functions of these rows, one for each link of the frontier."""
+    def attach(self, batch: Batch, rows: np.ndarray) -> FutureTerm:
+        """Add the functions of these rows, one for each branch of the frontier."""
 
 
 class Solved(NamedTuple):
-    after: np.ndarray  # (members, states)
-    reward: np.ndarray  # (members,)
-    gain: np.ndarray  # (blocks,) an upper bound, over the block's reference wealth
-    cut: np.ndarray  # (blocks, states + 1) a plane above the block's value: slopes, then intercept
-    fence: np.ndarray  # (blocks, states + 1) where the incoming state was infeasible, a plane below 0 there
+    decisions: list[np.ndarray]  # for each period, (decisions, columns of its stage)
+    after: np.ndarray  # (decisions, states)
+    value: np.ndarray  # (subproblems,) an upper bound, as scaled utility over the reference
+    reference: np.ndarray  # (subproblems,)
+    incoming: np.ndarray  # (subproblems, states) as given, or else the nearest feasible
+    slopes: np.ndarray  # (subproblems, states) of the value in the incoming state
+    feasibility_cuts: np.ndarray  # (subproblems, states + 1) zeros where the given state was feasible
+    solution: Solution
 
 
-class Forest:
-    def __init__(self, model: Compiled, links: Links, future: Future | None = None, rows: np.ndarray | None = None):
+class Subproblems:
+    """Solved in rounds. Each moves the tangents to the last solution and adds the cuts that it rose above."""
+
+    def __init__(
+        self, model: Compiled, branches: Branches, future: Future | None = None, rows: np.ndarray | None = None
+    ) -> None:
         """`rows` name the frontier's value functions; by default each node has its own."""
-        self.stack = stack = Stack(model, links)
-        self.program, self._future = stack.program, FutureTerm()
-        if future is not None and len(stack.frontier):
-            own = links.node[stack.frontier] - model.tree.level(stack.date[stack.frontier[0]])[0]
-            self._future = future.attach(stack, own if rows is None else rows)
-        self.tangents = Tangents(stack, self._future.certain)
-        self.program.set_costs(np.arange(stack.width), stack.reward_costs())
-        self._x = np.zeros(0)
-        self._first_duals = np.zeros(0)
+        self.batch = batch = Batch(model, branches)
+        self.program, self._model, self._future = batch.program, model, FutureTerm()
+        if future is not None and len(batch.frontier):
+            own = branches.node[batch.frontier] - model.tree.level(batch.date[batch.frontier[0]])[0]
+            self._future = future.attach(batch, own if rows is None else rows)
+        self.terms = UtilityTerms(batch, self._future.certainty_columns)
+        self.reference: float | None = None  # for all subproblems; with None, each follows its own value
+        self._prices = np.zeros(batch.after.shape)
+        self._last_x = NONE
+
+    def charge(self, prices: np.ndarray) -> None:
+        """Take prices · the state after each decision, (decisions, states), off the objective."""
+        self._prices = prices
+        self.program.set_costs(self.batch.after, -prices)
 
     def solve(self, incoming: np.ndarray, tolerance: float) -> Solved:
-        """Solve until each block's value errs by no more than `tolerance`, as a share of wealth."""
-        stack, tangents = self.stack, self.tangents
-        incoming = np.broadcast_to(incoming, stack.incoming.shape)
-        fence = np.zeros((stack.blocks, incoming.shape[1] + 1))
-        if self.program.drop_idle_cuts(solves=6, at_least=2 * len(stack.frontier) + 1):
-            self._future.forget()
-        self.program.set_bounds(stack.incoming, incoming, incoming)
-        x, unsettled = self._guess(incoming), None
-        for attempt in range(6 if stack.model.integer else _ROUNDS):
-            certain = self._future.refresh(x, unsettled is not None, tolerance)
-            share = 0.5 if attempt > 2 and attempt % 2 else 1.0  # full steps alone can cycle
-            tangents.follow(tangents.arguments(x, certain), tolerance, unsettled, share)
-            solution = self._solve_or_move(incoming, fence, tolerance)
-            while self._future.enforce(solution.x):
-                solution = self._solve_or_move(incoming, fence, tolerance)
-            x = solution.x
-            certain, other, excess = self._future.review(x)
-            gain = tangents.value(x)
-            error = gain - tangents.exact(tangents.arguments(x, certain)) + excess
-            unsettled = error > 1.5 * tangents.allowance() + 1e-3 * tolerance
-            if not unsettled.any():
+        """Solve until each subproblem's value errs by no more than `tolerance`, as a share of wealth."""
+        batch, terms, future = self.batch, self.terms, self._future
+        incoming = np.broadcast_to(incoming, batch.incoming.shape)
+        feasibility_cuts = np.zeros((batch.count, incoming.shape[1] + 1))
+        if self.program.drop_idle_cuts(solves=6, at_least=2 * len(batch.frontier) + 1):
+            future.forget()
+        self.program.set_bounds(batch.incoming, incoming, incoming)
+        guess = self._guess(incoming)
+        terms.jump_to(terms.arguments(guess, future.look_up(guess, solved=False)), tolerance)
+
+        found: tuple[Solution, np.ndarray, np.ndarray] | None = None
+        for attempt in range(_INTEGER_ROUNDS if self._model.integer else _ROUNDS):
+            reference = self._shape(tolerance)
+            try:
+                solution = self._solve_within_rules(incoming, feasibility_cuts, tolerance)
+            except Halted:
+                if found is None:
+                    raise
                 break
-        self._x, self._first_duals = x[: stack.width].copy(), solution.duals[stack.rows[0]]
-        reward = stack.rewards(x)
-        gain += other + stack.by_block(stack.block, stack.weight * reward) / stack.model.utility.slope(1.0)
-        gain += solution.unproved / stack.blocks
-        return Solved(x[stack.after], reward, gain, self._cut(solution, gain), fence)
+            arguments = terms.arguments(solution.x, future.look_up(solution.x, solved=True))
+            utility, (direct, excess) = terms.in_lp(solution.x), future.direct_value(solution.x)
+            found = solution, utility + direct + self._other_value(solution, reference), reference
+            unsettled = utility - terms.exact(arguments) + excess > 1.5 * tolerance * self._stake(reference)
+            if not unsettled.any() or (self.program.halt and self.program.halt(True)):
+                break
+            terms.follow(arguments, unsettled, 0.5 if attempt > 1 and attempt % 2 == 0 else 1.0)  # full steps can cycle
+
+        assert found is not None
+        (solution, value, reference), x = found, found[0].x
+        self._last_x = x[: batch.width].copy()
+        slopes = solution.reduced_costs[batch.incoming]
+        return Solved(
+            batch.decisions(x), x[batch.after], value, reference, x[batch.incoming], slopes, feasibility_cuts, solution
+        )
+
+    def value_after(self, today: np.ndarray, tolerance: float) -> Solved | None:
+        """Solve from today's holdings with the state after today's trades given. None if that breaks a rule."""
+        stage, columns = self._model.stages[0], self.batch.after[self.batch.period == 0]
+        room = 1e-9 * np.maximum(np.abs(today), 1)
+        lower, upper = stage.lower[stage.after], stage.upper[stage.after]
+        self.program.set_bounds(columns, np.maximum(today - room, lower), np.minimum(today + room, upper))
+        try:
+            return self.solve(self._model.dynamics.initial, tolerance)
+        except Infeasible:
+            return None
+        finally:
+            self.program.set_bounds(columns, lower, upper)
+
+    def first_duals(self, solved: Solved) -> np.ndarray:
+        """(subproblems, rows of the first stage): scaled utility for a unit of each row's bound."""
+        return solved.solution.duals[self.batch.rows[0]]
 
     def _guess(self, incoming: np.ndarray) -> np.ndarray:
         """Where the solution may land: where it did last time, in proportion to wealth."""
-        stack, x = self.stack, np.zeros(self.program.width)
-        if not len(self._x):
-            x[: stack.width] = stack.holding_still(incoming)
+        batch, x = self.batch, np.zeros(self.program.width)
+        if not len(self._last_x):
+            x[: batch.width] = batch.holding_still(incoming)
             return x
-        then, now = (stack.model.dynamics.wealth(states) for states in (self._x[stack.incoming], incoming))
+        then, now = (self._model.dynamics.wealth(states) for states in (self._last_x[batch.incoming], incoming))
         ratio = np.where((then > 1e-6) & (now > 1e-6), now / np.maximum(then, 1e-6), 1)
-        x[stack.incoming], x[stack.after] = incoming, self._x[stack.after] * ratio[stack.block, None]
+        x[batch.incoming], x[batch.after] = incoming, self._last_x[batch.after] * ratio[batch.subproblem, None]
         return x
 
-    def _solve_or_move(self, incoming: np.ndarray, fence: np.ndarray, tolerance: float) -> Solution:
-        if self.stack.period[0] > 0:
-            return solve_or_move(self.program, self.stack.incoming, incoming, fence)
-        if (solution := self.program.solve(tolerance)) is None:
-            raise Infeasible
-        return solution
+    def _shape(self, tolerance: float) -> np.ndarray:
+        """Write the objective for the next round. Returns the reference wealth of each subproblem."""
+        reference = self._own_references() if self.reference is None else np.full(self.batch.count, self.reference)
+        self.terms.shape(reference, tolerance)
+        self._future.update(reference, tolerance)
+        if self._model.has_rewards:
+            costs = self.batch.reward_costs(self._model.objective.scaled_reward(1.0, reference))
+            costs[self.batch.after] -= self._prices
+            self.program.set_costs(np.arange(self.batch.width), costs)
+        return reference
 
-    def _cut(self, solution: Solution, gain: np.ndarray) -> np.ndarray:
-        slopes, value = solution.reduced_costs[self.stack.incoming], gain
-        if self.tangents.fixed_ref is None:
-            value, factor = self.tangents.certainty_cut(solution)
-            slopes = slopes * factor[:, None]
-        return np.column_stack([slopes, value - (slopes * solution.x[self.stack.incoming]).sum(axis=1)])
+    def _own_references(self) -> np.ndarray:
+        """Near each subproblem's certainty equivalent, which keeps slopes near 1 at any wealth and risk aversion."""
+        model, batch, terms, typical = self._model, self.batch, self.terms, self._future.typical_wealth()
+        direct = batch.frontier[: len(typical)]
+        weight = batch.branches.probability[direct] * model.objective.remaining[batch.date[direct]]
+        references = certainty_equivalents(
+            model.curve,
+            np.minimum(np.concatenate([terms.centre, typical]), model.richest_reference),
+            np.concatenate([terms.weight, weight]),
+            np.concatenate([terms.subproblem, batch.branches.subproblem[direct]]),
+        )
+        return np.maximum(references, model.curve.floor + 1e-9)
 
-    def shadow_prices(self, value: float) -> np.ndarray:
-        """(blocks, rows of the first stage): certainty equivalent, near `value`, for a unit of each row's bound."""
-        model = self.stack.model
-        return self._first_duals / (model.terms[0] * model.utility._marginal(value, self.tangents.ref[:, None]))
+    def _stake(self, reference: np.ndarray) -> np.ndarray:
+        """(subproblems,) the scaled utility of which `tolerance` is a share."""
+        weight = self._model.objective.remaining[self.batch.period[0]]
+        return np.maximum(self.terms.stake(), weight * self._model.curve.money_scale(reference))
+
+    def _other_value(self, solution: Solution, reference: np.ndarray) -> np.ndarray:
+        """(subproblems,) rewards, less prices, plus what an integer program has left open."""
+        batch, x = self.batch, solution.x
+        value = solution.unproved / batch.count - batch.total(batch.subproblem, (self._prices * x[batch.after]).sum(1))
+        if self._model.has_rewards:
+            value += self._model.objective.scaled_reward(batch.expected_rewards(x), reference)
+        return value
+
+    def _solve_within_rules(self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> Solution:
+        while True:
+            if self.batch.period[0] > 0:
+                solution = solve_or_move(self.program, self.batch.incoming, incoming, feasibility_cuts)
+            elif (found := self.program.solve(integer_gap=tolerance)) is None:
+                raise Infeasible
+            else:
+                solution = found
+            if not self._future.enforce(solution):
+                return solution

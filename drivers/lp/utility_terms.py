@@ -1,125 +1,125 @@
-"""The utility terms of a stack, by tangents that follow the solution."""
+"""The utility terms of a batch's objective, by tangents that follow the solution."""
 
 import math
 
 import numpy as np
 import scipy.sparse as sparse
 
-from ...models.utility import Hyperbolic, Pieces
-from .batch import Stack
-from .compiled import STEEPEST
+from ...models.curves import Curve, HyperbolicCurve, Pieces
+from .batch import Batch
 from .program import Solution
 from .segments import Segments, selection
 
+STEEPEST = 1e6  # steeper tangents would swamp an LP, and flatter ones still bound the utility
 # Of one tangent's offset to the next. Above 3, a solution can overshoot by more than it was off.
 _SPACING = 2.5
 _INTEGER_SPACING = 1.5  # integer solutions jump, so tangents must be close everywhere
 
 
-class Tangents:
-    """A term for the wealth at the end of each link, then one for each column that holds a certainty equivalent.
+def certainty_equivalents(curve: Curve, wealth: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """(groups,) of weighted wealth. Each is reckoned from its poorest member, so that nothing overflows."""
+    poorest = np.full(group.max() + 1, np.inf)
+    np.minimum.at(poorest, group, wealth)
+    mean = np.bincount(group, weight * curve.scaled(wealth, poorest[group])) / np.bincount(group, weight)
+    return curve.certainty_equivalent(mean, poorest)
 
-    Values are gains over `ref`, a block's reference wealth. It follows the block's own certainty equivalent
-    unless it is fixed, which keeps slopes near 1 at any wealth and any risk aversion.
+
+class UtilityTerms:
+    """A term for the wealth at the end of each branch, then one for each column that holds a certainty equivalent.
+
+    Each term has a *centre*, where its tangents touch the utility and lie closest together.
     """
 
-    def __init__(self, stack: Stack, certain: np.ndarray) -> None:
-        model, links = stack.model, stack.links
-        self._stack, self._utility = stack, model.utility
-        nearest, farthest = model.utility._span(model.precision / (2 * model.periods))
-        self._count = 1 + round(math.log(farthest / nearest, _INTEGER_SPACING if model.integer else _SPACING))
-        counted, ahead = np.flatnonzero(model.counted[stack.date]), stack.frontier[: len(certain)]
-        self._first_certain = len(counted)
-        self.block = links.block[np.r_[counted, ahead]]
-        self.weight = np.r_[links.weight[counted], links.weight[ahead] * model.terms[stack.date[ahead]]]
-        self.centre, self.ref = np.ones(len(self.block)), np.ones(stack.blocks)
-        self._tolerance = 0.0
-        self.fixed_ref: float | None = 1.0 if model.plain else None
+    def __init__(self, batch: Batch, certainty_columns: np.ndarray) -> None:
+        model, branches, objective = batch.model, batch.branches, batch.model.objective
+        self._batch, self._curve = batch, model.curve
+        counted, ahead = np.flatnonzero(objective.weights[batch.date]), batch.frontier[: len(certainty_columns)]
+        self._wealth_terms = len(counted)
+        # (terms,)
+        self.subproblem = branches.subproblem[np.r_[counted, ahead]]
+        date_weight = np.r_[objective.weights[batch.date[counted]], objective.remaining[batch.date[ahead]]]
+        self.weight = branches.probability[np.r_[counted, ahead]] * date_weight
+        self.centre = np.ones(len(self.weight))
+        self._reference = np.ones(len(self.weight))
 
-        wealth, constant = _utility_argument(stack, counted)
-        matrix = sparse.vstack([wealth, selection(certain[:, None], wealth.shape[1])], format="csr")
-        pieces = self._utility._pieces(np.ones(1), np.ones(1), self._steps(model.precision))
-        self.segments = Segments(stack.program, matrix, np.r_[constant, np.zeros(len(ahead))], pieces.slopes.shape[1])
+        nearest, farthest = self._curve.step_range(np.ones(1), model.precision / (2 * model.periods))
+        spacing = _INTEGER_SPACING if model.integer else _SPACING
+        self._each_side = 1 + min(round(math.log(farthest[0] / nearest[0], spacing)), 20)
+        pieces = self._curve.pieces(np.ones(1), np.ones(1), self._steps(np.ones(1), model.precision)).slopes.shape[1]
+        wealth, constant = _utility_argument(batch, counted)
+        matrix = sparse.vstack([wealth, selection(certainty_columns[:, None], wealth.shape[1])], format="csr")
+        self._segments = Segments(batch.program, matrix, np.r_[constant, np.zeros(len(ahead))], pieces)
 
-    def _steps(self, tolerance: float) -> np.ndarray:
-        nearest, farthest = self._utility._span(tolerance)
-        outward = nearest * (farthest / nearest) ** np.linspace(0, 1, self._count)
-        return np.concatenate([-outward[::-1], [0], outward])
+    def _steps(self, centre: np.ndarray, tolerance: float) -> np.ndarray:
+        """(centres, tangents), spaced geometrically on each side."""
+        nearest, farthest = (steps[:, None] for steps in self._curve.step_range(centre, tolerance))
+        outward = nearest * (farthest / nearest) ** np.linspace(0, 1, self._each_side)
+        return np.hstack([-outward[:, ::-1], np.zeros_like(nearest), outward])
 
-    def arguments(self, x: np.ndarray, certain: np.ndarray) -> np.ndarray:
-        """What utility is taken of at x, with these certainty equivalents in place of the columns' own."""
-        arguments = self.segments.arguments(x)
-        arguments[self._first_certain :] = certain[: len(arguments) - self._first_certain]
-        return arguments
+    def arguments(self, x: np.ndarray, certainty_equivalents: np.ndarray) -> np.ndarray:
+        """(terms,) what utility is taken of at x, with the true certainty equivalents in place of the columns' own."""
+        return np.concatenate([self._segments.arguments(x)[: self._wealth_terms], certainty_equivalents])
 
-    def follow(self, arguments: np.ndarray, tolerance: float, blocks: np.ndarray | None, share: float) -> None:
-        """Move the centres of some blocks a share of the way to these arguments; with None, all that are off."""
-        utility = self._utility
-        steps = self._steps(tolerance)
-        if blocks is None:
-            near = steps[self._count + 1] / 2
-            moving = (arguments < utility._offset(self.centre, -near)) | (
-                arguments > utility._offset(self.centre, near)
-            )
-        else:
-            moving = blocks[self.block]
-        # Tangents overrate a fall, so a solution may plunge. Following it only part of the way damps that.
-        lowest = np.maximum(utility._offset(self.centre, -7 if blocks is None else steps[0]), utility.floor + 1e-9)
-        centre = np.where(moving, self.centre + share * (np.maximum(arguments, lowest) - self.centre), self.centre)
-        self.ref = self._sure(centre) if self.fixed_ref is None else np.full_like(self.ref, self.fixed_ref)
-        ref = self.ref[self.block]
-        centre = np.where(utility._marginal(centre, ref) < STEEPEST, centre, self.centre)
-        self.centre = np.where(utility._marginal(centre, ref) < STEEPEST, centre, ref)
-        self._tolerance = tolerance
-        edges, slopes = utility._pieces(self.centre, ref, steps)
-        self.segments.shape(self.centre, Pieces(edges, self.weight[:, None] * slopes))
+    def jump_to(self, arguments: np.ndarray, tolerance: float) -> None:
+        """Centre the terms on a guess, except those that are close enough, whose basis then stays as it is."""
+        curve = self._curve
+        near = curve.step_range(self.centre, tolerance)[0] / 2
+        off = (arguments < curve.shift(self.centre, -near)) | (arguments > curve.shift(self.centre, near))
+        hopeless = arguments < curve.floor + 1e-9  # says nothing of where the solution will be
+        self.centre = np.where(off & ~hopeless, arguments, self.centre)
 
-    def _total(self, values: np.ndarray) -> np.ndarray:
-        return self._stack.by_block(self.block, self.weight * values)
+    def follow(self, arguments: np.ndarray, subproblems: np.ndarray, share: float) -> None:
+        """Move the centres of some subproblems, given as a mask, a share of the way to a solution's arguments."""
+        curve = self._curve
+        # Tangents overrate a fall, so a solution may plunge. Following only as far as they reach damps that.
+        lowest = np.maximum(curve.shift(self.centre, -curve.step_range(self.centre, 1.0)[1]), curve.floor + 1e-9)
+        self.centre = self.centre + share * subproblems[self.subproblem] * (np.maximum(arguments, lowest) - self.centre)
 
-    def _sure(self, wealth: np.ndarray) -> np.ndarray:
-        """Each block's certainty equivalent, reckoned from its poorest term so that nothing overflows."""
-        ref = np.full(len(self.ref), np.inf)
-        np.minimum.at(ref, self.block, wealth)
-        gain = self._total(self._utility._gain(wealth, ref[self.block]))
-        return self._utility._sure(gain / self._stack.by_block(self.block, self.weight), ref)
+    def shape(self, reference: np.ndarray, tolerance: float) -> None:
+        """Put the tangents into the LP, as scaled utility over each subproblem's reference wealth."""
+        curve, self._reference = self._curve, reference[self.subproblem]
+        while (steep := self.weight * curve.marginal(self.centre, self._reference) > STEEPEST).any() and (
+            steep := steep & (self.centre < self._reference - 1e-9)
+        ).any():
+            self.centre[steep] += (self._reference - self.centre)[steep] / 8
+        edges, slopes = curve.pieces(self.centre, self._reference, self._steps(self.centre, tolerance))
+        self._segments.shape(self.centre, Pieces(edges, self.weight[:, None] * slopes))
 
     def exact(self, arguments: np.ndarray) -> np.ndarray:
-        return self._total(self._utility._gain(arguments, self.ref[self.block]))
+        """(subproblems,) the scaled utility of these arguments."""
+        return self._batch.total(self.subproblem, self.weight * self._curve.scaled(arguments, self._reference))
 
-    def value(self, x: np.ndarray) -> np.ndarray:
-        """Each block's gain as the LP sees it."""
-        return self.exact(self.centre) + self._stack.by_block(self.block, self.segments.rise(x))
+    def in_lp(self, x: np.ndarray) -> np.ndarray:
+        """(subproblems,) the scaled utility of a solution as the tangents have it."""
+        return self.exact(self.centre) + self._batch.total(self.subproblem, self._segments.rise(x))
 
-    def allowance(self) -> np.ndarray:
-        """The error of each block when every argument is next to its centre."""
-        unit = self._utility._offset(self.centre, 0.01) - self.centre
-        return 100 * self._tolerance * self._total(unit * self._utility._marginal(self.centre, self.ref[self.block]))
+    def stake(self) -> np.ndarray:
+        """(subproblems,) the scaled utility that errors are measured against."""
+        worth = self._curve.money_scale(self.centre) * self._curve.marginal(self.centre, self._reference)
+        return self._batch.total(self.subproblem, self.weight * worth)
 
-    def certainty_cut(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """A bound on each block's certainty equivalent, and the factor that turns slopes of gain into its slopes.
+    def certainty_bound(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """A bound on each subproblem's certainty equivalent, and the factor from slopes of scaled utility to its own.
 
-        The LP's prices μ are the gradient of the certainty equivalent M at some point y. M is concave, so
+        The LP's prices are the gradient of the certainty equivalent M at some point y. M is concave, so
         M ≤ M(y) + ∇M·(arguments − y), and the LP's solution maximises the right side.
         """
-        utility = self._utility
-        assert isinstance(utility, Hyperbolic)
-        prices = np.maximum(self.segments.prices(solution), np.maximum(self.segments.slopes[:, -1], 1e-200))
-        point = utility._wealth_at(prices / self.weight, self.ref[self.block])
-        sure = self._sure(point)
-        factor = 1 / (self._stack.by_block(self.block, self.weight) * utility._marginal(sure, self.ref))
-        excess = self._stack.by_block(self.block, prices * (self.segments.arguments(solution.x) - point))
-        return sure + factor * excess, factor
+        curve, batch, segments = self._curve, self._batch, self._segments
+        assert isinstance(curve, HyperbolicCurve)
+        prices = np.maximum(segments.prices(solution), np.maximum(segments.slopes[:, -1], 1e-200))
+        point = curve.wealth_at(prices / self.weight, self._reference)
+        at_point = certainty_equivalents(curve, point, self.weight, self.subproblem)
+        marginal = curve.marginal(at_point[self.subproblem], self._reference)
+        factor = 1 / batch.total(self.subproblem, self.weight * marginal)
+        excess = batch.total(self.subproblem, prices * (segments.arguments(solution.x) - point))
+        return at_point + factor * excess, factor
 
 
-def _utility_argument(stack: Stack, links: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """Wealth, or linearised growth, at the end of each link, as matrix @ x + constant."""
-    model, worth = stack.model, stack.model.dynamics.worth
-    columns, growth, flow = stack.arrival(links)
-    if model.problem.of != "growth":
-        return selection(columns, stack.program.width, growth * worth), flow @ worth
-    ratio, scale = model.growth_step(stack.links.node[links])
-    earlier, earlier_growth, earlier_flow = stack.before(stack.source[links])
-    coefficients = np.hstack([growth * worth, -ratio[:, None] * earlier_growth * worth]) * scale[:, None]
-    constant = ratio + (flow @ worth - ratio * (earlier_flow @ worth)) * scale
-    return selection(np.hstack([columns, earlier]), stack.program.width, coefficients), constant
+def _utility_argument(batch: Batch, branches: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """What utility is taken of at the end of each branch, as matrix @ x + constant."""
+    model, worth = batch.model, batch.model.dynamics.worth
+    own, parent, constant = model.objective.linear_argument(model.tree, batch.branches.node[branches])
+    end, start = batch.arrival(branches), batch.before(batch.source[branches])
+    matrix = selection(end.columns, batch.program.width, own[:, None] * end.growth * worth)
+    matrix += selection(start.columns, batch.program.width, parent[:, None] * start.growth * worth)
+    return matrix, constant + own * (end.flow @ worth) + parent * (start.flow @ worth)

@@ -66,13 +66,17 @@ def largest(weights: pd.DataFrame, sizes: pd.Series, most: int, rest_by: str) ->
 
 def allocation(weights: pd.DataFrame, x: str) -> tuple[Figure, Axes]:
     """Each row holds until the next, so the index needs one entry more than there are decisions."""
-    table = largest(weights, weights.mean(), len(COLOURS) - 1, "sum")
+    table = largest(weights, weights.abs().mean(), len(COLOURS) - 1, "sum")
     figure, axes = canvas(x, "share of wealth", right=0.7)
     colours = [*COLOURS[: table.shape[1] - 1], "#d5d9de"]
-    bands = axes.stackplot(table.index, table.to_numpy().T, colors=colours, step="post", linewidth=0)
+    owned, owed = table.clip(lower=0), table.clip(upper=0)  # short sales and loans are stacked below 0
+    bands = axes.stackplot(table.index, owned.to_numpy().T, colors=colours, step="post", linewidth=0)
+    if owed.any(axis=None):
+        axes.stackplot(table.index, owed.to_numpy().T, colors=colours, step="post", linewidth=0)
+        axes.axhline(0, color="black", linewidth=0.8)
     labels = [short(name) for name in table.columns]
     axes.legend(bands[::-1], labels[::-1], loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
-    axes.set(xlim=(table.index[0], table.index[-1]), ylim=(0, 1))
+    axes.set(xlim=(table.index[0], table.index[-1]), ylim=(owed.sum(axis=1).min(), max(owned.sum(axis=1).max(), 1)))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure, axes
 

@@ -13,12 +13,12 @@ from ...models import Problem
 from ...models.extensive import build_tree_model
 from ...scenarios import InputError, InputWarning
 from ..lp.compiled import Compiled
-from ..lp.plan import Plan, hold, wealth_by_node
+from ..lp.plan import hold, wealth_by_node
 from ..runtime.errors import Infeasible
 from ..runtime.options import Options
-from ..runtime.ranks import launched_world
+from ..runtime.ranks import launched_ranks
 from ..runtime.storage import write_together
-from ..solving.methods import prepare
+from ..solving.methods import Method
 from ..solving.solver import solve
 
 _OUTWARD = 0.001 * 1.8 ** np.arange(12)
@@ -28,7 +28,7 @@ def linear_model(problem: Problem) -> Compiled:
     """The problem on a tree, if one LP can state it."""
     if problem.of == "growth":
         raise InputError('utility of growth is not concave, so no one LP states it; use of = "wealth"')
-    return prepare(problem, Options(method="ef"))
+    return Method(problem, Options(method="ef")).model
 
 
 def export(problem: Problem, path: Path) -> None:
@@ -36,22 +36,22 @@ def export(problem: Problem, path: Path) -> None:
     if path.suffix not in (".lp", ".mps"):
         raise InputError(f"{path}: the format is taken from the ending; use .lp or .mps")
     model = linear_model(problem)
-    plan = hold(model)
+    after = hold(model)
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             result = solve(model.problem, Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1))
         assert result.plan is not None
-        plan.after[:, : result.plan.shape[1]] = result.plan / problem.wealth
+        after[:, : result.plan.shape[1]] = result.plan / problem.wealth
     except Infeasible:
         pass  # such a file is worth having, to look for the cause in another solver
-    launched_world().on_first(lambda: _write(model, plan, path))
+    launched_ranks().on_first(lambda: _write(model, after, path))
 
 
-def _write(model: Compiled, plan: Plan, path: Path) -> None:
+def _write(model: Compiled, after: np.ndarray, path: Path) -> None:
     tree = model.tree
-    wealth = np.maximum(wealth_by_node(model, plan), model.utility.floor + 1e-3)
+    wealth = np.maximum(wealth_by_node(model, after), model.curve.floor + 1e-3)
     steps = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]
-    pyomo_model = build_tree_model(model.problem, tree, range(len(wealth)), tree.reach, wealth, steps)
+    pyomo_model = build_tree_model(model.data, tree, range(len(wealth)), tree.reach, wealth, steps)
     options = {"labeler": _Labeler()}
     write_together({path: lambda draft: pyomo_model.write(str(draft), io_options=options)})
 

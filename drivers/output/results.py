@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-from ..runtime.storage import FORMAT, Writer, text_writer, write_together
+from ..runtime.storage import Writer, text_writer, write_together
 from ..solving.result import Result
 from ..studies.paper import Experiment
 from ..studies.scoring import Backtest
 
+_FORMAT = 1
 _SCALARS = (
     "status method iterations seconds ranks objective standard_error certainty_equivalent bound gap_bp value_function"
 )
@@ -23,7 +24,7 @@ def write_result(
     information: dict[str, float | None] | None = None,
 ) -> None:
     """`sources` are the texts of input files, by name, for the report; `information` is VSS and EVPI."""
-    summary = {"format": FORMAT} | {key: getattr(result, key) for key in _SCALARS.split()} | dict(information or {})
+    summary = {"format": _FORMAT} | {key: getattr(result, key) for key in _SCALARS.split()} | dict(information or {})
     summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
     summary["first_stage"] = result.first_stage.to_dict()
     writers: dict[str, Writer | None] = {

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, PercentFormatter
 
+from ...models.data import ProblemData
 from ..solving.result import Result
 from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest, legend_above, short, styled
 
@@ -26,9 +27,10 @@ def solve_plots(result: Result) -> dict[str, Figure]:
 def _weights(result: Result) -> Figure:
     problem, after = result.problem, result.first_stage
     both = pd.DataFrame(
-        [np.append(problem._held, problem.cash) / problem.wealth, after.to_numpy() / after.sum()], columns=after.index
+        [np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth, after.to_numpy() / after.sum()],
+        columns=after.index,
     )
-    table = largest(both, both.max() + both.diff().iloc[1].abs(), 19, "mean")  # what is large, or is traded
+    table = largest(both, both.abs().max() + both.diff().iloc[1].abs(), 19, "mean")  # what is large, or is traded
     table = table[[*table.iloc[1, :-2].sort_values(ascending=False, kind="stable").index, *table.columns[-2:]]]
     labels, places = [short(name) for name in table.columns], np.arange(table.shape[1])
     left = 0.06 + 0.017 * max(map(len, labels))

@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
+from ...models.data import ProblemData
 from ...scenarios import Lattice
+from ...scenarios.errors import some_of
+from ..adp.lattice_passes import is_valued_exactly
 from ..solving.orders import other_costs
 from ..solving.result import Result
 from ..studies.scoring import Backtest
@@ -42,17 +46,29 @@ def answer(result: Result) -> dict[str, str]:
         f"{side} {_counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
         for side, part in orders.groupby("side", sort=False)
     ]
-    cost = orders["cost"].sum() + other_costs(problem, result.first_stage.to_numpy())
+    other = other_costs(ProblemData.of(problem), result.first_stage.to_numpy())
+    cost = orders["cost"].sum() + max(other, 0)
+    income = f" Edits bring in {-other:,.2f}." if other < 0 else ""
     horizon = _counted(problem.periods, problem.period)
     digits = 2 - math.floor(math.log10(problem.wealth))  # more would be false precision
     mean, low, high = (format(round(final[column], digits), money) for column in ("mean", "5%", "95%"))
     return {
         "Trade": " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold.",
-        "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.",
+        "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.{income}",
+        **_debts(result.first_stage, money),
         "Expect": f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten, "
         "if the scenarios are right.",
         "How sure": _assurance(result),
     }
+
+
+def _debts(after: pd.Series, form: str) -> dict[str, str]:
+    """Only edits allow any."""
+    short = after.drop("cash")[lambda held: held < 0]
+    debts = [f"{-after['cash']:{form}} of borrowed cash"] if after["cash"] < 0 else []
+    if len(short):
+        debts.append(f"{-short.sum():{form}} short in {some_of(short.index)}")
+    return {"Owe": "After these trades: " + ", and ".join(debts) + "."} if debts else {}
 
 
 def _assurance(result: Result) -> str:
@@ -62,15 +78,21 @@ def _assurance(result: Result) -> str:
     if result.gap_bp is None:
         claim = f"This is the best policy found on {scenarios}; no bound on a better one is proved."
     else:
-        how = "proved" if result.standard_error is None else "with 95% confidence"
+        how = "proved" if _is_exact(result) else "with 95% confidence"
         gap = math.ceil(100 * result.gap_bp - 1e-6) / 100
-        claim = f"On {scenarios}, no policy is better by more than {gap:.2f} bp ({how})."
+        claim = f"On {scenarios}, no policy is better by more than {gap:z.2f} bp ({how})."
     return early.get(result.status, "") + claim
 
 
+def _is_exact(result: Result) -> bool:
+    """Whether the value is of all scenarios, and no estimate."""
+    scenarios = result.problem.scenarios
+    return not isinstance(scenarios, Lattice) or is_valued_exactly(scenarios)
+
+
 def run_facts(result: Result) -> dict[str, str]:
-    error = "" if result.standard_error is None else f" ± {result.standard_error:.2g}"
-    unit = "growth a period" if result.problem.of == "growth" else "× initial wealth"
+    error = "" if _is_exact(result) else f" ± {result.standard_error:.2g}"
+    unit = ProblemData.of(result.problem).objective.unit
     return {
         "Method": result.method + (f", {result.value_function}" if result.value_function else ""),
         "Run": f"{result.status} after {_counted(result.iterations, 'iteration')} and {result.seconds:.1f} s "
@@ -88,6 +110,7 @@ def information_facts(information: dict[str, float | None]) -> dict[str, str]:
 
 def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
     problem, scenarios = outcome.problem, outcome.problem.scenarios
+    data = ProblemData.of(problem)
     if isinstance(scenarios, Lattice):
         shape = f"a lattice with {_counted(len(scenarios.probabilities[0]), 'outcome')} in its first period"
     else:
@@ -95,7 +118,7 @@ def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
     return {
         "Scenarios": f"{_counted(len(problem.assets), 'asset')}, {_counted(problem.periods, problem.period)}, {shape}",
         "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
-        "Costs": f"buy {problem._buy.mean():.2%} and sell {problem._sell.mean():.2%} on average; "
+        "Costs": f"buy {data.buy_cost.mean():.2%} and sell {data.sell_cost.mean():.2%} on average; "
         f"cash earns {problem.risk_free:.2%} a year",
         "Options": ", ".join(f"{key} = {value}" for key, value in vars(outcome.options).items() if value is not None),
     }
@@ -125,7 +148,7 @@ def verdict(test: Backtest) -> dict[str, str]:
     return {
         "Outcome": f"{period}, hedgetree turned {wealth.iloc[0, 0]:,.0f} into {wealth.iloc[-1, 0]:,.0f}: "
         f"{own['return']:.1%} a year, after {own['costs_paid']:,.0f} of costs."
-        + (" Wealth includes the cash flows, and the return does not." if test.problem._flows.any() else "")
+        + (" Wealth includes the cash flows, and the return does not." if np.any(test.problem.cash_flows) else "")
         + (" The money ran out." if wealth.iloc[-1, 0] <= 0 else "")
         + (" The test was interrupted there." if test.status == "interrupted" else ""),
         "Best": f"For this investor, {sure.idxmax()} did best, with a certainty equivalent of {sure.max():.1%} a year"

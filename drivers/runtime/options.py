@@ -40,11 +40,3 @@ class Options:
         for name, least in (lowest | {"epsilon": 0, "paths": 30, "seed": 0}).items():
             if (given := getattr(self, name)) is not None and not least <= given < math.inf:
                 raise InputError(f"{name} is {given}; give a number from {least} up")
-
-    @property
-    def _learns(self) -> bool:
-        return self.method in ("ph-adp", "adp")
-
-    @property
-    def _separable(self) -> bool:
-        return self._learns and self.value_function == "separable"

@@ -24,7 +24,9 @@ def launched_rank() -> int:
     return next((int(os.environ[name]) for name in _LAUNCHED_RANK if name in os.environ), 0)
 
 
-class World:
+class Communicator:
+    """An mpi4py communicator, or None for this process alone, on which no rank is left waiting for a failed one."""
+
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
@@ -47,6 +49,10 @@ class World:
         if failures := [other for other in outcomes if isinstance(other, Exception)]:
             raise failures[0]
         return outcomes
+
+    def free(self) -> None:
+        if self._failures is not None:
+            self._failures.Free()
 
     def alone(self) -> Any:
         """A communicator on which this rank solves by itself."""
@@ -77,32 +83,31 @@ class World:
 
 
 @cache
-def launched_world() -> World:
+def launched_ranks() -> Communicator:
     """All the ranks that mpiexec or srun started, or else this process."""
     size = next((int(os.environ[name]) for name in _LAUNCHED_RANKS if name in os.environ), 1)
     if size == 1 and "PMIX_RANK" not in os.environ:
-        return World()
+        return Communicator()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         if size == 1 and launched_rank() == 0:
-            return World()
+            return Communicator()
         raise InputError(f"several ranks were started, but MPI cannot be loaded; {INSTALL_MPI}") from error
     if MPI.COMM_WORLD.Get_size() < size:
         raise InputError(
             f"{size} ranks were started, but they cannot see each other; "
             "start them with the mpiexec of the MPI that mpi4py uses"
         )
-    return World(MPI.COMM_WORLD)
+    return Communicator(MPI.COMM_WORLD)
 
 
 @contextmanager
-def world_of(comm: Any) -> Iterator[World]:
+def ranks_of(comm: Any) -> Iterator[Communicator]:
     """The ranks of an mpi4py communicator; with None, all that were launched."""
     if comm is None:
-        yield launched_world()
+        yield launched_ranks()
         return
-    world = World(comm)
-    yield world
-    if world._failures is not None:
-        world._failures.Free()
+    ranks = Communicator(comm)
+    yield ranks
+    ranks.free()

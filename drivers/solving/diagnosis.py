@@ -1,87 +1,100 @@
-"""Saying which rules of an infeasible problem clash."""
+"""Saying why a problem is infeasible: which rules clash, or how much could be withdrawn."""
 
 import dataclasses
+import math
 from bisect import bisect_left
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
-from ...scenarios import Lattice, Tree
+from ...models import CustomUtility, Problem
 from ...scenarios.errors import some_of
-from ..lp.batch import Links, Stack
+from ..convergence.checkpoint import Checkpoint
+from ..convergence.clock import Clock
+from ..convergence.run import Run, Stop
 from ..lp.compiled import Compiled
-from ..lp.compiler import OWN_ROWS
-from ..lp.segments import selection
-
-_MOST_NODES = 5000
+from ..runtime.errors import Infeasible
+from ..runtime.options import Options
+from ..runtime.ranks import Communicator
+from ..runtime.signals import Interruption
+from .clash import Clash, find_clash, is_small_tree, rules_can_hold
+from .methods import Method
 
 
 def explain_infeasibility(model: Compiled) -> str:
-    """Search parts of the scenarios, smallest first, for the earliest date at which the rules cannot hold."""
-    for where, tree, periods in _parts(model.problem.scenarios):
-        part = dataclasses.replace(model, problem=dataclasses.replace(model.problem, scenarios=tree))
-        first = 1 + bisect_left(range(1, periods + 1), True, key=partial(_infeasible, part))
-        if first <= periods:
-            return _describe(_rules_alone(part, first), where if first > 1 else "")
-    names = {name.split("[")[0] for stage in model.stages for name in stage.row_names if not name.startswith(OWN_ROWS)}
-    suspects = sorted(names) + ["the withdrawals"] * bool(model.dynamics.flows.min() < 0)
+    flows, clash = model.data.flows, find_clash(model)
+    if flows.min() < 0 and _is_feasible(model, np.maximum(flows, 0)):
+        return _explain_withdrawals(model, clash)
+    if flows.min() < 0:  # the rules clash even without them
+        clash = find_clash(_with_flows(model, np.maximum(flows, 0)))
+    if clash is None or not clash.rules:
+        return _list_suspects(model)
+    lines = [f"  period {period}: {some_of(names, 8)}" for period, names in clash.rules.items()]
+    heading = f"no policy meets every rule. With today's holdings and costs, these clash{clash.where}:"
+    return "\n".join([heading, *lines, "Relax one of them."])
+
+
+def _list_suspects(model: Compiled) -> str:
+    suspects = sorted({name.split("[")[0] for stage in model.stages for name in stage.row_names[stage.is_rule]})
+    if not suspects:
+        return "no policy can pay what is owed, and keep wealth where utility is defined; add cash, or lower the costs"
     return f"no policy meets every rule in every scenario; relax one of: {some_of(suspects, 12)}"
 
 
-def _parts(scenarios: Tree | Lattice) -> Iterator[tuple[str, Tree, int]]:
-    """The worst path, then the first periods of all paths."""
-    if isinstance(scenarios, Lattice):
-        returns = np.array([r[r.mean(axis=1).argmin()] for r in scenarios.returns])
-        widths = np.cumprod([float(len(p)) for p in scenarios.probabilities[:20]])
-    else:
-        paths = scenarios.paths(scenarios.periods)[:, 1:]
-        returns = scenarios.returns[paths[(1 + scenarios.returns.mean(axis=1))[paths].prod(axis=1).argmin()]]
-        widths = np.bincount(scenarios.depth)[1:].astype(float)
-    yield " on the worst path", Tree._fan(scenarios.assets, returns[None], np.ones(1)), len(returns)
-    periods = max(int((widths.cumsum() <= _MOST_NODES).sum()), 1)
-    if isinstance(scenarios, Lattice):  # a problem's scenarios must reach its horizon, so go on with one branch
-        rest = scenarios.periods - periods
-        probabilities = scenarios.probabilities[:periods] + (np.ones(1),) * rest
-        scenarios = Lattice(
-            scenarios.assets, probabilities, scenarios.returns[:periods] + tuple(returns[periods:, None])
-        ).expand()
-    yield "", scenarios, periods
+def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
+    flows, period = model.data.flows, model.problem.period
+    deposits, withdrawals = np.maximum(flows, 0), np.maximum(-flows, 0)
 
+    def fails_by(date: int) -> bool:
+        return not _is_feasible(model, deposits - withdrawals * (np.arange(len(flows)) < date))
 
-def _rules_alone(model: Compiled, periods: int) -> Stack:
-    """The first decisions with no objective. Final wealth must stay where utility is defined."""
-    stack = Stack(model, Links.down_to(model.tree, periods))
-    stack.program.set_bounds(stack.incoming, model.dynamics.initial, model.dynamics.initial)
-    if np.isfinite(model.utility.floor):
-        columns, growth, flow = stack.arrival(np.flatnonzero(stack.date == model.periods))
-        worth = model.dynamics.worth
-        stack.program.add_rows(
-            selection(columns, stack.width, growth * worth), model.utility.floor - flow @ worth, np.inf
-        )
-    return stack
-
-
-def _infeasible(model: Compiled, periods: int) -> bool:
-    return _rules_alone(model, periods).program.solve() is None
-
-
-def _describe(stack: Stack, where: str) -> str:
-    model = stack.model
-    stack.program.solve()
-    conflict = stack.program.conflict()
-    if not len(conflict):  # as happens when only whole numbers are the trouble
-        conflict = np.concatenate([rows.ravel() for rows in stack.rows])
-    clashes = {}
-    for period, rows in enumerate(stack.rows):
-        names = model.stages[period].row_names[np.isin(rows, conflict).any(axis=0)].tolist()
-        clashes[period] = [name for name in names if not name.startswith(OWN_ROWS)]
-        if "cash_balance" in names and (flow := model.problem._flows[period - 1]) < 0 < period:
-            clashes[period].append(f"the withdrawal of {-flow:,.2f}")
-    if conflict.max() > stack.rows[-1].max():
-        clashes[model.periods] = [f"the withdrawal of {-model.problem._flows[-1]:,.2f}"]
-    lines = [f"  period {period}: {some_of(names, 8)}" for period, names in clashes.items() if names]
-    heading = (
-        f"no policy meets every rule. With today's holdings, costs, and no borrowing or shorting, these clash{where}:"
+    first = min(1 + bisect_left(range(1, len(flows) + 1), True, key=fails_by), len(flows))
+    share = _largest(lambda share: _is_feasible(model, deposits - share * withdrawals))
+    rules = sorted({name for names in (clash.rules if clash else {}).values() for name in names})
+    level = np.ptp(withdrawals[withdrawals > 0]) == 0
+    asked, each = (withdrawals.max(), f"a {period}") if level else (withdrawals.sum(), "in all")
+    return (
+        f"no policy can guarantee the withdrawals{f' under {some_of(rules)}' if rules else ''}. "
+        f"The first to fail is in period {first}: the withdrawal of {withdrawals[first - 1]:,.2f}.\n"
+        f"At most {math.floor(1e3 * share) / 10:g}% of them can be paid in every scenario: "
+        f"{math.floor(100 * share * asked) / 100:,.2f} {each}, in place of {asked:,.2f}.\n"
+        "Lower cash_flows to that or less, shorten the horizon, or start with more."
     )
-    return "\n".join([heading, *lines, "Relax one of them."])
+
+
+def _largest(holds: Callable[[float], bool]) -> float:
+    """The largest share from 0 to 1 at which something holds, to four digits and rounded down."""
+    low, high = 0.0, 1.0
+    while high - low > 5e-5 * max(low, 0.01):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
+    """The same stages, and a utility that is linear above the same floor: only feasibility is left to find."""
+    utility = CustomUtility(lambda wealth: wealth, np.ones_like, model.curve.floor)
+    problem: Problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=_dates(model))
+    return model.for_problem(problem)
+
+
+def _dates(model: Compiled) -> str:
+    return "wealth" if model.objective.weights[1] else "final_wealth"
+
+
+def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
+    """By one LP on a small tree. Otherwise by dynamic programming, as far as its first policy."""
+    model = _with_flows(model, flows)
+    if is_small_tree(model):
+        return rules_can_hold(model)
+    options = Options(method="adp", max_iterations=1, gap_bp=100, paths=32)
+    method = Method(model.problem, options, model)
+    rule = method.stopping_rule()
+    run = Run(model, Communicator(), Clock(options, Interruption(), lambda line: None), rule, Checkpoint(), rule.bounds)
+    try:
+        method.run(run)
+    except Infeasible:
+        return False
+    except Stop:
+        pass
+    return run.bounds.incumbent is not None

@@ -1,35 +1,42 @@
 """Utility of growth, which is not concave in the decisions, by successive concave problems."""
 
+import dataclasses
 from collections.abc import Callable
 
-import numpy as np
-
+from ..convergence.bounds import Bounds
+from ..convergence.checkpoint import Checkpoint
 from ..convergence.run import Run, Stop
-from ..lp.plan import Plan, hold, wealth_by_node
-
-
-def linearisation_point(run: Run, plan: Plan | None) -> np.ndarray:
-    return np.maximum(wealth_by_node(run.model, plan or hold(run.model)), 1e-3 if plan else 0.1)
+from ..lp.plan import Plan, linearisation_point
 
 
 def climb(run: Run, optimise: Callable[[Run], None]) -> None:
     """Linearise at the best plan, solve, and accept only what improves. Ends at a local optimum, by Stop."""
+    bounds = run.bounds
     while True:
-        start = run.best
-        inner = run.linearised(linearisation_point(run, start and start.plan))
+        start = bounds.incumbent
+        step = _linearised(run, start and start.plan)
         try:
-            optimise(inner)
+            optimise(step)
         except Stop as stop:
             status = stop.status
-        run.iteration, run.shadow_prices = inner.iteration, inner.shadow_prices
-        if inner.best is not None:
-            run.offer(inner.best.plan)
-        if inner.best is not None and start is not None and not run.model.integer:
+        bounds.shadow_prices, found = step.bounds.shadow_prices, step.bounds.incumbent
+        if found is not None:
+            bounds.offer(found.plan)
+        if found is not None and start is not None and not run.model.integer:
             for share in (0.5, 0.25, 0.125):  # a shorter step may improve where the full one does not
-                pairs = zip(inner.best.plan, start.plan, strict=True)
-                run.offer(Plan(*(share * new + (1 - share) * old for new, old in pairs)))
-        if status != "converged" or run.best is None:
+                pairs = zip(found.plan.decisions, start.plan.decisions, strict=True)
+                bounds.offer(Plan.of(run.model, [share * new + (1 - share) * old for new, old in pairs]))
+        if status != "converged" or bounds.incumbent is None:
             raise Stop("limit" if status == "converged" else status)
-        if start is not None and run.best.value - start.value <= run.target / 2 * start.value:
+        if start is not None and bounds.incumbent.value - start.value <= run.rule.target / 2 * start.value:
             raise Stop("converged")
-        run.step(patience=None)
+        run.end_round(patience=None)
+
+
+def _linearised(run: Run, plan: Plan | None) -> Run:
+    """A run on the same clock and log, to half the gap."""
+    model = run.model.linearised(linearisation_point(run.model, plan))
+    rule = type(run.rule)(Bounds(model), max(1e4 * run.rule.target / 2, 0.001))
+    if plan is not None:
+        rule.bounds.offer(plan)
+    return dataclasses.replace(run, model=model, rule=rule, checkpoint=Checkpoint())

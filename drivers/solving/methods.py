@@ -1,104 +1,135 @@
 """Putting a method together from its parts, and refusing what it cannot do."""
 
 import dataclasses
+import math
 
-from ...models import MeanCVaR, Problem
+import numpy as np
+
+from ...models import Problem
+from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
-from ..adp.cuts import Cuts
+from ..adp.cuts import CutFunction, UtilityCuts, cut_function
 from ..adp.lattice_passes import LatticePasses
+from ..adp.passes import Passes
 from ..adp.slopes import Slopes
 from ..adp.tree_passes import TreePasses
 from ..adp.value_function import ValueFunction
+from ..convergence.bounds import Bounds
 from ..convergence.run import Run
+from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
+from ..hedging.bundles import Bundles
 from ..hedging.coordinator import Coordinator
-from ..hedging.layout import Layout
 from ..hedging.paper_steps import PaperCoordinator
 from ..lp.compiled import Compiled, compile_problem
-from ..lp.plan import hold
+from ..lp.plan import no_trades
 from ..runtime.options import STEPSIZES, Options
-from .direct import solve_directly
 from .growth import climb
 
 MAX_EXPANDED = 50_000  # scenarios of a lattice that ef and ph turn into a tree
 
 
-def prepare(problem: Problem, options: Options) -> Compiled:
-    """The problem compiled for a method, or an error that says which method to use."""
-    scenarios = problem.scenarios
-    if isinstance(scenarios, Lattice) and options._learns and scenarios.periods > 1:
-        _check_lattice(problem, options)
-    elif isinstance(scenarios, Lattice):
+class Method:
+    """The one place where options become objects. Making one compiles the problem, or says which method to use."""
+
+    def __init__(self, problem: Problem, options: Options, model: Compiled | None = None) -> None:
+        """`model` is the problem, if it has been compiled already."""
+        self.options, self.learns = options, options.method in ("ph-adp", "adp")
+        self._separable = self.learns and options.value_function == "separable"
+        # So many dates are solved directly or hedged. Value functions stand for the rest.
+        self._head = min({"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, math.inf), problem.periods)
+        self._follows_paper = options.method == "ph-adp" and self._separable and self._head == problem.periods
+        self.model = model or compile_problem(self._on_scenarios_it_can_take(problem), options.gap_bp / 1e4)
+        self._check_integers()
+        self.passes: Passes  # of the latest run, with what it learned
+        self.iterates: list[np.ndarray] = []  # wealth by node, at each iteration of the paper's algorithm
+
+    def _on_scenarios_it_can_take(self, problem: Problem) -> Problem:
+        scenarios, method = problem.scenarios, self.options.method
+        if not isinstance(scenarios, Lattice):
+            return problem
+        if self.learns and scenarios.periods > 1:
+            self._check_lattice(problem)
+            return problem
         if scenarios.count > MAX_EXPANDED and scenarios.periods > 1:
             raise InputError(
-                f"this lattice has about 10^{len(str(scenarios.count)) - 1} scenarios, and {options.method} "
+                f"this lattice has about 10^{len(str(scenarios.count)) - 1} scenarios, and {method} "
                 f"expands at most {MAX_EXPANDED:,}; use the method ph-adp or adp"
             )
-        problem = dataclasses.replace(problem, scenarios=scenarios.expand())
-    model = compile_problem(problem, options._learns and options.value_function != "cuts", options.gap_bp / 1e4)
-    whole = {"ef": model.periods, "adp": 1}.get(options.method, 0 if options._separable else _head(model, options))
-    for period, stage in enumerate(model.stages[whole:], whole):
-        if stage.integer.any():
-            raise InputError(
-                f"'{stage.column_names[stage.integer][0]}' is an integer variable in period {period}, where "
-                f"{options.method} needs duals; use the method ef or ph, or ph-adp with cuts and a higher "
-                "hedged_periods, or add the variable only if stage.period == 0"
-            )
-    return model
+        return dataclasses.replace(problem, scenarios=scenarios.expand())
 
+    def _check_lattice(self, problem: Problem) -> None:
+        refused = (
+            ProblemData.of(problem).objective.needs_tree,
+            self._separable and "separable slopes, which are learned node by node",
+            self._head > 1 and "hedged_periods above 1",
+        )
+        if what := next(filter(None, refused), None):
+            raise InputError(f"{self.options.method} on a lattice cannot take {what}; use a tree (scenarios.branching)")
 
-def _check_lattice(problem: Problem, options: Options) -> None:
-    refused = {
-        'of = "growth", which is linearised node by node': problem.of == "growth",
-        "mean-CVaR, whose value hangs on paths too rare to sample": isinstance(problem.utility, MeanCVaR),
-        "separable slopes, which are learned node by node": options._separable,
-        "hedged_periods above 1": options.method == "ph-adp" and options.hedged_periods > 1,
-    }
-    for what, asked in refused.items():
-        if asked:
-            raise InputError(f"{options.method} on a lattice cannot take {what}; use a tree (scenarios.branching)")
+    def _check_integers(self) -> None:
+        allowed = 0 if self._separable and self.options.method == "ph-adp" else self._head
+        for period, stage in enumerate(self.model.stages[allowed:], allowed):
+            if stage.integer.any():
+                raise InputError(
+                    f"'{stage.column_names[stage.integer][0]}' is an integer variable in period {period}, where "
+                    f"{self.options.method} needs duals; use the method ef or ph, or ph-adp with cuts and a higher "
+                    "hedged_periods, or add the variable only if stage.period == 0"
+                )
 
+    def stopping_rule(self) -> StoppingRule:
+        return (PlateauRule if self._separable else GapRule)(Bounds(self.model), self.options.gap_bp)
 
-def _head(model: Compiled, options: Options) -> int:
-    """The number of dates that are solved directly or hedged. Value functions stand for the rest."""
-    return min({"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, model.periods), model.periods)
+    def run(self, run: Run) -> None:
+        """Ends by raising Stop."""
+        model = run.model
+        if model.tree.periods == model.periods:
+            run.bounds.offer(no_trades(model))
+        if not model.objective.concave and not self._follows_paper:
+            climb(run, self._prepare_and_iterate)
+        self._prepare_and_iterate(run)
 
+    def _prepare_and_iterate(self, run: Run) -> None:
+        self.passes = passes = self._passes(run)
+        run.checkpoint.keep(f"{passes.function.stored_name} from {self._head}", passes.function, passes.start)
+        self.iterate(run)
 
-def _follows_paper(model: Compiled, options: Options) -> bool:
-    return options.method == "ph-adp" and options._separable and _head(model, options) == model.periods
+    def iterate(self, run: Run) -> None:
+        """Go on with what has been learned. Ends by raising Stop."""
+        if self.options.method in ("ef", "adp"):
+            _solve_directly(self.passes, patience=2 if self._head == run.model.periods else 8)
+        from ..hedging.hub import hedge  # mpi-sppy starts MPI when it is imported
 
+        tree, ranks = run.model.tree, run.ranks.size
+        if self._follows_paper:
+            coordinator = PaperCoordinator(self.passes, Bundles(tree, self._head, len(tree.parent) ** 2, ranks))
+            coordinator.epsilon, self.iterates = self.options.epsilon, coordinator.iterates
+            coordinator.n_max = math.inf if self.options.max_iterations else coordinator.n_max
+            hedge(coordinator)
+        hedge(Coordinator(self.passes, Bundles(tree, self._head, max(self.options.hub_scenarios, ranks), ranks)))
 
-class Method:
-    """Runs until Stop is raised. What it learned stays here."""
-
-    passes: TreePasses | LatticePasses | None = None
-
-    def __call__(self, run: Run) -> None:
-        model, problem = run.model, run.model.problem
-        if model.tree.periods == model.periods and not problem.edits and (still := hold(model)).after.min() >= 0:
-            run.offer(still)
-        if problem.of == "growth" and not _follows_paper(model, run.options):
-            climb(run, self._optimise)
-        self._optimise(run)
-
-    def _optimise(self, run: Run) -> None:
-        model, options = run.model, run.options
-        head, paper = _head(model, options), _follows_paper(model, options)
-        function: ValueFunction
+    def _passes(self, run: Run) -> Passes:
+        model, options, tree = run.model, self.options, run.model.tree
         if isinstance(model.problem.scenarios, Lattice):
-            function = cuts = Cuts(model, [None] * model.periods)
-            self.passes = LatticePasses(run, cuts)
-        else:
-            rows = [model.tree.count if paper else len(model.tree.level(t)) * (t >= head) for t in range(model.periods)]
+            return LatticePasses(run, self._cuts(model, [None] * model.periods), options.paths, options.seed)
+        rows = [len(tree.level(date)) * (date >= self._head) for date in range(model.periods)]
+        function: ValueFunction = self._cuts(model, rows)
+        if self._separable:
             stepsize = options.stepsize if callable(options.stepsize) else STEPSIZES[options.stepsize]
-            function = Slopes(model, rows, stepsize) if options._separable else Cuts(model, rows)
-            self.passes = TreePasses(run, function, head)
-        kind = "separable" if options._separable else "plain cuts" if model.plain else "cuts"
-        run.checkpoint.keep(f"{kind} from {head}", function, self.passes.start)
+            function = Slopes(model, [tree.count] * model.periods if self._follows_paper else rows, stepsize)
+        return TreePasses(run, function, self._head)
 
-        if options.method in ("ef", "adp"):
-            solve_directly(run, head, function, self.passes)
-        else:
-            from ..hedging.hub import hedge  # mpi-sppy starts MPI when it is imported
+    def _cuts(self, model: Compiled, rows: list) -> CutFunction:
+        return UtilityCuts(model, rows) if self.options.value_function == "plain-cuts" else cut_function(model, rows)
 
-            layout = Layout(model.tree, head, None if paper else options.hub_scenarios, run.world.size)
-            hedge((PaperCoordinator if paper else Coordinator)(run, layout, function, self.passes))
+
+def _solve_directly(passes: Passes, patience: int) -> None:
+    """`ef` solves all dates in one LP, and `adp` today's alone. Ends by raising Stop."""
+    run, head = passes.run, passes.head_problem()
+    while True:
+        run.next_iteration()
+        plan = head.prove()
+        passes.stop_if_converged(head)
+        if plan is not None:
+            passes.improve(plan)
+        run.end_round(patience)
+        run.gather(lambda: None)  # which looks at the clock

@@ -3,56 +3,77 @@
 import numpy as np
 import pandas as pd
 
-from ...models import Problem
+from ...models.data import ProblemData
 from ...models.problem import by_asset
+from ..lp.compiled import Compiled
 
 _DUST = 1e-9  # of wealth
 
 
-def other_costs(problem: Problem, money: np.ndarray) -> float:
-    """What edits charge today on top of the proportional costs. `money` is after trading, cash last."""
-    return max(problem.cash - problem._outlay(money[:-1] - problem._held) - money[-1], 0.0)
+def other_costs(data: ProblemData, money: np.ndarray) -> float:
+    """What edits charge (+) or bring in (−), beside the proportional costs. `money` is after trading, cash last."""
+    amount = data.problem.cash - data.outlay(money[:-1] - data.held) - money[-1]
+    return float(amount) if abs(amount) > 100 * _DUST * data.problem.wealth else 0.0
 
 
-def make_orders(problem: Problem, money: np.ndarray) -> pd.DataFrame:
-    """Sales first, then purchases, largest first."""
-    trades = _rounded(problem, money)
+def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+    """From today's columns: sales first, then purchases, largest first. Also any warnings about them."""
+    data, stage, problem = model.data, model.stages[0], model.problem
+    bought, sold = problem.wealth * decision[stage.buy], problem.wealth * decision[stage.sell]
+    cautions = []
+    if problem.lots is not None:
+        money = problem.wealth * decision[stage.after[: len(data.held) + 1]]
+        rounded, unpaid = _in_lots(data, bought - sold, money)
+        cautions = _rounding_warnings(np.abs(rounded - (bought - sold)).sum() / problem.wealth, unpaid)
+        bought, sold = np.maximum(rounded, 0), np.maximum(-rounded, 0)
     orders = pd.DataFrame(
         {
-            "asset": problem.assets,
-            "side": np.where(trades > 0, "buy", "sell"),
-            "amount": np.abs(trades),
-            "cost": np.abs(trades) * np.where(trades > 0, problem._buy, problem._sell),
+            "asset": 2 * problem.assets,
+            "side": np.repeat(["buy", "sell"], len(bought)),
+            "amount": np.r_[bought, sold],
+            "cost": np.r_[bought * data.buy_cost, sold * data.sell_cost],
         }
     )
     if problem.prices is not None:
-        orders["shares"] = (orders["amount"] / problem._prices).round(8)
+        orders["shares"] = (orders["amount"] / np.tile(data.prices, 2)).round(8)
     orders = orders[orders["amount"] > _DUST * problem.wealth]
-    return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True)
+    return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True), cautions
 
 
-def rounding_doubts(problem: Problem, money: np.ndarray) -> list[str]:
-    if problem.lots is None:
-        return []
-    share = np.abs(_rounded(problem, money) - (money[:-1] - problem._held)).sum() / problem.wealth
-    doubt = (
-        f"whole lots leave the orders {share:.1%} of wealth away from the plan; "
-        "the value, the outlook and the limits are the plan's, so check the orders, or use smaller lots"
-    )
-    return [doubt] if share > 0.005 else []
+def _rounding_warnings(share: float, unpaid: float) -> list[str]:
+    cautions = []
+    if share > 0.005:
+        cautions.append(
+            f"whole lots leave the orders {share:.1%} of wealth away from the plan; "
+            "the value, the outlook and the limits are the plan's, so check the orders, or use smaller lots"
+        )
+    if unpaid > 0:
+        cautions.append(f"whole lots cannot pay the last {unpaid:,.2f} that is owed, so one sale is of part of a lot")
+    return cautions
 
 
-def _rounded(problem: Problem, money: np.ndarray) -> np.ndarray:
-    trades = money[:-1] - problem._held
-    return trades if problem.lots is None else _in_lots(problem, trades, problem.cash - other_costs(problem, money))
+def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[np.ndarray, float]:
+    """The nearest whole lots that pay what is owed, and borrow or sell short no more than the plan does.
 
-
-def _in_lots(problem: Problem, trades: np.ndarray, cash: float) -> np.ndarray:
-    """The nearest whole lots that sell no more than is held, less the purchases that cash cannot pay for."""
+    Also returns what had to be raised from parts of lots.
+    """
+    problem = data.problem
     assert problem.lots is not None
-    lot = by_asset("lots", problem.lots, problem.assets, 1) * problem._prices
-    lots = np.maximum(np.round(trades / lot), -np.floor(problem._held / lot + 1e-9))
-    while (short := problem._outlay(lots * lot) - cash) > 0 and (lots > 0).any():
-        most_over = np.where(lots > 0, lots * lot - trades, -np.inf).argmax()
-        lots[most_over] -= min(lots[most_over], max(short // (lot[most_over] * len(lots)), 1))
-    return lots * lot
+    lot = by_asset("lots", problem.lots, problem.assets, 1) * data.prices
+    sellable = data.held - np.minimum(money[:-1], 0)
+    fewest = np.where(money[:-1] < 0, np.minimum(np.round(trades / lot), 0), np.inf)  # a short sale is simply rounded
+    fewest = np.minimum(fewest, -np.floor(sellable / lot + 1e-9))
+    lots = np.maximum(np.round(trades / lot), fewest)
+    budget = problem.cash - other_costs(data, money) - min(money[-1], 0) + _DUST * problem.wealth
+    while (short := data.outlay(lots * lot) - budget) > 0 and (lots > fewest).any():
+        # Cut the purchase that was rounded up most; with none left, extend the sale that then strays least.
+        over = lots * lot - trades
+        choice = np.where(lots > 0, over, -np.inf) if (lots > np.maximum(fewest, 0)).any() else over - lot
+        asset = np.where(lots > fewest, choice, -np.inf).argmax()
+        room = lots[asset] - (max(fewest[asset], 0) if lots[asset] > 0 else fewest[asset])
+        lots[asset] -= min(room, max(short // (lot[asset] * len(lots)), 1))
+    rounded, unpaid = lots * lot, max(short, 0.0)
+    for asset in np.argsort(-(sellable + rounded)) if unpaid else ():
+        still_short = max(data.outlay(rounded) - budget + _DUST * problem.wealth, 0)
+        rounded[asset] -= min(still_short / (1 - data.sell_cost[asset]), max(sellable[asset] + rounded[asset], 0))
+    return rounded, unpaid

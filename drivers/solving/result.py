@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,13 +12,12 @@ import pandas as pd
 
 from ...models import Problem
 from ..adp.lattice_passes import LatticePasses
-from ..adp.policy import Policy
+from ..adp.policy import KnownDecisions, Policy
 from ..convergence.run import Run
-from ..lp.compiler import OWN_ROWS
 from ..runtime.options import Options
 from .methods import Method
-from .orders import make_orders, rounding_doubts
-from .outlook import Outlook, lattice_outlook, tree_outlook
+from .orders import make_orders
+from .outlook import Outlook, exact_outlook, sampled_outlook, tree_outlook
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,59 +69,55 @@ class Result:
 
 
 def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> Result:
-    model, problem, best = run.model, run.model.problem, run.best
+    model, problem, objective, bounds = run.model, run.model.problem, run.model.objective, run.bounds
+    best = bounds.incumbent
     assert best is not None
-    names, terms = [*problem.assets, "cash"], float(model.terms[0])
+    names = [*problem.assets, "cash"]
     money = problem.wealth * best.plan.after[:, : len(names)]
     plan = policy = error = None
     if isinstance(passes := method.passes, LatticePasses):
-        policy = Policy(passes.function, best.plan.after[0])
-        outlook = lattice_outlook(model, *np.array([(walk.before, walk.after) for walk in passes.walks]).swapaxes(0, 1))
-        error = terms * float(model.utility.slope(best.value)) * best.error
+        visits = passes.visits if passes.exact else passes.visits[:1]
+        known = [KnownDecisions(v.before, v.decisions[:, s.after]) for v, s in zip(visits, model.stages, strict=False)]
+        policy = Policy(passes.function, known)
+        outlook = (exact_outlook if passes.exact else sampled_outlook)(model, passes.visits)
+        error = objective.total * float(objective.utility.slope(best.value)) * best.error
     else:
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
         outlook = tree_outlook(model, best.plan)
-    if problem.of == "growth":
+    if not objective.concave:
         cautions = [*cautions, "utility of growth is not concave, so this optimum is local and no bound is proved"]
-    proved = np.isfinite(run.bound)
+    orders, about_orders = make_orders(model, best.plan.decisions[0][0])
+    proved = np.isfinite(bounds.bound)
     return Result(
         status=status,
-        method=run.options.method,
-        iterations=run.iteration,
-        seconds=time.monotonic() - run.started,
-        ranks=run.world.size,
-        objective=terms * float(model.utility(best.value)),
+        method=method.options.method,
+        iterations=run.clock.iteration,
+        seconds=run.clock.seconds,
+        ranks=run.ranks.size,
+        objective=objective.total * float(objective.utility(best.value)),
         standard_error=error,
         certainty_equivalent=best.value,
-        bound=terms * float(model.utility(max(run.bound, best.value))) if proved else None,
-        gap_bp=1e4 * run.gap if proved else None,
-        value_function=_value_function(run),
+        bound=objective.total * float(objective.utility(bounds.bound)) if proved else None,
+        gap_bp=1e4 * bounds.gap if proved else None,
+        value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
-        warnings=(*cautions, *rounding_doubts(problem, money[0])),
+        warnings=(*cautions, *about_orders),
         first_stage=pd.Series(money[0], names),
-        orders=make_orders(problem, money[0]),
-        history=pd.DataFrame(run.history).set_index("iteration"),
+        orders=orders,
+        history=pd.DataFrame(run.clock.history).set_index("iteration"),
         outlook=outlook,
         plan=plan,
         policy=policy,
         problem=problem,
-        options=run.options,
-        _iterates=run.iterates,
+        options=method.options,
+        _iterates=method.iterates,
     )
 
 
-def _value_function(run: Run) -> str | None:
-    if not run.options._learns:
-        return None
-    if run.options._separable:
-        return "separable"
-    return "plain cuts" if run.model.plain else "homogeneous cuts" if run.model.scales else "certainty-equivalent cuts"
-
-
 def _shadow_prices(run: Run, value: float) -> pd.Series:
-    stage = run.model.stages[0]
-    if not len(run.shadow_prices):
+    stage, slopes = run.model.stages[0], run.bounds.shadow_prices
+    if not len(slopes):
         return pd.Series(dtype=float)
-    prices = pd.Series(100 * np.abs(run.shadow_prices) / max(abs(value), 1e-12), stage.row_names.tolist())
-    limits = (stage.row_lower != stage.row_upper) & ~prices.index.str.startswith(OWN_ROWS)
+    prices = pd.Series(100 * np.abs(slopes) / max(abs(value), 1e-12), stage.row_names.tolist())
+    limits = (stage.row_lower != stage.row_upper) & stage.is_rule
     return prices[limits & (prices > 1e-4)].sort_values(ascending=False)

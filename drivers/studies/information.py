@@ -8,10 +8,10 @@ import numpy as np
 
 from ...models import Problem
 from ...scenarios import InputWarning, Lattice, Tree
-from ..lp.batch import Links
+from ..lp.batch import Branches
 from ..lp.compiled import Compiled, compile_problem
-from ..lp.plan import Plan, earned, hold, sure_value, wealth_by_node
-from ..lp.subproblems import Forest
+from ..lp.plan import earned, linearisation_point, value_of_wealth
+from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible
 from ..solving.result import Result
 from ..solving.solver import solve
@@ -52,7 +52,7 @@ def _trade_today_to(result: Result) -> Any:
     def edit(stage: Any) -> None:
         for asset in stage.assets if stage.period == 0 else ():
             amount = result.first_stage[asset] / stage.initial_wealth
-            stage.holding[asset].bounds = max(amount - 1e-8, 0), amount + 1e-8
+            stage.holding[asset].bounds = amount - 1e-8 * bool(amount), amount + 1e-8
 
     return edit
 
@@ -75,19 +75,20 @@ def _with_foresight(problem: Problem, seed: int) -> float:
     """The certainty equivalent when each path is solved on its own."""
     fan = Tree._fan(problem.assets, *_paths(problem.scenarios, np.random.default_rng(seed)))
     model = compile_problem(dataclasses.replace(problem, scenarios=fan))
-    wealth = np.maximum(wealth_by_node(model, hold(model)), 0.1)
-    for _ in range(3 if problem.of == "growth" else 1):
-        wealth, reward = _solve_paths(dataclasses.replace(model, around=wealth))
-    return sure_value(model, wealth, reward)
+    wealth = linearisation_point(model, None)
+    for _ in range(1 if model.objective.concave else 3):
+        wealth, reward = _solve_paths(model if model.objective.concave else model.linearised(wealth))
+    return value_of_wealth(model, wealth, reward)
 
 
 def _solve_paths(model: Compiled) -> tuple[np.ndarray, float]:
     fan, dynamics = model.tree, model.dynamics
     paths, wealth, reward = fan.paths(fan.periods), np.ones(len(fan.parent)), 0.0
     for chunk in np.array_split(paths, len(paths) if model.integer else -(-len(paths) // 10)):
-        forest = Forest(model, Links.along(fan, chunk, np.arange(len(chunk))))
-        solved, stack = forest.solve(dynamics.initial, 1e-5), forest.stack
-        nodes = stack.links.node
-        wealth[nodes] = dynamics.wealth(dynamics.arrive(solved.after[stack.source], fan.returns[nodes], stack.date))
-        reward += fan.reach[chunk[stack.block, -1]] @ earned(model, Plan(solved.after, solved.reward), stack.node)
+        lp = Subproblems(model, Branches.along(fan, chunk, np.arange(len(chunk))))
+        solved, batch = lp.solve(dynamics.initial, 1e-5), lp.batch
+        nodes = batch.branches.node
+        wealth[nodes] = dynamics.wealth(dynamics.arrive(solved.after[batch.source], fan.returns[nodes], batch.date))
+        for period, decisions in enumerate(solved.decisions):  # each has a row a path, in their order
+            reward += fan.reach[chunk[:, -1]] @ earned(model, period, decisions)
     return wealth, reward

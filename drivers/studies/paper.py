@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ...models import U1, U2, U3, Problem
+from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, ReturnModel
 from ..runtime.options import STEPSIZES, Options
-from ..runtime.ranks import launched_world
+from ..runtime.ranks import launched_ranks
 from ..solving.result import Result
 from ..solving.solver import solve
 from .measures import performance
@@ -42,7 +43,7 @@ def run_experiment(
     """The fan is drawn from the first two thirds of the months. Each rank takes some of the variants."""
     if len(returns) < 30:
         raise InputError(f"the experiment needs 30 months of history, and there are {len(returns)}; give more")
-    returns, split, world = returns.iloc[:, :ASSETS], 2 * len(returns) // 3, launched_world()
+    returns, split, ranks = returns.iloc[:, :ASSETS], 2 * len(returns) // 3, launched_ranks()
     fan = ReturnModel(returns.iloc[:split]).tree([BRANCHES] + [1] * (MONTHS - 1), seed)
     start = Problem(
         scenarios=fan, utility=U1, of="growth", holdings=1.0, buy_cost=COST, sell_cost=COST, risk_free=RISK_FREE
@@ -50,9 +51,9 @@ def run_experiment(
     options = Options(value_function="separable", hedged_periods=MONTHS, max_iterations=max_iterations)
     keys = list(itertools.product(UTILITIES, STEPSIZES))
     variants: list[Variant] = []
-    for first in range(0, len(keys), world.size):
+    for first in range(0, len(keys), ranks.size):
 
-        def run_own(own: list[tuple[str, str]] = keys[first + world.rank :][:1]) -> list[Variant]:
+        def run_own(own: list[tuple[str, str]] = keys[first + ranks.rank :][:1]) -> list[Variant]:
             return [
                 _run_variant(
                     dataclasses.replace(start, utility=UTILITIES[utility]),
@@ -62,7 +63,7 @@ def run_experiment(
                 for utility, rule in own
             ]
 
-        variants += itertools.chain(*world.gather(run_own))
+        variants += itertools.chain(*ranks.gather(run_own))
         if any(variant.summary["status"] == "interrupted" for variant in variants):
             raise KeyboardInterrupt
         progress(f"{len(variants)} of {len(keys)} variants done")
@@ -70,7 +71,7 @@ def run_experiment(
 
 
 def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Variant:
-    comm = launched_world().alone()
+    comm = launched_ranks().alone()
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # that a fan knows the future is the point
         result, optimum = (
             solve(problem, options, comm=comm),
@@ -84,16 +85,17 @@ def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Va
         "loss_bp": 1e4 * (optimum.certainty_equivalent / result.certainty_equivalent - 1),
         "unseen": _on_unseen(result, result.first_stage.to_numpy(), unseen),
         "unseen_ef": _on_unseen(result, optimum.first_stage.to_numpy(), unseen),
-        "unseen_no_trade": _on_unseen(result, np.append(problem._held, 0), unseen),
+        "unseen_no_trade": _on_unseen(result, np.append(ProblemData.of(problem).held, 0), unseen),
     }
     return Variant(100 * np.array(result._iterates)[:, paths], summary)
 
 
 def _on_unseen(result: Result, money: np.ndarray, unseen: pd.DataFrame) -> float:
     """The sure return that is worth as much as holding this for one month, any of the unseen ones."""
-    problem = result.problem
-    growth = ((1 + unseen.to_numpy()) @ money[:-1] + problem._cash_growth * money[-1]) / problem.wealth
-    return float(problem.utility._sure(problem.utility._gain(growth, 1.0).mean(), 1.0)) - 1
+    data = ProblemData.of(result.problem)
+    growth = ((1 + unseen.to_numpy()) @ money[:-1] + data.cash_growth * money[-1]) / result.problem.wealth
+    curve = data.objective.curve
+    return float(curve.certainty_equivalent(curve.scaled(growth, 1.0).mean(), 1.0)) - 1
 
 
 def _tabulate(variants: dict[tuple[str, str], Variant]) -> Experiment:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...models import Problem
+from ...models.data import ProblemData
 from ...scenarios import Lattice, Tree
 from ..convergence.run import Stop
 from ..runtime.options import Options
@@ -22,15 +23,17 @@ def optimise(problem: Problem, options: Options) -> np.ndarray:
 
 def hold(problem: Problem, options: Options) -> np.ndarray:
     """Never trade, except to sell in proportion for a withdrawal that cash cannot pay."""
-    shortfall = max(-problem.cash, 0) / max(problem._held @ (1 - problem._sell), 1e-300)
-    return np.append(problem._held * max(1 - shortfall, 0), max(problem.cash, 0))
+    data = ProblemData.of(problem)
+    shortfall = max(-problem.cash, 0) / max(-data.outlay(-data.held), 1e-300)
+    return np.append(data.held * max(1 - shortfall, 0), max(problem.cash, 0))
 
 
 def equal(problem: Problem, options: Options) -> np.ndarray:
     """The same amount in each asset after costs, and no cash."""
+    data = ProblemData.of(problem)
 
     def cash_left(each: float) -> float:
-        return problem.cash - problem._outlay(each - problem._held)
+        return problem.cash - data.outlay(each - data.held)
 
     each = brentq(cash_left, 0, 2 * problem.wealth, xtol=1e-15 * problem.wealth) if cash_left(0) > 0 else 0.0
     return np.append(np.full(len(problem.assets), each), 0)
@@ -44,7 +47,8 @@ def myopic(problem: Problem, options: Options) -> np.ndarray:
     else:
         nodes = slice(scenarios.level(1)[-1] + 1)
         first = Tree(scenarios.assets, scenarios.parent[nodes], scenarios.probability[nodes], scenarios.returns[nodes])
-    return optimise(dataclasses.replace(problem, scenarios=first, cash_flows=problem._flows[0]), _exactly(options))
+    flow = ProblemData.of(problem).flows[0]
+    return optimise(dataclasses.replace(problem, scenarios=first, cash_flows=flow), _exactly(options))
 
 
 def forecast(problem: Problem, options: Options) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...models import Problem
+from ...models.data import ProblemData
 from ...scenarios.periods import periods_a_year
 from ..runtime.options import Options
 from .measures import absolute_measures, block_resamples, performance
@@ -104,11 +105,11 @@ def score(
 def _measures(problem: Problem, series: np.ndarray) -> dict[str, np.ndarray]:
     """From returns, turnover and costs by period, along the last axis."""
     (returns, turnover, costs), year = series, periods_a_year(problem.period)
-    utility, growth = problem.utility._in_multiples_of(problem.wealth), 1 + returns
+    curve, growth = ProblemData.of(problem).objective.curve, 1 + returns
     equally = np.full(growth.shape[-1], 1 / growth.shape[-1])
-    gain = np.apply_along_axis(utility._mean_gain, -1, growth, equally, 1.0)
+    scaled = np.apply_along_axis(curve.mean_scaled, -1, growth, equally, 1.0)
     return absolute_measures(returns, year, problem.risk_free) | {
         "turnover": year * turnover.mean(axis=-1),
         "costs": year * costs.mean(axis=-1),
-        "certainty_equivalent": np.maximum(utility._sure(gain, 1.0), 0) ** year - 1,
+        "certainty_equivalent": np.maximum(curve.certainty_equivalent(scaled, 1.0), 0) ** year - 1,
     }

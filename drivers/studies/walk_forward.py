@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ...models import Problem
+from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, Lattice, Tree
 from ...scenarios.history import MIN_RETURNS
 from ..convergence.checkpoint import Checkpoint, identify, sketch
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
 from ..runtime.options import Options
-from ..runtime.ranks import launched_world
+from ..runtime.ranks import launched_ranks
 from ..runtime.signals import catching_signals
 from ..runtime.storage import Arrays
-from ..solving.methods import prepare
+from ..solving.methods import Method
 from .rivals import POLICIES, hold
 from .scoring import Backtest, score
 
@@ -70,7 +71,7 @@ def backtest(
     date, or the last `window` of them, into that date's scenarios. `progress` gets dates done, dates in all, and
     wealth by policy. After Ctrl-C the dates done so far are scored.
     """
-    options, world = options or Options(), launched_world()
+    options, ranks = options or Options(), launched_ranks()
     options = dataclasses.replace(options, paths=min(options.paths, 32))  # no outlook is drawn from them
     returns = returns[list(problem.assets)]
     dates = returns.loc[first_date(returns, start) :].index
@@ -78,13 +79,15 @@ def backtest(
     flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
     market = None if benchmark is None else _aligned(benchmark, dates[1:], problem.period)
 
-    ledger, status = _Ledger(np.append(problem._held, problem.cash)), "converged"
-    with world.together(describe), catching_signals(), warnings.catch_warnings(action="ignore", category=InputWarning):
-        identity = identify(prepare(problem, options)) | {
+    data = ProblemData.of(problem)
+    ledger, status = _Ledger(np.append(data.held, problem.cash)), "converged"
+    with ranks.together(describe), catching_signals(), warnings.catch_warnings(action="ignore", category=InputWarning):
+        model = Method(problem, options).model
+        identity = identify(model, model.problem.scenarios) | {
             "history, the start or the window": sketch(returns.to_numpy(), np.array([len(dates), window or 0])),
             "options": sketch(np.frombuffer(f"{options.method} {options.gap_bp} {options.seed}".encode(), np.uint8)),
         }
-        saved = Checkpoint(Path(checkpoint), identity, resume) if checkpoint else Checkpoint()
+        saved = Checkpoint(Path(checkpoint), [identity], resume) if checkpoint else Checkpoint()
         saved.keep("ledger", ledger)
         try:
             for step in range(len(ledger.after), len(dates) - 1):
@@ -99,15 +102,15 @@ def backtest(
                     ),
                     strict=True,
                 )
-                drifted = np.array(after) * np.append(1 + returns.loc[dates[step + 1]], problem._cash_growth)
+                drifted = np.array(after) * np.append(1 + returns.loc[dates[step + 1]], data.cash_growth)
                 drifted[:, -1] += flows[step]
                 ledger.before, ledger.after = (
                     np.vstack([ledger.before, [drifted]]),
                     np.vstack([ledger.after, [after]]),
                 )
                 ledger.stuck = ledger.stuck + stuck
-                saved.save_if_due(world, force=True)
-                if progress and world.rank == 0:
+                saved.save_if_due(ranks, force=True)
+                if progress and ranks.rank == 0:
                     progress(
                         step + 1, len(dates) - 1, pd.Series(drifted.sum(axis=1), list(POLICIES), name=dates[step + 1])
                     )
@@ -131,7 +134,7 @@ def _trade(
     policy: Callable[[Problem, Options], np.ndarray], known: Problem, money: np.ndarray, options: Options
 ) -> tuple[np.ndarray, bool]:
     """Money after trading; and whether the policy had no feasible plan, and held instead."""
-    if money[:-1] @ (1 - known._sell) + money[-1] <= 0:
+    if money[-1] - ProblemData.of(known).outlay(-money[:-1]) <= 0:
         return 0 * money, False  # ruined
     today = dataclasses.replace(
         known, holdings=dict(zip(known.assets, money, strict=False)), cash=float(money[-1]), lots=None

@@ -1,0 +1,68 @@
+"""Solve many hostile problems, check each against an independent reference, and list those that fail."""
+
+import argparse
+import multiprocessing
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+
+
+def give_up(*_: object) -> None:
+    raise TimeoutError("it took too long")
+
+
+def check(job: tuple[int, int]) -> tuple[int, str, str, float, float]:
+    """The seed, its verdict, a description, what today's trades lose, and the seconds."""
+    import hostile
+    from reference import NoReference
+
+    (seed, patience), began = job, time.perf_counter()
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("error", RuntimeWarning)
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(patience)
+    case, verdict, fault, regret = hostile.draw(seed), "solved", "", None
+    try:
+        if (regret := hostile.check(case)) is None:
+            verdict = "rightly refused as infeasible"
+    except NoReference:
+        verdict = "left out, as Clarabel failed"
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        verdict, fault = "FAILED", f"\n    {type(error).__name__}: {error} ({Path(place.filename).name}:{place.lineno})"
+    signal.alarm(0)
+    return seed, verdict, case.label + fault, regret or 0.0, time.perf_counter() - began
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=3200)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--seeds", type=int, nargs="+", help="just these")
+    parser.add_argument("--patience", type=int, default=300, help="seconds for one problem")
+    arguments = parser.parse_args()
+    seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
+    verdicts, regrets = Counter[str](), []
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for seed, verdict, text, regret, seconds in pool.imap_unordered(
+            check, [(s, arguments.patience) for s in seeds]
+        ):
+            verdicts[verdict] += 1
+            regrets.append(regret)
+            if verdict == "FAILED" or seconds > 15 or arguments.seeds:
+                print(f"{seed}: {verdict} in {seconds:.0f} s: {text}", flush=True)
+    print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))
+    print(
+        f"Today's trades lose over 1 bp of today's wealth in {sum(r > 1 for r in regrets)}, and at most {max(regrets):.1f} bp."
+    )
+    return int("FAILED" in verdicts)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

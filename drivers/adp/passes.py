@@ -1,0 +1,46 @@
+"""What the methods need from dynamic programming, whether on a tree or on a lattice."""
+
+from abc import ABC, abstractmethod
+
+from ..convergence.run import Run, Stop
+from ..lp.plan import Plan
+from .value_function import ValueFunction
+
+
+class Relaxation(ABC):
+    """A problem whose optimum bounds the true one, because value functions or multipliers stand for a part of it."""
+
+    @abstractmethod
+    def prove(self) -> Plan | None:
+        """Solve it, and record the bound. Returns its decisions, if they can be carried out."""
+
+    @abstractmethod
+    def regret(self, plan: Plan) -> float:
+        """The certainty equivalent by which its optimum falls when today's decision must be this plan's."""
+
+
+class Passes(ABC):
+    """Learns the value functions of the later dates. The first dates, the *head*, are decided elsewhere."""
+
+    def __init__(self, run: Run, function: ValueFunction) -> None:
+        self.run, self.function = run, function
+
+    @abstractmethod
+    def start(self) -> None:
+        """Give every function its first cuts."""
+
+    @abstractmethod
+    def head_problem(self) -> Relaxation:
+        """The first dates in one problem, with the value functions for the rest."""
+
+    @abstractmethod
+    def improve(self, head: Plan) -> None:
+        """A forward pass from these first decisions, which values the policy; then a backward pass, which learns."""
+
+    @abstractmethod
+    def confirm(self) -> None:
+        """Make the incumbent's value final, as that of the policy that would be handed over; or drop the incumbent."""
+
+    def stop_if_converged(self, relaxation: Relaxation) -> None:
+        if self.run.rule.is_met(relaxation.regret, self.confirm):
+            raise Stop("converged")

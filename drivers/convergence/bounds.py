@@ -1,0 +1,120 @@
+"""What is known of the optimum: the best policy so far, and a bound that no policy exceeds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lp.compiled import Compiled
+from ..lp.plan import Plan, certainty_equivalent, mend
+from ..lp.projection import Projection
+from ..runtime.storage import Arrays, part, under
+
+_LP_ROUNDING = 2e-9  # of wealth; a bound is raised by this, since HiGHS's optima are no more exact
+_BASIS_POINT = 1e-4
+
+
+class Incumbent(NamedTuple):
+    """The best policy so far. Its values are certainty equivalents."""
+
+    plan: Plan  # for the whole tree; on a lattice, for today
+    value: float
+    lowest: float  # the 95% lower limit, where the value is an estimate
+    error: float = 0.0  # its standard error
+    confirmed: bool = True  # False for an estimate from the paths that were learned from
+
+
+class Proof(NamedTuple):
+    """What a relaxation of the problem shows, in certainty equivalents."""
+
+    bound: float
+    money_value: float  # its slope in today's wealth
+    shadow_prices: np.ndarray  # (rows of today's stage,) its slope in each row's limit
+
+    @classmethod
+    def from_scaled(
+        cls, model: Compiled, bound: float, reference: float, slopes: np.ndarray, duals: np.ndarray
+    ) -> Proof:
+        """From the slopes of scaled utility in today's state, (states,), and in today's rows."""
+        near = np.clip(bound, model.curve.floor + 1e-9, model.richest_reference) if math.isfinite(bound) else reference
+        unit = model.objective.total * max(float(model.curve.marginal(near, reference)), 1e-100)
+        return cls(bound, float(slopes[: model.dynamics.cash + 1].max()) / unit, duals / unit)
+
+
+class Bounds:
+    """The same on every rank."""
+
+    def __init__(self, model: Compiled) -> None:
+        self._model = model
+        self.incumbent: Incumbent | None = None
+        self.bound = math.inf
+        self.money_value = 1.0
+        self.shadow_prices = np.zeros(0)
+
+    @property
+    def gap(self) -> float:
+        """As a share of the policy's certainty equivalent. Below 0, bound and value contradict each other."""
+        if self.incumbent is None:
+            return math.inf
+        return (self.bound - self.incumbent.lowest) / max(abs(self.incumbent.lowest), 1e-12)
+
+    @property
+    def estimate(self) -> float:
+        """Of the optimal certainty equivalent, for scaling; initial wealth while nothing is known."""
+        if math.isfinite(self.bound):
+            return self.bound
+        return 1.0 if self.incumbent is None else self.incumbent.value
+
+    @property
+    def todays_tolerance(self) -> float:
+        """The certainty equivalent that a basis point of today's wealth is worth, or a basis point of all if less."""
+        return _BASIS_POINT * min(max(self.money_value, 1.0), max(abs(self.estimate), 1e-3))
+
+    @property
+    def todays_share(self) -> float:
+        """Of today's wealth in all that is to come, by value."""
+        return self.todays_tolerance / (_BASIS_POINT * max(abs(self.estimate), 1e-3))
+
+    @property
+    def head_tolerance(self) -> float:
+        """As a share of all wealth to come: fine enough to tell whether today's decision is within its tolerance."""
+        return _BASIS_POINT * self.todays_share / 8
+
+    def offer(self, plan: Plan) -> Plan | None:
+        """Keep a plan for the whole tree if it is the best so far. Returns it as it can be carried out, if it can."""
+        if (mended := mend(self._model, plan)) is not None:
+            value = certainty_equivalent(self._model, mended)
+            if value > (-math.inf if self.incumbent is None else self.incumbent.value):
+                self.incumbent = Incumbent(mended, value, value)
+        return mended
+
+    def prove(self, proof: Proof) -> None:
+        self.bound = min(self.bound, proof.bound + _LP_ROUNDING * max(abs(proof.bound), 1.0))
+        self.note_slopes(proof)
+
+    def note_slopes(self, proof: Proof) -> None:
+        self.money_value, self.shadow_prices = proof.money_value, proof.shadow_prices
+
+    def state(self) -> Arrays:
+        arrays = {"proved bound": np.array(self.bound)}
+        if self.incumbent is not None:
+            arrays |= under("decisions", {str(period): own for period, own in enumerate(self.incumbent.plan.decisions)})
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        """The policy is valued anew. Format 1's bound may have been false, so it is left to be proved again."""
+        model = self._model
+        self.bound = float(arrays.get("proved bound", math.inf))
+        decisions = part("decisions", arrays)
+        if len(decisions) >= model.tree.periods:
+            plan = Plan.of(model, [decisions[str(period)] for period in range(model.tree.periods)])
+        elif len(arrays.get("after", ())) == model.tree.decisions:  # format 1 has the states after trading alone
+            plan = Projection(model, model.tree.periods).nearest(arrays["after"])
+        else:
+            return
+        if model.tree.periods == model.periods:
+            self.offer(plan)
+        elif (today := mend(model, plan)) is not None:
+            self.incumbent = Incumbent(today, -math.inf, -math.inf, confirmed=False)

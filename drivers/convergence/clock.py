@@ -1,0 +1,62 @@
+"""A run's time and iterations: its limits, and its log."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.options import Options
+from ..runtime.signals import Interruption
+from ..runtime.storage import Arrays
+from .bounds import Bounds
+
+
+class Progress(NamedTuple):
+    """One line of a solve's log. Value and bound are certainty equivalents; NaN stands for none."""
+
+    iteration: int
+    seconds: float
+    value: float
+    bound: float
+    gap_bp: float
+
+
+class Clock:
+    def __init__(self, options: Options, interruption: Interruption, report: Callable[[Progress], None]) -> None:
+        self.iteration = 0
+        self.history: list[Progress] = []
+        self._interruption, self._report, self._started = interruption, report, time.monotonic()
+        self._time_limit = math.inf if options.time_limit is None else options.time_limit
+        self._last_iteration = options.max_iterations or math.inf
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def out_of_iterations(self) -> bool:
+        return self.iteration >= self._last_iteration
+
+    def reason_to_halt(self) -> str | None:
+        """As this rank sees it."""
+        if self._interruption.since is not None:
+            return "interrupted"
+        return "limit" if self.seconds >= self._time_limit else None
+
+    def log(self, bounds: Bounds) -> None:
+        value = math.nan if bounds.incumbent is None else bounds.incumbent.value
+        figures = (x if math.isfinite(x) else math.nan for x in (value, bounds.bound, 1e4 * bounds.gap))
+        if self.history and self.history[-1].iteration == self.iteration:
+            self.history.pop()
+        self.history.append(Progress(self.iteration, self.seconds, *figures))
+        self._report(self.history[-1])
+
+    def state(self) -> Arrays:
+        return {"history": np.array(self.history).reshape(-1, len(Progress._fields))}
+
+    def restore(self, arrays: Arrays) -> None:
+        self.history = [Progress(int(row[0]), *row[1:]) for row in arrays["history"].tolist()]
+        self.iteration = self.history[-1].iteration if self.history else 0
+        self._last_iteration += self.iteration

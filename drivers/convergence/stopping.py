@@ -1,0 +1,114 @@
+"""When a run has converged or stalled, and how precisely its LPs must be solved meanwhile."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from ..lp.plan import Plan
+from .bounds import Bounds, Proof
+
+_FINEST = 1 / 64  # tolerances are tightened this far before a stalled run gives up
+_COARSEST = 1e-4  # of a stage near the end of a run: past it, cuts have slopes too rough to choose today's trades by
+
+
+class StoppingRule(ABC):
+    def __init__(self, bounds: Bounds, gap_bp: float) -> None:
+        self.bounds, self.target = bounds, gap_bp / 1e4
+        self._mark, self._rounds_since_mark = math.inf, 0
+
+    @abstractmethod
+    def record(self, proof: Proof) -> None:
+        """Take in the optimum of the first stages, with the value functions standing for the rest."""
+
+    @abstractmethod
+    def tolerance(self, stages: int) -> float:
+        """The error, as a share of wealth, that each of so many stages may have."""
+
+    @abstractmethod
+    def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
+        """`regret` is what today's decision loses by the value functions; `confirm` makes an estimated value final."""
+
+    @abstractmethod
+    def end_round(self, patience: int) -> str | None:
+        """The status to end with, if so many rounds have brought no progress."""
+
+    def _stalled(self, distance: float, progress: float, patience: int) -> bool:
+        """Whether `distance` has not fallen by `progress` in so many rounds."""
+        self._rounds_since_mark += 1
+        if distance < self._mark:
+            self._mark, self._rounds_since_mark = distance - progress, 0
+        if self._rounds_since_mark < patience:
+            return False
+        self._rounds_since_mark = 0
+        return True
+
+
+class GapRule(StoppingRule):
+    """Converged when the gap is within the target, and today's decision within a basis point of today's wealth.
+
+    The gap is a share of all wealth to come. Where deposits dwarf today's wealth, any first decision would meet it.
+    """
+
+    def __init__(self, bounds: Bounds, gap_bp: float) -> None:
+        super().__init__(bounds, gap_bp)
+        self._fineness = 1.0
+        self._regret = 0.0  # as last measured, in multiples of its tolerance
+
+    def record(self, proof: Proof) -> None:
+        self.bounds.prove(proof)
+
+    def tolerance(self, stages: int) -> float:
+        gap = self.bounds.gap
+        while_far = min(gap, 0.01) / 10 if gap > self.target else 0.0
+        return self._fineness * min(max(self.target, while_far) / (2 * stages), max(_COARSEST, while_far / 2))
+
+    def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
+        bounds, incumbent = self.bounds, self.bounds.incumbent
+        if incumbent is None or not self._within_reach():
+            return False
+        # No decision can lose more than the gap of a policy that starts with it.
+        loss = bounds.bound - incumbent.lowest if incumbent.confirmed else math.inf
+        if loss > bounds.todays_tolerance:
+            loss = min(loss, regret(incumbent.plan))
+        self._regret = loss / bounds.todays_tolerance
+        if self._regret > 1:
+            return False
+        if not incumbent.confirmed:
+            confirm()
+        return bounds.incumbent is not None and bounds.incumbent.confirmed and bounds.gap <= self.target
+
+    def _within_reach(self) -> bool:
+        """An estimate is confirmed only when success is likely: trying until luck strikes would spoil its limit."""
+        incumbent = self.bounds.incumbent
+        assert incumbent is not None
+        if incumbent.confirmed:
+            return self.bounds.gap <= self.target
+        likely = (incumbent.value + incumbent.lowest) / 2
+        return math.isfinite(likely) and self.bounds.bound - likely <= 0.9 * self.target * abs(likely)
+
+    def end_round(self, patience: int) -> str | None:
+        distance = max(self.bounds.gap / self.target, self._regret if self.bounds.gap <= self.target else 0)
+        if self._stalled(distance, 0.03 * distance, patience):
+            if self._fineness <= _FINEST:
+                return "limit"
+            self._fineness /= 4
+        return None
+
+
+class PlateauRule(StoppingRule):
+    """For value functions that may lie below the truth, and so prove nothing: converged when the value stops rising."""
+
+    def record(self, proof: Proof) -> None:
+        self.bounds.note_slopes(proof)
+
+    def tolerance(self, stages: int) -> float:
+        return self.target / (2 * stages)
+
+    def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
+        return False
+
+    def end_round(self, patience: int) -> str | None:
+        patience = max(patience, 30)  # smoothed slopes move slowly
+        if (incumbent := self.bounds.incumbent) is None:
+            return "limit" if self._stalled(math.inf, 0, 4 * patience) else None
+        return "converged" if self._stalled(-incumbent.value, self.target * abs(incumbent.value), patience) else None

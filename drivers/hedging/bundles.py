@@ -1,0 +1,57 @@
+"""Which paths make up each of the hub's scenarios, and which rank solves it."""
+
+import math
+
+import numpy as np
+
+from ...scenarios import Tree
+from ..lp.batch import Branches
+
+
+def assign_bundles(parent: np.ndarray, wanted: int) -> np.ndarray:
+    """The bundle of each path, from its last decision node. Siblings are dealt out in turn."""
+    _, eldest, family, siblings = np.unique(parent, return_index=True, return_inverse=True, return_counts=True)
+    bundles = np.minimum(siblings, math.ceil(wanted / len(siblings)))  # (families,)
+    first_bundle = bundles.cumsum() - bundles
+    birth_order = np.arange(len(parent)) - eldest[family]
+    return first_bundle[family] + birth_order % bundles[family]
+
+
+class Bundles:
+    """Paths as far as date `periods`. Those that differ only in their last branch may share a scenario.
+
+    Such bundles are solved exactly inside, so there is less to agree on. Scenarios are in depth-first order, which
+    gives each rank a run of them, and each node a run of ranks.
+    """
+
+    def __init__(self, tree: Tree, periods: int, wanted: int, ranks: int) -> None:
+        """There are about `wanted` scenarios, if the tree allows so few or so many."""
+        self.tree, self.periods, self.paths = tree, periods, tree.paths(periods)  # (paths, periods + 1)
+        self._scenario = assign_bundles(self.paths[:, -2], wanted)  # (paths,)
+        self.probability = np.bincount(self._scenario, tree.reach[self.paths[:, -1]])  # (scenarios,)
+        self.count = len(self.probability)
+        self.nodes = np.empty((self.count, periods), int)  # where each scenario decides
+        self.nodes[self._scenario] = self.paths[:, :-1]
+        self.shared = np.bincount(self.nodes.ravel())[self.nodes] > 1  # (scenarios, periods)
+        self.depth = max(int(self.shared.any(axis=0).sum()), 1)  # dates at which any node is shared
+        self.rank = np.arange(self.count) * min(ranks, self.count) // self.count  # (scenarios,)
+
+    def of_rank(self, rank: int) -> np.ndarray:
+        return np.flatnonzero(self.rank == rank)
+
+    def branches(self, scenarios: np.ndarray) -> Branches:
+        """A subproblem for each of a run of scenarios."""
+        own = (self._scenario >= scenarios[0]) & (self._scenario <= scenarios[-1])
+        return Branches.along(self.tree, self.paths[own], self._scenario[own] - scenarios[0])
+
+    def batches(self, rank: int, branches_each: int) -> list[np.ndarray]:
+        """A rank's scenarios in runs that have about so many branches."""
+        own, branches = self.of_rank(rank), len(self.paths) / self.count + self.periods
+        size = max(int(branches_each / branches), 1)
+        return [own[start : start + size] for start in range(0, len(own), size)]
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """(nodes, states) from (scenarios, periods, states)."""
+        total = np.zeros((self.nodes.max() + 1, values.shape[2]))
+        np.add.at(total, self.nodes, self.probability[:, None, None] * values)
+        return total / self.tree.reach[: len(total), None]

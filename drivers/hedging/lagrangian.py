@@ -1,0 +1,66 @@
+"""The bound from the multipliers: they sum to zero at each node, so the scenarios' priced optima bound the true one."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..adp.passes import Relaxation
+from ..adp.value_function import ValueFunction
+from ..convergence.bounds import Proof
+from ..convergence.run import Run
+from ..lp.plan import Plan
+from ..lp.program import Unbounded
+from .bundles import Bundles
+from .compiled_scenarios import scenario_batches, scenario_tolerance
+from .penalty import PHTerms
+
+
+class Lagrangian(Relaxation):
+    """It has its own copy of the scenarios, without the penalty, so that both bases stay warm."""
+
+    def __init__(self, run: Run, bundles: Bundles, function: ValueFunction, terms: Callable[[], PHTerms]) -> None:
+        self._run, self._bundles, self._terms = run, bundles, terms
+        self._batches = scenario_batches(run, bundles, function)
+        # A price on an unbounded state could make a scenario unbounded. Leaving it out keeps the bound valid.
+        self._priced = np.all([stage.bounded for stage in run.model.stages[: bundles.periods]], axis=0)
+        self._latest = math.inf
+
+    def prove(self) -> None:
+        run, reference = self._run, self._terms().reference
+        value, slopes, duals = self._solve(None)
+        self._latest = run.model.certainty_equivalent(value, reference)
+        if math.isfinite(self._latest):
+            run.rule.record(Proof.from_scaled(run.model, self._latest, reference, slopes, duals))
+
+    def regret(self, plan: Plan) -> float:
+        given = self._run.model.certainty_equivalent(self._solve(plan.after[0])[0], self._terms().reference)
+        return self._latest - given if math.isfinite(self._latest) else math.inf
+
+    def _solve(self, today: np.ndarray | None) -> list:
+        """The expected scaled utility, with its slopes in today's state and in today's rows."""
+        by_rank = self._run.gather(lambda: self._solve_own(today))
+        return [sum(parts) for parts in zip(*by_rank, strict=True)]
+
+    def _solve_own(self, today: np.ndarray | None) -> tuple:
+        run, bundles, terms = self._run, self._bundles, self._terms()
+        # Whatever the hub or a user's extension has done to the prices, the bound needs them to sum to zero.
+        prices = (terms.price - bundles.average(terms.price)[bundles.nodes]) * self._priced
+        value, slopes, duals, tolerance = 0.0, 0.0, 0.0, scenario_tolerance(run, bundles)
+        for scenarios, lp in self._batches:
+            lp.reference, probability = terms.reference, bundles.probability[scenarios]
+            lp.charge(prices[scenarios[lp.batch.subproblem], lp.batch.period])
+            try:
+                solved = (
+                    lp.solve(run.model.dynamics.initial, tolerance)
+                    if today is None
+                    else lp.value_after(today, tolerance)
+                )
+            except Unbounded:
+                return math.inf, 0.0, 0.0
+            if solved is None:
+                return -math.inf, 0.0, 0.0
+            value += probability @ solved.value
+            slopes += probability @ solved.slopes
+            duals += probability @ lp.first_duals(solved)
+        return value, slopes, duals

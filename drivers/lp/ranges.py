@@ -1,0 +1,77 @@
+"""How large states can get under a stage's own rows, which edits may have changed in any way."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.dynamics import Dynamics
+from .program import Program, Unbounded
+from .segments import selection
+from .stage import Stage
+
+
+class StateRange(NamedTuple):
+    """Holds every state that some policy can reach."""
+
+    lower: np.ndarray  # (states,)
+    upper: np.ndarray  # (states,)
+    wealth: float  # no state has more in assets and cash together
+
+
+def bounded_states(stage: Stage) -> np.ndarray:
+    """(states,) of bool: whether a finite state before the decision means a finite one after it."""
+
+    def directions(limits: np.ndarray) -> np.ndarray:  # along a ray, fixed amounts do not matter
+        return np.where(np.isfinite(limits), 0, limits)
+
+    program = Program()
+    columns = program.add_columns(len(stage.lower), directions(stage.lower), directions(stage.upper))
+    program.add_rows(stage.matrix, directions(stage.row_lower), directions(stage.row_upper))
+    program.set_bounds(columns[: len(stage.after)], 0, 0)
+    reach = _range_after(program, stage)
+    return np.isfinite(reach.lower) & np.isfinite(reach.upper)
+
+
+def ranges_after(stages: Sequence[Stage], dynamics: Dynamics, returns: Sequence[np.ndarray]) -> list[StateRange]:
+    """After the decision of each of these first stages. `returns` are each period's, (outcomes, assets)."""
+    before = StateRange(dynamics.initial, dynamics.initial, float(dynamics.wealth(dynamics.initial)))
+    ranges = []
+    for period, stage in enumerate(stages):
+        program = Program()
+        columns = program.add_columns(len(stage.lower), stage.lower, stage.upper)
+        program.add_rows(stage.matrix, stage.row_lower, stage.row_upper)
+        program.set_bounds(columns[: len(stage.after)], before.lower, before.upper)
+        program.add_rows(selection(columns[None, : dynamics.cash + 1], len(columns)), -np.inf, before.wealth + 1e-12)
+        ranges.append(_range_after(program, stage))
+        before = range_on_arrival(ranges[-1], dynamics, returns[period], period + 1)
+    return ranges
+
+
+def range_on_arrival(after: StateRange, dynamics: Dynamics, returns: np.ndarray, date: int) -> StateRange:
+    most_growth, flow = dynamics.growth(returns).max(axis=0), dynamics.flows[date]
+    most_growth = np.maximum(most_growth, 1e-9)  # so that no infinite limit is multiplied by 0
+    owned = after.wealth - dynamics.wealth(after.lower)  # money's lower limits are 0, or what may be owed
+    wealth = most_growth[: dynamics.cash + 1].max() * owned + dynamics.wealth(flow)
+    return StateRange(most_growth * after.lower + flow, most_growth * after.upper + flow, float(wealth))
+
+
+def _range_after(program: Program, stage: Stage) -> StateRange:
+    def highest(columns: np.ndarray, sign: float = 1.0) -> float:
+        costs = np.zeros(program.width)
+        costs[columns] = sign
+        program.set_costs(np.arange(program.width), costs)
+        try:
+            solution = program.solve()
+        except Unbounded:
+            return np.inf
+        return 0.0 if solution is None else float(costs @ solution.x)  # an infeasible stage is found out when solved
+
+    money, others = np.split(stage.after, [len(stage.buy) + 1])
+    wealth = highest(money)
+    owed = np.array([0.0 if stage.lower[column] == 0 else max(highest(column, -1), 0.0) for column in money])
+    return StateRange(
+        np.r_[-owed, [-highest(column, -1) for column in others]],
+        np.r_[np.full(len(money), wealth + owed.sum()), [highest(column) for column in others]],
+        wealth,
+    )

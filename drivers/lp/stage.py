@@ -1,0 +1,127 @@
+"""A compiled stage: one decision as matrices. Decisions are checked and mended through these rows, never by hand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ...models.stage import OWN_CONSTRAINTS
+
+FEASIBLE = 5e-7  # a decision may miss a row by this share of wealth: a few times HiGHS's loosest tolerance
+_DUST = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """row_lower ≤ matrix @ x ≤ row_upper. The first columns are the state before the decision.
+
+    Methods take `decisions`, (nodes, columns): a value of x for each of some nodes.
+    """
+
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray  # (columns,)
+    upper: np.ndarray
+    integer: np.ndarray  # (columns,) of bool
+    reward: np.ndarray  # (columns + 1,) objective terms from edits, in utility; the last is a constant
+    after: np.ndarray  # (states,) the columns of the state after the decision
+    bounded: np.ndarray  # (states,) of bool: whether the rules keep that column finite
+    row_names: np.ndarray
+    column_names: np.ndarray
+
+    @cached_property
+    def buy(self) -> np.ndarray:
+        """(assets,) the columns of purchases."""
+        return np.flatnonzero(np.char.startswith(self.column_names, "buy["))
+
+    @cached_property
+    def sell(self) -> np.ndarray:
+        return np.flatnonzero(np.char.startswith(self.column_names, "sell["))
+
+    @cached_property
+    def is_rule(self) -> np.ndarray:
+        """(rows,) of bool: whether a user chose the row, as a limit or in an edit."""
+        return np.array([name.split("[")[0] not in OWN_CONSTRAINTS for name in self.row_names.tolist()])
+
+    @cached_property
+    def homogeneous(self) -> bool:
+        """Whether it has no fixed amounts, so that twice the state allows twice any decision."""
+        limits = np.r_[self.row_lower, self.row_upper]
+        return not (limits[np.isfinite(limits)].any() or self.integer.any() or self.reward.any())
+
+    def rewards(self, decisions: np.ndarray) -> np.ndarray:
+        return decisions @ self.reward[:-1] + self.reward[-1]
+
+    def violations(self, decisions: np.ndarray) -> np.ndarray:
+        """(nodes, rows + columns): how far each row, then each column's bounds or wholeness, is missed, by wealth."""
+        activity = (self.matrix @ decisions.T).T
+        rows = np.maximum(self.row_lower - activity, activity - self.row_upper) / self._row_scale
+        columns = np.maximum(self.lower - decisions, decisions - self.upper)
+        fractions = np.abs(decisions - np.round(decisions)) * self.integer
+        return np.hstack([rows, np.maximum(columns, fractions)]) / self._size(decisions)
+
+    def allows(self, decisions: np.ndarray) -> np.ndarray:
+        """(nodes,) of bool."""
+        return self.violations(decisions).max(axis=1) <= FEASIBLE
+
+    def mended(self, decisions: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """The same trades from exactly this state, without the solver's rounding, and with cash that balances."""
+        decisions = np.where(self.integer, np.round(decisions), decisions)
+        decisions[:, : len(self.after)] = before
+        decisions = self._tidied(decisions)
+        for rows, columns, pivots in self._definitions:
+            decisions[:, columns] += (self.row_lower[rows] - (self.matrix[rows] @ decisions.T).T) / pivots
+        return self._tidied(decisions)
+
+    def netted(self, decisions: np.ndarray) -> np.ndarray:
+        """Without buying and selling the same asset, at each node where the rules allow that."""
+        churn = np.minimum(decisions[:, self.buy], decisions[:, self.sell])
+        if not churn.any():
+            return decisions
+        netted = decisions.copy()
+        netted[:, self.buy] -= churn
+        netted[:, self.sell] -= churn
+        netted = self.mended(netted, decisions[:, : len(self.after)])
+        no_loss = self.rewards(netted) >= self.rewards(decisions) - _DUST
+        return np.where((self.allows(netted) & no_loss)[:, None], netted, decisions)
+
+    def _size(self, decisions: np.ndarray) -> np.ndarray:
+        """(nodes, 1) the money at stake, or initial wealth if that is more."""
+        return np.maximum(np.abs(decisions[:, : len(self.buy) + 1]).sum(axis=1, keepdims=True), 1)
+
+    def _tidied(self, decisions: np.ndarray) -> np.ndarray:
+        largest = np.abs(decisions[:, : len(self.buy) + 1]).max(axis=1, keepdims=True)
+        return np.clip(np.where(np.abs(decisions) < _DUST * largest, 0, decisions), self.lower, self.upper)
+
+    @cached_property
+    def _row_scale(self) -> np.ndarray:
+        return np.maximum(abs(self.matrix).max(axis=1).toarray().ravel(), 1e-300)
+
+    @cached_property
+    def _definitions(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Equations that settle one column each, as (rows, columns, coefficients), in rounds that build on each other.
+
+        Holdings and cash follow from the trades, and free variables, such as wealth, from those.
+        """
+        equations = np.flatnonzero(self.row_lower == self.row_upper)
+        pattern = self.matrix[equations].toarray() != 0
+        money = np.isin(np.arange(len(self.lower)), self.after[: len(self.buy) + 1])
+        unknown = (money | (np.isinf(self.lower) & np.isinf(self.upper))) & ~self.integer
+        unknown[: len(self.after)] = False
+        rounds = []
+        while True:
+            open_entries = pattern & unknown
+            ready = np.flatnonzero(open_entries.sum(axis=1) == 1)
+            if len(ready):
+                columns, first = np.unique(open_entries[ready].argmax(axis=1), return_index=True)
+                rows = equations[ready[first]]
+                rounds.append((rows, columns, self.matrix[rows, columns]))
+                unknown[columns] = False
+                continue
+            # What else stands beside money in an equation, such as a loan in the cash balance, is a choice.
+            choices = open_entries[(open_entries & money).any(axis=1)].any(axis=0) & ~money
+            if not choices.any():
+                return rounds
+            unknown[choices] = False

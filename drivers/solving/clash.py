@@ -1,0 +1,103 @@
+"""Finding rules that cannot all hold, though any fewer of them can."""
+
+import dataclasses
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...scenarios import Lattice, Tree
+from ..lp.batch import Batch, Branches
+from ..lp.compiled import Compiled
+from ..lp.segments import selection
+
+_MOST_NODES = 5000
+Rule = tuple[int, int]  # a period, and a row of its stage
+
+
+class Clash(NamedTuple):
+    rules: dict[int, list[str]]  # names by period; none if the withdrawals alone are too much
+    where: str
+
+
+def is_small_tree(model: Compiled) -> bool:
+    """Or one with integers, which only one LP can take."""
+    return model.tree.periods == model.periods and (len(model.tree.parent) <= _MOST_NODES or model.integer)
+
+
+def rules_can_hold(model: Compiled) -> bool:
+    return _RulesAlone(model, model.periods).can_hold()
+
+
+def find_clash(model: Compiled) -> Clash | None:
+    """Search parts of the scenarios, smallest first, for the earliest date at which the rules cannot hold."""
+    for where, tree, periods in _parts(model.problem.scenarios):
+        part = model.for_problem(dataclasses.replace(model.problem, scenarios=tree))
+        dates = range(1, periods + 1)
+        first = 1 + bisect_left(dates, True, key=lambda date, part=part: not _RulesAlone(part, date).can_hold())  # type: ignore[misc]
+        if first <= periods:
+            return Clash(_RulesAlone(part, first).irreducible(), where if first > 1 else "")
+    return None
+
+
+def _parts(scenarios: Tree | Lattice) -> Iterator[tuple[str, Tree, int]]:
+    """The worst path, then the first periods of all paths."""
+    if isinstance(scenarios, Lattice):
+        returns = np.array([r[r.mean(axis=1).argmin()] for r in scenarios.returns])
+        widths = np.cumprod([float(len(p)) for p in scenarios.probabilities[:20]])
+    else:
+        paths = scenarios.paths(scenarios.periods)[:, 1:]
+        returns = scenarios.returns[paths[(1 + scenarios.returns.mean(axis=1))[paths].prod(axis=1).argmin()]]
+        widths = np.bincount(scenarios.depth)[1:].astype(float)
+    yield " on the worst path", Tree._fan(scenarios.assets, returns[None], np.ones(1)), len(returns)
+    # The last date's nodes have no decisions, so they cost little.
+    periods = min(int((widths.cumsum() <= _MOST_NODES).sum()) + 1, len(widths))
+    periods -= bool(periods > 1 and widths[periods - 1] > 40 * _MOST_NODES)
+    if isinstance(scenarios, Lattice):  # a problem's scenarios must reach its horizon, so go on with one branch
+        rest = scenarios.periods - periods
+        probabilities = scenarios.probabilities[:periods] + (np.ones(1),) * rest
+        scenarios = Lattice(
+            scenarios.assets, probabilities, scenarios.returns[:periods] + tuple(returns[periods:, None])
+        ).expand()
+    yield "", scenarios, periods
+
+
+class _RulesAlone:
+    """The first decisions with no objective. Wealth must stay where utility is defined."""
+
+    def __init__(self, model: Compiled, periods: int) -> None:
+        self._batch = batch = Batch(model, Branches.down_to(model.tree, periods))
+        batch.program.set_bounds(batch.incoming, model.dynamics.initial, model.dynamics.initial)
+        if np.isfinite(model.curve.floor):
+            columns, growth, flow = batch.arrival(np.flatnonzero(model.objective.weights[batch.date]))
+            money = slice(model.dynamics.cash + 1)
+            wealth = selection(columns[:, money], batch.width, growth[:, money])
+            batch.program.add_rows(wealth, model.curve.floor - model.dynamics.wealth(flow), np.inf)
+
+    def can_hold(self) -> bool:
+        return self._batch.program.solve() is not None
+
+    def irreducible(self) -> dict[int, list[str]]:
+        """Of infeasible rules, by period. The model's own rows always hold, so that only a user's rules are weighed."""
+        stages = self._batch.stages
+        rules = [(period, int(row)) for period, stage in enumerate(stages) for row in np.flatnonzero(stage.is_rule)]
+        names: dict[int, list[str]] = {}
+        for period, row in self._needed(rules):
+            names.setdefault(period, []).append(str(stages[period].row_names[row]))
+        return names
+
+    def _needed(self, rules: list[Rule]) -> list[Rule]:
+        """A deletion filter, by halves: leave out for good any rules without which the rest still clash."""
+        self._switch(rules, on=False)
+        if not self.can_hold():
+            return []
+        self._switch(rules, on=True)
+        if len(rules) <= 1:
+            return rules
+        return self._needed(rules[: len(rules) // 2]) + self._needed(rules[len(rules) // 2 :])
+
+    def _switch(self, rules: list[Rule], on: bool) -> None:
+        for period, row in rules:
+            lower, upper = self._batch.row_limits[period][:, :, row] if on else (-np.inf, np.inf)
+            self._batch.program.set_row_bounds(self._batch.rows[period][:, row], lower, upper)

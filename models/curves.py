@@ -1,0 +1,319 @@
+"""A utility in the form that solvers need: precise at any wealth, and with tangents for an LP.
+
+Raw utility overflows or vanishes at high risk aversion. So solvers see *scaled utility* over a nearby reference wealth,
+
+    (U(w) − U(reference)) / U'(reference),
+
+which is in units of money and has slope 1 there. All wealth is in multiples of initial wealth.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Numbers = Any  # a float or an array of them
+_LARGEST_EXPONENT = 600  # e^600 leaves room to add and multiply below the largest float
+
+
+class Pieces(NamedTuple):
+    """Concave piecewise-linear functions, one a row."""
+
+    edges: np.ndarray  # (functions, pieces + 1) rising; the outer two may be infinite
+    slopes: np.ndarray  # (functions, pieces) falling
+
+
+class Curve(ABC):
+    """A concave rising function of wealth."""
+
+    floor = -math.inf  # wealth below this has no utility
+
+    @abstractmethod
+    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        """(U(wealth) − U(reference)) / U'(reference)."""
+
+    @abstractmethod
+    def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        """U'(wealth) / U'(reference)."""
+
+    @abstractmethod
+    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
+        """The wealth that has this scaled utility. It is infinite if no wealth has so much."""
+
+    @abstractmethod
+    def risk_tolerance(self, wealth: Numbers) -> Numbers:
+        """−U'/U'': the change in wealth over which marginal utility changes by a factor of e."""
+
+    def mean_scaled(self, wealth: np.ndarray, probability: np.ndarray, reference: float) -> float:
+        return float(probability @ self.scaled(wealth, reference))
+
+    def tangent(self, amount: Numbers, point: Numbers, reference: Numbers) -> Numbers:
+        """The scaled utility of an amount, as the tangent at `point` has it."""
+        return self.scaled(point, reference) + self.marginal(point, reference) * (amount - point)
+
+    def money_scale(self, wealth: Numbers) -> Numbers:
+        """What errors near this wealth are measured against: the wealth itself, unless utility bends much sooner."""
+        return np.maximum(np.minimum(np.maximum(np.abs(wealth), 1e-3), 10 * self.risk_tolerance(wealth)), 1e-7)
+
+    def shift(self, wealth: Numbers, steps: Numbers) -> Numbers:
+        """Wealth so many steps away. Above a floor the steps are logarithmic, so that they never reach it."""
+        if math.isinf(self.floor):
+            return wealth + steps
+        return self.floor + (wealth - self.floor) * np.exp(steps)
+
+    def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
+        """About the greatest wealth at which U', which is `slope`, is at least so much."""
+        if not least_slope:
+            return np.inf
+        steps = np.linspace(-15, 15, 3001)
+        wealth = self.shift(1.0, steps if math.isfinite(self.floor) else np.sinh(steps))
+        steep = np.count_nonzero(slope(wealth) >= least_slope)
+        return float(wealth[steep - 1]) if 0 < steep < len(wealth) else np.inf
+
+    def step_range(self, centre: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The steps from each centre to its nearest tangent, which errs by `tolerance`, and to its farthest."""
+        risk_tolerance = self.risk_tolerance(centre)
+        nearest = np.sqrt(8 * tolerance * self.money_scale(centre) * risk_tolerance)
+        farthest = 1.5 * risk_tolerance
+        if math.isfinite(self.floor):
+            nearest, farthest = nearest / (centre - self.floor), np.minimum(farthest / (centre - self.floor), 0.4)
+        return np.minimum(nearest, farthest / 8), farthest
+
+    def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
+        """Scaled utility by its tangents at `steps` (centres, tangents) from each centre. They lie above it."""
+        centre = centre[:, None]
+        points = self.shift(centre, steps)
+        heights, slopes, widths = self.scaled(points, centre), self.marginal(points, centre), np.diff(points)
+        bends = np.maximum(-np.diff(slopes), 1e-300)
+        crossings = points[:, :-1] + np.clip((np.diff(heights) - slopes[:, 1:] * widths) / bends, 0, widths)
+        edges = np.hstack([np.full_like(centre, self.floor), crossings, np.full_like(centre, np.inf)])
+        return Pieces(edges, slopes * self.marginal(centre, reference[:, None]))
+
+    def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
+        """(tangents, 2): the same tangents as slope and intercept, for Pyomo models."""
+        points = self.shift(centre, steps)
+        with np.errstate(divide="ignore"):
+            points = points[np.abs(np.log10(self.marginal(points, centre))) < 4]
+        return np.column_stack([self.marginal(points, reference), self.tangent(0.0, points, reference)])
+
+
+class HyperbolicCurve(Curve):
+    """Risk tolerance is linear in wealth. Just then is the certainty equivalent concave, so that it can take cuts."""
+
+    @abstractmethod
+    def wealth_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
+        """The inverse of `marginal`."""
+
+
+def safe_exp(exponent: Numbers) -> Numbers:
+    return np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
+
+
+class PowerCurve(HyperbolicCurve):
+    """U'(w) = (w − floor)^−γ."""
+
+    def __init__(self, risk_aversion: float, floor: float) -> None:
+        self._risk_aversion, self._power, self.floor = risk_aversion, 1 - risk_aversion, floor
+
+    def _log_ratio(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return np.log(np.maximum(wealth - self.floor, 1e-300) / (reference - self.floor))
+
+    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        relative = self._log_ratio(wealth, reference)
+        if self._power:
+            relative = np.expm1(np.minimum(self._power * relative, _LARGEST_EXPONENT)) / self._power
+        return (reference - self.floor) * relative
+
+    def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return safe_exp(-self._risk_aversion * self._log_ratio(wealth, reference))
+
+    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
+        log_ratio = scaled / (reference - self.floor)
+        with np.errstate(divide="ignore", over="ignore"):
+            if self._power:
+                log_ratio = np.log1p(np.maximum(self._power * log_ratio, -1)) / self._power
+            return self.floor + (reference - self.floor) * np.exp(log_ratio)
+
+    def risk_tolerance(self, wealth: Numbers) -> Numbers:
+        return (wealth - self.floor) / self._risk_aversion
+
+    def wealth_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
+        return self.floor + (reference - self.floor) * safe_exp(-np.log(marginal) / self._risk_aversion)
+
+
+class ExponentialCurve(HyperbolicCurve):
+    """U'(w) = exp(−a·w)."""
+
+    def __init__(self, risk_aversion: float) -> None:
+        self._risk_aversion = risk_aversion
+
+    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        exponent = np.minimum(self._risk_aversion * (reference - wealth), _LARGEST_EXPONENT)
+        return -np.expm1(exponent) / self._risk_aversion
+
+    def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return safe_exp(self._risk_aversion * (reference - wealth))
+
+    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
+        with np.errstate(divide="ignore"):
+            return reference - np.log1p(np.maximum(-self._risk_aversion * scaled, -1)) / self._risk_aversion
+
+    def risk_tolerance(self, wealth: Numbers) -> Numbers:
+        return np.full(np.shape(wealth), 1 / self._risk_aversion)
+
+    def wealth_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
+        return reference - np.log(marginal) / self._risk_aversion
+
+
+class PiecewiseCurve(Curve):
+    """The lowest of some straight lines, steepest first. An LP holds it exactly."""
+
+    def __init__(self, slopes: np.ndarray, intercepts: np.ndarray, kinks: np.ndarray) -> None:
+        self._slopes, self._intercepts, self._kinks = slopes, intercepts, kinks
+
+    def _height(self, wealth: Numbers) -> Numbers:
+        line = np.searchsorted(self._kinks, wealth)
+        return self._intercepts[line] + self._slopes[line] * wealth
+
+    def _slope(self, wealth: Numbers) -> Numbers:
+        return self._slopes[np.searchsorted(self._kinks, wealth)]
+
+    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return (self._height(wealth) - self._height(reference)) / self._slope(reference)
+
+    def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return self._slope(wealth) / self._slope(reference)
+
+    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
+        height = self._height(reference) + scaled * self._slope(reference)
+        line = np.searchsorted(self._height(self._kinks), height)
+        return (height - self._intercepts[line]) / self._slopes[line]
+
+    def risk_tolerance(self, wealth: Numbers) -> Numbers:
+        return np.full(np.shape(wealth), 1e9)  # as good as infinite, and safe in a product
+
+    def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
+        edges = np.r_[-np.inf, self._kinks, np.inf]
+        return Pieces(np.tile(edges, (len(centre), 1)), self._slopes / self._slope(reference)[:, None])
+
+    def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
+        return np.column_stack([self._slopes, self._intercepts - self._height(reference)]) / self._slope(reference)
+
+
+class TailCurve(PiecewiseCurve):
+    """Mean-CVaR is the maximum over a threshold η of η + E φ(W − η) (Rockafellar and Uryasev). This is
+
+        φ(d) = (1 − weight)·d + weight·min(d, 0) / tail.
+
+    The stage model carries η. A sure amount is its own mean and CVaR, so the reference is only an offset.
+    """
+
+    def __init__(self, weight: float, tail: float) -> None:
+        super().__init__(np.array([1 - weight + weight / tail, 1 - weight]), np.zeros(2), np.zeros(1))
+        self._weight, self._tail = weight, tail
+
+    def _slope(self, wealth: Numbers) -> Numbers:
+        return np.ones(np.shape(wealth))
+
+    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return self._height(wealth) - reference
+
+    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
+        return scaled + reference
+
+    def tangent(self, amount: Numbers, point: Numbers, reference: Numbers) -> Numbers:
+        return amount - reference
+
+    def mean_scaled(self, wealth: np.ndarray, probability: np.ndarray, reference: float) -> float:
+        """With the exact mean of the tail, which needs no threshold."""
+        order = np.argsort(wealth)
+        in_tail = np.diff(np.minimum(np.r_[0, probability[order].cumsum()], self._tail)) / self._tail
+        return float((1 - self._weight) * probability @ wealth + self._weight * in_tail @ wealth[order] - reference)
+
+    def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
+        return np.column_stack([self._slopes, np.full(2, -reference)])
+
+
+class GeneralCurve(Curve):
+    """Any utility, from its function and its derivative."""
+
+    def __init__(self, function: Callable[[Numbers], Numbers], derivative: Callable[[Numbers], Numbers], floor: float):
+        self._function, self._derivative, self.floor = function, derivative, floor
+
+    def _height(self, wealth: Numbers) -> Numbers:
+        with np.errstate(all="ignore"):
+            return np.maximum(self._function(wealth), -1e280)
+
+    def _slope(self, wealth: Numbers) -> Numbers:
+        with np.errstate(all="ignore"):
+            return np.clip(self._derivative(wealth), 1e-300, 1e280)
+
+    def _step_size(self, wealth: Numbers) -> Numbers:
+        """The money in a step of `shift`."""
+        return np.ones(np.shape(wealth)) if math.isinf(self.floor) else np.maximum(wealth - self.floor, 1e-15)
+
+    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        wealth, reference = np.broadcast_arrays(np.asarray(wealth, float), np.asarray(reference, float))
+        height, unit = self._height(reference), self._slope(reference)
+        rise = np.array(self._height(wealth) - height)
+        # Where utility has all but reached its limit, that difference is mostly rounding. The derivative stays precise.
+        rounding = 4e-16 * np.abs(height)
+        lost = rounding > 1e-12 * np.maximum(np.abs(rise), unit * self._step_size(reference))
+        if lost.any():
+            integral = self._integral(reference[lost], wealth[lost])
+            rise[lost] = np.clip(integral, (rise - rounding)[lost], (rise + rounding)[lost])
+        return _ratio(rise, unit)
+
+    def _integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """∫ U' from each start to its end, with most points near the poorer of the two, where U' is largest."""
+        low, high = np.minimum(start, end), np.maximum(start, end)
+        steps = high - low if math.isinf(self.floor) else np.log(self._step_size(high) / self._step_size(low))
+        points = self.shift(low[:, None], steps[:, None] * _QUADRATURE_POINTS)
+        return np.sign(end - start) * steps * ((self._slope(points) * self._step_size(points)) @ _QUADRATURE_WEIGHTS)
+
+    def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
+        return _ratio(self._slope(wealth), self._slope(reference))
+
+    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
+        """By Newton's method from the nearest poorer rung of a ladder. Concavity keeps it from overshooting."""
+        scaled, reference = np.broadcast_arrays(np.asarray(scaled, float), np.asarray(reference, float))
+        ladder = self.shift(reference[..., None], _LADDER if math.isfinite(self.floor) else np.sinh(_LADDER))
+        rungs_below = (self.scaled(ladder, reference[..., None]) <= scaled[..., None]).sum(axis=-1)
+        rung = np.clip(rungs_below - 1, 0, len(_LADDER) - 2)[..., None]
+        wealth, ceiling = (np.take_along_axis(ladder, place, -1)[..., 0] for place in (rung, rung + 1))
+        for _ in range(200):
+            step = _ratio(scaled - self.scaled(wealth, reference), np.maximum(self.marginal(wealth, reference), 1e-300))
+            step = np.clip(step, 0, ceiling - wealth)
+            wealth = wealth + step
+            if (step <= 1e-9 * self._step_size(wealth)).all():
+                break
+        return np.where(rungs_below == len(_LADDER), np.inf, wealth)
+
+    def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
+        """Only here are raw slopes divided by each other, so only here must they not vanish."""
+        return super().richest_reference(self._slope, max(least_slope, 1e-250))
+
+    def risk_tolerance(self, wealth: Numbers) -> Numbers:
+        bend = np.log(self.marginal(self.shift(wealth, -0.01), self.shift(wealth, 0.01))) / 0.02
+        return self._step_size(wealth) / np.maximum(bend, 1e-3)
+
+
+def _ratio(above: Numbers, below: Numbers) -> Numbers:
+    with np.errstate(over="ignore"):
+        return np.clip(above / below, -1e260, 1e260)
+
+
+def _graded_quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre points and weights on [0, 1], in panels that narrow toward 0."""
+    points, weights = np.polynomial.legendre.leggauss(12)
+    edges = np.r_[0, 4.0 ** np.arange(-4, 1)]
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (points + 1)).ravel(), (halves * weights).ravel()
+
+
+_QUADRATURE_POINTS, _QUADRATURE_WEIGHTS = _graded_quadrature()
+_LADDER = np.r_[-np.geomspace(30, 0.02, 16), 0, np.geomspace(0.02, 30, 16)]

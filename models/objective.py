@@ -1,0 +1,123 @@
+"""What is maximised: the expectation of a weighted sum of utility terms, one a date."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..scenarios import InputError, Tree
+from .curves import Curve
+from .utility import Utility, curve_of
+
+_ROUNDING = 5e-7  # wealth this far below the utility's floor counts as on it
+
+
+class LinearArgument(NamedTuple):
+    """The argument of utility at some nodes: own × wealth there + parent × wealth at the parent + constant."""
+
+    own: np.ndarray
+    parent: np.ndarray
+    constant: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """E Σ weight_t · U(W_t). The other objectives are its subclasses, and say where they differ."""
+
+    utility: Utility  # of multiples of initial wealth
+    weights: np.ndarray  # (periods + 1,) by date
+
+    concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is local, and has no bound
+    needs_tree: ClassVar[str | None] = None  # what it is, and why value functions on a lattice cannot take it
+    unit: ClassVar[str] = "× initial wealth"  # of the certainty equivalent
+
+    @cached_property
+    def curve(self) -> Curve:
+        return curve_of(self.utility)
+
+    @cached_property
+    def remaining(self) -> np.ndarray:
+        """(periods + 1,) the weight of the terms after each date."""
+        return self.weights.sum() - self.weights.cumsum()
+
+    @property
+    def total(self) -> float:
+        return float(self.remaining[0])
+
+    def add_to(self, stage: Any) -> None:
+        """Add any variables and constraints that this objective needs to the block of a decision."""
+
+    def arguments(self, tree: Tree, wealth: np.ndarray) -> np.ndarray:
+        """(nodes,) what utility is taken of, from wealth by node."""
+        return wealth
+
+    def linear_argument(self, tree: Tree, nodes: np.ndarray) -> LinearArgument:
+        """The same for an LP."""
+        return LinearArgument(np.ones(len(nodes)), np.zeros(len(nodes)), np.zeros(len(nodes)))
+
+    def certainty_equivalent(self, arguments: np.ndarray, weights: np.ndarray, reward: float) -> float:
+        """The sure c with total × U(c) = Σ weights × U(arguments) + reward; −inf if an argument has no utility."""
+        curve, poorest = self.curve, float(arguments.min())
+        if poorest < curve.floor - _ROUNDING:
+            return -np.inf
+        value = poorest
+        for _ in range(2):  # the first estimate is the reference for a precise second
+            reference = max(value, curve.floor + 1e-12)
+            scaled = curve.mean_scaled(arguments, weights / self.total, reference)
+            scaled += self.scaled_reward(reward, reference) / self.total
+            value = float(curve.certainty_equivalent(scaled, reference))
+            if value == np.inf:
+                raise InputError("the edits' objective terms exceed the utility of any wealth; make them smaller")
+        return value
+
+    def scaled_reward(self, reward: Any, reference: Any) -> Any:
+        """An objective term from an edit, which is in units of utility, as scaled utility."""
+        with np.errstate(over="ignore"):
+            return reward / np.maximum(self.utility.slope(reference), 1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Growth(Objective):
+    """E Σ U(W_t / W_t−1). Solvers see it linearised, as r + (W_t − r·W_t−1) / W̄_t−1 with r = W̄_t / W̄_t−1."""
+
+    around: np.ndarray | None = None  # (nodes,) W̄; with None, growth is exact
+
+    concave = False
+    needs_tree = 'of = "growth", which is linearised node by node'
+    unit = "growth a period"
+
+    def arguments(self, tree: Tree, wealth: np.ndarray) -> np.ndarray:
+        own, earlier = wealth[1:], wealth[tree.parent[1:]]
+        if self.around is None:
+            return np.r_[1, own / np.maximum(earlier, 1e-300)]
+        linear = self.linear_argument(tree, np.arange(1, len(wealth)))
+        return np.r_[1, linear.own * own + linear.parent * earlier + linear.constant]
+
+    def linear_argument(self, tree: Tree, nodes: np.ndarray) -> LinearArgument:
+        assert self.around is not None
+        earlier = self.around[tree.parent[nodes]]
+        ratio = self.around[nodes] / earlier
+        return LinearArgument(1 / earlier, -ratio / earlier, ratio)
+
+
+@dataclass(frozen=True, eq=False)
+class TailMean(Objective):
+    """Mean-CVaR of final wealth, as η + E φ(W_T − η). See `TailCurve`."""
+
+    threshold_range: tuple[float, float] = (-np.inf, np.inf)  # holds all final wealth, and so the best η
+
+    needs_tree = "mean-CVaR, whose value hangs on paths too rare to sample"
+
+    def add_to(self, stage: Any) -> None:
+        """η is chosen today, earns its own value, and comes off final wealth."""
+        threshold = stage.carry("cvar_threshold")
+        stage.states[-1] = threshold._replace(worth=-1.0)
+        if stage.period > 0:
+            stage.cvar_carried = pyo.Constraint(expr=threshold.after == threshold.before)
+        else:
+            threshold.after.bounds = self.threshold_range  # this cuts nothing off, and keeps every LP bounded
+            stage.cvar_reward = pyo.Objective(expr=threshold.after, sense=pyo.maximize)
