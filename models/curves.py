@@ -18,6 +18,7 @@ import numpy as np
 
 Numbers = Any  # a float or an array of them
 _LARGEST_EXPONENT = 600  # e^600 leaves room to add and multiply below the largest float
+CLEARANCE = 1e-6  # a reference stays this far above the floor, as an LP cannot resolve less
 
 
 class Pieces(NamedTuple):
@@ -53,7 +54,17 @@ class Curve(ABC):
 
     def tangent(self, amount: Numbers, point: Numbers, reference: Numbers) -> Numbers:
         """The scaled utility of an amount, as the tangent at `point` has it."""
-        return self.scaled(point, reference) + self.marginal(point, reference) * (amount - point)
+        slope, at_point = self.tangent_line(point, reference)
+        return at_point + slope * (amount - point)
+
+    def tangent_line(self, point: Numbers, reference: Numbers) -> tuple[Numbers, Numbers]:
+        """Its slope and its height at the point.
+
+        Far below the reference the slope is capped. Reckoning the height from the point then keeps the line above U.
+        """
+        slope = self.marginal(point, reference)
+        rise = self.scaled(np.maximum(point, reference), np.minimum(point, reference))
+        return slope, np.where(point < reference, -slope * rise, rise)
 
     def money_scale(self, wealth: Numbers) -> Numbers:
         """What errors near this wealth are measured against: the wealth itself, unless utility bends much sooner."""
@@ -65,12 +76,15 @@ class Curve(ABC):
             return wealth + steps
         return self.floor + (wealth - self.floor) * np.exp(steps)
 
+    def all_wealth(self) -> np.ndarray:
+        """A fine rising grid, from next to the floor to millions of times initial wealth."""
+        return self.shift(1.0, np.linspace(-34, 15, 4901) if math.isfinite(self.floor) else np.sinh(np.linspace(-15, 15, 3001)))
+
     def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
         """About the greatest wealth at which U', which is `slope`, is at least so much."""
         if not least_slope:
             return np.inf
-        steps = np.linspace(-15, 15, 3001)
-        wealth = self.shift(1.0, steps if math.isfinite(self.floor) else np.sinh(steps))
+        wealth = self.all_wealth()
         steep = np.count_nonzero(slope(wealth) >= least_slope)
         return float(wealth[steep - 1]) if 0 < steep < len(wealth) else np.inf
 
@@ -225,8 +239,8 @@ class TailCurve(PiecewiseCurve):
     def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
         return scaled + reference
 
-    def tangent(self, amount: Numbers, point: Numbers, reference: Numbers) -> Numbers:
-        return amount - reference
+    def tangent_line(self, point: Numbers, reference: Numbers) -> tuple[Numbers, Numbers]:
+        return self.marginal(point, reference), point - reference
 
     def mean_scaled(self, wealth: np.ndarray, probability: np.ndarray, reference: float) -> float:
         """With the exact mean of the tail, which needs no threshold."""
@@ -236,84 +250,3 @@ class TailCurve(PiecewiseCurve):
 
     def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
         return np.column_stack([self._slopes, np.full(2, -reference)])
-
-
-class GeneralCurve(Curve):
-    """Any utility, from its function and its derivative."""
-
-    def __init__(self, function: Callable[[Numbers], Numbers], derivative: Callable[[Numbers], Numbers], floor: float):
-        self._function, self._derivative, self.floor = function, derivative, floor
-
-    def _height(self, wealth: Numbers) -> Numbers:
-        with np.errstate(all="ignore"):
-            return np.maximum(self._function(wealth), -1e280)
-
-    def _slope(self, wealth: Numbers) -> Numbers:
-        with np.errstate(all="ignore"):
-            return np.clip(self._derivative(wealth), 1e-300, 1e280)
-
-    def _step_size(self, wealth: Numbers) -> Numbers:
-        """The money in a step of `shift`."""
-        return np.ones(np.shape(wealth)) if math.isinf(self.floor) else np.maximum(wealth - self.floor, 1e-15)
-
-    def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
-        wealth, reference = np.broadcast_arrays(np.asarray(wealth, float), np.asarray(reference, float))
-        height, unit = self._height(reference), self._slope(reference)
-        rise = np.array(self._height(wealth) - height)
-        # Where utility has all but reached its limit, that difference is mostly rounding. The derivative stays precise.
-        rounding = 4e-16 * np.abs(height)
-        lost = rounding > 1e-12 * np.maximum(np.abs(rise), unit * self._step_size(reference))
-        if lost.any():
-            integral = self._integral(reference[lost], wealth[lost])
-            rise[lost] = np.clip(integral, (rise - rounding)[lost], (rise + rounding)[lost])
-        return _ratio(rise, unit)
-
-    def _integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """∫ U' from each start to its end, with most points near the poorer of the two, where U' is largest."""
-        low, high = np.minimum(start, end), np.maximum(start, end)
-        steps = high - low if math.isinf(self.floor) else np.log(self._step_size(high) / self._step_size(low))
-        points = self.shift(low[:, None], steps[:, None] * _QUADRATURE_POINTS)
-        return np.sign(end - start) * steps * ((self._slope(points) * self._step_size(points)) @ _QUADRATURE_WEIGHTS)
-
-    def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
-        return _ratio(self._slope(wealth), self._slope(reference))
-
-    def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
-        """By Newton's method from the nearest poorer rung of a ladder. Concavity keeps it from overshooting."""
-        scaled, reference = np.broadcast_arrays(np.asarray(scaled, float), np.asarray(reference, float))
-        ladder = self.shift(reference[..., None], _LADDER if math.isfinite(self.floor) else np.sinh(_LADDER))
-        rungs_below = (self.scaled(ladder, reference[..., None]) <= scaled[..., None]).sum(axis=-1)
-        rung = np.clip(rungs_below - 1, 0, len(_LADDER) - 2)[..., None]
-        wealth, ceiling = (np.take_along_axis(ladder, place, -1)[..., 0] for place in (rung, rung + 1))
-        for _ in range(200):
-            step = _ratio(scaled - self.scaled(wealth, reference), np.maximum(self.marginal(wealth, reference), 1e-300))
-            step = np.clip(step, 0, ceiling - wealth)
-            wealth = wealth + step
-            if (step <= 1e-9 * self._step_size(wealth)).all():
-                break
-        return np.where(rungs_below == len(_LADDER), np.inf, wealth)
-
-    def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
-        """Only here are raw slopes divided by each other, so only here must they not vanish."""
-        return super().richest_reference(self._slope, max(least_slope, 1e-250))
-
-    def risk_tolerance(self, wealth: Numbers) -> Numbers:
-        bend = np.log(self.marginal(self.shift(wealth, -0.01), self.shift(wealth, 0.01))) / 0.02
-        return self._step_size(wealth) / np.maximum(bend, 1e-3)
-
-
-def _ratio(above: Numbers, below: Numbers) -> Numbers:
-    with np.errstate(over="ignore"):
-        return np.clip(above / below, -1e260, 1e260)
-
-
-def _graded_quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre points and weights on [0, 1], in panels that narrow toward 0."""
-    points, weights = np.polynomial.legendre.leggauss(12)
-    edges = np.r_[0, 4.0 ** np.arange(-4, 1)]
-    halves = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (points + 1)).ravel(), (halves * weights).ravel()
-
-
-_QUADRATURE_POINTS, _QUADRATURE_WEIGHTS = _graded_quadrature()
-_LADDER = np.r_[-np.geomspace(30, 0.02, 16), 0, np.geomspace(0.02, 30, 16)]

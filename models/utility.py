@@ -12,7 +12,8 @@ from functools import singledispatch
 import numpy as np
 
 from ..scenarios import InputError
-from .curves import Curve, ExponentialCurve, GeneralCurve, Numbers, PiecewiseCurve, PowerCurve, TailCurve, safe_exp
+from .curves import Curve, ExponentialCurve, Numbers, PiecewiseCurve, PowerCurve, TailCurve, safe_exp
+from .general_curve import GeneralCurve
 
 
 class Utility(ABC):
@@ -190,7 +191,8 @@ class CustomUtility(Utility):
         self._function, self._derivative, self.floor = function, derivative, floor
         if not floor < 1:
             raise InputError(f"floor is {floor}; give a number below 1, or initial wealth has no utility")
-        wealth = curve_of(self).shift(np.ones(1), np.linspace(-2, 2, 201))
+        steps = np.linspace(-2, 2, 201)
+        wealth = 1 + steps if math.isinf(floor) else floor + (1 - floor) * np.exp(steps)
         slope, chord = self.slope(wealth), np.diff(self(wealth)) / np.diff(wealth)
         slack = 1e-7 * np.abs(chord) + 1e-12
         sound = (slope[1:] > 0) & (slope[1:] <= chord + slack) & (chord <= slope[:-1] + slack)

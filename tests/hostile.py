@@ -272,7 +272,7 @@ def check(case):
         return None
     assert best is not None, "it is infeasible"
     value, bound, slack = result.certainty_equivalent, result.history["bound"].iloc[-1], error * max(abs(best), 1)
-    assert result.status == "converged", f"it ended at {result.status}, with a gap of {result.gap_bp:.3g} bp"
+    assert result.status == "converged", f"it ended at {result.status}, with a gap of {result.gap_bp} bp"
     assert -0.01 <= result.gap_bp <= case.options.gap_bp, f"the gap is {result.gap_bp}"
     assert bound >= best - slack, f"the bound {bound} is below the optimum {best}"
     assert value + abs(value) * result.gap_bp / 1e4 >= best - slack, f"the value {value} is too far below {best}"

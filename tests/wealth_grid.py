@@ -24,7 +24,7 @@ class Grid:
         self.value = [None] * periods  # by date, a function of wealth
         richest = 1.0
         tops = [
-            richest := richest * (1 + r.max()) + max(f, 0)
+            richest := richest * max(1 + r.max(), self.interest) + max(f, 0)
             for r, f in zip(self.lattice.returns, self.flows, strict=True)
         ]
         for t in range(periods - 1, 0, -1):
@@ -63,7 +63,7 @@ class Grid:
         centre, width, each = np.full((len(wealth), assets), 0.5), 0.5, np.arange(len(wealth))
         room = wealth * self.interest + self.flows[t] - self.least[t + 1]
         for _ in range(22):
-            tried = np.clip(centre[:, None] + width * steps, 0, 1)
+            tried = np.clip(centre[:, None] + width * steps, [1e-3 * width, 0][:assets], 1)  # at 0, any mix is as good
             mix = np.ones((*tried.shape[:2], 1)) if assets == 1 else np.stack([tried[..., 1], 1 - tried[..., 1]], -1)
             loss = (mix @ (self.interest - 1 - self.lattice.returns[t]).T).max(axis=-1)
             amounts = (tried[..., 0] ** 2 * np.minimum(wealth[:, None], room[:, None] / loss))[..., None] * mix

@@ -18,6 +18,8 @@ from .cut_table import Cuts, CutTable, height
 from .value_function import FeasibilityTerm, ValueFunction, plane_through
 
 RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
+_WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts
+HIGHEST = 1e9  # no amount is above this; it keeps an LP bounded where a cut is too steep to hold its column
 
 
 class CutFunction(ValueFunction):
@@ -37,8 +39,16 @@ class CutFunction(ValueFunction):
         """Of these cuts where they have these heights."""
 
     @abstractmethod
+    def slope_ratio(self, point: float, other: float) -> float:
+        """The factor of `conversion` alone."""
+
+    @abstractmethod
     def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
         """Factor and offset that turn an amount at one point into the amount, at another, of the same value."""
+
+    @abstractmethod
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """The weighted mean of some values as an amount and a point, and the slopes of that amount in theirs."""
 
     @abstractmethod
     def certainty_equivalent(self, amount: float, point: float) -> float: ...
@@ -77,8 +87,18 @@ class CertaintyCuts(CutFunction):
     def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
         return amounts
 
+    def slope_ratio(self, point: float, other: float) -> float:
+        return 1.0
+
     def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
         return 1.0, 0.0
+
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """The point is the certainty equivalent."""
+        curve, poorest = self.model.curve, points.min()
+        point = float(curve.certainty_equivalent(np.vdot(weights, curve.scaled(points, poorest)), poorest))
+        prices = weights * curve.marginal(points, point)
+        return point + float(np.vdot(prices, amounts - points)), point, prices
 
     def certainty_equivalent(self, amount: float, point: float) -> float:
         return amount
@@ -106,15 +126,39 @@ class UtilityCuts(CutFunction):
     def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
         return cuts.points
 
+    def slope_ratio(self, point: float, other: float) -> float:
+        return float(self.model.curve.marginal(point, other))
+
     def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
-        curve = self.model.curve
-        return curve.marginal(point, other), other + curve.tangent(0.0, point, other)
+        slope, at_point = self.model.curve.tangent_line(point, other)
+        return slope, other + at_point - slope * point
+
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """The point has about the mean marginal utility."""
+        curve, in_order = self.model.curve, np.minimum(np.sort(points, axis=None), self.model.richest_reference)
+        marginal = np.maximum(curve.marginal(in_order, in_order[0]), 1e-300)
+        mean = marginal @ weights.ravel()[np.argsort(points, axis=None)]
+        point = float(np.interp(-np.log(mean), -np.log(marginal), in_order))
+        slopes, heights = curve.tangent_line(points, point)
+        return point + float(np.vdot(weights, heights + slopes * (amounts - points))), point, weights * slopes
 
     def certainty_equivalent(self, amount: float, point: float) -> float:
         return float(self.model.curve.certainty_equivalent(np.float64(amount - point), point))
 
     def homogeneous_from(self, period: int) -> bool:
         return False
+
+    def halfway_states(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> np.ndarray | None:
+        """A steep cut is a wall, and the next decision stops just short of it. Cuts at such decisions alone would move
+        the wall by about the risk tolerance at each pass. One halfway to the next richer cut halves the distance."""
+        curve, dynamics = self.model.curve, self.model.dynamics
+        richer = self.tables[period].next_richer_point(rows, cuts.points, _WIDE_GAP**0.2)
+        wide = curve.marginal(cuts.points, richer) > _WIDE_GAP
+        if not (wide := wide & (cuts.planes[:, dynamics.cash] > 1e-3)).any():
+            return None
+        halfway = states.copy()
+        halfway[wide, dynamics.cash] += (richer - cuts.points)[wide] / 2 / cuts.planes[wide, dynamics.cash]
+        return halfway
 
     def _from_format_1(self, table: Arrays, weight: float) -> Arrays:
         planes = table["planes"] / weight
@@ -128,7 +172,7 @@ class _CutTerm(FeasibilityTerm):
     def __init__(self, function: CutFunction, batch: Batch, rows: np.ndarray) -> None:
         super().__init__(function, batch, rows)
         self._function, self._table, self._curve = function, function.tables[self.date], batch.model.curve
-        self._columns = batch.program.add_columns(len(rows))
+        self._columns = batch.program.add_columns(len(rows), upper=HIGHEST)
         batch.program.likely_basic.append(self._columns)
         self._latest = np.zeros((len(rows), self.arrival.growth.shape[1] + 1))  # each branch's last plane in the LP
         self.forget()

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.curves import Curve
 from ...scenarios import Lattice
 from .cut_table import ANY_ROW, height
 from .cuts import CutFunction
@@ -16,9 +17,14 @@ class Evaluation(NamedTuple):
     point: float
     plane: np.ndarray  # (states + 1,) its tangent in that state
     steepness: float  # mean marginal utility over that at the point; near 1, except near the utility's floor
-    importance: np.ndarray  # (outcomes,) probability × marginal utility × wealth: each one's part in the future's value
+    prices: np.ndarray  # (outcomes,) probability × marginal utility of each one's future
+    points: np.ndarray  # (outcomes,) of those futures
     shortfall: float  # by how much the worst outcome misses the utility's floor or a feasibility cut
     feasibility_cut: np.ndarray  # (states + 1,) that constraint, as a plane in the state after trading
+
+    def importance(self, curve: Curve) -> np.ndarray:
+        """(outcomes,) probability × marginal utility × wealth: each one's part in the future's value."""
+        return self.prices * curve.money_scale(self.points)
 
 
 class ExpectedValue:
@@ -27,7 +33,7 @@ class ExpectedValue:
     def __init__(self, function: CutFunction, period: int) -> None:
         model, date, lattice = function.model, period + 1, function.model.problem.scenarios
         assert isinstance(lattice, Lattice)
-        self._function, self._curve, self._richest = function, model.curve, model.richest_reference
+        self._function, self._curve = function, model.curve
         self._growth, self._flow = model.dynamics.growth(lattice.returns[period]), model.dynamics.flows[date]
         last = date == model.periods
         self._cuts, self._feasibility = (None, None) if last else (function.tables[date], function.feasibility[date])
@@ -52,17 +58,10 @@ class ExpectedValue:
         shortfall, feasibility_cut = self._worst_constraint(states, points)
 
         points = np.maximum(points, curve.floor + 1e-12)
-        typical = np.minimum(points, self._richest)
-        poorest = typical.min()
-        point = float(curve.certainty_equivalent(np.vdot(weights, curve.scaled(typical, poorest)), poorest))
-        prices = weights * curve.marginal(points, point)
-        amount = point + np.vdot(prices, amounts - points)
-        if self._richest < np.inf:  # the point may fall short of the certainty equivalent
-            amount += np.vdot(weights, curve.scaled(points, point))
+        amount, point, prices = self._function.mean(amounts, points, weights)
         slopes = (prices.ravel() @ (self._planes[..., :-1] * self._growth).reshape(prices.size, -1)).ravel()
-        importance = prices[-1] * curve.money_scale(points[-1])
         plane = np.append(slopes, amount - slopes @ after)
-        return Evaluation(float(amount), point, plane, float(prices.sum()), importance, shortfall, feasibility_cut)
+        return Evaluation(amount, point, plane, float(prices.sum()), prices[-1], points[-1], shortfall, feasibility_cut)
 
     def _worst_constraint(self, states: np.ndarray, points: np.ndarray) -> tuple[float, np.ndarray]:
         """Of the next period's feasibility cuts, and of the utility's floor under wealth and certainty equivalents."""

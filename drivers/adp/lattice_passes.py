@@ -66,15 +66,23 @@ class LatticePasses(Passes):
         self.visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
-        """Learn the edge of what can be afforded first, then the states that doing nothing leads to on average."""
-        dynamics, lattice, ranks = self._model.dynamics, self._lattice, self.run.ranks.size
+        """Learn the edge of what can be afforded first, then the states that doing nothing leads to on average.
+
+        Unless cuts hold at every level of wealth, also learn poorer and richer copies of those states.
+        """
+        dynamics, lattice = self._model.dynamics, self._lattice
+        steps = np.zeros(self.run.ranks.size)
         if not self.function.homogeneous_from(1):
+            steps = np.linspace(-2.5, 2.5, self._paths)
             for date in range(self._model.periods - 1, 0, -1):
                 self._learn_edge(date)  # on every rank alike
-        states = [dynamics.initial]
+        money = np.arange(len(dynamics.initial)) <= dynamics.cash
+        mean, variance, states = dynamics.initial, 0.0, {}
         for date, (probability, returns) in enumerate(zip(lattice.probabilities, lattice.returns, strict=True), 1):
-            states.append(dynamics.arrive(states[-1], probability @ returns, date))
-        self._backward(lambda date: np.tile(states[date], (ranks, 1)))
+            mean = dynamics.arrive(mean, probability @ returns, date)
+            variance += (probability @ (returns - probability @ returns) ** 2).max()
+            states[date] = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
+        self._backward(states.__getitem__)
 
     def _learn_edge(self, date: int) -> None:
         """From next to no money. If that is infeasible, the feasibility cut is the edge, and a cut just inside it
@@ -134,10 +142,10 @@ class LatticePasses(Passes):
             residual=np.zeros(1),
             feasibility_cuts=np.zeros((1, len(future.plane))),
             broken=np.array([future.shortfall > FEASIBLE]),
-            importance=as_chances(future.importance[None], self._lattice.probabilities[0]),
+            importance=as_chances(future.importance(self._model.curve)[None], self._lattice.probabilities[0]),
         )
         forward = ForwardPass(self.function, self._solvers, future.point, self._tolerance())
-        return forward, today, (solver.amount_of(decision[0], future, future.point), future.point)
+        return forward, today, (solver.amount_of(decision[0], future), future.point)
 
     def _visit_all(self, forward: ForwardPass, today: Visits, dates: int, gather: Callable) -> list[Visits]:
         visits, ranks = [today], self.run.ranks
@@ -215,8 +223,12 @@ class LatticePasses(Passes):
             sizes = [table.size for table in tables]
             for date in range(self._model.periods - 1, 0, -1):
                 states = states_at(date)[ranks.rank :: ranks.size]
-                for state in states[np.argsort(dynamics.wealth(states))]:
-                    self._learn_at(date, state)
+                for state in states[np.argsort(-dynamics.wealth(states))]:
+                    decision = self._learn_at(date, state)
+                    solved_from = decision.columns[None, : len(state)]
+                    halfway = self.function.halfway_states(date, ANY_ROW, solved_from, decision.as_cuts())
+                    if halfway is not None:
+                        self._learn_at(date, halfway[0])
             return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
 
         for found in ranks.gather(own_share):
@@ -226,8 +238,7 @@ class LatticePasses(Passes):
     def _learn_at(self, date: int, state: np.ndarray) -> Decision:
         decision = self._solvers[date].decide(state, self._tolerance())
         self.function.learn_feasibility(date, ANY_ROW, state[None], decision.feasibility_cut[None])
-        cut = Cuts(decision.cut[None], np.array([decision.point]))
-        self.function.learn(date, ANY_ROW, decision.columns[None, : len(state)], cut)
+        self.function.learn(date, ANY_ROW, decision.columns[None, : len(state)], decision.as_cuts())
         return decision
 
     def _tolerance(self) -> float:
@@ -273,5 +284,5 @@ class LatticeHead(Relaxation):
         future = self._solver.future.at(plan.after[0])
         if future.shortfall > FEASIBLE:
             return math.inf
-        amount = self._solver.amount_of(plan.decisions[0][0], future, future.point)
+        amount = self._solver.amount_of(plan.decisions[0][0], future)
         return self._run.bounds.bound - self._function.certainty_equivalent(amount, future.point)

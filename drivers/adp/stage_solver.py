@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.curves import CLEARANCE
 from ..lp.feasibility import solve_or_move
 from ..lp.program import Program, Solution
 from ..runtime.errors import SolverError
-from .cut_table import height
-from .cuts import RESCALE, CutFunction
+from .cut_table import Cuts, height
+from .cuts import HIGHEST, RESCALE, CutFunction
 from .expected_value import Evaluation, ExpectedValue
 
 _ROUNDS = 1000
@@ -27,10 +28,14 @@ class Decision(NamedTuple):
     importance: np.ndarray  # (outcomes,) of the next period
     duals: np.ndarray  # (rows of the stage,)
 
+    def as_cuts(self) -> Cuts:
+        return Cuts(self.cut[None], np.array([self.point]))
+
 
 class _Trial(NamedTuple):
     columns: np.ndarray
     future: Evaluation
+    amount: float  # at the anchor, with the reward
 
 
 class StageSolver:
@@ -51,7 +56,7 @@ class StageSolver:
         program.add_rows(stage.matrix, stage.row_lower, stage.row_upper)
         program.make_integer(columns[stage.integer])
         self._incoming = columns[None, : len(stage.after)]
-        self._cut_columns = np.append(stage.after, program.add_columns(1))[None]
+        self._cut_columns = np.append(stage.after, program.add_columns(1, upper=HIGHEST))[None]
         self._set_anchor(1.0)
 
     def decide(self, state: np.ndarray, tolerance: float) -> Decision:
@@ -62,11 +67,9 @@ class StageSolver:
         small = self._decide(state / size, tolerance)  # keeps the LP near 1
         return small._replace(columns=size * small.columns, amount=size * small.amount, point=size * small.point)
 
-    def amount_of(self, columns: np.ndarray, future: Evaluation, point: float) -> float:
-        """The value of a decision, reward included, as an amount at a point."""
-        factor, offset = self._function.conversion(future.point, point)
-        reward = self._stage.rewards(columns) * self._reward_scale(point) if self._model.has_rewards else 0.0
-        return float(factor * future.amount + offset + reward)
+    def amount_of(self, columns: np.ndarray, future: Evaluation) -> float:
+        """The value of a decision, reward included, as an amount at its future's point."""
+        return future.amount + self._reward(columns, future.point)
 
     def _decide(self, state: np.ndarray, tolerance: float) -> Decision:
         program, stage = self.program, self._stage
@@ -76,51 +79,56 @@ class StageSolver:
         after, future = state, self.future.at(state)  # not trading is often best, and one tangent proves it
         self._add_first_tangent(after, future)
         best: _Trial | None = None
-        stuck = False
+        repeats = 0  # of the same decision, which show that the LP can resolve no more
         for _ in range(_ROUNDS):
             solution = solve_or_move(program, self._incoming, state[None], feasibility_cut)
-            columns, anchor = solution.x[:-1], self._anchor
-            moved = np.abs(columns[stage.after] - after).max() > 1e-13
-            if moved:
-                after, future = columns[stage.after], self.future.at(columns[stage.after])
-            stuck, tried_before = not moved, stuck and not moved
-            if future.shortfall > 2 * solution.tolerance and not tried_before:
+            columns, repeats = solution.x[:-1], repeats + 1
+            if np.abs(columns[stage.after] - after).max() > 1e-13:
+                after, future, repeats = columns[stage.after], self.future.at(columns[stage.after]), 0
+            if future.shortfall > 2 * solution.tolerance and repeats < 3:
                 self._add_row(future.feasibility_cut, on_future=False)
                 continue
-            if self._follow_rise(future):
-                best, stuck = _Trial(columns, future), False
-                continue
-            if best is None or self.amount_of(columns, future, anchor) > self.amount_of(*best, anchor):
-                best = _Trial(columns, future)
-            upper = self._lp_value(solution)
-            excess = upper - self.amount_of(*best, anchor)
-            if excess <= tolerance * self._stake(best) + 2 * solution.tolerance or tried_before:
+            factor, offset = self._function.conversion(future.point, self._anchor)
+            reward = self._reward(columns, self._anchor)
+            if best is None or factor * future.amount + offset + reward > best.amount:
+                best = _Trial(columns, future, float(factor * future.amount + offset + reward))
+                if factor < 1 / RESCALE:  # far richer than the anchor, so that the LP cannot tell such decisions apart
+                    best = self._move_anchor(future, best)
+                    continue
+            upper = solution.x[-1] + reward + solution.unproved + solution.slack_price * np.abs(after).sum()
+            if upper - best.amount <= tolerance * self._stake(best) + 2 * solution.tolerance or repeats >= 40:
                 return self._decision(best, solution, upper, feasibility_cut[0])
-            self._cut_off(after, future, solution.x[-1], excess)
-            stuck &= anchor == self._anchor
+            if factor * future.steepness < _TOO_STEEP:
+                if repeats >= 2:
+                    return self._decision(best, solution, upper, feasibility_cut[0])
+                self._add_row(self._tangent(future), on_future=True)
+                continue
+            gentle = self._gentlest_below(after, future, solution.x[-1], upper - best.amount)
+            if self._is_far_too_rich(gentle, upper):
+                best = self._move_anchor(gentle, best)
+            elif repeats >= 2 and gentle is future:
+                return self._decision(best, solution, upper, feasibility_cut[0])
+            else:
+                self._add_row(self._tangent(gentle), on_future=True)
         raise SolverError(f"the decision of period {self._period} did not settle in {_ROUNDS} rounds; try a tree")
-
-    def _lp_value(self, solution: Solution) -> float:
-        reward = self._stage.rewards(solution.x[:-1]) * self._anchor_reward_scale if self._model.has_rewards else 0.0
-        return float(solution.x[-1] + reward + solution.unproved)
 
     def _stake(self, best: _Trial) -> float:
         """The value of the money at hand, as an amount at the anchor: what `tolerance` is a share of."""
         money = self._model.dynamics.cash + 1
         worth = np.abs(best.future.plane[:money]) @ np.abs(best.columns[self._stage.after[:money]])
         whole = float(self._model.curve.money_scale(best.future.point))
-        return self._function.conversion(best.future.point, self._anchor)[0] * min(max(worth, 1e-3 * whole), whole)
+        factor = min(self._function.slope_ratio(best.future.point, self._anchor), RESCALE)
+        return factor * min(max(worth, 1e-3 * whole), whole)
 
     def _decision(self, best: _Trial, solution: Solution, upper: float, feasibility_cut: np.ndarray) -> Decision:
-        point = best.future.point
+        near = self._function.slope_ratio(best.future.point, self._anchor) < RESCALE**2
+        point = max(best.future.point, self._model.curve.floor + CLEARANCE) if near else self._anchor
         factor, offset = self._function.conversion(self._anchor, point)
-        if factor > RESCALE**2 or factor < RESCALE**-2:  # the decision is far from its bound
-            point, factor, offset = self._anchor, 1.0, 0.0
         slopes = factor * solution.reduced_costs[self._incoming[0]]
         cut = np.append(slopes, factor * upper + offset - slopes @ solution.x[self._incoming[0]])
         duals = factor * solution.duals[: len(self._stage.row_lower)]
-        amount = self.amount_of(*best, point)
-        return Decision(best.columns, amount, point, cut, feasibility_cut, best.future.importance, duals)
+        importance = best.future.importance(self._model.curve)
+        return Decision(best.columns, float(factor * best.amount + offset), point, cut, feasibility_cut, importance, duals)
 
     def _add_first_tangent(self, after: np.ndarray, future: Evaluation) -> None:
         if future.shortfall > 0:
@@ -128,30 +136,32 @@ class StageSolver:
         if future.shortfall > 0 or future.steepness > _TOO_STEEP:
             if self._has_tangent:
                 return
-            future = next(iter(self._gentler(after)))
-        if not 1 / RESCALE < self._function.conversion(future.point, self._anchor)[0] < RESCALE:
+            future = next(self._gentler(after))
+        # Not trading may be far worse than the best decision, but seldom is it far better.
+        ratio = self._function.slope_ratio(future.point, self._anchor)
+        if ratio < 1 / RESCALE or not self._has_tangent:
             self._set_anchor(future.point)
-        self._add_row(self._tangent(future), on_future=True)
+        if ratio < _TOO_STEEP or not self._has_tangent:
+            self._add_row(self._tangent(future), on_future=True)
 
-    def _follow_rise(self, future: Evaluation) -> bool:
-        """Move the anchor up to a feasible decision that is far richer. Returns whether it moved."""
-        if self._function.conversion(future.point, self._anchor)[0] >= 1 / RESCALE:
-            return False
+    def _is_far_too_rich(self, future: Evaluation, upper: float) -> bool:
+        """Whether the anchor is, both for this tangent and for the LP's bound on any decision."""
+        curve, anchor = self._model.curve, self._anchor
+        can_fall = anchor > curve.floor + CLEARANCE and self._function.slope_ratio(future.point, anchor) > RESCALE
+        return can_fall and upper < anchor - 10 * min(float(curve.risk_tolerance(anchor)), 1e3)
+
+    def _move_anchor(self, future: Evaluation, best: _Trial) -> _Trial:
+        """To a future's point, with its tangent as the only one. Returns the best decision's value there."""
         self._set_anchor(future.point)
         self._add_row(self._tangent(future), on_future=True)
-        return True
+        factor, offset = self._function.conversion(best.future.point, self._anchor)
+        return best._replace(amount=float(factor * best.future.amount + offset + self._reward(best.columns, self._anchor)))
 
-    def _cut_off(self, after: np.ndarray, future: Evaluation, promised: float, excess: float) -> None:
-        """Add a tangent that is below what the LP promised for this decision."""
-        factor = self._function.conversion(future.point, self._anchor)[0]
-        if factor * future.steepness > _TOO_STEEP:
-            scale = float(self._model.curve.money_scale(self._anchor))
-            needed = promised - min(excess, 0.05 * scale)
-            future = next((f for f in self._gentler(after) if height(self._tangent(f), after) <= needed), future)
-            far_poorer = self._function.conversion(future.point, self._anchor)[0] > RESCALE
-            if far_poorer and promised < self._anchor - scale:  # no decision is as rich as the anchor
-                self._set_anchor(future.point)
-        self._add_row(self._tangent(future), on_future=True)
+    def _gentlest_below(self, after: np.ndarray, future: Evaluation, promised: float, excess: float) -> Evaluation:
+        """One whose tangent is well below what the LP promised for this decision."""
+        scale = float(self._model.curve.money_scale(self._anchor))
+        needed = promised - min(excess, max(0.05 * scale, 10 * (self._anchor - promised)))
+        return next((other for other in self._gentler(after) if height(self._tangent(other), after) <= needed), future)
 
     def _gentler(self, after: np.ndarray) -> Iterator[Evaluation]:
         """Near the utility's floor a tangent is too steep for an LP. Those with ever less extra cash are valid too."""
@@ -175,11 +185,14 @@ class StageSolver:
 
     def _set_anchor(self, point: float) -> None:
         self.program.drop_idle_cuts(solves=0, at_least=1)
-        self._anchor, self._has_tangent = point, False
-        self._anchor_reward_scale = self._reward_scale(point) if self._model.has_rewards else 0.0
-        costs = np.append(self._stage.reward[:-1] * self._anchor_reward_scale, 1)
+        self._anchor, self._has_tangent = max(point, self._model.curve.floor + CLEARANCE), False
+        costs = np.append(self._stage.reward[:-1] * self._reward_scale(self._anchor), 1)
         self.program.set_costs(np.arange(len(costs)), costs)
+
+    def _reward(self, columns: np.ndarray, point: float) -> float:
+        """The edits' objective terms, as an amount at a point."""
+        return float(self._stage.rewards(columns)) * self._reward_scale(point) if self._model.has_rewards else 0.0
 
     def _reward_scale(self, point: float) -> float:
         objective = self._model.objective
-        return float(objective.scaled_reward(1.0, point) / objective.remaining[self._period])
+        return float(objective.scaled_reward(float(self._model.has_rewards), point) / objective.remaining[self._period])

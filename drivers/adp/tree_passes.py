@@ -27,6 +27,10 @@ class _Stages(NamedTuple):
     points: np.ndarray
     feasibility_cuts: np.ndarray
 
+    @property
+    def cuts(self) -> Cuts:
+        return Cuts(self.planes, self.points)
+
 
 class TreePasses(Passes):
     """Each node from date `head` on has its own value function."""
@@ -70,19 +74,22 @@ class TreePasses(Passes):
 
     def _solve_date(self, period: int, after: np.ndarray, learn: bool) -> np.ndarray:
         """Returns the decisions, (nodes, columns)."""
+        function, states = self.function, arrivals(self.run.model, after, period)
+        rows, stages = np.arange(len(states)), self._solve_from(period, states)
+        function.learn_feasibility(period, rows, states, stages.feasibility_cuts)
+        if learn:
+            states = stages.decisions[:, : states.shape[1]]  # where one was infeasible, the nearest that is not
+            function.learn(period, rows, states, stages.cuts)
+            if (halfway := function.halfway_states(period, rows, states, stages.cuts)) is not None:
+                function.learn(period, rows, halfway, self._solve_from(period, halfway).cuts)
+        return stages.decisions
+
+    def _solve_from(self, period: int, states: np.ndarray) -> _Stages:
         ranks, batches, first = self.run.ranks, self._batches[period], self.run.model.tree.level(period)[0]
-        states = arrivals(self.run.model, after, period)
         own = batches[ranks.rank :: ranks.size]
         by_rank = self.run.gather(lambda: [self._solve_batch(nodes, states[nodes - first]) for nodes in own])
         in_order = [by_rank[number % ranks.size][number // ranks.size] for number in range(len(batches))]
-        stages, rows = _Stages(*map(np.concatenate, zip(*in_order, strict=True))), np.arange(len(states))
-        self.function.learn_feasibility(period, rows, states, stages.feasibility_cuts)
-        if learn:
-            solved_from = stages.decisions[
-                :, : states.shape[1]
-            ]  # where a state was infeasible, the nearest that is not
-            self.function.learn(period, rows, solved_from, Cuts(stages.planes, stages.points))
-        return stages.decisions
+        return _Stages(*map(np.concatenate, zip(*in_order, strict=True)))
 
     def _solve_batch(self, nodes: np.ndarray, states: np.ndarray) -> _Stages:
         model = self.run.model

@@ -54,6 +54,10 @@ class ValueFunction(ABC):
         planes = plane_through(solved.incoming, solved.reference + solved.value / weight, solved.slopes / weight)
         return Cuts(planes, solved.reference)
 
+    def halfway_states(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> np.ndarray | None:
+        """Richer states to learn at too, if the cuts that were just learned at these leave a wide gap above them."""
+        return None
+
     def learn_feasibility(self, period: int, rows: np.ndarray, states: np.ndarray, planes: np.ndarray) -> None:
         """A plane of zeros is no cut."""
         if (blocked := planes.any(axis=1)).any():

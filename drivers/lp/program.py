@@ -42,6 +42,7 @@ class Solution(NamedTuple):
     duals: np.ndarray
     unproved: float  # how much higher an integer program's optimum may be
     tolerance: float  # by which x may miss a row
+    slack_price: float  # the most that a unit of any column could still gain, within the solver's tolerance
 
 
 class Halted(Exception):
@@ -244,7 +245,8 @@ class Program:
         if self._integer:
             info = self.highs.getInfo()
             unproved = max(info.mip_dual_bound - info.objective_function_value, 0) / scale
-            return Solution(x, 0 * x, 0 * duals, unproved, self._tolerance)
+            return Solution(x, 0 * x, 0 * duals, unproved, self._tolerance, 0.0)
         if len(self._idle):
             self._idle = np.where(duals[-len(self._idle) :] == 0, self._idle + 1, 0)
-        return Solution(x, reduced / scale, duals / scale, 0.0, self._tolerance)
+        slack_price = self.highs.getInfoValue("max_dual_infeasibility")[1] + _OPTIONS["small_matrix_value"]
+        return Solution(x, reduced / scale, duals / scale, 0.0, self._tolerance, slack_price / scale)

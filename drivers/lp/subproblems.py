@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...models.curves import CLEARANCE
 from ..runtime.errors import Infeasible
 from .batch import Batch, Branches
 from .compiled import Compiled
@@ -179,7 +180,7 @@ class Subproblems:
             np.concatenate([terms.weight, weight]),
             np.concatenate([terms.subproblem, batch.branches.subproblem[direct]]),
         )
-        return np.maximum(references, model.curve.floor + 1e-9)
+        return np.maximum(references, model.curve.floor + CLEARANCE)
 
     def _stake(self, reference: np.ndarray) -> np.ndarray:
         """(subproblems,) the scaled utility of which `tolerance` is a share."""
@@ -187,9 +188,10 @@ class Subproblems:
         return np.maximum(self.terms.stake(), weight * self._model.curve.money_scale(reference))
 
     def _other_value(self, solution: Solution, reference: np.ndarray) -> np.ndarray:
-        """(subproblems,) rewards, less prices, plus what an integer program has left open."""
+        """(subproblems,) rewards, less prices, plus what the solver has left open."""
         batch, x = self.batch, solution.x
         value = solution.unproved / batch.count - batch.total(batch.subproblem, (self._prices * x[batch.after]).sum(1))
+        value += solution.slack_price * batch.total(batch.subproblem, np.abs(x[batch.after]).sum(axis=1))
         if self._model.has_rewards:
             value += self._model.objective.scaled_reward(batch.expected_rewards(x), reference)
         return value
