@@ -7,6 +7,7 @@ from .errors import InputError, some_of, warn
 from .periods import periods_a_year
 
 MIN_RETURNS = 10
+_LEFT_OUT = "periods left out"  # a key of the returns' attrs, so that a backtest does not skip them unawares
 _CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days a finished period may lack
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
@@ -39,8 +40,33 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
     if _unfinished(ends, period):
         warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")
         result = result.iloc[:-1]
-    result = _complete(_still_listed(result, period), period)
-    return result.set_axis(pd.DatetimeIndex(ends[result.index], name="date"))
+    complete = _complete(_still_listed(result, period), period)
+    dated = complete.set_axis(pd.DatetimeIndex(ends[complete.index], name="date"))
+    dated.attrs[_LEFT_OUT] = [str(missing.end_time.date()) for missing in result.index.difference(complete.index)]
+    return dated
+
+
+def first_missing(returns: pd.DataFrame, period: str, after: pd.Timestamp) -> pd.Timestamp | None:
+    """A day in the first period after a date that has no complete row of returns, though a later one has."""
+    dates = returns.loc[after:].dropna().index
+    missing = [pd.Timestamp(date) for date in returns.attrs.get(_LEFT_OUT, ())]
+    missing += list(returns.index[returns.isna().any(axis=1)])
+    if period != "day":  # of days, a table alone does not show which were holidays
+        present = dates.to_period(_CALENDAR[period])
+        missing += list(pd.period_range(present[0], present[-1]).difference(present).end_time.normalize())
+    return min((date for date in missing if after < date <= returns.index[-1]), default=None)
+
+
+def returns_as_held(prices: pd.DataFrame, period: str) -> pd.DataFrame:
+    """What a holder earns in every period. An asset keeps its last price through a gap, and catches up after it."""
+    prices = numeric_table(prices).tz_localize(None).sort_index(kind="stable").dropna(how="all")
+    buckets = prices.index.to_period(_CALENDAR[period])
+    closes, ends = prices.groupby(buckets).last(), prices.index.to_series().groupby(buckets).last()
+    if period != "day":
+        closes = closes.reindex(pd.period_range(buckets[0], buckets[-1]))
+        ends = ends.reindex(closes.index).fillna(closes.index.end_time.normalize().to_series(closes.index))
+    closes = closes.ffill().set_axis(pd.DatetimeIndex(ends, name="date"))
+    return (closes / closes.shift() - 1).iloc[1:]
 
 
 def numeric_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:

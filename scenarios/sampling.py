@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from . import estimates
-from .errors import InputError, check_asset_names, check_size, nearest, warn
+from .errors import InputError, check_asset_names, check_size, nearest, some_of, warn
 from .history import numeric_table
 from .tree import Lattice, Tree, level_widths
 
@@ -50,6 +50,9 @@ class ReturnModel:
                 raise InputError(f"expected_returns: unknown asset '{asset}'; {nearest(asset, self.assets)}")
             self.mean[self.assets.index(asset)] = expected
 
+        # Draws that lose nearly everything, as history never did, are lifted to half of what its worst period left.
+        self._ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)
+        self._worst_allowed = (np.minimum(history.min(axis=0), self.mean) - 1) / 2
         self._deviations = history - history.mean(axis=0)
         sample = self._deviations.T @ self._deviations / len(history)
         self._blur = _share("covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history))
@@ -95,11 +98,22 @@ class ReturnModel:
                 noise = random.standard_normal(shape) * self._deviations.std(axis=0)
                 draws = np.sqrt(1 - self._blur) * draws + np.sqrt(self._blur) * noise
         if branches == 1:
-            return np.maximum(self.mean + draws, -1)
-        draws = self._match(draws - draws.mean(axis=1, keepdims=True))
-        # An outcome cannot lose more than everything: narrow that asset's outcomes, keeping their mean.
-        excess = np.maximum(-draws.min(axis=1, keepdims=True) / np.maximum(1 + self.mean, 1e-12), 1)
-        return np.maximum(self.mean + draws / excess, -1)
+            return np.where(self.mean + draws < self._ruinous, self._worst_allowed, self.mean + draws)
+        returns = self.mean + self._match(draws - draws.mean(axis=1, keepdims=True))
+        node, asset = np.nonzero(returns.min(axis=1) < self._ruinous)
+        returns[node, :, asset] = lift_losses(returns[node, :, asset], self._worst_allowed[asset])
+        self._warn_of_lost_volatility(returns)
+        return returns
+
+    def _warn_of_lost_volatility(self, returns: np.ndarray) -> None:
+        spread = np.sqrt(np.diag(self.covariance))
+        kept = np.where(spread > 1e-9, returns.std(axis=1).min(axis=0) / np.maximum(spread, 1e-9), 1)
+        if kept.min() < 0.98:
+            assets = some_of(f"{self.assets[k]} ({kept[k]:.0%})" for k in np.argsort(kept) if kept[k] < 0.98)
+            warn(
+                f"at some nodes, {returns.shape[1]} outcomes keep only a part of the volatility of {assets}, "
+                "so the plan looks safer than it is; use more outcomes, or a shorter period"
+            )
 
     def _match(self, deviations: np.ndarray) -> np.ndarray:
         """Match variances; and covariances too, which takes more branches than assets."""
@@ -111,6 +125,18 @@ class ReturnModel:
             whiten = estimates.matrix_power(scores.swapaxes(1, 2) @ scores / branches, -0.5)
             scores = scores @ whiten @ estimates.matrix_power(correlation, 0.5)
         return scores * spread
+
+
+def lift_losses(returns: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """Each row of `returns` with none below its `lowest`, and the same mean; the same variance too, if that can be."""
+    lowest = lowest[:, None]
+    mean, spread = returns.mean(axis=1, keepdims=True), returns.std(axis=1, keepdims=True)
+    for _ in range(100):  # lift, then spread out again
+        returns = np.maximum(returns, lowest)
+        scores = (returns - returns.mean(axis=1, keepdims=True)) / np.maximum(returns.std(axis=1, keepdims=True), 1e-300)
+        returns = mean + spread * scores
+    too_wide = (mean - returns.min(axis=1, keepdims=True)) / np.maximum(mean - lowest, 1e-12)
+    return np.maximum(mean + (returns - mean) / np.maximum(too_wide, 1), -1)
 
 
 def _share(name: str, given: float | str, automatic: float) -> float:

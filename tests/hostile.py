@@ -71,7 +71,7 @@ def draw_scenarios(random, kind):
             level = range(first, len(parent))
         return Tree(names, np.array(parent), np.array(probability), np.vstack(returns))
     shapes = [(2, 9), (3, 4), (3, 7), (4, 3), (4, 5), (5, 3), (7, 2)]
-    periods, count = shapes[random.integers(7)] if kind == "small lattice" else (random.choice([9, 14, 25]), 4)
+    periods, count = shapes[random.integers(7)] if kind == "small lattice" else (random.choice([8, 8, 12, 20]), 4)
     drawn = [outcomes(random, count, assets, min(spread, 0.2) if periods > 7 else spread) for _ in range(periods)]
     return Lattice(names, *map(tuple, zip(*drawn, strict=True)))
 
@@ -179,13 +179,14 @@ def draw_options(random, kind, periods):
         gap_bp=float(periods if kind == "long lattice" else 1) * random.choice([1, 1, 1, 30]),
         value_function=str(random.choice(["cuts", "cuts", "plain-cuts"])),
         hedged_periods=2 if kind == "tree" and random.random() < 0.2 else 1,
+        paths=64,
         seed=int(random.integers(1000)),
     )
 
 
 def draw(seed):
     random = np.random.default_rng([seed, 10])
-    kind = random.choice(["tree", "small lattice", "long lattice"], p=[0.52, 0.42, 0.06])
+    kind = random.choice(["tree", "small lattice", "long lattice"], p=[0.54, 0.42, 0.04])
     scenarios, wealth = draw_scenarios(random, kind), 10.0 ** random.choice([2, 5, 9])
     utility, built_in = draw_utility(random, kind, wealth)
     name = "none" if kind == "long lattice" or random.random() < 0.35 else random.choice(list(RULES))

@@ -31,6 +31,10 @@ class CutFunction(ValueFunction):
     def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
         self.tables[period].add(rows, cuts, states, margin=1e-9)
 
+    def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cuts = self.tables[period].lowest(rows, states)
+        return np.minimum(height(cuts.planes, states), 1e6), cuts.planes[:, self.model.dynamics.cash]
+
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"cuts": self.tables}
 

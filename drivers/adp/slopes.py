@@ -88,6 +88,9 @@ class Slopes(ValueFunction):
     def attach(self, batch: Batch, rows: np.ndarray) -> _SlopeTerm:
         return _SlopeTerm(self, batch, rows)
 
+    def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.tables[period].points[rows], self.tables[period].slopes[rows, self.model.dynamics.cash, 0]
+
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"slopes": self.tables}
 

@@ -63,13 +63,20 @@ class StageSolver:
         """The best decision, to within `tolerance` as a share of wealth."""
         size = float(np.abs(state).sum()) if self._homogeneous else 1.0
         if 0.1 < size < 10 or size == 0:
-            return self._decide(state, tolerance)
-        small = self._decide(state / size, tolerance)  # keeps the LP near 1
+            return self._decide_or_restart(state, tolerance)
+        small = self._decide_or_restart(state / size, tolerance)  # keeps the LP near 1
         return small._replace(columns=size * small.columns, amount=size * small.amount, point=size * small.point)
 
     def amount_of(self, columns: np.ndarray, future: Evaluation) -> float:
         """The value of a decision, reward included, as an amount at its future's point."""
         return future.amount + self._reward(columns, future.point)
+
+    def _decide_or_restart(self, state: np.ndarray, tolerance: float) -> Decision:
+        try:
+            return self._decide(state, tolerance)
+        except SolverError:  # tangents that were kept from states of another scale can make the LP ill-conditioned
+            self._set_anchor(self._anchor)
+            return self._decide(state, 10 * tolerance)
 
     def _decide(self, state: np.ndarray, tolerance: float) -> Decision:
         program, stage = self.program, self._stage

@@ -45,6 +45,10 @@ class ValueFunction(ABC):
         """Take in the cuts that touch the stage problems of these rows at these states."""
 
     @abstractmethod
+    def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For scaling: at each state, about the future's certainty equivalent, and its slope in cash."""
+
+    @abstractmethod
     def _learned(self) -> dict[str, Sequence[Saved]]:
         """What has been learned, by its name in stored files, and by date."""
 

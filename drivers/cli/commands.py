@@ -102,6 +102,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
         progress=progress,
         checkpoint=out / "backtest-checkpoint.npz",
         resume=resume,
+        prices=file.prices,
     )
     for caution in (*test.warnings, *doubts(test.problem.scenarios)):
         warn(caution)

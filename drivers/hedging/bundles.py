@@ -27,11 +27,11 @@ class Bundles:
     def __init__(self, tree: Tree, periods: int, wanted: int, ranks: int) -> None:
         """There are about `wanted` scenarios, if the tree allows so few or so many."""
         self.tree, self.periods, self.paths = tree, periods, tree.paths(periods)  # (paths, periods + 1)
-        self._scenario = assign_bundles(self.paths[:, -2], wanted)  # (paths,)
-        self.probability = np.bincount(self._scenario, tree.reach[self.paths[:, -1]])  # (scenarios,)
+        self.scenario = assign_bundles(self.paths[:, -2], wanted)  # (paths,)
+        self.probability = np.bincount(self.scenario, tree.reach[self.paths[:, -1]])  # (scenarios,)
         self.count = len(self.probability)
         self.nodes = np.empty((self.count, periods), int)  # where each scenario decides
-        self.nodes[self._scenario] = self.paths[:, :-1]
+        self.nodes[self.scenario] = self.paths[:, :-1]
         self.shared = np.bincount(self.nodes.ravel())[self.nodes] > 1  # (scenarios, periods)
         self.depth = max(int(self.shared.any(axis=0).sum()), 1)  # dates at which any node is shared
         self.rank = np.arange(self.count) * min(ranks, self.count) // self.count  # (scenarios,)
@@ -41,8 +41,8 @@ class Bundles:
 
     def branches(self, scenarios: np.ndarray) -> Branches:
         """A subproblem for each of a run of scenarios."""
-        own = (self._scenario >= scenarios[0]) & (self._scenario <= scenarios[-1])
-        return Branches.along(self.tree, self.paths[own], self._scenario[own] - scenarios[0])
+        own = (self.scenario >= scenarios[0]) & (self.scenario <= scenarios[-1])
+        return Branches.along(self.tree, self.paths[own], self.scenario[own] - scenarios[0])
 
     def batches(self, rank: int, branches_each: int) -> list[np.ndarray]:
         """A rank's scenarios in runs that have about so many branches."""

@@ -19,7 +19,7 @@ class Coordinator:
         self.run, self.bundles, self._passes = passes.run, bundles, passes
         run, function = self.run, passes.function
         self.own = bundles.of_rank(run.ranks.rank)
-        self.tuner = Tuner(run.model, run.bounds, bundles)
+        self.tuner = Tuner(function, bundles)
         self._consensus = Consensus(run, bundles.periods, function)
         self._interval = 8 if len(run.model.tree.parent) > 5000 else 4  # iterations from one review to the next
         self._waited = 0
@@ -65,24 +65,16 @@ class Coordinator:
         self.tuner.rescale()
 
     def _should_wait(self, plan: Plan) -> bool:
-        """Passes cost far more than the hub's iterations. They wait while the hub is the main cause of the gap."""
-        bounds = self.run.bounds
-        waiting = False
-        if (
-            not isinstance(self._relaxation, Lagrangian)
-            and bounds.incumbent
-            and self._waited < _LONGEST_WAIT
-            and np.isfinite(bounds.bound)
-        ):
-            gap = bounds.bound - bounds.incumbent.lowest
-            allowed = (
-                bounds.todays_tolerance
-                if bounds.gap <= 2 * self.run.rule.target
-                else max(gap / 2, bounds.todays_tolerance)
-            )
+        """Passes cost far more than the hub's iterations. They wait while the hub is far from its own optimum."""
+        bounds, waiting = self.run.bounds, False
+        if not isinstance(self._relaxation, Lagrangian) and self._waited < _LONGEST_WAIT and np.isfinite(bounds.bound):
+            beyond_target = (min(bounds.gap - self.run.rule.target, 0.1)) * abs(bounds.bound)
             mended = mend(self.run.model, plan)
+            allowed = max(beyond_target / 4, bounds.todays_tolerance / 4)
             waiting = mended is None or self._relaxation.regret(mended) > allowed
         self._waited = (self._waited + 1) * waiting
+        if waiting:
+            self.tuner.rescale()
         return waiting
 
     def _nearest_plan(self) -> Plan:

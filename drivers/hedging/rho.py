@@ -1,30 +1,70 @@
 """The penalty's weight ρ, so that nobody has to tune it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ...models.curves import CLEARANCE
+from ..adp.value_function import ValueFunction
 from ..lp.compiled import Compiled
-from ..lp.plan import wealth_by_node
+from ..lp.utility_terms import certainty_equivalents
+from .bundles import Bundles
 
 
-def stakes_on_tree(model: Compiled, after: np.ndarray, reference: float) -> tuple[np.ndarray, np.ndarray]:
-    """By decision node, under a plan: its wealth, and the slope of scaled utility in that wealth.
+class Scale(NamedTuple):
+    """What the scenarios' present decisions put at stake."""
 
-    Deposits to come add to utility, but not to this slope. A saver has far less at stake today than in all.
+    reference: float  # about their certainty equivalent
+    money: np.ndarray  # (nodes,) what is free to be risked at each: its wealth, less what withdrawals tie up
+    marginal: np.ndarray  # (nodes,) the slope of utility, scaled at the reference, in that money
+
+
+def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisions: np.ndarray) -> Scale:
+    """From the states after trading, (scenarios, periods, states).
+
+    Deposits to come add to utility, but not to its slope. A saver has far less at stake today than in all.
     """
-    tree, objective, curve = model.tree, model.objective, model.curve
-    wealth = wealth_by_node(model, after)
-    arguments = np.maximum(objective.arguments(tree, wealth), curve.floor + 1e-6)
-    marginal = objective.weights[tree.depth] * np.clip(curve.marginal(arguments, reference), 1e-4, 1e4)
-    size = np.maximum(np.abs(wealth), 0.01)
+    tree, objective, curve, dynamics = model.tree, model.objective, model.curve, model.dynamics
+    nodes, dates = bundles.paths[:, 1:], np.arange(1, bundles.periods + 1)
+    after = decisions[bundles.scenario]  # (paths, periods, states)
+    arrived = dynamics.arrive(after, tree.returns[nodes], dates)
+    held = np.maximum(np.abs(dynamics.wealth(after)), 1e-3)  # (paths, periods)
+    growth = np.clip(dynamics.wealth(arrived - dynamics.flows[dates]) / held, 0.5, 2).cumprod(axis=1)
+
+    # (paths, terms): a utility term for each date, and one for the future, each with its slope in today's money.
+    amounts, slopes, weights = dynamics.wealth(arrived), growth, objective.weights[dates]
     if not objective.concave:
-        marginal /= size
-    later = np.zeros(len(wealth))
-    for date in range(tree.periods, 0, -1):
-        nodes = tree.level(date)
-        grown = wealth[nodes] - model.dynamics.wealth(model.dynamics.flows[date])
-        growth = np.clip(grown / size[tree.parent[nodes]], 0.5, 2)
-        np.add.at(later, tree.parent[nodes], tree.probability[nodes] * growth * (marginal + later)[nodes])
-    return size[: tree.decisions], later[: tree.decisions]
+        amounts, slopes = np.ones(held.shape), growth / held
+    if bundles.periods < model.periods:
+        rows = nodes[:, -1] - tree.level(bundles.periods)[0]
+        typical, in_cash = function.outline(bundles.periods, rows, arrived[:, -1])
+        amounts = np.column_stack([amounts, typical])
+        slopes = np.column_stack([slopes, growth[:, -1] * np.clip(in_cash, 0.5, 1e4)])
+        weights = np.append(weights, objective.remaining[bundles.periods])
+    reach = tree.reach[nodes[:, -1]]
+    shares = np.outer(reach, weights) / weights.sum()
+    if np.isfinite(curve.floor):  # early decisions often end on the floor, where no optimum lies
+        least = max(0.05 * np.vdot(shares, amounts - curve.floor), CLEARANCE)
+        amounts = np.maximum(amounts, curve.floor + least)
+    amounts = np.minimum(amounts, model.richest_reference)
+    counted = shares > 0
+    reference = certainty_equivalents(curve, amounts[counted], shares[counted], np.zeros(counted.sum(), int))
+    marginal = np.clip(curve.marginal(amounts, reference), 1e-4, 1e4)
+    marginal *= weights / np.vdot(shares, marginal)
+    at_risk = np.minimum(amounts - curve.floor, 10 * curve.risk_tolerance(amounts))
+
+    def by_node(values: np.ndarray) -> np.ndarray:
+        """The mean over the paths through each node, of (paths, periods)."""
+        total = np.bincount(bundles.paths[:, :-1].ravel(), (reach[:, None] * values).ravel())
+        return total / tree.reach[: len(total)]
+
+    def from_each_date_on(terms: np.ndarray) -> np.ndarray:
+        return terms[:, ::-1].cumsum(axis=1)[:, ::-1][:, : bundles.periods]
+
+    grown_so_far = np.column_stack([np.ones(len(growth)), growth[:, :-1]])
+    slope = by_node(from_each_date_on(marginal * slopes) / grown_so_far)
+    stake = by_node(from_each_date_on(marginal * at_risk))
+    return Scale(float(reference[0]), np.minimum(by_node(held), stake / slope), slope)
 
 
 def spread_of_returns(model: Compiled) -> float:
@@ -32,10 +72,19 @@ def spread_of_returns(model: Compiled) -> float:
     return max(float(np.sqrt(tree.reach[1:] @ (tree.returns[1:] ** 2).mean(axis=1) / tree.periods)), 1e-3)
 
 
-def rebalanced(factor: np.ndarray, disagreement: np.ndarray, movement: np.ndarray, iteration: int) -> np.ndarray:
-    """Raise ρ while scenarios disagree far more than their consensus moves, and lower it in the opposite case.
+class Balance:
+    """Factors on ρ. Each rises while scenarios disagree far more than their consensus moves, and falls in the opposite
+    case.
 
-    The steps die away, because a ρ that keeps changing can drive the iterates round in a cycle.
+    A ρ that keeps changing can drive the iterates round in a cycle, so a factor's steps shrink whenever it turns back.
     """
-    step = 1.2 ** ((1 + iteration / 40) ** -2)
-    return factor * np.where(disagreement > 4 * movement, step, np.where(movement > 2 * disagreement, 1 / step, 1))
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.factor = np.ones(shape)
+        self._step, self._direction = np.full(shape, 0.25), np.zeros(shape)
+
+    def update(self, disagreement: np.ndarray, movement: np.ndarray) -> None:
+        direction = (disagreement > 4 * movement + 1e-9) * 1.0 - (movement > 2 * disagreement + 1e-9)
+        self._step *= np.where(direction * self._direction < 0, 0.85, 1)
+        self._direction = np.where(direction != 0, direction, self._direction)
+        self.factor = np.clip(self.factor * np.exp(direction * self._step), 1e-4, 1e4)

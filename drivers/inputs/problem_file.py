@@ -72,6 +72,10 @@ class ProblemFile(ProblemText):
     def _all_quotes(self) -> pd.DataFrame:
         return self._read_market(self.spec.market.prices or self.spec.market.returns or [])
 
+    @property
+    def prices(self) -> pd.DataFrame | None:
+        return None if self.spec.market.prices is None else self._all_quotes
+
     def _chosen(self, available: tuple[str, ...]) -> list[str]:
         chosen = self.spec.market.assets
         for asset in chosen or ():
@@ -140,9 +144,9 @@ class ProblemFile(ProblemText):
     def problem(self, until: pd.Timestamp | None = None) -> models.Problem:
         """As it stands at the last date, or at an earlier one."""
         spec, (utility, of), scenarios = self.spec, self._objective(), self.scenarios(until)
-        prices = None
-        if spec.market.prices is not None:
-            prices = self._all_quotes.loc[:until].ffill().iloc[-1]
+        prices = None if self.prices is None else self.prices.loc[:until].ffill().iloc[-1]
+        if spec.portfolio.cash < 0 and spec.model.edits is None:
+            self.refuse("cash must be 0 or more, unless an edit allows borrowing", "portfolio", "cash")
         holdings, cash = self._holdings(scenarios.assets, prices)
         try:
             return models.Problem(

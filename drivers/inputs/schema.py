@@ -46,7 +46,7 @@ class Portfolio(Section):
     shares: Table | None = None
     values: Table | None = None
     file: str | None = None
-    cash: float = Field(default=0.0, ge=0)
+    cash: float = 0.0
     cash_flows: float | list[float] = 0.0
     lots: float | Table | None = None
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ...models import Problem
 from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, Lattice, Tree
-from ...scenarios.history import MIN_RETURNS
+from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ..convergence.checkpoint import Checkpoint, identify, sketch
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
@@ -64,17 +64,20 @@ def backtest(
     progress: Callable[[int, int, pd.Series], None] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    prices: pd.DataFrame | None = None,
 ) -> Backtest:
     """Run hedgetree and four simpler policies from `start` to the last date of `returns`, one row a period.
 
     `problem` gives the portfolio at the start, the costs and the objective. `fit` turns the returns known at a
     date, or the last `window` of them, into that date's scenarios. `progress` gets dates done, dates in all, and
-    wealth by policy. After Ctrl-C the dates done so far are scored.
+    wealth by policy. After Ctrl-C the dates done so far are scored. If `returns` lack a period after the start, give
+    the `prices` that they came from, so that its gains and losses are counted.
     """
     options, ranks = options or Options(), launched_ranks()
     options = dataclasses.replace(options, paths=min(options.paths, 32))  # no outlook is drawn from them
     returns = returns[list(problem.assets)]
-    dates = returns.loc[first_date(returns, start) :].index
+    earned, cautions = _earned(returns, prices, problem.period, first_date(returns, start))
+    dates = earned.index
     flows = np.zeros(len(dates) + problem.periods)  # flows[k] comes at the end of the period after date k
     flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
     market = None if benchmark is None else _aligned(benchmark, dates[1:], problem.period)
@@ -91,7 +94,7 @@ def backtest(
         saved.keep("ledger", ledger)
         try:
             for step in range(len(ledger.after), len(dates) - 1):
-                past = returns.loc[: dates[step]].iloc[-(window or len(returns)) :]
+                past = returns.loc[: dates[step]].dropna().iloc[-(window or len(returns)) :]
                 known = dataclasses.replace(
                     problem, scenarios=fit(past), cash_flows=flows[step : step + problem.periods].tolist()
                 )
@@ -102,7 +105,7 @@ def backtest(
                     ),
                     strict=True,
                 )
-                drifted = np.array(after) * np.append(1 + returns.loc[dates[step + 1]], data.cash_growth)
+                drifted = np.array(after) * np.append(1 + earned.iloc[step + 1], data.cash_growth)
                 drifted[:, -1] += flows[step]
                 ledger.before, ledger.after = (
                     np.vstack([ledger.before, [drifted]]),
@@ -118,7 +121,27 @@ def backtest(
             status = stop.status
             if len(ledger.after) < 3:
                 raise KeyboardInterrupt from None
-    return score(problem, options, dates, ledger.before, ledger.after, flows, ledger.stuck, market, status)
+    test = score(problem, options, dates, ledger.before, ledger.after, flows, ledger.stuck, market, status)
+    return dataclasses.replace(test, warnings=(*cautions, *test.warnings))
+
+
+def _earned(
+    returns: pd.DataFrame, prices: pd.DataFrame | None, period: str, first: pd.Timestamp
+) -> tuple[pd.DataFrame, list[str]]:
+    """The returns of every period from the first date on, and any warning about them."""
+    missing = first_missing(returns, period, first)
+    if missing is None:
+        return returns.loc[first:], []
+    if prices is None:
+        raise InputError(
+            f"the {period} to {missing.date()} has no return for some asset, and a backtest cannot skip its gains and "
+            "losses; fill the gap, leave that asset out, start later, or give prices in place of returns"
+        )
+    caution = (
+        f"some prices are missing, first in the {period} to {missing.date()}; through a gap, the backtest values and "
+        "trades an asset at its last price"
+    )
+    return returns_as_held(prices[list(returns.columns)], period).loc[first : returns.index[-1]], [caution]
 
 
 def _aligned(benchmark: pd.Series, dates: pd.DatetimeIndex, period: str) -> pd.Series:
