@@ -78,7 +78,9 @@ class Curve(ABC):
 
     def all_wealth(self) -> np.ndarray:
         """A fine rising grid, from next to the floor to millions of times initial wealth."""
-        return self.shift(1.0, np.linspace(-34, 15, 4901) if math.isfinite(self.floor) else np.sinh(np.linspace(-15, 15, 3001)))
+        return self.shift(
+            1.0, np.linspace(-34, 15, 4901) if math.isfinite(self.floor) else np.sinh(np.linspace(-15, 15, 3001))
+        )
 
     def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
         """About the greatest wealth at which U', which is `slope`, is at least so much."""

@@ -133,7 +133,9 @@ def lift_losses(returns: np.ndarray, lowest: np.ndarray) -> np.ndarray:
     mean, spread = returns.mean(axis=1, keepdims=True), returns.std(axis=1, keepdims=True)
     for _ in range(100):  # lift, then spread out again
         returns = np.maximum(returns, lowest)
-        scores = (returns - returns.mean(axis=1, keepdims=True)) / np.maximum(returns.std(axis=1, keepdims=True), 1e-300)
+        scores = (returns - returns.mean(axis=1, keepdims=True)) / np.maximum(
+            returns.std(axis=1, keepdims=True), 1e-300
+        )
         returns = mean + spread * scores
     too_wide = (mean - returns.min(axis=1, keepdims=True)) / np.maximum(mean - lowest, 1e-12)
     return np.maximum(mean + (returns - mean) / np.maximum(too_wide, 1), -1)

@@ -8,9 +8,12 @@ import numpy as np
 
 from ...models.curves import Curve
 from ..runtime.storage import Arrays
+from .records import take
 
 ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
 _OVERFLOW = 1e200  # of marginal utility
+_HEIGHTS_AT_ONCE = 150_000  # more would not fit the processor's cache
+_WORTH_A_LOOP = 15_000  # heights for one decision
 
 
 def height(planes: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -30,9 +33,6 @@ class Cuts(NamedTuple):
     @classmethod
     def without_points(cls, planes: np.ndarray) -> Cuts:
         return cls(planes, np.ones(len(planes)))
-
-    def pick(self, which: np.ndarray) -> Cuts:
-        return Cuts(self.planes[which], self.points[which])
 
 
 class CutTable:
@@ -97,7 +97,9 @@ class CutTable:
         new, old = height(cuts.planes, states), height(present.planes, states)
         if self._curve is not None:
             known = np.isfinite(old)
-            old = np.where(known, cuts.points + self._curve.tangent(np.where(known, old, 0), present.points, cuts.points), old)
+            old = np.where(
+                known, cuts.points + self._curve.tangent(np.where(known, old, 0), present.points, cuts.points), old
+            )
         return new < old - margin * np.abs(new) - 1e-12
 
     def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
@@ -105,7 +107,7 @@ class CutTable:
         useful = self._lowers(rows, cuts, states, margin)
         rows = rows[useful]
         self._reserve(self._count[rows].max(initial=0) + 1)
-        self._planes[rows, self._count[rows]], self._points[rows, self._count[rows]] = cuts.pick(useful)
+        self._planes[rows, self._count[rows]], self._points[rows, self._count[rows]] = take(cuts, useful)
         self._count[rows] += 1
 
     def _filled(self) -> np.ndarray:
@@ -132,23 +134,50 @@ class SharedCutTable(CutTable):
         return int(self._count[0])
 
     def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
-        slot = self.slot_of_lowest(states, poorest)
-        return Cuts(self._planes[0, slot], self._points[0, slot])
+        if poorest is not None:
+            return super().lowest(np.zeros(len(states), int), states, poorest)
+        return self.in_slots(self.slot_of_lowest(states))
 
-    def slot_of_lowest(self, states: np.ndarray, poorest: np.ndarray | None = None) -> np.ndarray:
-        """(states,). Most of a lattice's time goes here."""
+    def in_slots(self, slots: np.ndarray) -> Cuts:
+        return Cuts(self._planes[0].take(slots, axis=0), self._points[0].take(slots))
+
+    def slot_of_lowest(self, states: np.ndarray) -> np.ndarray:
+        """(states,)"""
         planes, points = self._planes[0, : self.size], self._points[0, : self.size]
         if len(planes) < 2:
             return np.zeros(len(states), int)
-        if self._curve is None:
-            if len(states) * len(planes) > 10_000:
-                return self._slot_in_single_precision(planes, states)
-        elif poorest is None and (utility := self._in_utility(planes, points)).size:
-            return (states @ utility[:-1] + utility[-1]).argmin(axis=1)
+        if len(states) > (step := max(_HEIGHTS_AT_ONCE // len(planes), 64)):
+            return np.concatenate(
+                [self.slot_of_lowest(states[row : row + step]) for row in range(0, len(states), step)]
+            )
+        comparable = planes.T if self._curve is None else self._in_utility(planes, points)
+        if comparable.size:
+            return (np.column_stack([states, np.ones(len(states))]) @ comparable).argmin(axis=1)
         heights = states @ planes[:, :-1].T + planes[:, -1]  # (states, cuts)
-        if self._curve is None:
-            return heights.argmin(axis=1)
-        return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), poorest)
+        return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), None)
+
+    def slots_by_outcome(self, after: np.ndarray, growth: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """(decisions, outcomes) of the lowest cuts at growth × after + flow. Most of a lattice's time goes here.
+
+        Single precision is twice as fast. It rounds only differences between cuts, over differences between outcomes.
+        """
+        if self._curve is not None or len(growth) * self.size < _WORTH_A_LOOP:
+            states = after[:, None] * growth + flow
+            return self.slot_of_lowest(states.reshape(-1, len(flow))).reshape(states.shape[:2])
+        planes, mean = self._planes[0, : self.size], growth.mean(axis=0)
+        if self._prepared is None:
+            self._prepared = np.ascontiguousarray((planes - np.median(planes, axis=0)).T, np.float32)
+        at_mean = (after * mean + flow) @ planes[:, :-1].T + planes[:, -1]  # (decisions, cuts)
+        at_mean -= at_mean.min(axis=1, keepdims=True)
+        surprises = np.vstack([(growth - mean).T, np.ones(len(growth))]).astype(np.float32)  # (states + 1, outcomes)
+        amounts = np.column_stack([after, np.ones(len(after))]).astype(np.float32)
+        slots, heights = np.empty((len(after), len(growth)), int), np.empty((len(growth), self.size), np.float32)
+        for decision, amount in enumerate(amounts):
+            held = np.flatnonzero(amount)  # often few of many assets; the last is for the heights at the mean
+            slopes = self._prepared[held]
+            slopes[-1] = at_mean[decision]
+            np.matmul((surprises[held] * amount[held, None]).T, slopes, out=heights).argmin(1, out=slots[decision])
+        return slots
 
     def _in_utility(self, planes: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The planes as utility scaled at the richest point; or an empty array, if that overflows."""
@@ -161,18 +190,8 @@ class SharedCutTable(CutTable):
                 self._prepared[-1] += at_points - slopes * points
         return self._prepared
 
-    def _slot_in_single_precision(self, planes: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Twice as fast. Only differences between cuts, over differences between states, are rounded."""
-        if self._prepared is None:
-            self._prepared = np.ascontiguousarray((planes - planes[-1]).T, np.float32)
-        at_first = planes[:, :-1] @ states[0] + planes[:, -1]
-        self._prepared[-1] = at_first - at_first.min()
-        offsets = np.ones((len(states), planes.shape[1]), np.float32)
-        offsets[:, :-1] = states - states[0]
-        return (offsets @ self._prepared).argmin(axis=1)
-
     def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
-        self.extend(cuts.pick(self._lowers(rows, cuts, states, margin)))
+        self.extend(take(cuts, self._lowers(rows, cuts, states, margin)))
 
     def extend(self, cuts: Cuts) -> None:
         slots = slice(self.size, self.size + len(cuts.points))

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...models.curves import HyperbolicCurve, Numbers
+from ...models.curves import HyperbolicCurve
 from ..convergence.checkpoint import Saved
 from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.subproblems import NONE, Solved, Subproblems
 from ..runtime.storage import Arrays
 from .cut_table import Cuts, CutTable, height
+from .records import take
 from .value_function import FeasibilityTerm, ValueFunction, plane_through
 
 RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
@@ -22,11 +23,18 @@ _WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts
 HIGHEST = 1e9  # no amount is above this; it keeps an LP bounded where a cut is too steep to hold its column
 
 
+class Mean(NamedTuple):
+    amount: np.ndarray  # (rows,)
+    point: np.ndarray
+    prices: np.ndarray  # (rows, terms) the slopes of the amount in those of the terms
+
+
 class CutFunction(ValueFunction):
     """Either kind gives the future's value as an *amount* of wealth, and a *point* where utility is linearised."""
 
     tables: list[CutTable]  # by date
     bend_in_wealth: ClassVar[float]  # roughly, against its bend in the weights where trading has costs
+    is_smooth: ClassVar[bool]  # whether its expectation has the utility's bend, which Newton's method needs
 
     def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
         self.tables[period].add(rows, cuts, states, margin=1e-9)
@@ -43,16 +51,23 @@ class CutFunction(ValueFunction):
         """Of these cuts where they have these heights."""
 
     @abstractmethod
-    def slope_ratio(self, point: float, other: float) -> float:
+    def slope_ratio(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """The factor of `conversion` alone."""
 
     @abstractmethod
-    def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
+    def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Factor and offset that turn an amount at one point into the amount, at another, of the same value."""
 
+    def converted(self, cuts: Cuts, points: np.ndarray) -> np.ndarray:
+        """The same cuts as planes of amounts at these points."""
+        factor, offset = self.conversion(cuts.points, points)
+        planes = cuts.planes * factor[:, None]
+        planes[:, -1] += offset
+        return planes
+
     @abstractmethod
-    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
-        """The weighted mean of some values as an amount and a point, and the slopes of that amount in theirs."""
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
+        """Of each row of some values, (rows, terms), with weights (terms,) that sum to 1."""
 
     @abstractmethod
     def certainty_equivalent(self, amount: float, point: float) -> float: ...
@@ -71,7 +86,7 @@ def cut_function(model: Compiled, rows: Sequence[int | None]) -> CutFunction:
 class CertaintyCuts(CutFunction):
     """Planes above the certainty equivalent of the future."""
 
-    stored_name, bend_in_wealth = "cuts", 0.1
+    stored_name, bend_in_wealth, is_smooth = "cuts", 0.1, True
 
     def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
         super().__init__(model, rows)
@@ -91,18 +106,18 @@ class CertaintyCuts(CutFunction):
     def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
         return amounts
 
-    def slope_ratio(self, point: float, other: float) -> float:
-        return 1.0
+    def slope_ratio(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.ones(len(points))
 
-    def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
-        return 1.0, 0.0
+    def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(len(points)), np.zeros(len(points))
 
-    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
         """The point is the certainty equivalent."""
-        curve, poorest = self.model.curve, points.min()
-        point = float(curve.certainty_equivalent(np.vdot(weights, curve.scaled(points, poorest)), poorest))
-        prices = weights * curve.marginal(points, point)
-        return point + float(np.vdot(prices, amounts - points)), point, prices
+        curve, poorest = self.model.curve, points.min(axis=1)
+        point = curve.certainty_equivalent(curve.scaled(points, poorest[:, None]) @ weights, poorest)
+        prices = weights * curve.marginal(points, point[:, None])
+        return Mean(point + (prices * (amounts - points)).sum(axis=1), point, prices)
 
     def certainty_equivalent(self, amount: float, point: float) -> float:
         return amount
@@ -114,7 +129,7 @@ class CertaintyCuts(CutFunction):
 class UtilityCuts(CutFunction):
     """Planes above the expected utility of the future, which is concave for any utility."""
 
-    stored_name, bend_in_wealth = "plain cuts", 1.0
+    stored_name, bend_in_wealth, is_smooth = "plain cuts", 1.0, False
 
     def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
         super().__init__(model, rows)
@@ -130,21 +145,26 @@ class UtilityCuts(CutFunction):
     def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
         return cuts.points
 
-    def slope_ratio(self, point: float, other: float) -> float:
-        return float(self.model.curve.marginal(point, other))
+    def slope_ratio(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return self.model.curve.marginal(points, others)
 
-    def conversion(self, point: Numbers, other: Numbers) -> tuple[Numbers, Numbers]:
-        slope, at_point = self.model.curve.tangent_line(point, other)
-        return slope, other + at_point - slope * point
+    def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slope, at_point = self.model.curve.tangent_line(points, others)
+        return slope, others + at_point - slope * points
 
-    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
-        """The point has about the mean marginal utility."""
-        curve, in_order = self.model.curve, np.minimum(np.sort(points, axis=None), self.model.richest_reference)
-        marginal = np.maximum(curve.marginal(in_order, in_order[0]), 1e-300)
-        mean = marginal @ weights.ravel()[np.argsort(points, axis=None)]
-        point = float(np.interp(-np.log(mean), -np.log(marginal), in_order))
-        slopes, heights = curve.tangent_line(points, point)
-        return point + float(np.vdot(weights, heights + slopes * (amounts - points))), point, weights * slopes
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
+        """The point has about the mean marginal utility, by interpolation between the two points around that."""
+        curve, order, each = self.model.curve, np.argsort(points, axis=1), np.arange(len(points))
+        rising = np.minimum(points[each[:, None], order], self.model.richest_reference)
+        marginal = np.maximum(curve.marginal(rising, rising[:, :1]), 1e-300)
+        mean = (marginal * weights[order]).sum(axis=1)
+        richer = np.minimum((marginal > mean[:, None]).sum(axis=1), len(weights) - 1)
+        poorer = np.maximum(richer - 1, 0)
+        fall = np.maximum(np.log(marginal[each, poorer] / marginal[each, richer]), 1e-12)
+        share = np.clip(np.log(marginal[each, poorer] / mean) / fall, 0, 1)
+        point = (1 - share) * rising[each, poorer] + share * rising[each, richer]
+        slopes, heights = curve.tangent_line(points, point[:, None])
+        return Mean(point + (heights + slopes * (amounts - points)) @ weights, point, weights * slopes)
 
     def certainty_equivalent(self, amount: float, point: float) -> float:
         return float(self.model.curve.certainty_equivalent(np.float64(amount - point), point))
@@ -251,10 +271,7 @@ class _UtilityTerm(_CutTerm):
         )
 
     def _at_anchor(self, cuts: Cuts, branches: np.ndarray | slice = slice(None)) -> np.ndarray:
-        factor, offset = self._function.conversion(cuts.points, self._anchor[branches])
-        planes = cuts.planes * factor[:, None]
-        planes[:, -1] += offset
-        return planes
+        return self._function.converted(cuts, self._anchor[branches])
 
     def typical_wealth(self) -> np.ndarray:
         return self._chosen.points
@@ -266,7 +283,7 @@ class _UtilityTerm(_CutTerm):
             self._move_anchors()
         margin = 1e-3 * tolerance * self._curve.money_scale(self._anchor)
         branches = self._add_where_lower(self._at_anchor(self._chosen), margin)
-        self._added.append((branches, self._chosen.pick(branches)))
+        self._added.append((branches, take(self._chosen, branches)))
         self.batch.program.set_costs(self._columns, self.weight * self._curve.marginal(self._anchor, self._reference))
 
     def _move_anchors(self) -> None:

@@ -4,27 +4,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.curves import Curve
 from ...scenarios import Lattice
-from .cut_table import ANY_ROW, height
+from .cut_table import ANY_ROW, Cuts, SharedCutTable, height
 from .cuts import CutFunction
+from .records import join
+from .value_function import plane_through
+
+_OUTCOMES_AT_ONCE = 2000  # more would not fit the processor's cache
 
 
 class Evaluation(NamedTuple):
-    """At one state after trading. The value is an amount with its point, as in `CutFunction`."""
+    """At some states after trading, with a row for each. A value is an amount with its point, as in `CutFunction`."""
 
-    amount: float
-    point: float
-    plane: np.ndarray  # (states + 1,) its tangent in that state
-    steepness: float  # mean marginal utility over that at the point; near 1, except near the utility's floor
-    prices: np.ndarray  # (outcomes,) probability × marginal utility of each one's future
-    points: np.ndarray  # (outcomes,) of those futures
-    shortfall: float  # by how much the worst outcome misses the utility's floor or a feasibility cut
-    feasibility_cut: np.ndarray  # (states + 1,) that constraint, as a plane in the state after trading
+    amount: np.ndarray
+    point: np.ndarray
+    plane: np.ndarray  # (decisions, states + 1) its tangent
+    steepness: np.ndarray  # mean marginal utility over that at the point; near 1, except near the utility's floor
+    importance: np.ndarray  # (decisions, outcomes) probability × marginal utility × wealth of each one's future
+    shortfall: np.ndarray  # by how much the worst outcome misses the utility's floor or a feasibility cut
+    feasibility_cut: np.ndarray  # (decisions, states + 1) that constraint, as a plane in the state after trading
 
-    def importance(self, curve: Curve) -> np.ndarray:
-        """(outcomes,) probability × marginal utility × wealth: each one's part in the future's value."""
-        return self.prices * curve.money_scale(self.points)
+    @property
+    def tangents(self) -> Cuts:
+        return Cuts(self.plane, self.point)
+
+
+class Terms(NamedTuple):
+    """The utility terms behind an evaluation. Most arrays are (decisions, terms)."""
+
+    amounts: np.ndarray
+    points: np.ndarray
+    prices: np.ndarray  # weight × marginal utility
+    slopes: np.ndarray  # (decisions, terms, states) of the amounts in the state after trading
 
 
 class ExpectedValue:
@@ -33,48 +44,82 @@ class ExpectedValue:
     def __init__(self, function: CutFunction, period: int) -> None:
         model, date, lattice = function.model, period + 1, function.model.problem.scenarios
         assert isinstance(lattice, Lattice)
-        self._function, self._curve = function, model.curve
+        self._function, self._curve, self._worth = function, model.curve, model.dynamics.worth
         self._growth, self._flow = model.dynamics.growth(lattice.returns[period]), model.dynamics.flows[date]
-        last = date == model.periods
-        self._cuts, self._feasibility = (None, None) if last else (function.tables[date], function.feasibility[date])
+        self.period, last = period, date == model.periods
+        cuts, self._feasibility = (None, None) if last else (function.tables[date], function.feasibility[date])
+        assert cuts is None or isinstance(cuts, SharedCutTable)
+        self._cuts = cuts
 
+        probability = lattice.probabilities[period]
         weights = np.array([model.objective.weights[date], model.objective.remaining[date]])
-        self._weights = np.outer(
-            weights[weights > 0] / weights.sum(), lattice.probabilities[period]
-        )  # (terms, outcomes)
-        # (terms, outcomes, states + 1): each term's amount as a plane in the next state. The future's change.
-        self._planes = np.tile(np.append(model.dynamics.worth, 0), (*self._weights.shape, 1))
+        self._wealth_counts = bool(weights[0])
+        self.weights = np.outer(weights[weights > 0] / weights.sum(), probability).ravel()  # (terms × outcomes,)
+        surprise = self._growth / np.maximum(probability @ self._growth, 1e-9) - 1
+        self._spread = np.sqrt(probability)[:, None] * surprise  # (outcomes, states)
 
     def at(self, after: np.ndarray) -> Evaluation:
-        curve, weights = self._curve, self._weights
-        states = self._growth * after + self._flow  # (outcomes, states)
-        if self._cuts is not None:
-            cuts = self._cuts.lowest(ANY_ROW, states)
-            self._planes[-1] = cuts.planes
-        amounts = height(self._planes, states)  # (terms, outcomes)
-        points = amounts.copy()
-        if self._cuts is not None:
-            points[-1] = self._function.points(cuts, amounts[-1])
-        shortfall, feasibility_cut = self._worst_constraint(states, points)
+        """`after` is (decisions, states)."""
+        step = max(_OUTCOMES_AT_ONCE // len(self._growth), 1)
+        return join([self._evaluate(after[first : first + step])[0] for first in range(0, len(after), step)])
 
-        points = np.maximum(points, curve.floor + 1e-12)
-        amount, point, prices = self._function.mean(amounts, points, weights)
-        slopes = (prices.ravel() @ (self._planes[..., :-1] * self._growth).reshape(prices.size, -1)).ravel()
-        plane = np.append(slopes, amount - slopes @ after)
-        return Evaluation(amount, point, plane, float(prices.sum()), prices[-1], points[-1], shortfall, feasibility_cut)
+    def with_terms(self, after: np.ndarray) -> tuple[Evaluation, Terms]:
+        evaluation, (amounts, points, prices), future_slopes = self._evaluate(after)
+        slopes = [np.tile(self._growth * self._worth, (len(after), 1, 1))] if self._wealth_counts else []
+        slopes += [] if future_slopes is None else [future_slopes]
+        return evaluation, Terms(amounts, points, prices, np.hstack(slopes))
 
-    def _worst_constraint(self, states: np.ndarray, points: np.ndarray) -> tuple[float, np.ndarray]:
+    def _evaluate(self, after: np.ndarray) -> tuple[Evaluation, tuple[np.ndarray, ...], np.ndarray | None]:
+        """Also returns the parts of `Terms`, but for the slopes of wealth."""
+        amounts = points = after @ (self._growth * self._worth).T + self._flow @ self._worth  # (decisions, outcomes)
+        cuts = future_slopes = None
+        if self._cuts is not None:
+            cuts = self._cuts.in_slots(self._cuts.slots_by_outcome(after, self._growth, self._flow))
+            future_slopes = cuts.planes[..., :-1] * self._growth  # (decisions, outcomes, states)
+            future = (future_slopes @ after[..., None])[..., 0] + cuts.planes @ np.append(self._flow, 1)
+            wealth = [amounts] if self._wealth_counts else []
+            amounts, points = np.hstack([*wealth, future]), np.hstack([*wealth, self._function.points(cuts, future)])
+        shortfall, feasibility_cut = self._worst_constraint(after, points, cuts)
+        points = np.maximum(points, self._curve.floor + 1e-12)
+        amount, point, prices = self._function.mean(amounts, points, self.weights)
+
+        outcomes, slopes = len(self._growth), np.zeros(after.shape)
+        if self._wealth_counts:
+            slopes += prices[:, :outcomes] @ self._growth * self._worth
+        if future_slopes is not None:
+            slopes += (prices[:, None, -outcomes:] @ future_slopes)[:, 0]
+        importance = prices[:, -outcomes:] * self._curve.money_scale(points[:, -outcomes:])
+        plane = plane_through(after, amount, slopes)
+        evaluation = Evaluation(amount, point, plane, prices.sum(axis=1), importance, shortfall, feasibility_cut)
+        return evaluation, (amounts, points, prices), future_slopes
+
+    def bend(self, at: Evaluation, step: np.ndarray) -> np.ndarray:
+        """(decisions,) about how far the value falls below its tangent over a step: Arrow and Pratt's risk premium."""
+        variance = (((at.plane[:, :-1] * step) @ self._spread.T) ** 2).sum(axis=1)
+        return variance / (2 * np.maximum(self._curve.risk_tolerance(at.point), 1e-12))
+
+    def _worst_constraint(
+        self, after: np.ndarray, points: np.ndarray, cuts: Cuts | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Of the next period's feasibility cuts, and of the utility's floor under wealth and certainty equivalents."""
-        term, outcome = divmod(int(points.argmin()), points.shape[1])
-        plane, least = self._planes[term, outcome], self._curve.floor
-        shortfall = (least - points[term, outcome]) / max(np.abs(plane[:-1]).max(), 1)
+        count, (outcomes, width) = len(after), self._growth.shape
+        each, shortfall = np.arange(count), np.zeros(count)
+        planes, outcome = np.zeros((count, width + 1)), np.zeros(count, int)  # in the state after that outcome
+        if points.min() < self._curve.floor:
+            term, outcome = np.divmod(points.argmin(axis=1), outcomes)
+            planes[:, :-1] = self._worth
+            if cuts is not None:
+                planes = np.where((term >= self._wealth_counts)[:, None], cuts.planes[each, outcome], planes)
+            planes[:, -1] -= self._curve.floor
+            scale = np.maximum(np.abs(planes[:, :-1]).max(axis=1), 1)
+            planes /= scale[:, None]
+            shortfall = np.maximum(self._curve.floor - points.min(axis=1), 0) / scale
         if self._feasibility is not None and self._feasibility.size:
-            planes = self._feasibility.lowest(ANY_ROW, states).planes
-            heights = height(planes, states)
-            if -heights.min() > shortfall:
-                outcome = int(heights.argmin())
-                shortfall, plane, least = -heights[outcome], planes[outcome], 0.0
-        if shortfall <= 0:
-            return 0.0, plane
-        cut = np.append(plane[:-1] * self._growth[outcome], height(plane, self._flow) - least)
-        return float(shortfall), cut / max(np.abs(plane[:-1]).max(), 1)
+            flat = (after[:, None] * self._growth + self._flow).reshape(-1, width)
+            nearest = self._feasibility.lowest(ANY_ROW, flat).planes
+            missed = -height(nearest, flat).reshape(count, outcomes)
+            worst = missed.argmax(axis=1)
+            worse = missed[each, worst] > shortfall
+            planes[worse], outcome[worse] = nearest[each * outcomes + worst][worse], worst[worse]
+            shortfall[worse] = missed[each, worst][worse]
+        return shortfall, np.column_stack([planes[:, :-1] * self._growth[outcome], height(planes, self._flow)])

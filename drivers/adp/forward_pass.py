@@ -30,10 +30,6 @@ class Visits(NamedTuple):
     broken: np.ndarray  # of bool: whether no decision there meets the rules
     importance: np.ndarray  # (nodes, outcomes of the next period), summing to 1
 
-    @classmethod
-    def join(cls, parts: Sequence[Visits]) -> Visits:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
 
 class ForwardPass:
     """Residuals are scaled at `reference`, a wealth near the policy's certainty equivalent."""
@@ -81,11 +77,9 @@ class ForwardPass:
     def visit(self, date: int, parent: np.ndarray, weight: np.ndarray, states: np.ndarray) -> Visits:
         """Decide at each of these states."""
         model, stage, curve = self._model, self._model.stages[date], self._model.curve
-        # From poor to rich, so that each solve starts near the last.
-        order = np.argsort(model.dynamics.wealth(states))
-        found = [self._solvers[date].decide(state, self._tolerance) for state in states[order]]
-        found = [found[place] for place in np.argsort(order)]
-        columns, amounts, points, _, feasibility_cuts, importance, _ = map(np.array, zip(*found, strict=True))
+        columns, amounts, points, _, feasibility_cuts, importance, _ = self._solvers[date].decide(
+            states, self._tolerance
+        )
         decisions = stage.netted(stage.mended(columns, states))
         broken = feasibility_cuts.any(axis=1) | ~stage.allows(decisions)
         decisions[broken] = columns[broken]  # go on from the nearest feasible state, to learn of later trouble too

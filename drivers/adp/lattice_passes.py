@@ -16,16 +16,18 @@ from ..convergence.run import Run
 from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
 from ..runtime.errors import Infeasible
-from .cut_table import ANY_ROW, Cuts, SharedCutTable, height
+from .cut_table import Cuts, SharedCutTable, height
 from .cuts import CutFunction
 from .estimate import exact_value, mean_and_upper_limit
 from .forward_pass import ForwardPass, Visits, as_chances
+from .kelley import Decisions
 from .passes import Passes, Relaxation
-from .stage_solver import Decision, StageSolver
+from .records import join
+from .stage_solver import StageSolver
 from .trial_points import TrialPoints
 
 _PATHS_A_PASS = 16  # at least
-_PATHS_AT_ONCE = 32  # between looks at the clock; so many value a policy that is stopped early
+_PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that is stopped early
 _TINY = 40  # a lattice with no more decision nodes a date is learned at all of them
 _SMALL = 3000  # a lattice with no more decision nodes is valued exactly
 
@@ -89,10 +91,10 @@ class LatticePasses(Passes):
         shows how the value falls there."""
         dynamics = self._model.dynamics
         money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        decision = self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial))
+        decision = self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial)[None])
         if decision.feasibility_cut.any():
-            edge = decision.columns[: len(money)]
-            self._learn_at(date, edge + 1e-4 * np.maximum(decision.feasibility_cut[:-1], 0) * money)
+            edge = decision.columns[:, : len(money)]
+            self._learn_at(date, edge + 1e-4 * np.maximum(decision.feasibility_cut[:, :-1], 0) * money)
 
     def head_problem(self) -> Relaxation:
         return LatticeHead(self.run, self.function, self._solvers[0])
@@ -133,19 +135,19 @@ class LatticePasses(Passes):
     def _from_today(self, head: Plan) -> tuple[ForwardPass, Visits, tuple[float, float]]:
         """Also returns what the value functions promise for today's decision, as an amount and its point."""
         solver, decision = self._solvers[0], head.decisions[0]
-        future = solver.future.at(head.after[0])
+        future = solver.future.at(head.after)
         today = Visits(
             parent=np.zeros(1, int),
             weight=np.ones(1),
             before=self._model.dynamics.initial[None],
             decisions=decision,
             residual=np.zeros(1),
-            feasibility_cuts=np.zeros((1, len(future.plane))),
-            broken=np.array([future.shortfall > FEASIBLE]),
-            importance=as_chances(future.importance(self._model.curve)[None], self._lattice.probabilities[0]),
+            feasibility_cuts=np.zeros(future.plane.shape),
+            broken=future.shortfall > FEASIBLE,
+            importance=as_chances(future.importance, self._lattice.probabilities[0]),
         )
-        forward = ForwardPass(self.function, self._solvers, future.point, self._tolerance())
-        return forward, today, (solver.amount_of(decision[0], future), future.point)
+        forward = ForwardPass(self.function, self._solvers, future.point[0], self._tolerance())
+        return forward, today, (solver.amount_of(decision, future)[0], future.point[0])
 
     def _visit_all(self, forward: ForwardPass, today: Visits, dates: int, gather: Callable) -> list[Visits]:
         visits, ranks = [today], self.run.ranks
@@ -153,7 +155,7 @@ class LatticePasses(Passes):
             nodes = forward.branch_out(visits[-1], date)
             own = [np.array_split(array, ranks.size)[ranks.rank] for array in nodes]
             parts = gather(partial(forward.visit, date, *own) if len(own[0]) else lambda: None)
-            visits.append(Visits.join([part for part in parts if part is not None]))
+            visits.append(join([part for part in parts if part is not None]))
         return visits
 
     def _sample(self, forward: ForwardPass, today: Visits, paths: int, with_worst: bool = False) -> list[Visits]:
@@ -166,7 +168,7 @@ class LatticePasses(Passes):
             parts += ranks.gather(partial(forward.sample, today, own, random, worst))
             if any(ranks.gather(self.run.clock.reason_to_halt)):
                 break
-        visits = [Visits.join(of_date) for of_date in zip(*parts, strict=True)]
+        visits = [join(of_date) for of_date in zip(*parts, strict=True)]
         for date, own in enumerate(visits, 1):
             own.parent[:] = np.arange(len(own.parent)) * (date > 1)
             if with_worst:
@@ -216,33 +218,35 @@ class LatticePasses(Passes):
 
     def _backward(self, states_at: Callable[[int], np.ndarray]) -> None:
         """Each rank goes backward through its share of the states; then all exchange the cuts that they found."""
-        ranks, dynamics = self.run.ranks, self._model.dynamics
+        ranks = self.run.ranks
         tables: list[Any] = self.function.tables + self.function.feasibility
 
         def own_share() -> list[Cuts]:
             sizes = [table.size for table in tables]
             for date in range(self._model.periods - 1, 0, -1):
-                states = states_at(date)[ranks.rank :: ranks.size]
-                for state in states[np.argsort(-dynamics.wealth(states))]:
-                    decision = self._learn_at(date, state)
-                    solved_from = decision.columns[None, : len(state)]
-                    halfway = self.function.halfway_states(date, ANY_ROW, solved_from, decision.as_cuts())
-                    if halfway is not None:
-                        self._learn_at(date, halfway[0])
+                if len(states := states_at(date)[ranks.rank :: ranks.size]):
+                    self._learn_at_and_above(date, states)
             return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
 
         for found in ranks.gather(own_share):
             for table, cuts in zip(tables, found, strict=True):
                 SharedCutTable.extend(table, cuts)
 
-    def _learn_at(self, date: int, state: np.ndarray) -> Decision:
-        decision = self._solvers[date].decide(state, self._tolerance())
-        self.function.learn_feasibility(date, ANY_ROW, state[None], decision.feasibility_cut[None])
-        self.function.learn(date, ANY_ROW, decision.columns[None, : len(state)], decision.as_cuts())
-        return decision
+    def _learn_at_and_above(self, date: int, states: np.ndarray) -> None:
+        decisions = self._learn_at(date, states)
+        states = decisions.columns[:, : states.shape[1]]
+        halfway = self.function.halfway_states(date, np.zeros(len(states), int), states, decisions.cuts)
+        if halfway is not None:
+            self._learn_at(date, halfway[(halfway != states).any(axis=1)])
+
+    def _learn_at(self, date: int, states: np.ndarray) -> Decisions:
+        decisions, rows = self._solvers[date].decide(states, self._tolerance()), np.zeros(len(states), int)
+        self.function.learn_feasibility(date, rows, states, decisions.feasibility_cut)
+        self.function.learn(date, rows, decisions.columns[:, : states.shape[1]], decisions.cuts)
+        return decisions
 
     def _tolerance(self) -> float:
-        return self.run.rule.tolerance(self._model.periods) / 2
+        return self.run.rule.tolerance(self._model.periods) / 10
 
     def _random(self) -> np.random.Generator:
         """The same on every rank, and never the same twice."""
@@ -272,17 +276,17 @@ class LatticeHead(Relaxation):
     def prove(self) -> Plan:
         run, model, initial = self._run, self._model, self._model.dynamics.initial
         tolerance = min(run.rule.tolerance(model.periods) / 2, 1e-6)
-        decision = run.ranks.on_first(lambda: self._solver.decide(initial, tolerance))
+        decision = run.ranks.on_first(lambda: self._solver.decide(initial[None], tolerance))
         if decision.feasibility_cut.any():
             raise Infeasible
-        bound = self._function.certainty_equivalent(float(height(decision.cut, initial)), decision.point)
-        total = model.objective.total
-        run.rule.record(Proof.from_scaled(model, bound, decision.point, total * decision.cut, total * decision.duals))
-        return Plan.of(model, [decision.columns[None]])
+        cut, point, total = decision.cut[0], decision.point[0], model.objective.total
+        bound = self._function.certainty_equivalent(float(height(cut, initial)), point)
+        run.rule.record(Proof.from_scaled(model, bound, point, total * cut, total * decision.duals[0]))
+        return Plan.of(model, [decision.columns])
 
     def regret(self, plan: Plan) -> float:
-        future = self._solver.future.at(plan.after[0])
-        if future.shortfall > FEASIBLE:
+        future = self._solver.future.at(plan.after)
+        if future.shortfall[0] > FEASIBLE:
             return math.inf
-        amount = self._solver.amount_of(plan.decisions[0][0], future)
-        return self._run.bounds.bound - self._function.certainty_equivalent(amount, future.point)
+        amount = self._solver.amount_of(plan.decisions[0], future)[0]
+        return self._run.bounds.bound - self._function.certainty_equivalent(amount, future.point[0])

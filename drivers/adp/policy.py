@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from ...models.problem import ByAsset, by_asset
 from ...models.utility import Utility
@@ -55,7 +56,7 @@ class Policy:
         if set(given) != set(carried) and (period or given):
             raise InputError(f"this policy carries the states {carried}; give states a value for each, and no other")
         state = np.r_[money / unit, [given[name] for name in carried] if given else dynamics.initial[len(money) :]]
-        after = self._decide(StageSolver(self._function, period), period, state)
+        after = self._decide(period, state[None])[0]
         return pd.Series(unit * after[: len(money)] - money, [*self.assets, "cash"])
 
     def simulate(self, paths: int | np.ndarray = 100, seed: int = 0) -> pd.DataFrame:
@@ -72,9 +73,8 @@ class Policy:
         returns = np.asarray(paths)
         states = [np.tile(dynamics.initial, (len(returns), 1))]
         for period in range(self.periods):
-            solver = StageSolver(self._function, period)
             distinct, place = np.unique(states[-1], axis=0, return_inverse=True)
-            after = np.array([self._decide(solver, period, state) for state in distinct])
+            after = self._decide(period, distinct)
             states.append(dynamics.arrive(after[place.ravel()], returns[:, period], period + 1))
         wealth = self._model.problem.wealth * dynamics.wealth(np.array(states)).T
         return pd.DataFrame(wealth).rename_axis(index="path", columns="period")
@@ -84,22 +84,29 @@ class Policy:
         stage, assets = self._model.stages[max(period - 1, 0)], len(self.assets)
         return (stage.lower[stage.after[:assets]] < 0) | (self._model.data.held < 0)
 
-    def _decide(self, solver: StageSolver, period: int, state: np.ndarray) -> np.ndarray:
-        """The state after trading."""
+    def _decide(self, period: int, states: np.ndarray) -> np.ndarray:
+        """(decisions, states) after trading."""
+        after, unknown = np.empty(states.shape), np.ones(len(states), bool)
         if period < len(self._known):
-            known = self._known[period]
-            distance = np.abs(known.before - state).max(axis=1)
-            if distance.min() <= 1e-10 * max(np.abs(state).max(), 1):
-                return known.after[distance.argmin()]
+            distance, nearest = KDTree(self._known[period].before).query(states, p=np.inf)
+            after, unknown = (
+                self._known[period].after[nearest],
+                distance > 1e-10 * np.abs(states).max(axis=1, initial=1),
+            )
+        if unknown.any():
+            after[unknown] = self._solve(period, states[unknown])
+        return after
+
+    def _solve(self, period: int, states: np.ndarray) -> np.ndarray:
         stage, refusal = self._model.stages[period], f"from these holdings in period {period}"
         try:
-            decision = solver.decide(state, _TOLERANCE)
+            decisions = StageSolver(self._function, period).decide(states, _TOLERANCE)
         except Infeasible:
             raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
-        mended = stage.netted(stage.mended(decision.columns[None], state))
-        if decision.feasibility_cut.any() or not stage.allows(mended).all():
+        mended = stage.netted(stage.mended(decisions.columns, states))
+        if decisions.feasibility_cut.any() or not stage.allows(mended).all():
             raise Infeasible(f"{refusal}, no trade meets every rule now and later")
-        return mended[0, stage.after]
+        return mended[:, stage.after]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code."""

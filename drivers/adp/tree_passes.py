@@ -13,6 +13,7 @@ from ..lp.program import Halted
 from ..lp.subproblems import Solved, Subproblems
 from .cut_table import Cuts
 from .passes import Passes, Relaxation
+from .records import join
 from .value_function import ValueFunction
 
 _BRANCHES_A_BATCH = 160  # fewer waste time in Python; more make each pivot slower
@@ -89,7 +90,7 @@ class TreePasses(Passes):
         own = batches[ranks.rank :: ranks.size]
         by_rank = self.run.gather(lambda: [self._solve_batch(nodes, states[nodes - first]) for nodes in own])
         in_order = [by_rank[number % ranks.size][number // ranks.size] for number in range(len(batches))]
-        return _Stages(*map(np.concatenate, zip(*in_order, strict=True)))
+        return join(in_order)
 
     def _solve_batch(self, nodes: np.ndarray, states: np.ndarray) -> _Stages:
         model = self.run.model

@@ -1,6 +1,7 @@
 """When a run has converged or stalled, and how precisely its LPs must be solved meanwhile."""
 
 import math
+import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -53,6 +54,7 @@ class GapRule(StoppingRule):
         super().__init__(bounds, gap_bp)
         self._fineness = 1.0
         self._regret = 0.0  # as last measured, in multiples of its tolerance
+        self._estimates: list[float] = []  # of the lower limit that confirming would give, by round
 
     def record(self, proof: Proof) -> None:
         self.bounds.prove(proof)
@@ -84,9 +86,13 @@ class GapRule(StoppingRule):
         if incumbent.confirmed:
             return self.bounds.gap <= self.target
         likely = (incumbent.value + incumbent.lowest) / 2
-        return math.isfinite(likely) and self.bounds.bound - likely <= 0.9 * self.target * abs(likely)
+        if self.bounds.bound - likely > self.target * abs(likely) / 2:  # too close to go by one estimate
+            likely = statistics.median([*self._estimates[-2:], likely])
+        return math.isfinite(likely) and self.bounds.bound - likely <= 0.95 * self.target * abs(likely)
 
     def end_round(self, patience: int) -> str | None:
+        if (incumbent := self.bounds.incumbent) is not None:
+            self._estimates.append((incumbent.value + incumbent.lowest) / 2)
         distance = max(self.bounds.gap / self.target, self._regret if self.bounds.gap <= self.target else 0)
         if self._stalled(distance, 0.03 * distance, patience):
             if self._fineness <= _FINEST:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...models.curves import Pieces
 from ..lp.batch import Batch
-from ..lp.segments import Segments, selection
+from ..lp.segments import Segments, selection, squared
 
 TANGENTS = 6  # on each side of the consensus
 _SPACING = 2.5  # with wider steps the iterates can cycle
@@ -54,6 +54,5 @@ class Penalty:
         own = terms.of(self._where)
         consensus, price, rho = (array.reshape(-1, 1) for array in (own.consensus, own.price, own.rho))
         offsets = own.offsets().reshape(len(consensus), 2 * TANGENTS + 1)
-        crossings = consensus + (offsets[:, 1:] + offsets[:, :-1]) / 2
-        edges = np.hstack([consensus - np.inf, crossings, consensus + np.inf])
-        self._segments.shape(consensus.ravel(), Pieces(edges, -price - rho * offsets))
+        edges, slopes = squared(consensus, offsets)
+        self._segments.shape(consensus.ravel(), Pieces(edges, rho * slopes - price))

@@ -24,7 +24,9 @@ class Tuner:
     def __init__(self, function: ValueFunction, bundles: Bundles) -> None:
         self._model = model = function.model
         self._function, self._bundles, self._spread = function, bundles, spread_of_returns(model)
-        self._group = np.maximum(np.arange(len(model.dynamics.initial)) - model.dynamics.cash, 0)  # (states,) 0 for money
+        self._group = np.maximum(
+            np.arange(len(model.dynamics.initial)) - model.dynamics.cash, 0
+        )  # (states,) 0 for money
         self._in_group = np.eye(self._group.max() + 1)[self._group]  # (states, groups)
         self._weight = (bundles.probability[:, None] * bundles.shared)[..., None]
         self.average = hold(model)[: bundles.nodes.max() + 1]  # (nodes, states)
@@ -91,7 +93,9 @@ class Tuner:
         self._set_rho()
 
     def _set_rho(self) -> None:
-        self.terms = self.terms._replace(rho=(self._balance.factor[:, self._group] * self._natural)[self._bundles.nodes])
+        self.terms = self.terms._replace(
+            rho=(self._balance.factor[:, self._group] * self._natural)[self._bundles.nodes]
+        )
 
     def state(self) -> Arrays:
         if not self.has_consensus:

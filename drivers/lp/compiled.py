@@ -71,6 +71,12 @@ class Compiled:
         rewards = max(np.abs(stage.reward[:-1]).max() for stage in self.stages)
         return self.curve.richest_reference(self.objective.utility.slope, 1e-3 * rewards)
 
+    def reward_scale(self, period: int, points: np.ndarray) -> np.ndarray:
+        """What turns a date's objective terms from edits into amounts at these points, as value functions have them."""
+        if not self.has_rewards:
+            return np.zeros(len(points))
+        return self.objective.scaled_reward(1.0, points) / self.objective.remaining[period]
+
     def linearised(self, around: np.ndarray) -> Compiled:
         """For utility of growth: with growth linearised at this wealth by node."""
         return dataclasses.replace(self, data=self.data.with_objective(around=around))

@@ -57,3 +57,9 @@ def distance(program: Program, columns: np.ndarray) -> Segments:
 def charge(centre: np.ndarray, rate: np.ndarray | float = 1.0) -> Pieces:
     edges = centre[:, None] + np.array([-np.inf, 0, np.inf])
     return Pieces(edges, np.outer(np.broadcast_to(rate, centre.shape), [1.0, -1.0]))
+
+
+def squared(centre: np.ndarray, offsets: np.ndarray) -> Pieces:
+    """−½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""
+    outer = np.full((len(offsets), 1), np.inf)
+    return Pieces(centre + np.hstack([-outer, (offsets[:, 1:] + offsets[:, :-1]) / 2, outer]), -offsets)

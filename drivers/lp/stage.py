@@ -71,9 +71,15 @@ class Stage:
         decisions = np.where(self.integer, np.round(decisions), decisions)
         decisions[:, : len(self.after)] = before
         decisions = self._tidied(decisions)
-        for rows, columns, pivots in self._definitions:
-            decisions[:, columns] += (self.row_lower[rows] - (self.matrix[rows] @ decisions.T).T) / pivots
+        for constants, matrix, columns in self._definitions:
+            decisions[:, columns] += constants - decisions @ matrix
         return self._tidied(decisions)
+
+    def not_trading(self, before: np.ndarray) -> np.ndarray:
+        """Decisions that keep these states as they are, if the rows allow that."""
+        decisions = np.zeros((len(before), len(self.lower)))
+        decisions[:, self.after] = before
+        return self.mended(decisions, before)
 
     def netted(self, decisions: np.ndarray) -> np.ndarray:
         """Without buying and selling the same asset, at each node where the rules allow that."""
@@ -101,7 +107,7 @@ class Stage:
 
     @cached_property
     def _definitions(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Equations that settle one column each, as (rows, columns, coefficients), in rounds that build on each other.
+        """Equations that settle one column each, as (constants, matrix, columns), in rounds that build on each other.
 
         Holdings and cash follow from the trades, and free variables, such as wealth, from those.
         """
@@ -117,7 +123,8 @@ class Stage:
             if len(ready):
                 columns, first = np.unique(open_entries[ready].argmax(axis=1), return_index=True)
                 rows = equations[ready[first]]
-                rounds.append((rows, columns, self.matrix[rows, columns]))
+                pivots = self.matrix[rows, columns]
+                rounds.append((self.row_lower[rows] / pivots, self.matrix[rows].toarray().T / pivots, columns))
                 unknown[columns] = False
                 continue
             # What else stands beside money in an equation, such as a loan in the cash balance, is a choice.

@@ -1,0 +1,202 @@
+"""Kelley's cutting planes for one date of a lattice, from many states at once.
+
+An LP holds the stage, and one column for the expected value of the future. That value is worked out exactly in NumPy,
+and its tangents are added until the two agree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.curves import CLEARANCE
+from ..runtime.errors import SolverError
+from .cut_table import Cuts, height
+from .cuts import RESCALE
+from .expected_value import Evaluation
+from .records import join, put, take
+from .search import TOO_STEEP, Search
+from .stage_lp import Optima
+from .value_function import plane_through
+
+_ROUNDS = 1000
+_SHARED_A_ROUND = 3
+_OVERSHOOT = 1.2  # of the best step, since a tangent from beyond it cuts more off
+
+
+class Decisions(NamedTuple):
+    """A row for each state. Values are amounts at `point`, for one unit of the weight of the remaining terms."""
+
+    columns: np.ndarray  # of the stage
+    amount: np.ndarray  # of this decision, by the value function of the next date
+    point: np.ndarray
+    cut: np.ndarray  # (decisions, states + 1) a plane above the value of the best decision
+    feasibility_cut: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
+    importance: np.ndarray  # (decisions, outcomes of the next period)
+    duals: np.ndarray  # (decisions, rows of the stage)
+
+    @property
+    def cuts(self) -> Cuts:
+        return Cuts(self.cut, self.point)
+
+
+class Kelley:
+    """Finishes a search. Methods take `which` as its methods do."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._function, self._curve, self._after = (
+            search,
+            search.function,
+            search.curve,
+            search.stage.after,
+        )
+        self._tried, self._at_tried = (
+            search.states.copy(),
+            search.not_trading,
+        )  # the state after trading that was last valued
+        self._proposed = np.full(search.states.shape, np.inf)  # by the last LP
+        self._repeats = np.zeros(
+            len(search.states), int
+        )  # of that proposal, which show that the LP can resolve no more
+        self._in_lp = np.zeros(0, int)  # the problems that the LP holds; none if it must be built anew
+        self.unsettled = np.arange(len(search.states))
+        self._settled: list[tuple[np.ndarray, Decisions]] = []
+
+    def solve(self) -> Decisions:
+        self.iterate(_ROUNDS)
+        if len(self.unsettled):
+            raise SolverError(
+                f"a decision of period {self._search.period} did not settle in {_ROUNDS} rounds; try a tree"
+            )
+        numbers, decisions = zip(*self._settled, strict=True)
+        return take(join(decisions), np.argsort(np.concatenate(numbers)))
+
+    def iterate(self, rounds: int) -> None:
+        search = self._search
+        for _ in range(rounds):
+            if not len(which := self.unsettled):
+                return
+            optima = self._solve_lp(which)
+            upper = optima.promised + search.reward(which, optima.columns) + optima.unproved
+            settled = search.is_near(which, upper - self._rounding)
+            if (open_ := ~settled).any():
+                settled[open_] = self._refine(which[open_], take(optima, open_), upper[open_])
+            if settled.any():
+                decisions = self._decisions(which[settled], take(optima, settled), upper[settled])
+                self._settled.append((which[settled], decisions))
+            self.unsettled = which[~settled]
+
+    def _solve_lp(self, which: np.ndarray) -> Optima:
+        """Settled problems only slow the LP down, so it is built anew without them once they are most of it."""
+        rows = self._search.rows
+        if not len(self._in_lp) or 3 * len(which) + 6 < len(self._in_lp):
+            self._lp, self._in_lp = self._search.lp(which), which
+        elif self._rows_in_lp < len(rows):
+            new = join(rows[self._rows_in_lp :])
+            self._lp.add(np.searchsorted(self._in_lp, new.problem), new.planes, new.on_future)
+        optima, self._rows_in_lp = self._lp.solve(np.searchsorted(self._in_lp, which)), len(rows)
+        self._rounding = 2 * self._lp.tolerance
+        return optima
+
+    def _refine(self, which: np.ndarray, optima: Optima, upper: np.ndarray) -> np.ndarray:
+        """Value what the LP proposes, and add what it missed. Returns whether each problem is settled."""
+        search, proposed = self._search, optima.columns[:, self._after]
+        repeats = (self._repeats[which] + 1) * (np.abs(proposed - self._proposed[which]).max(axis=1) <= 1e-13)
+        self._proposed[which], self._repeats[which] = proposed, repeats
+        columns = self._toward(which, optima.columns)
+        future = self._value(which, columns[:, self._after])
+        blocked = (future.shortfall > self._rounding) & (repeats < 4)
+        better = search.consider(which, columns, future, blocked)
+
+        ratio = self._function.slope_ratio(future.point, search.anchor[which])
+        too_rich = better & (ratio < 1 / RESCALE)  # so far above the anchor, the LP cannot tell decisions apart
+        settled = ~too_rich & search.is_near(which, upper - self._rounding)
+        unsettled, steep = ~(blocked | too_rich | settled), ratio * future.steepness >= TOO_STEEP
+        settled |= unsettled & (repeats >= np.where(steep, 40, 3))
+        plain, steep = unsettled & ~settled & ~steep, unsettled & ~settled & steep
+
+        if (wanting := ~settled & ~too_rich).any():
+            self._add_shared_tangents(which[wanting], proposed[wanting], optima.promised[wanting], upper[wanting])
+        if plain.any():
+            search.add_tangents(which[plain], take(future.tangents, plain), share=True)
+        if too_rich.any():
+            self._move_anchors(which[too_rich], take(future.tangents, too_rich))
+        if steep.any():
+            settled[steep] = self._add_gentle_tangents(which[steep], optima.promised[steep], upper[steep])
+        return settled
+
+    def _toward(self, which: np.ndarray, proposed: np.ndarray) -> np.ndarray:
+        """Decisions to value next. An LP leaps to corners, so these go only part of the way from the best so far."""
+        search = self._search
+        stepping = np.isfinite(search.best[which]) & (self._repeats[which] == 0) & (not search.stage.integer.any())
+        if not stepping.any():
+            return proposed
+        best, at_best = search.best_columns[which], take(search.at_best, which)
+        step = (proposed - best)[:, self._after]
+        rise, bend = (at_best.plane[:, :-1] * step).sum(axis=1), search.future.bend(at_best, step)
+        share = np.clip(_OVERSHOOT * rise / np.maximum(2 * bend, 1e-300), 0.05, 1)
+        return np.where(stepping[:, None], best + share[:, None] * (proposed - best), proposed)
+
+    def _value(self, which: np.ndarray, after: np.ndarray) -> Evaluation:
+        if (new := np.abs(after - self._tried[which]).max(axis=1) > 1e-13).any():
+            self._tried[which[new]] = after[new]
+            put(self._at_tried, which[new], self._search.future.at(after[new]))
+        return take(self._at_tried, which)
+
+    def _decisions(self, which: np.ndarray, optima: Optima, upper: np.ndarray) -> Decisions:
+        search = self._search
+        point, anchor = search.at_best.point[which], search.anchor[which]
+        near = self._function.slope_ratio(point, anchor) < RESCALE**2
+        point = np.where(near, np.maximum(point, self._curve.floor + CLEARANCE), anchor)
+        factor, offset = self._function.conversion(anchor, point)
+        incoming = optima.columns[:, : len(self._after)]
+        return Decisions(
+            columns=search.best_columns[which],
+            amount=factor * search.best[which] + offset,
+            point=point,
+            cut=plane_through(incoming, factor * upper + offset, factor[:, None] * optima.slopes),
+            feasibility_cut=optima.feasibility_cut,
+            importance=search.at_best.importance[which],
+            duals=factor[:, None] * optima.duals,
+        )
+
+    def _add_shared_tangents(
+        self, which: np.ndarray, after: np.ndarray, promised: np.ndarray, upper: np.ndarray
+    ) -> None:
+        """For each proposal, the few lowest there, if they take a fair part of its excess away."""
+        (planes, points), search, each = self._search.shared, self._search, np.arange(len(which))
+        if not len(points):
+            return
+        factor, offset = self._function.conversion(points, search.anchor[which, None])
+        heights = factor * (after @ planes[:, :-1].T + planes[:, -1]) + offset  # (problems, tangents)
+        heights = np.where((factor > TOO_STEEP) | (factor < 1 / RESCALE), np.inf, heights)
+        wanted = promised - 0.1 * np.minimum(upper - search.best[which], self._curve.money_scale(promised))
+        for _ in range(_SHARED_A_ROUND):
+            lowest = heights.argmin(axis=1)
+            useful, heights[each, lowest] = heights[each, lowest] < wanted, np.inf
+            search.add_tangents(which[useful], take(search.shared, lowest[useful]))
+
+    def _add_gentle_tangents(self, which: np.ndarray, promised: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """With ever less extra cash, until one is well below what the LP promised. Returns where none can be added."""
+        search, curve = self._search, self._curve
+        anchor, after = search.anchor[which], self._tried[which]
+        fall = np.maximum(0.05 * curve.money_scale(anchor), 10 * (anchor - promised))
+        needed = promised - np.minimum(upper - search.best[which], fall)
+        shares = 0.5 ** np.arange(1, 36)
+        richer = search.future.at(np.vstack([search.with_more_cash(after, share) for share in shares])).tangents
+        planes = self._function.converted(richer, np.tile(anchor, len(shares)))
+        enough = height(planes.reshape(len(shares), len(which), -1), after) <= needed  # (shares, problems)
+        found, gentle = enough.any(axis=0), take(self._at_tried.tangents, which)
+        put(gentle, found, take(richer, (enough.argmax(axis=0) * len(which) + np.arange(len(which)))[found]))
+
+        # The anchor may be far too rich, both for this tangent and for the LP's bound on any decision.
+        can_fall = (anchor > curve.floor + CLEARANCE) & (self._function.slope_ratio(gentle.points, anchor) > RESCALE)
+        too_rich = can_fall & (upper < anchor - 10 * np.minimum(curve.risk_tolerance(anchor), 1e3))
+        stuck = ~found & ~too_rich & (self._repeats[which] >= 3)
+        search.add_tangents(which[~too_rich & ~stuck], take(gentle, ~too_rich & ~stuck))
+        if too_rich.any():
+            self._move_anchors(which[too_rich], take(gentle, too_rich))
+        return stuck
+
+    def _move_anchors(self, which: np.ndarray, tangents: Cuts) -> None:
+        self._search.move_anchors(which, tangents)
+        self._in_lp, self._repeats[which] = np.zeros(0, int), 0
