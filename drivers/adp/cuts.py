@@ -41,7 +41,7 @@ class CutFunction(ValueFunction):
 
     def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.tables[period].lowest(rows, states)
-        return np.minimum(height(cuts.planes, states), 1e6), cuts.planes[:, self.model.dynamics.cash]
+        return self.points(cuts, np.minimum(height(cuts.planes, states), 1e6)), cuts.planes[:, self.model.dynamics.cash]
 
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"cuts": self.tables}

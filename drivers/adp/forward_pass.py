@@ -12,10 +12,11 @@ from .cut_table import ANY_ROW, height
 from .cuts import CutFunction
 from .stage_solver import StageSolver
 
-# Expected utility can hang on a far tail that plain paths never see. So a path is drawn in one of three ways:
-_PLAIN = 0.2  # by probability
-_BY_IMPORTANCE = 0.55  # by probability × marginal utility × wealth
-_WITH_A_SURPRISE = 0.25  # likewise, but in one period all outcomes are as likely, so that rare ones are seen
+# Expected utility can hang on a far tail that plain paths never see. So a path is drawn in one of several ways: by
+# probability × (marginal utility × wealth)^power. Powers above 1 go where the value functions are least well known.
+_POWERS = np.array([0, 1, 2, 3, 1])
+_SHARES = np.array([0.15, 0.4, 0.125, 0.125, 0.2])
+_SURPRISE = 4  # this way also has one period in which all outcomes are as likely, so that rare ones are seen
 
 
 class Visits(NamedTuple):
@@ -41,22 +42,23 @@ class ForwardPass:
 
     def sample(self, today: Visits, paths: int, random: np.random.Generator, worst: bool) -> list[Visits]:
         """By date from 1, with a row a path. With `worst`, the last path always takes the poorest outcome."""
-        dates = self._model.periods - 1
-        way = random.choice(3, paths, p=[_PLAIN, _BY_IMPORTANCE, _WITH_A_SURPRISE])
-        surprise = np.where(way == 2, random.integers(1, dates + 1, paths), 0)  # its date
-        # Along each path: Π importance / probability, and Σ uniform / importance.
-        tilt, surprises = np.ones(paths), np.zeros(paths)
-        visits, parent, each = [today], np.zeros(paths, int), np.arange(paths)
+        dates, each = self._model.periods - 1, np.arange(paths)
+        way = random.permutation(np.searchsorted(_SHARES.cumsum()[:-1], (each + random.random()) / paths))
+        surprise = np.where(way == _SURPRISE, random.integers(1, dates + 1, paths), 0)  # its date
+        # Along each path: Π chance / probability for each way, and Σ uniform chance / importance.
+        ratios, surprises = np.ones((len(_POWERS), paths)), np.zeros(paths)
+        visits, parent = [today], np.zeros(paths, int)
         for date in range(1, dates + 1):
             probability, importance = self._lattice.probabilities[date - 1], visits[-1].importance[parent]
-            chances = np.where((way == 0)[:, None], probability, importance)  # (paths, outcomes)
-            chances[surprise == date] = 1 / len(probability)
+            by_way = probability * (importance / probability) ** _POWERS[:, None, None]  # (ways, paths, outcomes)
+            by_way /= by_way.sum(axis=2, keepdims=True)
+            chances = np.where((surprise == date)[:, None], 1 / len(probability), by_way[way, each])
             outcome = (chances.cumsum(axis=1)[:, :-1] < random.random((paths, 1))).sum(axis=1)
             if worst:
                 outcome[-1] = (importance[-1] / probability).argmax()
-            tilt = np.minimum(tilt * importance[each, outcome] / probability[outcome], 1e250)
+            ratios = np.minimum(ratios * by_way[:, each, outcome] / probability[outcome], 1e250)
             surprises += 1 / (len(probability) * importance[each, outcome])
-            density = _PLAIN + tilt * (_BY_IMPORTANCE + _WITH_A_SURPRISE * (surprises + dates - date) / dates)
+            density = _SHARES @ ratios + _SHARES[_SURPRISE] * ratios[_SURPRISE] * (surprises - date) / dates
             states = self.arrivals(visits[-1], parent, outcome, date)
             visits.append(self.visit(date, parent, 1 / density, states))
             parent = each

@@ -132,8 +132,8 @@ class Kelley:
             return proposed
         best, at_best = search.best_columns[which], take(search.at_best, which)
         step = (proposed - best)[:, self._after]
-        rise, bend = (at_best.plane[:, :-1] * step).sum(axis=1), search.future.bend(at_best, step)
-        share = np.clip(_OVERSHOOT * rise / np.maximum(2 * bend, 1e-300), 0.05, 1)
+        rise, bend = (at_best.plane[:, :-1] * step).sum(axis=1), search.future.bend(at_best, step) + 1e-300
+        share = np.maximum(np.clip(_OVERSHOOT * rise, 0, 2 * bend) / (2 * bend), 0.05)
         return np.where(stepping[:, None], best + share[:, None] * (proposed - best), proposed)
 
     def _value(self, which: np.ndarray, after: np.ndarray) -> Evaluation:

@@ -87,14 +87,15 @@ class LatticePasses(Passes):
         self._backward(states.__getitem__)
 
     def _learn_edge(self, date: int) -> None:
-        """From next to no money. If that is infeasible, the feasibility cut is the edge, and a cut just inside it
-        shows how the value falls there."""
+        """From next to no money. If that is infeasible, the feasibility cut is the edge, and cuts ever further
+        inside it show how the value rises from there."""
         dynamics = self._model.dynamics
         money = np.arange(len(dynamics.initial)) <= dynamics.cash
         decision = self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial)[None])
         if decision.feasibility_cut.any():
-            edge = decision.columns[:, : len(money)]
-            self._learn_at(date, edge + 1e-4 * np.maximum(decision.feasibility_cut[:, :-1], 0) * money)
+            edge, inward = decision.columns[0, : len(money)], np.maximum(decision.feasibility_cut[0, :-1], 0) * money
+            surplus = np.geomspace(1e-4, max(dynamics.wealth(edge), 1e-3), 16) / max(inward.sum(), 1e-9)
+            self._learn_at(date, edge + surplus[:, None] * inward)
 
     def head_problem(self) -> Relaxation:
         return LatticeHead(self.run, self.function, self._solvers[0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...scenarios import Lattice
-from .cut_table import SharedCutTable
+from .cut_table import SharedCutTable, height
 from .cuts import CutFunction
 from .forward_pass import Visits
 
@@ -43,9 +43,14 @@ class TrialPoints:
         """(count, states): in each of the widest groups of states that share a cut, the centre of one half."""
         cloud, table = self._cloud(date, random), self._function.tables[date]
         assert isinstance(table, SharedCutTable)
-        _, group, members = np.unique(table.slot_of_lowest(cloud), return_inverse=True, return_counts=True)
+        slots = table.slot_of_lowest(cloud)
+        _, group, members = np.unique(slots, return_inverse=True, return_counts=True)
+        cuts = table.in_slots(slots)
+        # Near the edge of what can be afforded, the value shrinks far faster than wealth does.
+        above_floor = self._function.points(cuts, height(cuts.planes, cloud)) - self._model.curve.floor
         size = np.maximum(np.abs(cloud).sum(axis=1, keepdims=True), 1e-12)
-        places = np.hstack([self._weights_matter * cloud / size, self._wealth_matters * np.log(size)])
+        level = np.log(np.maximum(above_floor, 1e-4) if np.isfinite(self._model.curve.floor) else size[:, 0])
+        places = np.column_stack([self._weights_matter * cloud / size, self._wealth_matters * level])
         centres = np.column_stack([np.bincount(group, column) for column in places.T]) / members[:, None]
         offsets = places - centres[group]
         widest_first = np.argsort(-np.bincount(group, (offsets**2).sum(axis=1)))

@@ -22,7 +22,8 @@ class Coordinator:
         self.tuner = Tuner(function, bundles)
         self._consensus = Consensus(run, bundles.periods, function)
         self._interval = 8 if len(run.model.tree.parent) > 5000 else 4  # iterations from one review to the next
-        self._waited = 0
+        self._waited = self._stuck = 0  # reviews
+        self._gap_to_beat, self._patience = np.inf, 10.0
         run.checkpoint.keep(f"hub of {bundles.count} by {bundles.periods}", self.tuner)
         self._scenarios = self._subproblems()
 
@@ -63,6 +64,16 @@ class Coordinator:
         self._passes.stop_if_converged(self._relaxation)
         run.end_round(patience=30)
         self.tuner.rescale()
+        self._restart_if_stuck()
+
+    def _restart_if_stuck(self) -> None:
+        """Each time with more patience, so that a hub that is only slow still gets there."""
+        if (gap := self.run.bounds.gap) < 0.9 * self._gap_to_beat:
+            self._gap_to_beat, self._stuck = gap, 0
+        self._stuck += 1
+        if self._stuck > self._patience:
+            self._stuck, self._patience = 0, 1.5 * self._patience
+            self.tuner.start_afresh()
 
     def _should_wait(self, plan: Plan) -> bool:
         """Passes cost far more than the hub's iterations. They wait while the hub is far from its own optimum."""

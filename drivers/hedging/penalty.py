@@ -21,19 +21,24 @@ class PHTerms(NamedTuple):
     consensus: np.ndarray  # x̄
     rho: np.ndarray
     finest: np.ndarray  # the distance from x̄ to the penalty's first tangent
-    farthest: np.ndarray  # and to its last
+    farthest: np.ndarray  # the longest likely distance from x̄
     reference: float
 
     def unpenalised(self) -> PHTerms:
         return self._replace(rho=0 * self.rho)
 
-    def offsets(self) -> np.ndarray:
-        """(scenarios, periods, states, tangents): where tangents touch the quadratic, from x̄."""
-        outward = self.finest[..., None] * _SPACING ** np.arange(TANGENTS)
-        # The last must outweigh the price, or a state without bounds would run away.
-        beyond_price = 2 * np.abs(self.price) / np.where(self.rho > 0, self.rho, np.inf)
-        outward[..., -1] = np.maximum.reduce([outward[..., -1], self.farthest, beyond_price])
-        return np.concatenate([-outward[..., ::-1], np.zeros_like(outward[..., :1]), outward], axis=-1)
+    def pieces(self) -> Pieces:
+        """−W·x − ρ/2·(x − x̄)² for each entry, flattened, by tangents.
+
+        A penalty flatter than the square would let the multiplier update overshoot, and the iterates diverge. So past
+        the tangents it is steeper: enough to outweigh the price, or a state without bounds would run away.
+        """
+        price, consensus, rho, finest, farthest = (array.reshape(-1, 1) for array in self[:-1])  # type: ignore[attr-defined]
+        outward = finest * _SPACING ** np.arange(TANGENTS)
+        edges, slopes = squared(consensus, np.hstack([-outward[:, ::-1], 0 * finest, outward]))
+        slopes *= rho
+        steepest = np.maximum.reduce([slopes[:, :1], rho * farthest, 2 * np.abs(price) * (rho > 0)])
+        return Pieces(edges, np.hstack([steepest, slopes[:, 1:-1], -steepest]) - price)
 
     def of(self, where: tuple[np.ndarray, np.ndarray] | int) -> PHTerms:
         """Just those of some scenarios and periods."""
@@ -52,7 +57,4 @@ class Penalty:
 
     def impose(self, terms: PHTerms) -> None:
         own = terms.of(self._where)
-        consensus, price, rho = (array.reshape(-1, 1) for array in (own.consensus, own.price, own.rho))
-        offsets = own.offsets().reshape(len(consensus), 2 * TANGENTS + 1)
-        edges, slopes = squared(consensus, offsets)
-        self._segments.shape(consensus.ravel(), Pieces(edges, rho * slopes - price))
+        self._segments.shape(own.consensus.ravel(), own.pieces())

@@ -55,6 +55,9 @@ class Tuner:
         residual = np.hypot(disagreement, movement)
         overall = np.sqrt(self._importance @ residual**2)
         finest = np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), 1e-9, 0.01)[self._group] * self._size[nodes]
+        # A scenario that strays far needs tangents out there.
+        own = ((np.abs(self.strayed) / self._size[nodes])[..., None] * self._in_group).max(axis=2)
+        finest = np.maximum(finest, own[..., self._group] * self._size[nodes] / 25)
         price = price * self._bundles.shared[..., None]
         self.terms = self.terms._replace(price=price, consensus=consensus, finest=finest)
         if self.count > 1:
@@ -86,10 +89,24 @@ class Tuner:
 
         stake = new.money * new.marginal * curve.marginal(new.reference, terms.reference)  # (nodes,)
         self._size = np.where(self._group == 0, new.money[:, None], np.where(self._largest > 1e-9, self._largest, 1))
+        # While scenarios disagree by more than is at stake, their prices must not be in proportion.
+        disagreement = self._by_node(self.decisions - self._bundles.average(self.decisions)[self._bundles.nodes])
         self._natural = _RHO * self._spread * stake[:, None] / self._size**2  # (nodes, states)
+        self._natural /= np.maximum(disagreement[:, self._group] / 3, 1)
         importance = stake * np.bincount(self._bundles.nodes.ravel(), self._weight.ravel())
         self._importance = importance / max(importance.sum(), 1e-300)
         self.terms = terms._replace(farthest=np.maximum(self._size, np.abs(self.average))[self._bundles.nodes])
+        self._set_rho()
+
+    def start_afresh(self) -> None:
+        """Early decisions on the utility's floor can leave prices and factors so high that they never come down."""
+        assert self._scale is not None
+        scale, terms = self._scale, self.terms
+        marginal = scale.marginal * self._model.curve.marginal(scale.reference, terms.reference)  # (nodes,)
+        typical = self._bundles.average(np.abs(terms.price))[:, self._group == 0].max(axis=1)
+        shrink = np.minimum(marginal / np.maximum(typical, 1e-300), 1)[self._bundles.nodes]
+        self.terms, self._balance = terms._replace(price=terms.price * shrink[..., None]), Balance(self._balance.factor.shape)
+        self._restarts.reset()
         self._set_rho()
 
     def _set_rho(self) -> None:
