@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUN := PATH="$(CURDIR)/$(BIN):$$PATH"
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark hostile
 
 demo: .venv/ready
 	test -f demo/problem.toml || $(RUN) hedgetree init demo
@@ -21,6 +21,9 @@ lint: .venv/ready
 
 benchmark: .venv/ready
 	$(RUN) python benchmarks/run.py $(ARGS)
+
+hostile: .venv/ready
+	$(RUN) python benchmarks/hostile_run.py $(ARGS)
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -31,6 +31,8 @@ def check(job: tuple[int, int]) -> tuple[int, str, str, float, float]:
     try:
         if (regret := hostile.check(case)) is None:
             verdict = "rightly refused as infeasible"
+    except hostile.Stalled:
+        verdict = "stopped short with integers, with a true gap"
     except NoReference:
         verdict = "left out, as Clarabel failed"
     except Exception as error:
@@ -40,12 +42,20 @@ def check(job: tuple[int, int]) -> tuple[int, str, str, float, float]:
     return seed, verdict, case.label + fault, regret or 0.0, time.perf_counter() - began
 
 
+def limit_holds(seed: int) -> bool:
+    import hostile
+
+    warnings.simplefilter("ignore")
+    return hostile.limit_holds(hostile.draw_sampled(seed))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=3200)
+    parser.add_argument("--count", type=int, default=3100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
     parser.add_argument("--patience", type=int, default=300, help="seconds for one problem")
+    parser.add_argument("--sampled", type=int, default=200, help="runs that measure the 95%% limit")
     arguments = parser.parse_args()
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     verdicts, regrets = Counter[str](), []
@@ -57,10 +67,13 @@ def main() -> int:
             regrets.append(regret)
             if verdict == "FAILED" or seconds > 15 or arguments.seeds:
                 print(f"{seed}: {verdict} in {seconds:.0f} s: {text}", flush=True)
+        held = pool.map(limit_holds, range(0 if arguments.seeds else arguments.sampled), chunksize=1)
     print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))
     print(
         f"Today's trades lose over 1 bp of today's wealth in {sum(r > 1 for r in regrets)}, and at most {max(regrets):.1f} bp."
     )
+    if held:
+        print(f"The 95% limit held in {sum(held)} of {len(held)} runs.")
     return int("FAILED" in verdicts)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, some_of, warn
 from .tree import Tree, level_widths
 
 
@@ -18,7 +18,8 @@ def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[i
         raise InputError(f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1")
     level_widths(branching, len(assets))
     parent, probability, returns = [-1], [1.0], [np.zeros(len(assets))]
-    level = [(0, np.arange(len(paths)))]
+    level, variance = [(0, np.arange(len(paths)))], np.zeros(len(assets))
+    kept = np.zeros(len(assets))  # of that variance, which is within nodes, summed over paths and periods
     for period, branches in enumerate(branching):
         below = []
         for node, members in level:
@@ -28,9 +29,22 @@ def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[i
             below += [(len(parent) + k, members[cluster]) for k, cluster in enumerate(clusters)]
             parent += [node] * len(clusters)
             probability += shares.tolist()
-            returns += list(_spread(np.array([step[c].mean(axis=0) for c in clusters]), shares, step))
+            children = _spread(np.array([step[c].mean(axis=0) for c in clusters]), shares, step)
+            returns += list(children)
+            variance += len(step) * step.var(axis=0)
+            kept += len(step) * shares @ (children - shares @ children) ** 2
         level = below
+    _warn_of_lost_volatility(assets, np.sqrt((kept + 1e-18) / (variance + 1e-18)))
     return Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns))
+
+
+def _warn_of_lost_volatility(assets: Sequence[str], kept: np.ndarray) -> None:
+    if kept.min() < 0.98:
+        names = some_of(f"{assets[k]} ({kept[k]:.0%})" for k in np.argsort(kept) if kept[k] < 0.98)
+        warn(
+            f"the tree keeps only a part of the paths' volatility of {names}, so the plan looks safer than it is; "
+            "use more branches"
+        )
 
 
 def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:

@@ -28,6 +28,7 @@ from hedgetree.models import (
 )
 from hedgetree.scenarios import Lattice, Tree
 from reference import Extras
+from scipy.special import logsumexp
 from wealth_grid import Grid
 
 REGRET_BP = 5  # of today's wealth: the most that converged trades may truly lose
@@ -262,6 +263,18 @@ def run(case):
         return solve(case.problem, case.options, checkpoint=checkpoint, resume=bool(case.earlier))
 
 
+class Stalled(Exception):
+    """The run said that it missed its target, where the docs allow that. Its value and its bound are right."""
+
+
+def may_stall(case):
+    """With integers, the bound from multipliers need not meet the optimum."""
+    by_multipliers = case.options.method == "ph" or (
+        case.options.method == "ph-adp" and min(2, case.problem.periods) <= case.options.hedged_periods
+    )
+    return case.rule.edit is one_asset_today and by_multipliers
+
+
 def check(case):
     """Raises if the answer is wrong. Returns what today's trades lose, in bp of today's wealth; None if infeasible."""
     problem, (optimum, error) = case.problem, optimum_of(case)
@@ -273,8 +286,9 @@ def check(case):
         return None
     assert best is not None, "it is infeasible"
     value, bound, slack = result.certainty_equivalent, result.history["bound"].iloc[-1], error * max(abs(best), 1)
-    assert result.status == "converged", f"it ended at {result.status}, with a gap of {result.gap_bp} bp"
-    assert -0.01 <= result.gap_bp <= case.options.gap_bp, f"the gap is {result.gap_bp}"
+    converged = result.status == "converged"
+    assert converged or may_stall(case), f"it ended at {result.status}, with a gap of {result.gap_bp} bp"
+    assert -0.01 <= result.gap_bp <= (case.options.gap_bp if converged else np.inf), f"the gap is {result.gap_bp}"
     assert bound >= best - slack, f"the bound {bound} is below the optimum {best}"
     assert value + abs(value) * result.gap_bp / 1e4 >= best - slack, f"the value {value} is too far below {best}"
     if problem.periods <= 7:
@@ -291,6 +305,8 @@ def check(case):
         for returns in problem.scenarios.returns[0]:
             cash = result.first_stage["cash"] * (1 + problem.risk_free) + problem.cash_flows
             result.policy.trades(1, result.first_stage[:-1] * (1 + returns), cash)
+    if not converged:
+        raise Stalled
     return check_todays_trades(case, result, optimum, best, slack)
 
 
@@ -303,3 +319,39 @@ def check_todays_trades(case, result, optimum, best, slack):
     regret = 1e4 * max(best - given - slack, 0) / max(abs(best) / paid_in, 1)
     assert regret <= REGRET_BP, f"today's trades lose {regret:.1f} bp of today's wealth"
     return regret
+
+
+def draw_sampled(seed):
+    """A lattice that is just too large to be valued exactly by the solver, and small enough to be by the check."""
+    random = np.random.default_rng([seed, 95])
+    (periods, count), assets = [(7, 4), (5, 8), (4, 15)][random.integers(3)], int(random.integers(1, 4))
+    drawn = [outcomes(random, count, assets, random.choice([0.1, 0.3])) for _ in range(periods)]
+    cost = random.choice([0.002, 0.02])
+    problem = Problem(
+        scenarios=Lattice(tuple("ABC"[:assets]), *map(tuple, zip(*drawn, strict=True))),
+        utility=random.choice([PowerUtility, ExponentialUtility])(float(random.choice([2, 5, 10, 25]))),
+        of=str(random.choice(["wealth", "final_wealth"])),
+        cash=100,
+        cash_flows=random.choice([-95 / periods, -50 / periods, 0, 20, 200]),
+        buy_cost=cost,
+        sell_cost=cost,
+    )
+    method, gap_bp = str(random.choice(["adp", "ph-adp"])), periods * random.choice([1.0, 10.0])
+    label = f"{periods} × {count}, {problem.utility!r} of {problem.of}, flow {problem.cash_flows:g}, {method}"
+    return Case(label, problem, problem.utility, Rule(), Options(method=method, gap_bp=gap_bp, seed=seed), None)
+
+
+def limit_holds(case):
+    """Whether the gap that a converged run reports covers the true one, by following its policy along every path."""
+    problem, lattice, result = case.problem, case.problem.scenarios, run(case)
+    assert result.status == "converged" and result.standard_error is not None
+    taken = np.indices([len(p) for p in lattice.probabilities]).reshape(lattice.periods, -1)
+    chance = np.prod([p[k] for p, k in zip(lattice.probabilities, taken, strict=True)], axis=0)
+    paths = np.stack([r[k] for r, k in zip(lattice.returns, taken, strict=True)], axis=1)
+    wealth = result.policy.simulate(paths).to_numpy()[:, 1 if problem.of == "wealth" else -1 :] / problem.wealth
+    weights, aversion = chance[:, None] / wealth.shape[1], problem.utility.risk_aversion
+    if isinstance(problem.utility, ExponentialUtility):
+        true = -logsumexp(-aversion * wealth, b=weights) / aversion
+    else:
+        true = np.exp(logsumexp((1 - aversion) * np.log(wealth), b=weights) / (1 - aversion))
+    return bool(1e4 * (result.history["bound"].iloc[-1] / true - 1) <= result.gap_bp + 0.01)

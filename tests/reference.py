@@ -85,11 +85,17 @@ def optimum(problem, rules=None, extras=None, today=None, utility=None):
     if extras.dislike:  # of log utility alone, whose objective is the mean utility itself
         objective -= extras.dislike * data.reach[: size[0]] @ holding[:, 0] / terms
     model = cp.Problem(cp.Maximize(objective), constraints)
+    nearly = []
     for settings in _SETTINGS:
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
             model.solve(solver=cp.CLARABEL, **settings)
+            if model.status == "optimal" and np.isnan(model.value):  # a wealth of 0 came out a hair below it
+                return float(to_certainty(model.solution.opt_val))
             if model.status in ("optimal", "infeasible"):
                 return None if model.status == "infeasible" else float(to_certainty(model.value))
+            nearly += [model.value] * (model.status == "optimal_inaccurate")
+    if len(nearly) > 1 and np.ptp(nearly) < 1e-7:  # settings that agree are right, whatever Clarabel calls them
+        return float(to_certainty(nearly[0]))
     raise NoReference
 
 

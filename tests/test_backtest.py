@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hedgetree.drivers import Options, backtest, solve
 from hedgetree.drivers.studies.measures import block_resamples
-from hedgetree.scenarios import InputError, ReturnModel, example_prices
+from hedgetree.scenarios import InputError, ReturnModel, example_prices, period_returns
 from support import HISTORY, hedgetree, small_problem, started, write_problem
 
 ASSETS = ["AAPL", "KO", "UNH", "XOM"]
@@ -93,3 +93,17 @@ def test_the_command_resumes_after_a_signal_on_two_ranks(tmp_path):
     assert whole["date"].iloc[[0, -1]].tolist() == ["2020-12-31", "2022-12-28"]
     pd.testing.assert_frame_equal(whole[: len(early)], early)
     assert "appraisal ratio" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_a_gap_in_one_assets_prices_removes_no_gain_or_loss(tmp_path):
+    path = write_problem(tmp_path, extra='[solve]\nmethod = "adp"\n')
+    prices = example_prices()[["AAPL", "KO", "UNH"]].loc[:"2020-05-31"].copy()
+    held = 30_000 * (prices.iloc[-1] / prices.loc["2019-12"].iloc[0]).sum()
+    prices.loc["2020-02", "AAPL"] = np.nan
+    prices.to_csv(tmp_path / "prices.csv")
+    hedgetree("backtest", path, "--start", "2019-12-31", "--out", tmp_path / "out")
+    assert pd.read_csv(tmp_path / "out" / "wealth.csv")["hold"].iloc[-1] == pytest.approx(held)
+
+    problem = small_problem([6, 5], ["AAPL", "KO", "UNH"])
+    with pytest.raises(InputError, match="2020"):
+        backtest(problem, period_returns(prices), "2019-12-31", fit, OPTIONS)

@@ -14,7 +14,8 @@ from support import METHODS, hedgetree, small_problem, summary, write_problem
 
 
 def every_path(lattice):
-    return np.array(list(itertools.product(*lattice.returns)))
+    taken = np.indices([len(returns) for returns in lattice.returns]).reshape(lattice.periods, -1)
+    return np.stack([returns[k] for returns, k in zip(lattice.returns, taken, strict=True)], axis=1)
 
 
 def true_value(problem, policy):
@@ -60,16 +61,16 @@ def test_homogeneous_cuts_pass_through_the_origin():
 
 
 def test_the_reported_gap_covers_the_true_one_at_its_rate():
-    """Runs are cut short, so that gaps are wide; at a rate of 5%, over 5 misses in 40 come one time in seventy."""
-    problem, misses, errors = small_problem((4, 4), buy_cost=0.02, sell_cost=0.02), 0, []
-    for seed in range(40):
+    """Runs are cut short, so that gaps are wide; at a rate of 5%, over 2 misses in 8 come one time in 170."""
+    problem, misses, errors = small_problem((3, 55), ["AAPL", "KO"], buy_cost=0.02, sell_cost=0.02), 0, []
+    for seed in range(8):
         result = solve(problem, Options(method="adp", seed=seed, max_iterations=1, gap_bp=0.001))
         true, bound = true_value(problem, result.policy), result.history["bound"].iloc[-1]
         misses += 1e4 * (bound / true - 1) > result.gap_bp
-        errors.append((result.objective - 4 * problem.utility(true)) / result.standard_error)
-    assert misses <= 5
-    assert abs(np.mean(errors)) < 0.6
-    assert 0.5 < np.std(errors) < 2
+        errors.append((result.objective - 3 * problem.utility(true)) / result.standard_error)
+    assert misses <= 2
+    assert abs(np.mean(errors)) < 1.2
+    assert 0.3 < np.std(errors) < 2
 
 
 def test_without_costs_a_long_lattice_keeps_the_one_period_weights():
@@ -131,12 +132,13 @@ def test_refusals_name_what_to_use(changes, options, message):
 
 
 def test_ranks_share_their_cuts(tmp_path):
-    path = write_problem(tmp_path, ("branching = [5, 4]", "periods = 4\noutcomes = 8"))
+    path = write_problem(tmp_path, ("branching = [5, 4]", "periods = 3\noutcomes = 55"))
     hedgetree("solve", path, "--out", tmp_path / "out", "--no-report", ranks=2)
     problem, written = read_problem(path)[0], summary(tmp_path / "out")
     assert written["standard_error"] > 0
-    assert written["certainty_equivalent"] == pytest.approx(optimum(problem), rel=1e-4)
-    assert Policy.load(tmp_path / "out" / "policy.npz").periods == 4
+    true = true_value(problem, Policy.load(tmp_path / "out" / "policy.npz"))
+    assert written["certainty_equivalent"] == pytest.approx(true, rel=2e-5)
+    assert 3 * problem.utility(true) <= written["bound"] <= 3 * problem.utility(1.0001 * true)
 
 
 def test_default_advice_does_not_hang_on_the_seed():

@@ -7,6 +7,7 @@ from hedgetree.scenarios import (
     InputError,
     InputWarning,
     ReturnModel,
+    example_prices,
     period_returns,
     read_scenarios,
     reduce_paths,
@@ -155,3 +156,20 @@ def test_bad_trees_name_the_line(rows, message, tmp_path):
     (tmp_path / "tree.csv").write_text(f"node,parent,probability,X\n{rows}\n")
     with pytest.raises(InputError, match=f"tree.csv: {message}"):
         read_scenarios(tmp_path / "tree.csv")
+
+
+@pytest.mark.parametrize("model", ["history", "student"])
+def test_wide_yearly_outcomes_keep_their_moments_and_lose_less_than_everything(model):
+    fitted = ReturnModel(period_returns(example_prices(), "year"), model=model)
+    outcomes = fitted.lattice(1, 300).returns[0]
+    assert outcomes.min() > -0.99
+    assert outcomes.mean(axis=0) == pytest.approx(fitted.mean)
+    assert outcomes.std(axis=0) == pytest.approx(np.sqrt(np.diag(fitted.covariance)), rel=0.02)
+
+
+def test_volatility_that_cannot_be_kept_is_reported():
+    with pytest.warns(InputWarning, match=r"2 outcomes keep only a part of the volatility of wild \(\d+%\)"):
+        ReturnModel(pd.DataFrame({"wild": [-0.5] * 9 + [9.0]})).tree([2])
+    paths = np.random.default_rng(0).normal(0, [0.2, 0.01], (400, 1, 2))
+    with pytest.warns(InputWarning, match=r"part of the paths' volatility of calm \("):
+        reduce_paths(paths, ["lively", "calm"], [2])

@@ -20,7 +20,6 @@ from .value_function import FeasibilityTerm, ValueFunction, plane_through
 
 RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
 _WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts
-HIGHEST = 1e9  # no amount is above this; it keeps an LP bounded where a cut is too steep to hold its column
 
 
 class Mean(NamedTuple):
@@ -196,8 +195,7 @@ class _CutTerm(FeasibilityTerm):
     def __init__(self, function: CutFunction, batch: Batch, rows: np.ndarray) -> None:
         super().__init__(function, batch, rows)
         self._function, self._table, self._curve = function, function.tables[self.date], batch.model.curve
-        self._columns = batch.program.add_columns(len(rows), upper=HIGHEST)
-        batch.program.likely_basic.append(self._columns)
+        self._columns = batch.program.add_columns(len(rows))
         self._latest = np.zeros((len(rows), self.arrival.growth.shape[1] + 1))  # each branch's last plane in the LP
         self.forget()
 
@@ -231,6 +229,7 @@ class _CertaintyTerm(_CutTerm):
     def __init__(self, function: CertaintyCuts, batch: Batch, rows: np.ndarray) -> None:
         super().__init__(function, batch, rows)
         self.certainty_columns = self._columns
+        batch.program.mark_as_values(self._columns, is_free=False)
 
     def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
         self._find(x, solved)
@@ -246,6 +245,7 @@ class _UtilityTerm(_CutTerm):
 
     def __init__(self, function: UtilityCuts, batch: Batch, rows: np.ndarray) -> None:
         super().__init__(function, batch, rows)
+        batch.program.mark_as_values(self._columns, is_free=True)
         self._anchor = self._reference = np.ones(len(rows))  # by branch
         self._added: list[tuple[np.ndarray, Cuts]] = []  # in this solve, with their branches
 

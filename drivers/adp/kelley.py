@@ -190,8 +190,9 @@ class Kelley:
 
         # The anchor may be far too rich, both for this tangent and for the LP's bound on any decision.
         can_fall = (anchor > curve.floor + CLEARANCE) & (self._function.slope_ratio(gentle.points, anchor) > RESCALE)
-        too_rich = can_fall & (upper < anchor - 10 * np.minimum(curve.risk_tolerance(anchor), 1e3))
-        stuck = ~found & ~too_rich & (self._repeats[which] >= 3)
+        far_below = upper < anchor - 10 * np.minimum(curve.risk_tolerance(anchor), 1e3)
+        too_rich, on_floor = can_fall & far_below, far_below & (anchor <= curve.floor + CLEARANCE)
+        stuck = (on_floor & np.isfinite(search.best[which])) | (~found & ~too_rich & (self._repeats[which] >= 3))
         search.add_tangents(which[~too_rich & ~stuck], take(gentle, ~too_rich & ~stuck))
         if too_rich.any():
             self._move_anchors(which[too_rich], take(gentle, too_rich))

@@ -237,8 +237,8 @@ class LatticePasses(Passes):
         decisions = self._learn_at(date, states)
         states = decisions.columns[:, : states.shape[1]]
         halfway = self.function.halfway_states(date, np.zeros(len(states), int), states, decisions.cuts)
-        if halfway is not None:
-            self._learn_at(date, halfway[(halfway != states).any(axis=1)])
+        if halfway is not None and (moved := (halfway != states).any(axis=1)).any():
+            self._learn_at(date, halfway[moved])
 
     def _learn_at(self, date: int, states: np.ndarray) -> Decisions:
         decisions, rows = self._solvers[date].decide(states, self._tolerance()), np.zeros(len(states), int)

@@ -130,7 +130,7 @@ class Newton:
 
     def _planes(self, after: np.ndarray, terms: Terms, marginal: np.ndarray) -> Cuts:
         """Tangents to the certainty equivalent, where each term has this multiple of its marginal utility."""
-        points = self._curve.wealth_at(marginal, terms.points)
+        points = np.maximum(self._curve.wealth_at(marginal, terms.points), self._curve.floor + 1e-12)
         amount, point, prices = self._search.function.mean(terms.amounts, points, self._search.future.weights)
         return Cuts(plane_through(after, amount, (prices[:, None] @ terms.slopes)[:, 0]), point)
 

@@ -73,9 +73,9 @@ class Policy:
         returns = np.asarray(paths)
         states = [np.tile(dynamics.initial, (len(returns), 1))]
         for period in range(self.periods):
-            distinct, place = np.unique(states[-1], axis=0, return_inverse=True)
-            after = self._decide(period, distinct)
-            states.append(dynamics.arrive(after[place.ravel()], returns[:, period], period + 1))
+            same = pd.DataFrame(states[-1]).groupby(list(range(len(dynamics.initial))), sort=False).ngroup().to_numpy()
+            after = self._decide(period, states[-1][np.unique(same, return_index=True)[1]])
+            states.append(dynamics.arrive(after[same], returns[:, period], period + 1))
         wealth = self._model.problem.wealth * dynamics.wealth(np.array(states)).T
         return pd.DataFrame(wealth).rename_axis(index="path", columns="period")
 

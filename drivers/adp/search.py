@@ -16,6 +16,7 @@ from .records import join, put, take
 from .stage_lp import StageLP
 
 TOO_STEEP = 1e3  # for a tangent in an LP
+_WALL = 1e7  # a steeper one would make an LP look infeasible
 _SHARED = 300  # the latest tangents
 
 
@@ -48,10 +49,14 @@ class Search:
         first = take(self.not_trading, which)
         blocked = first.shortfall > 0
         self._add(which[blocked], first.feasibility_cut[blocked], on_future=False)
-        if (steep := blocked | (first.steepness > TOO_STEEP)).any():
-            put(first, steep, future.at(self.with_more_cash(states[steep], 0.5)))
-        self.anchor = np.maximum(first.point, self.curve.floor + CLEARANCE)
-        self.add_tangents(which, first.tangents)
+        steep = poor = blocked | (first.steepness > TOO_STEEP)
+        for share in 0.5 * 4.0 ** np.arange(12):
+            if not poor.any():
+                break
+            put(first, poor, future.at(self.with_more_cash(states[poor], share)))
+            poor = poor & ((first.point < self.curve.floor + CLEARANCE) | (first.steepness > TOO_STEEP))
+        self.anchor, self._first = np.ones(len(states)), np.zeros(first.plane.shape)
+        self._start_from(which, first.tangents)
         columns = self.stage.not_trading(states)
         allowed = self.stage.violations(columns).max(axis=1) <= 1e-12
         allowed &= ~steep & (np.abs(columns[:, self.stage.after] - states).max(axis=1) <= 1e-12)
@@ -79,7 +84,11 @@ class Search:
 
     def add_tangents(self, which: np.ndarray, tangents: Cuts, share: bool = False) -> None:
         """With `share`, other problems may draw on them too."""
-        self._add(which, self.function.converted(tangents, self.anchor[which]), on_future=True)
+        planes = self.function.converted(tangents, self.anchor[which])
+        if (steepness := np.abs(planes[:, :-1]).max(axis=1, keepdims=True, initial=1)).max(initial=0) > _WALL:
+            weight = np.minimum(_WALL / steepness, 1)  # any mean of two planes above the value is above it too
+            planes = weight * planes + (1 - weight) * self._first[which]
+        self._add(which, planes, on_future=True)
         if share:
             self.shared = take(join([self.shared, tangents]), slice(-_SHARED, None))
 
@@ -87,8 +96,7 @@ class Search:
         """To these tangents' points, with them as the only ones."""
         rows = join(self.rows)
         self.rows = [take(rows, ~(np.isin(rows.problem, which) & rows.on_future))]
-        self.anchor[which] = np.maximum(tangents.points, self.curve.floor + CLEARANCE)
-        self.add_tangents(which, tangents)
+        self._start_from(which, tangents)
         which = which[np.isfinite(self.best[which])]
         self.best[which] = self._value(which, self.best_columns[which], take(self.at_best, which))
         self._allowance[which] = self._tolerance * self._stake(which)
@@ -109,6 +117,11 @@ class Search:
         dynamics, richer = self.model.dynamics, after.copy()
         richer[:, dynamics.cash] += share * np.maximum(dynamics.wealth(np.abs(after)), 1e-3)
         return richer
+
+    def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:
+        self.anchor[which] = np.maximum(tangents.points, self.curve.floor + CLEARANCE)
+        self._first[which] = self.function.converted(tangents, self.anchor[which])
+        self._add(which, self._first[which], on_future=True)
 
     def _add(self, which: np.ndarray, planes: np.ndarray, on_future: bool) -> None:
         if len(which):

@@ -9,7 +9,6 @@ from ..lp.feasibility import solve_or_move
 from ..lp.program import Program
 from ..lp.segments import Segments, selection, squared
 from ..lp.stage import Stage
-from .cuts import HIGHEST
 
 
 class Optima(NamedTuple):
@@ -31,11 +30,12 @@ class StageLP:
         count, width = len(states), len(stage.lower) + 1
         self._program = program = Program()
         self._states, self._feasibility_cuts = states, np.zeros((count, states.shape[1] + 1))
-        lower, upper = np.tile(np.append(stage.lower, -np.inf), count), np.tile(np.append(stage.upper, HIGHEST), count)
+        lower, upper = np.tile(np.append(stage.lower, -np.inf), count), np.tile(np.append(stage.upper, np.inf), count)
         self._columns = program.add_columns(count * width, lower, upper).reshape(count, width)
         self._incoming = self._columns[:, : states.shape[1]]
         self._in_cuts = self._columns[:, np.append(stage.after, -1)]
         program.set_bounds(self._incoming, states, states)
+        program.mark_as_values(self._columns[:, -1], is_free=True)
         program.set_costs(self._columns, np.column_stack([np.outer(reward_scale, stage.reward[:-1]), np.ones(count)]))
         program.make_integer(self._columns[:, :-1][:, stage.integer])
         free = np.isinf(lower[:width]) & (np.arange(width) >= states.shape[1])

@@ -1,7 +1,10 @@
 """One date's decisions on a lattice, from any states."""
 
+import contextlib
+
 import numpy as np
 
+from ..lp.program import Unbounded
 from ..runtime.errors import SolverError
 from .cut_table import Cuts
 from .cuts import CutFunction
@@ -42,7 +45,7 @@ class StageSolver:
         """One ill-conditioned problem can make HiGHS fail on all. It is found by halving, and then started afresh."""
         try:
             return self._run_kelley(states, tolerance)
-        except SolverError:
+        except (SolverError, Unbounded):
             self._tangents = take(self._tangents, np.zeros(0, int))
             if len(states) == 1:
                 return self._run_kelley(states, 10 * tolerance)
@@ -54,6 +57,7 @@ class StageSolver:
         if self._function.is_smooth and not search.stage.integer.any():
             kelley.iterate(0 if states.shape[1] <= _FEW_STATES else _PATIENCE)
             if len(kelley.unsettled):
-                Newton(search).improve(kelley.unsettled)
+                with contextlib.suppress(SolverError, Unbounded):  # cutting planes do without it
+                    Newton(search).improve(kelley.unsettled)
         decisions, self._tangents = kelley.solve(), search.shared
         return decisions

@@ -5,6 +5,7 @@ import numpy as np
 from ..adp.tree_passes import tree_tolerance
 from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
+from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms
@@ -41,3 +42,10 @@ class CompiledScenarios:
             by_scenario = np.lexsort((lp.batch.period, lp.batch.subproblem))
             after.append(lp.solve(initial, tolerance).after[by_scenario])
         return np.concatenate(after).reshape(-1, self._bundles.periods, len(initial))
+
+    def fix_integers(self, plan: Plan) -> None:
+        """Today's, at their values in a plan."""
+        stage, states = self._run.model.stages[0], len(self._run.model.dynamics.initial)
+        values = plan.decisions[0][0, stage.integer].round()
+        for lp, _ in self._batches:
+            lp.program.set_bounds(lp.batch.columns[0][:, stage.integer[states:]], values, values)

@@ -23,6 +23,7 @@ class Coordinator:
         self._consensus = Consensus(run, bundles.periods, function)
         self._interval = 8 if len(run.model.tree.parent) > 5000 else 4  # iterations from one review to the next
         self._waited = self._stuck = 0  # reviews
+        self._fixes_integers = False
         self._gap_to_beat, self._patience = np.inf, 10.0
         run.checkpoint.keep(f"hub of {bundles.count} by {bundles.periods}", self.tuner)
         self._scenarios = self._subproblems()
@@ -31,7 +32,7 @@ class Coordinator:
         self._relaxation: Relaxation
         if self.bundles.periods == 1 < self.run.model.periods:
             self._relaxation = self._passes.head_problem()
-            self._relaxation.prove()
+            self._relaxed = self._relaxation.prove()
         else:
             self._relaxation = Lagrangian(self.run, self.bundles, self._passes.function, lambda: self.tuner.terms)
         return CompiledScenarios(self.run, self.bundles, self._passes.function)
@@ -60,7 +61,9 @@ class Coordinator:
         if self._should_wait(plan):
             return
         self._passes.improve(plan)
-        self._relaxation.prove()
+        self._relaxed = self._relaxation.prove()
+        if self._fixes_integers and self._relaxed is not None:
+            self._scenarios.fix_integers(self._relaxed)
         self._passes.stop_if_converged(self._relaxation)
         run.end_round(patience=30)
         self.tuner.rescale()
@@ -83,6 +86,8 @@ class Coordinator:
             mended = mend(self.run.model, plan)
             allowed = max(beyond_target / 4, bounds.todays_tolerance / 4)
             waiting = mended is None or self._relaxation.regret(mended) > allowed
+        # Scenarios may never agree on whole numbers. They then take those of the problem that gives the bound.
+        self._fixes_integers |= self.run.model.integer and self._waited == _LONGEST_WAIT
         self._waited = (self._waited + 1) * waiting
         if waiting:
             self.tuner.rescale()

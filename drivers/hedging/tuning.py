@@ -33,6 +33,7 @@ class Tuner:
         self._balance, self._restarts = Balance((len(self.average), self._group.max() + 1)), Restarts()
         self._scale: Scale | None = None
         self._largest = np.abs(model.dynamics.initial)  # (states,) so far
+        self._least_finest = 3e-4 if model.integer else 1e-7  # a solver would not see the gain from a shorter step
         self.count = 0  # of updates
         self.decisions = self.average[bundles.nodes]  # (scenarios, periods, states)
         self.strayed = self.moved = zeros = np.zeros(self.decisions.shape)  # from the average; and the average itself
@@ -54,7 +55,10 @@ class Tuner:
         disagreement, movement = self._by_node(self.strayed), self._by_node(self.moved)
         residual = np.hypot(disagreement, movement)
         overall = np.sqrt(self._importance @ residual**2)
-        finest = np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), 1e-9, 0.01)[self._group] * self._size[nodes]
+        finest = (
+            np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), self._least_finest, 0.01)[self._group]
+            * self._size[nodes]
+        )
         # A scenario that strays far needs tangents out there.
         own = ((np.abs(self.strayed) / self._size[nodes])[..., None] * self._in_group).max(axis=2)
         finest = np.maximum(finest, own[..., self._group] * self._size[nodes] / 25)
@@ -104,8 +108,13 @@ class Tuner:
         scale, terms = self._scale, self.terms
         marginal = scale.marginal * self._model.curve.marginal(scale.reference, terms.reference)  # (nodes,)
         typical = self._bundles.average(np.abs(terms.price))[:, self._group == 0].max(axis=1)
-        shrink = np.minimum(marginal / np.maximum(typical, 1e-300), 1)[self._bundles.nodes]
-        self.terms, self._balance = terms._replace(price=terms.price * shrink[..., None]), Balance(self._balance.factor.shape)
+        shrink = np.where(typical > 100 * marginal, marginal / np.maximum(typical, 1e-300), 1)[self._bundles.nodes]
+        if shrink.min() == 1 and self._balance.factor.max() < 1e3:
+            return
+        self.terms, self._balance = (
+            terms._replace(price=terms.price * shrink[..., None]),
+            Balance(self._balance.factor.shape),
+        )
         self._restarts.reset()
         self._set_rho()
 

@@ -33,6 +33,7 @@ _RETRIES: list[dict[str, Any]] = [
 _INTEGER = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
 _VERDICTS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt)
 _STEEPEST_ROW = 100.0  # a cut with larger coefficients is scaled down to this
+_HIGHEST = 1e9  # no value is above this; it keeps an LP bounded where a cut is too steep to hold its column
 _LARGE = 30_000  # columns from which interior point beats simplex on a cold start
 
 
@@ -76,6 +77,7 @@ class Program:
         self.halt: Callable[[bool], bool] | None = None  # asked during a solve, and told if there is a solution yet
         self.likely_basic: list[np.ndarray] = []  # columns for the first basis
         self._cost_scale = cost_scale
+        self._value_columns: list[tuple[np.ndarray, bool]] = []
         self._highs: highspy.Highs | None = None
         self._parked: tuple[highspy.HighsLp, highspy.HighsBasis] | None = None
         self._integer = self._solved = False
@@ -105,12 +107,18 @@ class Program:
         self._parked, self._highs = (self.highs.getLp(), self.highs.getBasis()), None
 
     def without_objective(self) -> Program:
-        """A copy with the same rows and columns."""
+        """A copy with the same feasible set.
+
+        A value at 10⁹, or on a steep cut, would make a solver's tolerance worth whole units. So value columns lose
+        their ceiling, and those that may fall without limit lose their rows, which then constrain nothing.
+        """
         twin = Program()
         twin.highs.passModel(self.highs.getLp())
-        if (basis := self.highs.getBasis()).valid:
-            twin.highs.setBasis(basis)
         twin.set_costs(np.arange(twin.width), 0.0)
+        for columns, is_free in self._value_columns:
+            twin.set_bounds(columns, -np.inf, np.inf)
+            if is_free:
+                twin.set_row_bounds(np.unique(self.highs.getColsEntries(*_indices(columns))[2]), -np.inf, np.inf)
         return twin
 
     @property
@@ -121,6 +129,12 @@ class Program:
         columns = self.width + np.arange(count)
         self._check(self.highs.addVars(count, _each(lower, columns), _each(upper, columns)))
         return columns
+
+    def mark_as_values(self, columns: np.ndarray, is_free: bool) -> None:
+        """These columns stand for a future's value, under cuts. `is_free` says that nothing bounds them below."""
+        self.set_bounds(columns, -np.inf, _HIGHEST)
+        self.likely_basic.append(columns)
+        self._value_columns.append((columns, is_free))
 
     def add_rows(self, matrix: sparse.csr_array, lower: Any, upper: Any) -> np.ndarray:
         rows = self.highs.getNumRow() + np.arange(matrix.shape[0])
