@@ -69,9 +69,8 @@ def main() -> int:
                 print(f"{seed}: {verdict} in {seconds:.0f} s: {text}", flush=True)
         held = pool.map(limit_holds, range(0 if arguments.seeds else arguments.sampled), chunksize=1)
     print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))
-    print(
-        f"Today's trades lose over 1 bp of today's wealth in {sum(r > 1 for r in regrets)}, and at most {max(regrets):.1f} bp."
-    )
+    over = sum(regret > 1 for regret in regrets)
+    print(f"Today's trades lose over 1 bp of today's wealth in {over}, and at most {max(regrets):.1f} bp.")
     if held:
         print(f"The 95% limit held in {sum(held)} of {len(held)} runs.")
     return int("FAILED" in verdicts)

@@ -39,7 +39,7 @@ class Utility(ABC):
 
 def arguments_of(utility: Utility) -> list:
     """The numbers that a utility was made from."""
-    fields = dataclasses.fields(utility) if dataclasses.is_dataclass(utility) else ()
+    fields: tuple = dataclasses.fields(utility) if dataclasses.is_dataclass(utility) else ()
     return [getattr(utility, field.name) for field in fields if field.init]
 
 

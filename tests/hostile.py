@@ -1,6 +1,6 @@
 """Hostile but valid problems, drawn from a seed, and the checks that their answers must pass.
 
-References share no code with the solver: the cvxpy model on trees and small lattices, and a grid over wealth on long ones.
+References share no code with the solver: the cvxpy model on trees and small lattices, and a grid on long ones.
 """
 
 import dataclasses
@@ -216,7 +216,8 @@ def draw(seed):
     earlier = dataclasses.replace(draw_options(random, kind, 1), max_iterations=2) if random.random() < 0.2 else None
     label = (
         f"{kind} of {scenarios.periods}, {built_in!r}{'' if utility is built_in else ' as custom'} of {problem.of}, "
-        f"flow {flow}, cost {cost}, rule {name}, {options.method}/{options.hedged_periods} with {options.value_function} "
+        f"flow {flow}, cost {cost}, rule {name}, "
+        f"{options.method}/{options.hedged_periods} with {options.value_function} "
         f"to {options.gap_bp} bp{f', after {earlier.method} with {earlier.value_function}' if earlier else ''}"
     )
     return Case(label, problem, built_in, rule, options, earlier)

@@ -44,7 +44,7 @@ def test_against_a_grid_over_wealth(name, weights, method, ranks, tmp_path):
 @pytest.mark.parametrize("gamma", [2, 12])
 @pytest.mark.parametrize("final", [1e-3, 1e4])
 def test_precision_from_a_thousandth_to_ten_thousand_times_wealth(final, gamma, cuts):
-    """The first period has no risk, and ends with a flow that leaves `final`. From there on it is Samuelson's problem."""
+    """The first period has no risk, and ends with a flow that leaves `final`. Then it is Samuelson's problem."""
     lattice = Lattice(COIN.assets, (np.ones(1), *COIN.probabilities), (np.zeros((1, 1)), *COIN.returns))
     given = {"of": "final_wealth", "cash": 1000, "cash_flows": [1000 * (final - 1), 0, 0, 0]}
     problem = Problem(scenarios=lattice, utility=PowerUtility(gamma), **given)

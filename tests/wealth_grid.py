@@ -57,7 +57,7 @@ class Grid:
         return np.exp(logsumexp(power * logs, b=weights, axis=-1) / power if power else logs @ weights)
 
     def best(self, t, wealth):
-        """The value and the amounts, by a shrinking search over the share of the most that may be risked, and the mix."""
+        """The value and the amounts, by a shrinking search over the mix and the share of what may be risked."""
         assets = len(self.lattice.assets)
         steps = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * assets), axis=-1).reshape(-1, assets)
         centre, width, each = np.full((len(wealth), assets), 0.5), 0.5, np.arange(len(wealth))

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...models.curves import HyperbolicCurve
+from ...models.curves import CLEARANCE, HyperbolicCurve
 from ..convergence.checkpoint import Saved
 from ..lp.batch import Batch
 from ..lp.compiled import Compiled
@@ -20,6 +20,7 @@ from .value_function import FeasibilityTerm, ValueFunction, plane_through
 
 RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
 _WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts
+_STEPS_DOWN = np.r_[0, np.geomspace(0.02, 30, 100)]
 
 
 class Mean(NamedTuple):
@@ -56,6 +57,10 @@ class CutFunction(ValueFunction):
     @abstractmethod
     def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Factor and offset that turn an amount at one point into the amount, at another, of the same value."""
+
+    def anchors_for(self, cuts: Cuts) -> np.ndarray:
+        """Points at which an LP can hold these cuts."""
+        return np.maximum(cuts.points, self.model.curve.floor + CLEARANCE)
 
     def converted(self, cuts: Cuts, points: np.ndarray) -> np.ndarray:
         """The same cuts as planes of amounts at these points."""
@@ -150,6 +155,16 @@ class UtilityCuts(CutFunction):
     def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slope, at_point = self.model.curve.tangent_line(points, others)
         return slope, others + at_point - slope * points
+
+    def anchors_for(self, cuts: Cuts) -> np.ndarray:
+        """A cut that is very steep at its own point is gentle at a poorer one."""
+        curve, anchors = self.model.curve, super().anchors_for(cuts)
+        slopes = np.abs(cuts.planes[:, : self.model.dynamics.cash + 1]).max(axis=1)
+        if (steep := slopes > RESCALE**2).any():
+            ladder = np.maximum(curve.shift(anchors[steep, None], -_STEPS_DOWN), curve.floor + CLEARANCE)
+            within = curve.marginal(ladder, anchors[steep, None]) <= slopes[steep, None]  # (cuts, steps)
+            anchors[steep] = ladder[np.arange(len(ladder)), within.sum(axis=1) - 1]
+        return anchors
 
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
         """The point has about the mean marginal utility, by interpolation between the two points around that."""

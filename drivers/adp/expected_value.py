@@ -47,7 +47,7 @@ class ExpectedValue:
         self._function, self._curve, self._worth = function, model.curve, model.dynamics.worth
         self._growth, self._flow = model.dynamics.growth(lattice.returns[period]), model.dynamics.flows[date]
         self.period, last = period, date == model.periods
-        cuts, self._feasibility = (None, None) if last else (function.tables[date], function.feasibility[date])
+        cuts, self._feasibility = None if last else function.tables[date], None if last else function.feasibility[date]
         assert cuts is None or isinstance(cuts, SharedCutTable)
         self._cuts = cuts
 

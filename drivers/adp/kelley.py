@@ -58,6 +58,8 @@ class Kelley:
             len(search.states), int
         )  # of that proposal, which show that the LP can resolve no more
         self._in_lp = np.zeros(0, int)  # the problems that the LP holds; none if it must be built anew
+        self._rows_in_lp = 0  # entries of the search's list
+        self._rounding = 0.0  # by which the latest LP may err
         self.unsettled = np.arange(len(search.states))
         self._settled: list[tuple[np.ndarray, Decisions]] = []
 

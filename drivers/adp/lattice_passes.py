@@ -30,6 +30,7 @@ _PATHS_A_PASS = 16  # at least
 _PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that is stopped early
 _TINY = 40  # a lattice with no more decision nodes a date is learned at all of them
 _SMALL = 3000  # a lattice with no more decision nodes is valued exactly
+_FIRST_TOLERANCE = 2e-4  # of the cuts that are learned before today's decision is known
 
 
 def _later_decisions(lattice: Lattice) -> int:
@@ -63,7 +64,7 @@ class LatticePasses(Passes):
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
         self.exact = is_valued_exactly(lattice)
         self._tiny = self.exact and _later_decisions(lattice) <= _TINY * (lattice.periods - 1)
-        self._draws = 0
+        self._draws, self._starting = 0, False
         self._unlearned: list[list[Visits]] = []  # forward passes that no backward pass has drawn on yet
         self.visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
@@ -73,7 +74,7 @@ class LatticePasses(Passes):
         Unless cuts hold at every level of wealth, also learn poorer and richer copies of those states.
         """
         dynamics, lattice = self._model.dynamics, self._lattice
-        steps = np.zeros(self.run.ranks.size)
+        steps, self._starting = np.zeros(self.run.ranks.size), True
         if not self.function.homogeneous_from(1):
             steps = np.linspace(-2.5, 2.5, self._paths)
             for date in range(self._model.periods - 1, 0, -1):
@@ -85,6 +86,7 @@ class LatticePasses(Passes):
             variance += (probability @ (returns - probability @ returns) ** 2).max()
             states[date] = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
         self._backward(states.__getitem__)
+        self._starting = False
 
     def _learn_edge(self, date: int) -> None:
         """From next to no money. If that is infeasible, the feasibility cut is the edge, and cuts ever further
@@ -94,7 +96,7 @@ class LatticePasses(Passes):
         decision = self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial)[None])
         if decision.feasibility_cut.any():
             edge, inward = decision.columns[0, : len(money)], np.maximum(decision.feasibility_cut[0, :-1], 0) * money
-            surplus = np.geomspace(1e-4, max(dynamics.wealth(edge), 1e-3), 16) / max(inward.sum(), 1e-9)
+            surplus = np.geomspace(1e-4, max(float(dynamics.wealth(edge)), 1e-3), 16) / max(inward.sum(), 1e-9)
             self._learn_at(date, edge + surplus[:, None] * inward)
 
     def head_problem(self) -> Relaxation:
@@ -247,7 +249,11 @@ class LatticePasses(Passes):
         return decisions
 
     def _tolerance(self) -> float:
-        return self.run.rule.tolerance(self._model.periods) / 10
+        """Near the end, each hundredth of the gap that stages waste would take whole passes to make up."""
+        rule, gap = self.run.rule, self.run.bounds.gap
+        if self._starting:
+            return _FIRST_TOLERANCE
+        return rule.tolerance(self._model.periods) / (2 if 5 * rule.target < gap < math.inf else 10)
 
     def _random(self) -> np.random.Generator:
         """The same on every rank, and never the same twice."""

@@ -49,12 +49,12 @@ class Search:
         first = take(self.not_trading, which)
         blocked = first.shortfall > 0
         self._add(which[blocked], first.feasibility_cut[blocked], on_future=False)
-        steep = poor = blocked | (first.steepness > TOO_STEEP)
+        steep = poor = blocked | self._is_by_the_floor(first)
         for share in 0.5 * 4.0 ** np.arange(12):
             if not poor.any():
                 break
             put(first, poor, future.at(self.with_more_cash(states[poor], share)))
-            poor = poor & ((first.point < self.curve.floor + CLEARANCE) | (first.steepness > TOO_STEEP))
+            poor = poor & self._is_by_the_floor(first)
         self.anchor, self._first = np.ones(len(states)), np.zeros(first.plane.shape)
         self._start_from(which, first.tangents)
         columns = self.stage.not_trading(states)
@@ -118,8 +118,12 @@ class Search:
         richer[:, dynamics.cash] += share * np.maximum(dynamics.wealth(np.abs(after)), 1e-3)
         return richer
 
+    def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:
+        steep = (future.steepness > TOO_STEEP) | (np.abs(future.plane[:, :-1]).max(axis=1) > _WALL / 100)
+        return steep | (future.point < self.curve.floor + CLEARANCE)
+
     def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:
-        self.anchor[which] = np.maximum(tangents.points, self.curve.floor + CLEARANCE)
+        self.anchor[which] = self.function.anchors_for(tangents)
         self._first[which] = self.function.converted(tangents, self.anchor[which])
         self._add(which, self._first[which], on_future=True)
 

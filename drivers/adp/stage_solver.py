@@ -10,8 +10,8 @@ from .cut_table import Cuts
 from .cuts import CutFunction
 from .expected_value import Evaluation, ExpectedValue
 from .kelley import Decisions, Kelley
-from .records import join, take
 from .newton import Newton
+from .records import join, take
 from .search import Search
 
 _AT_ONCE = 64  # problems; fewer waste time in Python, and more make each pivot slower

@@ -17,7 +17,7 @@ from rich.table import Table
 from ...scenarios import InputWarning
 
 if TYPE_CHECKING:
-    from ..convergence.run import Progress
+    from ..convergence.clock import Progress
 
 warned: dict[str, None] = {}  # the warnings so far, in order and each once
 

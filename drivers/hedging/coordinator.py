@@ -63,9 +63,10 @@ class Coordinator:
         self._passes.improve(plan)
         self._relaxed = self._relaxation.prove()
         if self._fixes_integers and self._relaxed is not None:
+            assert isinstance(self._scenarios, CompiledScenarios)
             self._scenarios.fix_integers(self._relaxed)
         self._passes.stop_if_converged(self._relaxation)
-        run.end_round(patience=30)
+        run.end_round(patience=12 if run.model.integer else 30)
         self.tuner.rescale()
         self._restart_if_stuck()
 

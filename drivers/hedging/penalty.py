@@ -33,7 +33,7 @@ class PHTerms(NamedTuple):
         A penalty flatter than the square would let the multiplier update overshoot, and the iterates diverge. So past
         the tangents it is steeper: enough to outweigh the price, or a state without bounds would run away.
         """
-        price, consensus, rho, finest, farthest = (array.reshape(-1, 1) for array in self[:-1])  # type: ignore[attr-defined]
+        price, consensus, rho, finest, farthest = (array.reshape(-1, 1) for array in self[:-1])
         outward = finest * _SPACING ** np.arange(TANGENTS)
         edges, slopes = squared(consensus, np.hstack([-outward[:, ::-1], 0 * finest, outward]))
         slopes *= rho
