@@ -32,7 +32,8 @@ def check(job: tuple[int, int]) -> tuple[int, str, str, float, float]:
         if (regret := hostile.check(case)) is None:
             verdict = "rightly refused as infeasible"
     except hostile.Stalled:
-        verdict = "stopped short with integers, with a true gap"
+        where = "with integers" if case.rule.edit is hostile.one_asset_today else "at the edge"
+        verdict = f"stopped short {where}, with a true gap"
     except NoReference:
         verdict = "left out, as Clarabel failed"
     except Exception as error:
@@ -65,7 +66,7 @@ def main() -> int:
         ):
             verdicts[verdict] += 1
             regrets.append(regret)
-            if verdict == "FAILED" or seconds > 15 or arguments.seeds:
+            if verdict == "FAILED" or "short" in verdict or seconds > 15 or arguments.seeds:
                 print(f"{seed}: {verdict} in {seconds:.0f} s: {text}", flush=True)
         held = pool.map(limit_holds, range(0 if arguments.seeds else arguments.sampled), chunksize=1)
     print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))

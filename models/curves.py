@@ -90,14 +90,20 @@ class Curve(ABC):
         steep = np.count_nonzero(slope(wealth) >= least_slope)
         return float(wealth[steep - 1]) if 0 < steep < len(wealth) else np.inf
 
-    def step_range(self, centre: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """The steps from each centre to its nearest tangent, which errs by `tolerance`, and to its farthest."""
+    def step_range(self, centre: np.ndarray, tolerance: float, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """The steps from each centre to its nearest tangent, which errs by `tolerance`, and to its farthest.
+
+        `reach` takes the farthest so many times as far as usual.
+        """
         risk_tolerance = self.risk_tolerance(centre)
         nearest = np.sqrt(8 * tolerance * self.money_scale(centre) * risk_tolerance)
-        farthest = 1.5 * risk_tolerance
+        farthest = 1.5 * reach * risk_tolerance
         if math.isfinite(self.floor):
-            nearest, farthest = nearest / (centre - self.floor), np.minimum(farthest / (centre - self.floor), 0.4)
-        return np.minimum(nearest, farthest / 8), farthest
+            nearest, farthest = (
+                nearest / (centre - self.floor),
+                np.minimum(farthest / (centre - self.floor), 0.4 * reach**2),
+            )
+        return np.minimum(nearest, farthest / (8 * reach**2)), farthest
 
     def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
         """Scaled utility by its tangents at `steps` (centres, tangents) from each centre. They lie above it."""

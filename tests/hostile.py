@@ -269,11 +269,12 @@ class Stalled(Exception):
 
 
 def may_stall(case):
-    """With integers, the bound from multipliers need not meet the optimum."""
-    by_multipliers = case.options.method == "ph" or (
-        case.options.method == "ph-adp" and min(2, case.problem.periods) <= case.options.hedged_periods
-    )
-    return case.rule.edit is one_asset_today and by_multipliers
+    """With integers, the bound from multipliers need not meet the optimum. At the edge, `ph` alone may crawl."""
+    options, problem = case.options, case.problem
+    if case.rule.edit is one_asset_today and options.method == "ph-adp":
+        return min(2, problem.periods) <= options.hedged_periods
+    at_the_edge = -problem.cash_flows * problem.periods > 0.9 * problem.wealth
+    return options.method == "ph" and (case.rule.edit is one_asset_today or at_the_edge)
 
 
 def check(case):

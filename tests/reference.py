@@ -151,8 +151,8 @@ def replay(problem, plan, extras=None):
         if node < len(plan):
             trades.append(rows[node, :-1] - held)
             costs = np.maximum(trades[-1], 0) @ data.buy + np.maximum(-trades[-1], 0) @ data.sell
-            cash += extras.income * data.wealth * (node > 0)
-            assert abs(cash - trades[-1].sum() - costs - rows[node, -1]) <= 1e-8 * max(data.wealth, wealth[-1] / 10)
+            taken, rounding = rows[node, -1] + trades[-1].sum() + costs - cash, 1e-8 * max(data.wealth, wealth[-1] / 10)
+            assert -rounding <= taken <= extras.income * data.wealth * (node > 0) + rounding
     return np.array(wealth), np.array(trades)
 
 

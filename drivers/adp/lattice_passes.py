@@ -89,15 +89,27 @@ class LatticePasses(Passes):
         self._starting = False
 
     def _learn_edge(self, date: int) -> None:
-        """From next to no money. If that is infeasible, the feasibility cut is the edge, and cuts ever further
-        inside it show how the value rises from there."""
-        dynamics = self._model.dynamics
-        money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        decision = self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial)[None])
+        """The edge of what can be afforded, and cuts ever further inside it, which show how the value rises."""
+        dynamics, decision = self._model.dynamics, self._learn_at_no_money(date)
         if decision.feasibility_cut.any():
-            edge, inward = decision.columns[0, : len(money)], np.maximum(decision.feasibility_cut[0, :-1], 0) * money
+            edge = decision.columns[0, : len(dynamics.initial)]
+            inward = np.maximum(decision.feasibility_cut[0, :-1], 0) * (np.arange(len(edge)) <= dynamics.cash)
             surplus = np.geomspace(1e-4, max(float(dynamics.wealth(edge)), 1e-3), 16) / max(inward.sum(), 1e-9)
             self._learn_at(date, edge + surplus[:, None] * inward)
+
+    def _learn_at_no_money(self, date: int) -> Decisions:
+        """If that is infeasible, the feasibility cut is the edge."""
+        dynamics = self._model.dynamics
+        money = np.arange(len(dynamics.initial)) <= dynamics.cash
+        return self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial)[None])
+
+    def check_edge(self) -> None:
+        """Raises Infeasible if today's holdings lie beyond the edge. It is quick, and may miss other trouble."""
+        self._starting = True
+        for date in range(self._model.periods - 1, 0, -1):
+            self._learn_at_no_money(date)
+        if self._solvers[0].decide(self._model.dynamics.initial[None], 0.01).feasibility_cut.any():
+            raise Infeasible
 
     def head_problem(self) -> Relaxation:
         return LatticeHead(self.run, self.function, self._solvers[0])

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ..lp.feasibility import solve_or_move
-from ..lp.program import Program
+from ..lp.program import ROUNDING, Program
 from ..lp.segments import Segments, selection, squared
 from ..lp.stage import Stage
 
@@ -57,7 +57,7 @@ class StageLP:
         return Optima(
             columns=x[:, :-1],
             promised=x[:, -1],
-            unproved=solution.unproved + solution.slack_price * size,
+            unproved=solution.unproved + (solution.slack_price + ROUNDING) * size,
             slopes=solution.reduced_costs[self._incoming[problems]],
             duals=solution.duals[self._rows[problems]],
             feasibility_cut=self._feasibility_cuts[problems],

@@ -68,9 +68,14 @@ class Bounds:
         return 1.0 if self.incumbent is None else self.incumbent.value
 
     @property
+    def basis_point_today(self) -> float:
+        """The certainty equivalent that a basis point of today's wealth is worth."""
+        return _BASIS_POINT * max(self.money_value, 1.0)
+
+    @property
     def todays_tolerance(self) -> float:
-        """The certainty equivalent that a basis point of today's wealth is worth, or a basis point of all if less."""
-        return _BASIS_POINT * min(max(self.money_value, 1.0), max(abs(self.estimate), 1e-3))
+        """The same, or a basis point of all wealth to come if that is less."""
+        return min(self.basis_point_today, _BASIS_POINT * max(abs(self.estimate), 1e-3))
 
     @property
     def todays_share(self) -> float:

@@ -70,9 +70,11 @@ class GapRule(StoppingRule):
             return False
         # No decision can lose more than the gap of a policy that starts with it.
         loss = bounds.bound - incumbent.lowest if incumbent.confirmed else math.inf
-        if loss > bounds.todays_tolerance:
+        # Where little is left in the end, less than a basis point of today's wealth is asked, until a run stalls.
+        allowed = min(bounds.todays_tolerance / self._fineness, bounds.basis_point_today)
+        if loss > allowed:
             loss = min(loss, regret(incumbent.plan))
-        self._regret = loss / bounds.todays_tolerance
+        self._regret = loss / allowed
         if self._regret > 1:
             return False
         if not incumbent.confirmed:

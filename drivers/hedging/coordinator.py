@@ -22,7 +22,7 @@ class Coordinator:
         self.tuner = Tuner(function, bundles)
         self._consensus = Consensus(run, bundles.periods, function)
         self._interval = 8 if len(run.model.tree.parent) > 5000 else 4  # iterations from one review to the next
-        self._waited = self._stuck = 0  # reviews
+        self._waited, self._stuck = 0, 0.0  # reviews; for the second, one that waits counts as half
         self._fixes_integers = False
         self._gap_to_beat, self._patience = np.inf, 10.0
         run.checkpoint.keep(f"hub of {bundles.count} by {bundles.periods}", self.tuner)
@@ -51,7 +51,7 @@ class Coordinator:
         parts, depth = self.run.ranks.gather(lambda: (price, consensus)), self.bundles.depth
         price, consensus = np.zeros((2, *self._decisions.shape))
         price[:, :depth], consensus[:, :depth] = map(np.concatenate, zip(*parts, strict=True))
-        self.tuner.update(self._decisions, price, consensus)
+        self.tuner.update(self._decisions, price, consensus, self.run.bounds.gap)
         self._judge()
 
     def _judge(self) -> None:
@@ -78,6 +78,7 @@ class Coordinator:
         if self._stuck > self._patience:
             self._stuck, self._patience = 0, 1.5 * self._patience
             self.tuner.start_afresh()
+            self._fixes_integers = self.run.model.integer
 
     def _should_wait(self, plan: Plan) -> bool:
         """Passes cost far more than the hub's iterations. They wait while the hub is far from its own optimum."""
@@ -91,6 +92,7 @@ class Coordinator:
         self._fixes_integers |= self.run.model.integer and self._waited == _LONGEST_WAIT
         self._waited = (self._waited + 1) * waiting
         if waiting:
+            self._stuck += 0.5
             self.tuner.rescale()
         return waiting
 

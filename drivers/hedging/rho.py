@@ -10,6 +10,8 @@ from ..lp.compiled import Compiled
 from ..lp.utility_terms import certainty_equivalents
 from .bundles import Bundles
 
+_FULL_STEP = 0.25  # of the logarithm of a factor on ρ
+
 
 class Scale(NamedTuple):
     """What the scenarios' present decisions put at stake."""
@@ -81,10 +83,15 @@ class Balance:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.factor = np.ones(shape)
-        self._step, self._direction = np.full(shape, 0.25), np.zeros(shape)
+        self._step, self._direction = np.full(shape, _FULL_STEP), np.zeros(shape)
 
     def update(self, disagreement: np.ndarray, movement: np.ndarray) -> None:
         direction = (disagreement > 4 * movement + 1e-9) * 1.0 - (movement > 2 * disagreement + 1e-9)
         self._step *= np.where(direction * self._direction < 0, 0.85, 1)
         self._direction = np.where(direction != 0, direction, self._direction)
         self.factor = np.clip(self.factor * np.exp(direction * self._step), 1e-4, 1e4)
+
+    def revive(self, forget: bool) -> None:
+        """Take full steps again; from 1 with `forget`, and where a factor has run far away."""
+        self._step[:] = _FULL_STEP
+        self.factor[forget | (np.abs(np.log10(self.factor)) > 2)] = 1

@@ -33,7 +33,6 @@ class Tuner:
         self._balance, self._restarts = Balance((len(self.average), self._group.max() + 1)), Restarts()
         self._scale: Scale | None = None
         self._largest = np.abs(model.dynamics.initial)  # (states,) so far
-        self._least_finest = 3e-4 if model.integer else 1e-7  # a solver would not see the gain from a shorter step
         self.count = 0  # of updates
         self.decisions = self.average[bundles.nodes]  # (scenarios, periods, states)
         self.strayed = self.moved = zeros = np.zeros(self.decisions.shape)  # from the average; and the average itself
@@ -45,8 +44,8 @@ class Tuner:
         self.decisions, self.average = decisions, self._bundles.average(decisions)
         self.rescale()
 
-    def update(self, decisions: np.ndarray, price: np.ndarray, consensus: np.ndarray) -> None:
-        """Take in the hub's new decisions, multipliers and averages."""
+    def update(self, decisions: np.ndarray, price: np.ndarray, consensus: np.ndarray, gap: float) -> None:
+        """Take in the hub's new decisions, multipliers and averages. `gap` is the run's."""
         nodes, previous = self._bundles.nodes, self.average
         self.decisions, self.average = decisions, self._bundles.average(decisions)
         self.strayed, self.moved = decisions - self.average[nodes], (self.average - previous)[nodes]
@@ -54,15 +53,15 @@ class Tuner:
 
         disagreement, movement = self._by_node(self.strayed), self._by_node(self.moved)
         residual = np.hypot(disagreement, movement)
+        # A solver would not see the gain from a shorter step.
+        least = max(3e-4 if self._model.integer else 1e-6, 0.03 * min(gap, 0.003))
         overall = np.sqrt(self._importance @ residual**2)
-        finest = (
-            np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), self._least_finest, 0.01)[self._group]
-            * self._size[nodes]
-        )
+        finest = np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), least, 0.01)[self._group] * self._size[nodes]
         # A scenario that strays far needs tangents out there.
         own = ((np.abs(self.strayed) / self._size[nodes])[..., None] * self._in_group).max(axis=2)
         finest = np.maximum(finest, own[..., self._group] * self._size[nodes] / 25)
-        price = price * self._bundles.shared[..., None]
+        # Prices must sum to zero at each node, or the hub settles on the wrong point. A huge ρ spoils that by rounding.
+        price = (price - self._bundles.average(price)[nodes]) * self._bundles.shared[..., None]
         self.terms = self.terms._replace(price=price, consensus=consensus, finest=finest)
         if self.count > 1:
             self.terms = self._restarts.shortcut(self.terms, self._weight)
@@ -109,12 +108,8 @@ class Tuner:
         marginal = scale.marginal * self._model.curve.marginal(scale.reference, terms.reference)  # (nodes,)
         typical = self._bundles.average(np.abs(terms.price))[:, self._group == 0].max(axis=1)
         shrink = np.where(typical > 100 * marginal, marginal / np.maximum(typical, 1e-300), 1)[self._bundles.nodes]
-        if shrink.min() == 1 and self._balance.factor.max() < 1e3:
-            return
-        self.terms, self._balance = (
-            terms._replace(price=terms.price * shrink[..., None]),
-            Balance(self._balance.factor.shape),
-        )
+        self.terms = terms._replace(price=terms.price * shrink[..., None])
+        self._balance.revive(forget=shrink.min() < 1)
         self._restarts.reset()
         self._set_rho()
 

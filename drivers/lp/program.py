@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ _RETRIES: list[dict[str, Any]] = [
 _INTEGER = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
 _VERDICTS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt)
 _STEEPEST_ROW = 100.0  # a cut with larger coefficients is scaled down to this
+ROUNDING = 1e-11  # of an optimum, for each unit of money in it
 _HIGHEST = 1e9  # no value is above this; it keeps an LP bounded where a cut is too steep to hold its column
 _LARGE = 30_000  # columns from which interior point beats simplex on a cold start
 
@@ -80,7 +82,8 @@ class Program:
         self._value_columns: list[tuple[np.ndarray, bool]] = []
         self._highs: highspy.Highs | None = None
         self._parked: tuple[highspy.HighsLp, highspy.HighsBasis] | None = None
-        self._integer = self._solved = False
+        self._integers, self._solved = np.zeros(0, int), False
+        self._has_objective = True
         self._tolerance = _OPTIONS["primal_feasibility_tolerance"]  # of the latest run
         self._idle = np.zeros(0, int)  # for each cut, the solves since it last had a price
 
@@ -115,6 +118,7 @@ class Program:
         twin = Program()
         twin.highs.passModel(self.highs.getLp())
         twin.set_costs(np.arange(twin.width), 0.0)
+        twin._has_objective, twin._integers = False, self._integers
         for columns, is_free in self._value_columns:
             twin.set_bounds(columns, -np.inf, np.inf)
             if is_free:
@@ -177,10 +181,30 @@ class Program:
     def set_row_bounds(self, rows: np.ndarray, lower: Any, upper: Any) -> None:
         self._check(self.highs.changeRowsBounds(*_indices(rows), _each(lower, rows), _each(upper, rows)))
 
+    @property
+    def is_integer(self) -> bool:
+        return bool(self._integers.size)
+
     def make_integer(self, columns: np.ndarray) -> None:
-        self._integer = bool(columns.size)
-        if self._integer:
-            self._check(self.highs.changeColsIntegrality(*_indices(columns), np.ones(columns.size, np.uint8)))
+        """These, and no others."""
+        for changed, whole in ((self._integers, 0), (columns, 1)):
+            if changed.size:
+                kinds = np.full(changed.size, whole, np.uint8)
+                self._check(self.highs.changeColsIntegrality(*_indices(changed), kinds))
+        self._integers = np.sort(columns, axis=None)
+
+    @contextmanager
+    def integers_fixed(self, x: np.ndarray) -> Iterator[None]:
+        """Meanwhile it is an LP, with its integer columns at their values in x."""
+        columns = self._integers
+        lower, upper = self.highs.getCols(*_indices(columns))[3:5]
+        self.make_integer(columns[:0])
+        self.set_bounds(columns, x[columns].round(), x[columns].round())
+        try:
+            yield
+        finally:
+            self.set_bounds(columns, lower, upper)
+            self.make_integer(columns)
 
     @staticmethod
     def _check(status: highspy.HighsStatus) -> None:
@@ -189,14 +213,14 @@ class Program:
 
     def solve(self, integer_gap: float = 1e-6) -> Solution | None:
         """None if it is infeasible. An integer program that is halted returns its incumbent."""
-        status = self._solve_integer(integer_gap) if self._integer else self._solve_continuous()
-        if status == Status.kInterrupt and not (self._integer and self._has_incumbent()):
+        status = self._solve_integer(integer_gap) if self.is_integer else self._solve_continuous()
+        if status == Status.kInterrupt and not (self.is_integer and self._has_incumbent()):
             raise Halted
         if status in (Status.kOptimal, Status.kInterrupt):
             return self._solution()
-        if status == Status.kUnboundedOrInfeasible and self.without_objective().solve() is None:
-            status = Status.kInfeasible
         if status == Status.kInfeasible:
+            return None
+        if self._has_objective and self.without_objective().solve() is None:  # steep costs can hide that from HiGHS
             return None
         if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
             raise Unbounded("the objective is unbounded; give bounds to the variables and states that edits add")
@@ -249,14 +273,14 @@ class Program:
         return highs.getModelStatus()
 
     def _ask_to_halt(self, call: Any) -> None:
-        solved = self._integer and abs(call.data_out.mip_primal_bound) < np.inf
+        solved = self.is_integer and abs(call.data_out.mip_primal_bound) < np.inf
         call.interrupt(bool(self.halt and self.halt(solved)))
 
     def _solution(self) -> Solution:
         self._solved = True
         found, scale = self.highs.getSolution(), self._cost_scale
         x, reduced, duals = (np.fromiter(v, float, len(v)) for v in (found.col_value, found.col_dual, found.row_dual))
-        if self._integer:
+        if self.is_integer:
             info = self.highs.getInfo()
             unproved = max(info.mip_dual_bound - info.objective_function_value, 0) / scale
             return Solution(x, 0 * x, 0 * duals, unproved, self._tolerance, 0.0)

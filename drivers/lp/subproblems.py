@@ -6,6 +6,7 @@ scenarios. One for each node gives the stage problems of dynamic programming.
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,10 +16,11 @@ from ..runtime.errors import Infeasible
 from .batch import Batch, Branches
 from .compiled import Compiled
 from .feasibility import solve_or_move
-from .program import Halted, Solution
+from .program import ROUNDING, Halted, Solution
 from .utility_terms import UtilityTerms, certainty_equivalents
 
-_ROUNDS, _INTEGER_ROUNDS = 60, 6
+_ROUNDS, _INTEGER_ROUNDS = 60, 3
+_FLAT = 100.0  # a fall in marginal utility
 NONE = np.zeros(0)
 
 
@@ -72,6 +74,13 @@ class Solved(NamedTuple):
     solution: Solution
 
 
+class _Round(NamedTuple):
+    solution: Solution
+    value: np.ndarray  # as in `Solved`
+    reference: np.ndarray
+    final: bool  # whether it is exact enough, or time is up
+
+
 class Subproblems:
     """Solved in rounds. Each moves the tangents to the last solution and adds the cuts that it rose above."""
 
@@ -105,30 +114,55 @@ class Subproblems:
         guess = self._guess(incoming)
         terms.jump_to(terms.arguments(guess, future.look_up(guess, solved=False)), tolerance)
 
-        found: tuple[Solution, np.ndarray, np.ndarray] | None = None
-        for attempt in range(_INTEGER_ROUNDS if self._model.integer else _ROUNDS):
-            reference = self._shape(tolerance)
-            try:
-                solution = self._solve_within_rules(incoming, feasibility_cuts, tolerance)
-            except Halted:
-                if found is None:
-                    raise
-                break
-            arguments = terms.arguments(solution.x, future.look_up(solution.x, solved=True))
-            utility, (direct, excess) = terms.in_lp(solution.x), future.direct_value(solution.x)
-            found = solution, utility + direct + self._other_value(solution, reference), reference
-            unsettled = utility - terms.exact(arguments) + excess > 1.5 * tolerance * self._stake(reference)
-            if not unsettled.any() or (self.program.halt and self.program.halt(True)):
-                break
-            terms.follow(arguments, unsettled, 0.5 if attempt > 1 and attempt % 2 == 0 else 1.0)  # full steps can cycle
-
-        assert found is not None
-        (solution, value, reference), x = found, found[0].x
+        if self.program.is_integer:
+            solution, value, reference = self._integer_rounds(incoming, feasibility_cuts, tolerance)[:3]
+        else:
+            solution, value, reference = self._rounds(_ROUNDS, incoming, feasibility_cuts, tolerance)[:3]
+        x = solution.x
         self._last_x = x[: batch.width].copy()
         slopes = solution.reduced_costs[batch.incoming]
         return Solved(
             batch.decisions(x), x[batch.after], value, reference, x[batch.incoming], slopes, feasibility_cuts, solution
         )
+
+    def _rounds(self, most: int, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> _Round:
+        """Returns the last."""
+        terms, future, last = self.terms, self._future, None
+        for attempt in range(most):
+            reference = self._shape(tolerance)
+            try:
+                solution = self._solve_within_rules(incoming, feasibility_cuts, tolerance)
+            except Halted:
+                if last is None:
+                    raise
+                break
+            arguments = terms.arguments(solution.x, future.look_up(solution.x, solved=True))
+            utility, (direct, excess) = terms.in_lp(solution.x), future.direct_value(solution.x)
+            unsettled = utility - terms.exact(arguments) + excess > 1.5 * tolerance * self._stake(reference)
+            if self.reference is None:  # far above the reference utility is flat, and any error would look small
+                reached = self._own_references(np.maximum(arguments, terms.centre))
+                unsettled |= self._model.curve.marginal(reference, reached) > _FLAT
+            final = not unsettled.any() or bool(self.program.halt and self.program.halt(True))
+            last = _Round(solution, utility + direct + self._other_value(solution, reference), reference, final)
+            if final:
+                break
+            share = 0.5 if attempt > 1 and attempt % 2 == 0 else 1.0  # full steps can cycle
+            terms.follow(arguments, unsettled, share)
+        assert last is not None
+        return last
+
+    def _integer_rounds(self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> _Round:
+        """Between integer programs, quick LPs move the tangents to the optimum for the integers last chosen."""
+        last = polished = self._rounds(1, incoming, feasibility_cuts, tolerance)
+        with contextlib.suppress(Halted):
+            for attempt in range(1, _INTEGER_ROUNDS + 1):
+                if last.final:
+                    break
+                with contextlib.suppress(Infeasible), self.program.integers_fixed(last.solution.x):
+                    polished = self._rounds(_ROUNDS, incoming, feasibility_cuts.copy(), tolerance)
+                if attempt < _INTEGER_ROUNDS:
+                    last = polished = self._rounds(1, incoming, feasibility_cuts, tolerance)
+        return last._replace(solution=last.solution._replace(x=polished.solution.x))
 
     def value_after(self, today: np.ndarray, tolerance: float) -> Solved | None:
         """Solve from today's holdings with the state after today's trades given. None if that breaks a rule."""
@@ -160,7 +194,11 @@ class Subproblems:
 
     def _shape(self, tolerance: float) -> np.ndarray:
         """Write the objective for the next round. Returns the reference wealth of each subproblem."""
-        reference = self._own_references() if self.reference is None else np.full(self.batch.count, self.reference)
+        reference = (
+            self._own_references(self.terms.centre)
+            if self.reference is None
+            else np.full(self.batch.count, self.reference)
+        )
         self.terms.shape(reference, tolerance)
         self._future.update(reference, tolerance)
         if self._model.has_rewards:
@@ -169,14 +207,14 @@ class Subproblems:
             self.program.set_costs(np.arange(self.batch.width), costs)
         return reference
 
-    def _own_references(self) -> np.ndarray:
+    def _own_references(self, arguments: np.ndarray) -> np.ndarray:
         """Near each subproblem's certainty equivalent, which keeps slopes near 1 at any wealth and risk aversion."""
         model, batch, terms, typical = self._model, self.batch, self.terms, self._future.typical_wealth()
         direct = batch.frontier[: len(typical)]
         weight = batch.branches.probability[direct] * model.objective.remaining[batch.date[direct]]
         references = certainty_equivalents(
             model.curve,
-            np.minimum(np.concatenate([terms.centre, typical]), model.richest_reference),
+            np.minimum(np.concatenate([arguments, typical]), model.richest_reference),
             np.concatenate([terms.weight, weight]),
             np.concatenate([terms.subproblem, batch.branches.subproblem[direct]]),
         )
@@ -191,7 +229,8 @@ class Subproblems:
         """(subproblems,) rewards, less prices, plus what the solver has left open."""
         batch, x = self.batch, solution.x
         value = solution.unproved / batch.count - batch.total(batch.subproblem, (self._prices * x[batch.after]).sum(1))
-        value += solution.slack_price * batch.total(batch.subproblem, np.abs(x[batch.after]).sum(axis=1))
+        sizes = np.abs(x[batch.after]).sum(axis=1)
+        value += batch.total(batch.subproblem, (solution.slack_price + ROUNDING * batch.probability) * sizes)
         if self._model.has_rewards:
             value += self._model.objective.scaled_reward(batch.expected_rewards(x), reference)
         return value

@@ -13,7 +13,7 @@ from .segments import Segments, selection
 STEEPEST = 1e6  # steeper tangents would swamp an LP, and flatter ones still bound the utility
 # Of one tangent's offset to the next. Above 3, a solution can overshoot by more than it was off.
 _SPACING = 2.5
-_INTEGER_SPACING = 1.5  # integer solutions jump, so tangents must be close everywhere
+_INTEGER_SPACING, _INTEGER_REACH = 1.5, 4.0  # integer solutions jump, so tangents must be close everywhere
 
 
 def certainty_equivalents(curve: Curve, wealth: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -42,7 +42,8 @@ class UtilityTerms:
         self.centre = np.ones(len(self.weight))
         self._reference = np.ones(len(self.weight))
 
-        nearest, farthest = self._curve.step_range(np.ones(1), model.precision / (2 * model.periods))
+        self._reach = _INTEGER_REACH if model.integer else 1.0
+        nearest, farthest = self._curve.step_range(np.ones(1), model.precision / (2 * model.periods), self._reach)
         spacing = _INTEGER_SPACING if model.integer else _SPACING
         self._each_side = 1 + min(round(math.log(farthest[0] / nearest[0], spacing)), 20)
         pieces = self._curve.pieces(np.ones(1), np.ones(1), self._steps(np.ones(1), model.precision)).slopes.shape[1]
@@ -52,7 +53,7 @@ class UtilityTerms:
 
     def _steps(self, centre: np.ndarray, tolerance: float) -> np.ndarray:
         """(centres, tangents), spaced geometrically on each side."""
-        nearest, farthest = (steps[:, None] for steps in self._curve.step_range(centre, tolerance))
+        nearest, farthest = (steps[:, None] for steps in self._curve.step_range(centre, tolerance, self._reach))
         outward = nearest * (farthest / nearest) ** np.linspace(0, 1, self._each_side)
         return np.hstack([-outward[:, ::-1], np.zeros_like(nearest), outward])
 

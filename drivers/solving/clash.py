@@ -11,6 +11,7 @@ from ...scenarios import Lattice, Tree
 from ..lp.batch import Batch, Branches
 from ..lp.compiled import Compiled
 from ..lp.segments import selection
+from ..runtime.errors import SolverError
 
 _MOST_NODES = 5000
 Rule = tuple[int, int]  # a period, and a row of its stage
@@ -76,7 +77,10 @@ class _RulesAlone:
             batch.program.add_rows(wealth, model.curve.floor - model.dynamics.wealth(flow), np.inf)
 
     def can_hold(self) -> bool:
-        return self._batch.program.solve() is not None
+        try:
+            return self._batch.program.solve() is not None
+        except SolverError:  # a search ends on the very edge, where HiGHS may not decide
+            return False
 
     def irreducible(self) -> dict[int, list[str]]:
         """Of infeasible rules, by period. The model's own rows always hold, so that only a user's rules are weighed."""

@@ -4,11 +4,15 @@ import dataclasses
 import math
 from bisect import bisect_left
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ...models import CustomUtility, Problem
+from ...scenarios import Lattice
 from ...scenarios.errors import some_of
+from ..adp.cuts import UtilityCuts
+from ..adp.lattice_passes import LatticePasses
 from ..convergence.checkpoint import Checkpoint
 from ..convergence.clock import Clock
 from ..convergence.run import Run, Stop
@@ -45,11 +49,17 @@ def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
     flows, period = model.data.flows, model.problem.period
     deposits, withdrawals = np.maximum(flows, 0), np.maximum(-flows, 0)
 
-    def fails_by(date: int) -> bool:
-        return not _is_feasible(model, deposits - withdrawals * (np.arange(len(flows)) < date))
+    # On a lattice each full test takes seconds. So search with the quick one, if that sees the trouble too.
+    quick = isinstance(model.problem.scenarios, Lattice) and not _is_within_edge(model, flows)
+    can_pay = partial(_is_within_edge if quick else _is_feasible, model)
 
-    first = min(1 + bisect_left(range(1, len(flows) + 1), True, key=fails_by), len(flows))
-    share = _largest(lambda share: _is_feasible(model, deposits - share * withdrawals))
+    def fails_by(date: int) -> bool:
+        return not can_pay(deposits - withdrawals * (np.arange(len(flows)) < date))
+
+    first = 1 + bisect_left(range(1, len(flows)), True, key=fails_by)
+    share = _largest(lambda share: can_pay(deposits - share * withdrawals), 1.0)
+    if quick and not _is_feasible(model, deposits - share * withdrawals):
+        share = _largest(lambda share: _is_feasible(model, deposits - share * withdrawals), share)
     rules = sorted({name for names in (clash.rules if clash else {}).values() for name in names})
     level = np.ptp(withdrawals[withdrawals > 0]) == 0
     asked, each = (withdrawals.max(), f"a {period}") if level else (withdrawals.sum(), "in all")
@@ -62,9 +72,9 @@ def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
     )
 
 
-def _largest(holds: Callable[[float], bool]) -> float:
-    """The largest share from 0 to 1 at which something holds, to four digits and rounded down."""
-    low, high = 0.0, 1.0
+def _largest(holds: Callable[[float], bool], high: float) -> float:
+    """The largest share from 0 to `high` at which something holds, to four digits and rounded down."""
+    low = 0.0
     while high - low > 5e-5 * max(low, 0.01):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
@@ -87,10 +97,7 @@ def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
     model = _with_flows(model, flows)
     if is_small_tree(model):
         return rules_can_hold(model)
-    options = Options(method="adp", max_iterations=1, gap_bp=100, paths=32)
-    method = Method(model.problem, options, model)
-    rule = method.stopping_rule()
-    run = Run(model, Communicator(), Clock(options, Interruption(), lambda line: None), rule, Checkpoint(), rule.bounds)
+    method, run = _rough_run(model)
     try:
         method.run(run)
     except Infeasible:
@@ -98,3 +105,20 @@ def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
     except Stop:
         pass
     return run.bounds.incumbent is not None
+
+
+def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
+    """On a lattice: False proves that it is infeasible, and True makes it likely that it is not."""
+    model = _with_flows(model, flows)
+    try:
+        LatticePasses(_rough_run(model)[1], UtilityCuts(model, [None] * model.periods), paths=0, seed=0).check_edge()
+    except Infeasible:
+        return False
+    return True
+
+
+def _rough_run(model: Compiled) -> tuple[Method, Run]:
+    options = Options(method="adp", max_iterations=1, gap_bp=100, paths=32)
+    method = Method(model.problem, options, model)
+    rule, clock = method.stopping_rule(), Clock(options, Interruption(), lambda line: None)
+    return method, Run(model, Communicator(), clock, rule, Checkpoint(), rule.bounds)

@@ -36,9 +36,12 @@ class Method:
         self.options, self.learns = options, options.method in ("ph-adp", "adp")
         self._separable = self.learns and options.value_function == "separable"
         # So many dates are solved directly or hedged. Value functions stand for the rest.
-        self._head = min({"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, problem.periods), problem.periods)
+        self._head = min(
+            {"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, problem.periods), problem.periods
+        )
         self._follows_paper = options.method == "ph-adp" and self._separable and self._head == problem.periods
-        self.model = model or compile_problem(self._on_scenarios_it_can_take(problem), options.gap_bp / 1e4)
+        precision = min(options.gap_bp, 1) / 1e4  # today's trades must be that right at any gap
+        self.model = model or compile_problem(self._on_scenarios_it_can_take(problem), precision)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
         self.iterates: list[np.ndarray] = []  # wealth by node, at each iteration of the paper's algorithm
