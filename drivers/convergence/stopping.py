@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from ..lp.plan import Plan
-from .bounds import Bounds, Proof
+from .bounds import Bounds, Incumbent, Proof
 
 _FINEST = 1 / 64  # tolerances are tightened this far before a stalled run gives up
 _COARSEST = 1e-4  # of a stage near the end of a run: past it, cuts have slopes too rough to choose today's trades by
@@ -79,6 +79,7 @@ class GapRule(StoppingRule):
             return False
         if not incumbent.confirmed:
             confirm()
+            self._estimates += [bounds.incumbent.lowest] * 2 if bounds.incumbent else []  # it rests on many more paths
         return bounds.incumbent is not None and bounds.incumbent.confirmed and bounds.gap <= self.target
 
     def _within_reach(self) -> bool:
@@ -87,20 +88,27 @@ class GapRule(StoppingRule):
         assert incumbent is not None
         if incumbent.confirmed:
             return self.bounds.gap <= self.target
-        likely = (incumbent.value + incumbent.lowest) / 2
-        if self.bounds.bound - likely > self.target * abs(likely) / 2:  # too close to go by one estimate
-            likely = statistics.median([*self._estimates[-2:], likely])
-        return math.isfinite(likely) and self.bounds.bound - likely <= 0.95 * self.target * abs(likely)
+        if not math.isfinite(incumbent.lowest):
+            return False
+        likely = _likely_limit(incumbent)
+        if self.bounds.bound - incumbent.lowest > self.target * abs(likely) / 2:  # too close to go by one estimate
+            likely = statistics.median([*self._estimates[-4:], likely])
+        return self.bounds.bound - likely <= 0.98 * self.target * abs(likely)
 
     def end_round(self, patience: int) -> str | None:
         if (incumbent := self.bounds.incumbent) is not None:
-            self._estimates.append((incumbent.value + incumbent.lowest) / 2)
+            self._estimates.append(_likely_limit(incumbent))
         distance = max(self.bounds.gap / self.target, self._regret if self.bounds.gap <= self.target else 0)
         if self._stalled(distance, 0.03 * distance, patience):
             if self._fineness <= _FINEST:
                 return "limit"
             self._fineness /= 4
         return None
+
+
+def _likely_limit(incumbent: Incumbent) -> float:
+    """The 95% lower limit that confirming would give, with its many more paths."""
+    return incumbent.lowest if incumbent.confirmed else incumbent.value - (incumbent.value - incumbent.lowest) / 4
 
 
 class PlateauRule(StoppingRule):
