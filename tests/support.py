@@ -61,6 +61,11 @@ def small_problem(shape, assets=("AAPL", "KO", "UNH", "XOM"), seed=0, **changes)
     return Problem(scenarios=scenarios, **given | changes)
 
 
+def every_path(lattice):
+    taken = np.indices([len(returns) for returns in lattice.returns]).reshape(lattice.periods, -1)
+    return np.stack([returns[k] for returns, k in zip(lattice.returns, taken, strict=True)], axis=1)
+
+
 def random_tree(random, assets, periods, drift=0.02, spread=0.12):
     """With uneven branching and unequal probabilities."""
     parent, probability, level = [-1], [1.0], [0]

@@ -10,12 +10,7 @@ from hedgetree.drivers import Infeasible, Options, Policy, read_problem, solve
 from hedgetree.models import U2, CustomUtility, ExponentialUtility, Limits, MeanCVaR, PiecewiseUtility
 from hedgetree.scenarios import InputError
 from reference import optimum
-from support import METHODS, hedgetree, small_problem, summary, write_problem
-
-
-def every_path(lattice):
-    taken = np.indices([len(returns) for returns in lattice.returns]).reshape(lattice.periods, -1)
-    return np.stack([returns[k] for returns, k in zip(lattice.returns, taken, strict=True)], axis=1)
+from support import METHODS, every_path, hedgetree, small_problem, summary, write_problem
 
 
 def true_value(problem, policy):

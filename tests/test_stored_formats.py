@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from hedgetree.drivers import Policy, read_problem, solve
 from hedgetree.scenarios import InputError
-from support import ROOT, summary
+from support import ROOT, every_path, summary
 
 FORMATS = sorted((ROOT / "tests" / "formats").iterdir())
 
 
-@pytest.mark.parametrize("name", ["tree", "lattice"])
+@pytest.mark.parametrize("name", ["tree", "lattice", "plain"])
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_problems_and_checkpoints(folder, name, tmp_path):
     stored, checkpoint = summary(folder / name), shutil.copy(folder / name / "checkpoint.npz", tmp_path)
@@ -23,12 +23,18 @@ def test_problems_and_checkpoints(folder, name, tmp_path):
     assert stored.keys() <= summary(tmp_path).keys()
 
 
+@pytest.mark.parametrize("name", ["lattice", "plain"])
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
-def test_policies(folder):
-    policy, stored = Policy.load(folder / "lattice" / "policy.npz"), summary(folder / "lattice")
+def test_policies(folder, name):
+    policy, stored = Policy.load(folder / name / "policy.npz"), summary(folder / name)
     after = policy.trades(0, {}, cash=1000) + np.array([0, 0, 1000])
     pd.testing.assert_series_equal(after, pd.Series(stored["first_stage"]), atol=1e-6)
     assert policy.simulate(3).shape == (3, 4)
+
+    problem = read_problem(folder / f"{name}.toml")[0]
+    wealth = policy.simulate(every_path(problem.scenarios)).to_numpy()[:, 1:] / problem.wealth
+    chances = np.prod(np.meshgrid(*problem.scenarios.probabilities, indexing="ij"), axis=0).ravel()
+    assert (chances @ wealth**-2).mean() ** -0.5 == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):

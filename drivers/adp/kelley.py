@@ -43,20 +43,12 @@ class Kelley:
     """Finishes a search. Methods take `which` as its methods do."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self._function, self._curve, self._after = (
-            search,
-            search.function,
-            search.curve,
-            search.stage.after,
-        )
-        self._tried, self._at_tried = (
-            search.states.copy(),
-            search.not_trading,
-        )  # the state after trading that was last valued
-        self._proposed = np.full(search.states.shape, np.inf)  # by the last LP
-        self._repeats = np.zeros(
-            len(search.states), int
-        )  # of that proposal, which show that the LP can resolve no more
+        self._search, self._function = search, search.function
+        self._curve, self._after = search.curve, search.stage.after
+        # By problem: the state after trading that was last valued, and the one that the LP last proposed.
+        self._tried, self._at_tried = search.states.copy(), search.not_trading
+        self._proposed = np.full(search.states.shape, np.inf)
+        self._repeats = np.zeros(len(search.states), int)  # of that proposal: the LP can then resolve no more
         self._in_lp = np.zeros(0, int)  # the problems that the LP holds; none if it must be built anew
         self._rows_in_lp = 0  # entries of the search's list
         self._rounding = 0.0  # by which the latest LP may err

@@ -89,10 +89,8 @@ class Policy:
         after, unknown = np.empty(states.shape), np.ones(len(states), bool)
         if period < len(self._known):
             distance, nearest = KDTree(self._known[period].before).query(states, p=np.inf)
-            after, unknown = (
-                self._known[period].after[nearest],
-                distance > 1e-10 * np.abs(states).max(axis=1, initial=1),
-            )
+            after = self._known[period].after[nearest]
+            unknown = distance > 1e-10 * np.abs(states).max(axis=1, initial=1)
         if unknown.any():
             after[unknown] = self._solve(period, states[unknown])
         return after

@@ -44,22 +44,26 @@ class Search:
         self.best = np.full(len(states), -np.inf)  # the value of the best decision, reward included
         self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.not_trading, which)
         self._allowance = np.zeros(len(states))
+        self.anchor = np.ones(len(states))
+        self._first = np.zeros(self.not_trading.plane.shape)  # each problem's first tangent at its anchor
+        self._start_by_not_trading(which)
 
-        # Not trading is often best, and then its tangent alone proves it.
+    def _start_by_not_trading(self, which: np.ndarray) -> None:
+        """That is often best, and then its tangent alone proves it."""
         first = take(self.not_trading, which)
         blocked = first.shortfall > 0
         self._add(which[blocked], first.feasibility_cut[blocked], on_future=False)
-        steep = poor = blocked | self._is_by_the_floor(first)
+        unusable = poor = blocked | self._is_by_the_floor(first)
         for share in 0.5 * 4.0 ** np.arange(12):
             if not poor.any():
                 break
-            put(first, poor, future.at(self.with_more_cash(states[poor], share)))
+            put(first, poor, self.future.at(self.with_more_cash(self.states[poor], share)))
             poor = poor & self._is_by_the_floor(first)
-        self.anchor, self._first = np.ones(len(states)), np.zeros(first.plane.shape)
         self._start_from(which, first.tangents)
-        columns = self.stage.not_trading(states)
-        allowed = self.stage.violations(columns).max(axis=1) <= 1e-12
-        allowed &= ~steep & (np.abs(columns[:, self.stage.after] - states).max(axis=1) <= 1e-12)
+
+        columns = self.stage.not_trading(self.states)
+        unchanged = np.abs(columns[:, self.stage.after] - self.states).max(axis=1) <= 1e-12
+        allowed = ~unusable & unchanged & (self.stage.violations(columns).max(axis=1) <= 1e-12)
         self.consider(which[allowed], columns[allowed], take(first, allowed), blocked[allowed])
 
     def consider(self, which: np.ndarray, columns: np.ndarray, future: Evaluation, blocked: np.ndarray) -> np.ndarray:

@@ -44,14 +44,14 @@ class StageSolver:
     def _solve(self, states: np.ndarray, tolerance: float) -> Decisions:
         """One ill-conditioned problem can make HiGHS fail on all. It is found by halving, and then started afresh."""
         try:
-            return self._run_kelley(states, tolerance)
+            return self._search(states, tolerance)
         except (SolverError, Unbounded):
             self._tangents = take(self._tangents, np.zeros(0, int))
             if len(states) == 1:
-                return self._run_kelley(states, 10 * tolerance)
+                return self._search(states, 10 * tolerance)
             return join([self._solve(half, tolerance) for half in np.array_split(states, 2)])
 
-    def _run_kelley(self, states: np.ndarray, tolerance: float) -> Decisions:
+    def _search(self, states: np.ndarray, tolerance: float) -> Decisions:
         search = Search(self._function, self.future, states, tolerance, self._tangents)
         kelley = Kelley(search)
         if self._function.is_smooth and not search.stage.integer.any():

@@ -32,7 +32,7 @@ class Coordinator:
         self._relaxation: Relaxation
         if self.bundles.periods == 1 < self.run.model.periods:
             self._relaxation = self._passes.head_problem()
-            self._relaxed = self._relaxation.prove()
+            self._relaxation.prove()
         else:
             self._relaxation = Lagrangian(self.run, self.bundles, self._passes.function, lambda: self.tuner.terms)
         return CompiledScenarios(self.run, self.bundles, self._passes.function)
@@ -61,10 +61,10 @@ class Coordinator:
         if self._should_wait(plan):
             return
         self._passes.improve(plan)
-        self._relaxed = self._relaxation.prove()
-        if self._fixes_integers and self._relaxed is not None:
+        relaxed = self._relaxation.prove()
+        if self._fixes_integers and relaxed is not None:
             assert isinstance(self._scenarios, CompiledScenarios)
-            self._scenarios.fix_integers(self._relaxed)
+            self._scenarios.fix_integers(relaxed)
         self._passes.stop_if_converged(self._relaxation)
         run.end_round(patience=12 if run.model.integer else 30)
         self.tuner.rescale()

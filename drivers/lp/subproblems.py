@@ -194,11 +194,10 @@ class Subproblems:
 
     def _shape(self, tolerance: float) -> np.ndarray:
         """Write the objective for the next round. Returns the reference wealth of each subproblem."""
-        reference = (
-            self._own_references(self.terms.centre)
-            if self.reference is None
-            else np.full(self.batch.count, self.reference)
-        )
+        if self.reference is None:
+            reference = self._own_references(self.terms.centre)
+        else:
+            reference = np.full(self.batch.count, self.reference)
         self.terms.shape(reference, tolerance)
         self._future.update(reference, tolerance)
         if self._model.has_rewards:
