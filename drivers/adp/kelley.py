@@ -14,7 +14,7 @@ from .cut_table import Cuts, height
 from .cuts import RESCALE
 from .expected_value import Evaluation
 from .records import join, put, take
-from .search import TOO_STEEP, Search
+from .search import TOO_STEEP, WALL, Search
 from .stage_lp import Optima
 from .value_function import plane_through
 
@@ -178,7 +178,12 @@ class Kelley:
         shares = 0.5 ** np.arange(1, 36)
         richer = search.future.at(np.vstack([search.with_more_cash(after, share) for share in shares])).tangents
         planes = self._function.converted(richer, np.tile(anchor, len(shares)))
-        enough = height(planes.reshape(len(shares), len(which), -1), after) <= needed  # (shares, problems)
+        planes = planes.reshape(len(shares), len(which), -1)
+        heights = height(planes, after)  # (shares, problems)
+        # Log utility falls so slowly that only a tangent beyond any LP's reach may be that low. Then half will do.
+        lowest_usable = np.where(np.abs(planes[..., :-1]).max(axis=2) < WALL / 100, heights, np.inf).min(axis=0)
+        halfway = np.where(lowest_usable < promised - 100 * self._rounding, (promised + lowest_usable) / 2, -np.inf)
+        enough = heights <= np.where(lowest_usable <= needed, needed, np.maximum(needed, halfway))
         found, gentle = enough.any(axis=0), take(self._at_tried.tangents, which)
         put(gentle, found, take(richer, (enough.argmax(axis=0) * len(which) + np.arange(len(which)))[found]))
 

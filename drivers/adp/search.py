@@ -16,7 +16,7 @@ from .records import join, put, take
 from .stage_lp import StageLP
 
 TOO_STEEP = 1e3  # for a tangent in an LP
-_WALL = 1e7  # a steeper one would make an LP look infeasible
+WALL = 1e7  # a steeper one would make an LP look infeasible
 _SHARED = 300  # the latest tangents
 
 
@@ -89,8 +89,8 @@ class Search:
     def add_tangents(self, which: np.ndarray, tangents: Cuts, share: bool = False) -> None:
         """With `share`, other problems may draw on them too."""
         planes = self.function.converted(tangents, self.anchor[which])
-        if (steepness := np.abs(planes[:, :-1]).max(axis=1, keepdims=True, initial=1)).max(initial=0) > _WALL:
-            weight = np.minimum(_WALL / steepness, 1)  # any mean of two planes above the value is above it too
+        if (steepness := np.abs(planes[:, :-1]).max(axis=1, keepdims=True, initial=1)).max(initial=0) > WALL:
+            weight = np.minimum(WALL / steepness, 1)  # any mean of two planes above the value is above it too
             planes = weight * planes + (1 - weight) * self._first[which]
         self._add(which, planes, on_future=True)
         if share:
@@ -123,7 +123,7 @@ class Search:
         return richer
 
     def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:
-        steep = (future.steepness > TOO_STEEP) | (np.abs(future.plane[:, :-1]).max(axis=1) > _WALL / 100)
+        steep = (future.steepness > TOO_STEEP) | (np.abs(future.plane[:, :-1]).max(axis=1) > WALL / 100)
         return steep | (future.point < self.curve.floor + CLEARANCE)
 
     def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:
