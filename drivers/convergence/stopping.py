@@ -52,7 +52,7 @@ class GapRule(StoppingRule):
 
     def __init__(self, bounds: Bounds, gap_bp: float) -> None:
         super().__init__(bounds, gap_bp)
-        self._fineness = 1.0
+        self._fineness, self._value_to_beat = 1.0, -math.inf
         self._regret = 0.0  # as last measured, in multiples of its tolerance
         self._estimates: list[float] = []  # of the lower limit that confirming would give, by round
 
@@ -80,7 +80,10 @@ class GapRule(StoppingRule):
         if not incumbent.confirmed:
             confirm()
             self._estimates += [bounds.incumbent.lowest] * 2 if bounds.incumbent else []  # it rests on many more paths
-        return bounds.incumbent is not None and bounds.incumbent.confirmed and bounds.gap <= self.target
+        if bounds.incumbent is None or not bounds.incumbent.confirmed:
+            return False
+        # A lower limit above the bound is one of the 5% that fail, so it shows nothing. A resumed run can see that.
+        return bounds.gap <= self.target and (bounds.gap >= 0 or not bounds.incumbent.error)
 
     def _within_reach(self) -> bool:
         """An estimate is confirmed only when success is likely: trying until luck strikes would spoil its limit."""
@@ -98,6 +101,8 @@ class GapRule(StoppingRule):
     def end_round(self, patience: int) -> str | None:
         if (incumbent := self.bounds.incumbent) is not None:
             self._estimates.append(_likely_limit(incumbent))
+            if math.isinf(self.bounds.bound) and incumbent.value > self._value_to_beat:  # progress that no gap shows
+                self._value_to_beat, self._rounds_since_mark = incumbent.value + 0.01 * abs(incumbent.value), 0
         distance = max(self.bounds.gap / self.target, self._regret if self.bounds.gap <= self.target else 0)
         if self._stalled(distance, 0.03 * distance, patience):
             if self._fineness <= _FINEST:

@@ -23,7 +23,8 @@ def verify(model: Compiled, bounds: Bounds, passes: Passes) -> None:
         exact = certainty_equivalent(model, incumbent.plan)
         if not abs(exact - incumbent.value) <= allowance:
             _refuse(f"its certainty equivalent is {exact:.9g} by the exact utility, and not {incumbent.value:.9g}")
-    if not incumbent.lowest <= bounds.bound + allowance or not math.isfinite(incumbent.value):
+    surely = min(incumbent.lowest, incumbent.value - 4 * incumbent.error)  # an estimate has sampling error
+    if not surely <= bounds.bound + allowance or not math.isfinite(incumbent.value):
         _refuse(f"its certainty equivalent, {incumbent.value:.9g}, is above the bound of {bounds.bound:.9g}")
     if incumbent.value > model.richest_reference and not model.has_rewards:
         _refuse(f"the utility's derivative vanishes past {model.richest_reference:.3g} times initial wealth")
