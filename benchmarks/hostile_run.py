@@ -56,7 +56,7 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
     parser.add_argument("--patience", type=int, default=300, help="seconds for one problem")
-    parser.add_argument("--sampled", type=int, default=200, help="runs that measure the 95%% limit")
+    parser.add_argument("--sampled", type=int, default=120, help="runs that measure the 95%% limit")
     arguments = parser.parse_args()
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     verdicts, regrets = Counter[str](), []

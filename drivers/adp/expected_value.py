@@ -10,6 +10,7 @@ from .cuts import CutFunction
 from .records import join
 from .value_function import plane_through
 
+_MARGIN = 5e-8  # above the utility's floor, where an LP's rounding could otherwise leave no utility at all
 _OUTCOMES_AT_ONCE = 2000  # more would not fit the processor's cache
 
 
@@ -105,15 +106,15 @@ class ExpectedValue:
         count, (outcomes, width) = len(after), self._growth.shape
         each, shortfall = np.arange(count), np.zeros(count)
         planes, outcome = np.zeros((count, width + 1)), np.zeros(count, int)  # in the state after that outcome
-        if points.min() < self._curve.floor:
+        if points.min() < (least := self._curve.floor + _MARGIN):
             term, outcome = np.divmod(points.argmin(axis=1), outcomes)
             planes[:, :-1] = self._worth
             if cuts is not None:
                 planes = np.where((term >= self._wealth_counts)[:, None], cuts.planes[each, outcome], planes)
-            planes[:, -1] -= self._curve.floor
+            planes[:, -1] -= least
             scale = np.maximum(np.abs(planes[:, :-1]).max(axis=1), 1)
             planes /= scale[:, None]
-            shortfall = np.maximum(self._curve.floor - points.min(axis=1), 0) / scale
+            shortfall = np.maximum(least - points.min(axis=1), 0) / scale
         if self._feasibility is not None and self._feasibility.size:
             flat = (after[:, None] * self._growth + self._flow).reshape(-1, width)
             nearest = self._feasibility.lowest(ANY_ROW, flat).planes

@@ -12,6 +12,7 @@ from ..lp.segments import Segments, selection, squared
 
 TANGENTS = 6  # on each side of the consensus
 _SPACING = 2.5  # with wider steps the iterates can cycle
+_STEEPEST = 1e9  # with larger costs, HiGHS may call a feasible LP infeasible
 
 
 class PHTerms(NamedTuple):
@@ -38,7 +39,8 @@ class PHTerms(NamedTuple):
         edges, slopes = squared(consensus, np.hstack([-outward[:, ::-1], 0 * finest, outward]))
         slopes *= rho
         steepest = np.maximum.reduce([slopes[:, :1], rho * farthest, 2 * np.abs(price) * (rho > 0)])
-        return Pieces(edges, np.hstack([steepest, slopes[:, 1:-1], -steepest]) - price)
+        slopes = np.hstack([steepest, slopes[:, 1:-1], -steepest]) - price
+        return Pieces(edges, np.clip(slopes, -_STEEPEST, _STEEPEST))
 
     def of(self, where: tuple[np.ndarray, np.ndarray] | int) -> PHTerms:
         """Just those of some scenarios and periods."""

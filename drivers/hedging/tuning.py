@@ -82,6 +82,7 @@ class Tuner:
         if old is not None and self.has_consensus:  # half-way, since single iterations are erratic
             reference = (old.reference + new.reference) / 2
             marginals = [scale.marginal * curve.marginal(scale.reference, reference) for scale in (old, new)]
+            marginals[0] = np.minimum(marginals[0], 1e4 * marginals[1])  # the old may be that of the utility's floor
             new = Scale(reference, np.sqrt(old.money * new.money), np.sqrt(marginals[0] * marginals[1]))
         if not self.has_consensus:
             terms = terms._replace(reference=new.reference)
