@@ -18,7 +18,7 @@ from .search import TOO_STEEP, WALL, Search
 from .stage_lp import Optima
 from .value_function import plane_through
 
-_ROUNDS = 1000
+_ROUNDS, _MOST_MOVES = 1000, 20
 _SHARED_A_ROUND = 3
 _OVERSHOOT = 1.2  # of the best step, since a tangent from beyond it cuts more off
 
@@ -49,6 +49,7 @@ class Kelley:
         self._tried, self._at_tried = search.states.copy(), search.not_trading
         self._proposed = np.full(search.states.shape, np.inf)
         self._repeats = np.zeros(len(search.states), int)  # of that proposal: the LP can then resolve no more
+        self._moves = np.zeros(len(search.states), int)  # of the anchor, each of which drops the tangents so far
         self._in_lp = np.zeros(0, int)  # the problems that the LP holds; none if it must be built anew
         self._rows_in_lp = 0  # entries of the search's list
         self._rounding = 0.0  # by which the latest LP may err
@@ -105,7 +106,8 @@ class Kelley:
         too_rich = better & (ratio < 1 / RESCALE)  # so far above the anchor, the LP cannot tell decisions apart
         settled = ~too_rich & search.is_near(which, upper - self._rounding)
         unsettled, steep = ~(blocked | too_rich | settled), ratio * future.steepness >= TOO_STEEP
-        settled |= unsettled & (repeats >= np.where(steep, 40, 3))
+        circling = (self._moves[which] > _MOST_MOVES) & np.isfinite(search.best[which])
+        settled |= unsettled & (circling | (repeats >= np.where(steep, 40, 3)))
         plain, steep = unsettled & ~settled & ~steep, unsettled & ~settled & steep
 
         if (wanting := ~settled & ~too_rich).any():
@@ -199,4 +201,5 @@ class Kelley:
 
     def _move_anchors(self, which: np.ndarray, tangents: Cuts) -> None:
         self._search.move_anchors(which, tangents)
+        self._moves[which] += 1
         self._in_lp, self._repeats[which] = np.zeros(0, int), 0

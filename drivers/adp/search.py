@@ -45,7 +45,7 @@ class Search:
         self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.not_trading, which)
         self._allowance = np.zeros(len(states))
         self.anchor = np.ones(len(states))
-        self._first = np.zeros(self.not_trading.plane.shape)  # each problem's first tangent at its anchor
+        self._gentle = np.zeros(self.not_trading.plane.shape)  # each problem's latest tangent that is not steep
         self._start_by_not_trading(which)
 
     def _start_by_not_trading(self, which: np.ndarray) -> None:
@@ -89,9 +89,12 @@ class Search:
     def add_tangents(self, which: np.ndarray, tangents: Cuts, share: bool = False) -> None:
         """With `share`, other problems may draw on them too."""
         planes = self.function.converted(tangents, self.anchor[which])
-        if (steepness := np.abs(planes[:, :-1]).max(axis=1, keepdims=True, initial=1)).max(initial=0) > WALL:
+        steepness = np.abs(planes[:, :-1]).max(axis=1, keepdims=True, initial=1)
+        if (steepness > WALL).any():
             weight = np.minimum(WALL / steepness, 1)  # any mean of two planes above the value is above it too
-            planes = weight * planes + (1 - weight) * self._first[which]
+            planes = weight * planes + (1 - weight) * self._gentle[which]
+        gentle = steepness[:, 0] < TOO_STEEP
+        self._gentle[which[gentle]] = planes[gentle]
         self._add(which, planes, on_future=True)
         if share:
             self.shared = take(join([self.shared, tangents]), slice(-_SHARED, None))
@@ -128,8 +131,8 @@ class Search:
 
     def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:
         self.anchor[which] = self.function.anchors_for(tangents)
-        self._first[which] = self.function.converted(tangents, self.anchor[which])
-        self._add(which, self._first[which], on_future=True)
+        self._gentle[which] = self.function.converted(tangents, self.anchor[which])
+        self._add(which, self._gentle[which], on_future=True)
 
     def _add(self, which: np.ndarray, planes: np.ndarray, on_future: bool) -> None:
         if len(which):
