@@ -24,6 +24,7 @@ class Coordinator:
         self._interval = 8 if len(run.model.tree.parent) > 5000 else 4  # iterations from one review to the next
         self._waited, self._stuck = 0, 0.0  # reviews; for the second, one that waits counts as half
         self._fixes_integers = False
+        self._relaxed: Plan | None = None  # the decisions of the problem that gives the bound
         self._gap_to_beat, self._patience = np.inf, 10.0
         run.checkpoint.keep(f"hub of {bundles.count} by {bundles.periods}", self.tuner)
         self._scenarios = self._subproblems()
@@ -32,7 +33,7 @@ class Coordinator:
         self._relaxation: Relaxation
         if self.bundles.periods == 1 < self.run.model.periods:
             self._relaxation = self._passes.head_problem()
-            self._relaxation.prove()
+            self._relaxed = self._relaxation.prove()
         else:
             self._relaxation = Lagrangian(self.run, self.bundles, self._passes.function, lambda: self.tuner.terms)
         return CompiledScenarios(self.run, self.bundles, self._passes.function)
@@ -61,14 +62,17 @@ class Coordinator:
         if self._should_wait(plan):
             return
         self._passes.improve(plan)
-        relaxed = self._relaxation.prove()
-        if self._fixes_integers and relaxed is not None:
-            assert isinstance(self._scenarios, CompiledScenarios)
-            self._scenarios.fix_integers(relaxed)
+        self._relaxed = self._relaxation.prove()
+        self._take_integers()
         self._passes.stop_if_converged(self._relaxation)
         run.end_round(patience=12 if run.model.integer else 30)
         self.tuner.rescale()
         self._restart_if_stuck()
+
+    def _take_integers(self) -> None:
+        if self._fixes_integers and self._relaxed is not None:
+            assert isinstance(self._scenarios, CompiledScenarios)
+            self._scenarios.fix_integers(self._relaxed)
 
     def _restart_if_stuck(self) -> None:
         """Each time with more patience, so that a hub that is only slow still gets there."""
@@ -89,9 +93,10 @@ class Coordinator:
             allowed = max(beyond_target / 4, bounds.todays_tolerance / 4)
             waiting = mended is None or self._relaxation.regret(mended) > allowed
         # Scenarios may never agree on whole numbers. They then take those of the problem that gives the bound.
-        self._fixes_integers |= self.run.model.integer and self._waited == _LONGEST_WAIT
+        self._fixes_integers |= self.run.model.integer and self._waited >= _LONGEST_WAIT // 4
         self._waited = (self._waited + 1) * waiting
         if waiting:
+            self._take_integers()
             self._stuck += 0.5
             self.tuner.rescale()
         return waiting
