@@ -74,6 +74,7 @@ def main() -> int:
     print(f"Today's trades lose over 1 bp of today's wealth in {over}, and at most {max(regrets):.1f} bp.")
     if held:
         print(f"The 95% limit held in {sum(held)} of {len(held)} runs.")
+        print("It failed at seeds:", *(seed for seed, holds in enumerate(held) if not holds))
     return int("FAILED" in verdicts)
 
 

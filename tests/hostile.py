@@ -350,7 +350,10 @@ def limit_holds(case):
     taken = np.indices([len(p) for p in lattice.probabilities]).reshape(lattice.periods, -1)
     chance = np.prod([p[k] for p, k in zip(lattice.probabilities, taken, strict=True)], axis=0)
     paths = np.stack([r[k] for r, k in zip(lattice.returns, taken, strict=True)], axis=1)
-    wealth = result.policy.simulate(paths).to_numpy()[:, 1 if problem.of == "wealth" else -1 :] / problem.wealth
+    try:
+        wealth = result.policy.simulate(paths).to_numpy()[:, 1 if problem.of == "wealth" else -1 :] / problem.wealth
+    except Infeasible:  # a policy that cannot go on along some path has no value, so the limit has failed
+        return False
     weights, aversion = chance[:, None] / wealth.shape[1], problem.utility.risk_aversion
     if isinstance(problem.utility, ExponentialUtility):
         true = -logsumexp(-aversion * wealth, b=weights) / aversion
