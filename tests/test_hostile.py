@@ -18,6 +18,11 @@ def test_the_95_percent_limit_is_below_the_policys_true_value():
     assert sum(hostile.limit_holds(hostile.draw_sampled(seed)) for seed in range(3)) >= 2
 
 
+def test_a_debt_is_foreseen_where_utility_has_no_floor():
+    """With exponential utility, only the ban on borrowing stops a retiree from falling short on a rare path."""
+    assert hostile.limit_holds(hostile.draw_sampled(110))
+
+
 def test_a_bound_below_the_value_is_an_error_and_no_result(tmp_path):
     problem, path = small_problem([4, 3]), tmp_path / "checkpoint.npz"
     solve(problem, Options(method="adp"), checkpoint=path)

@@ -98,10 +98,17 @@ class LatticePasses(Passes):
             self._learn_at(date, edge + surplus[:, None] * inward)
 
     def _learn_at_no_money(self, date: int) -> Decisions:
-        """If that is infeasible, the feasibility cut is the edge."""
-        dynamics = self._model.dynamics
+        """If that is infeasible, the feasibility cut is the edge. Otherwise the edge may lie in debt, so look there."""
+        dynamics, earlier = self._model.dynamics, self._model.stages[date - 1]
         money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        return self._learn_at(date, np.where(money, 1e-4 / money.sum(), dynamics.initial)[None])
+        state = np.where(money, 1e-4 / money.sum(), dynamics.initial)
+        decision = self._learn_at(date, state[None])
+        loan = earlier.lower[earlier.after[dynamics.cash]]
+        debt = min(dynamics.flows[date, dynamics.cash], 0) + (min(loan, 0) if np.isfinite(loan) else 0)
+        if decision.feasibility_cut.any() or not debt:
+            return decision
+        state[dynamics.cash] += debt
+        return self._learn_at(date, state[None])
 
     def check_edge(self) -> None:
         """Raises Infeasible if today's holdings lie beyond the edge. It is quick, and may miss other trouble."""
