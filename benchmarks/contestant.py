@@ -16,7 +16,7 @@ from hedgetree.drivers.runtime.ranks import launched_ranks
 def main(solver: str, instance: str, gap_bp: float, cap: float, optimum: float, weekly_returns: str | None) -> None:
     warnings.simplefilter("ignore")
     problem, ranks, excused = instances.make(instance, weekly_returns), launched_ranks(), 0.0
-    for module in {"clarabel": ["cvxpy"], "highs": ["cvxpy"]}.get(solver, ["hedgetree.drivers.hedging.hub"]):
+    for module in {"clarabel": ["cvxpy"], "highs": ["cvxpy"]}.get(solver, ["hedgetree.drivers.ph.hub"]):
         __import__(module)
     ranks.gather(lambda: None)
     signal.alarm(round(cap))  # which ends the process, even inside a solver

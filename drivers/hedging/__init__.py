@@ -1,1 +1,1 @@
-"""Progressive hedging. No other sub-package imports mpi-sppy."""
+"""The module that mpi-sppy's generic_cylinders is given. Users type its path, so it stays here."""

@@ -17,11 +17,11 @@ from ..adp.value_function import ValueFunction
 from ..convergence.bounds import Bounds
 from ..convergence.run import Run
 from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
-from ..hedging.bundles import Bundles
-from ..hedging.coordinator import Coordinator
-from ..hedging.paper_steps import PaperCoordinator
 from ..lp.compiled import Compiled, compile_problem
 from ..lp.plan import no_trades
+from ..ph.bundles import Bundles
+from ..ph.coordinator import Coordinator
+from ..ph.paper_steps import PaperCoordinator
 from ..runtime.options import STEPSIZES, Options
 from .growth import climb
 
@@ -100,7 +100,7 @@ class Method:
         """Go on with what has been learned. Ends by raising Stop."""
         if self.options.method in ("ef", "adp"):
             _solve_directly(self.passes, patience=2 if self._head == run.model.periods else 8)
-        from ..hedging.hub import hedge  # mpi-sppy starts MPI when it is imported
+        from ..ph.hub import hedge  # mpi-sppy starts MPI when it is imported
 
         tree, ranks = run.model.tree, run.ranks.size
         if self._follows_paper:

@@ -1,0 +1,1 @@
+"""Progressive hedging. No other sub-package imports mpi-sppy."""
