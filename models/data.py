@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..scenarios import Lattice
 from ..scenarios.periods import periods_a_year
 from .objective import Growth, Objective, TailMean
 from .problem import Problem, by_asset, price_of_each
@@ -64,8 +63,8 @@ def _objective(problem: Problem, flows: np.ndarray, cash_growth: float) -> Objec
 
 def _richest(problem: Problem, flows: np.ndarray, cash_growth: float) -> float:
     """No policy ends with more, unless edits bring income or leverage. The compiler allows for those."""
-    scenarios, most = problem.scenarios, 1.0
+    most = 1.0
     for period, flow in enumerate(flows):
-        returns = scenarios.returns[period if isinstance(scenarios, Lattice) else scenarios.level(period + 1)]
-        most = most * max(1 + np.max(returns), cash_growth) + max(flow, 0)
+        best_return = problem.scenarios.outcomes(period).returns.max()
+        most = most * max(1 + best_return, cash_growth) + max(flow, 0)
     return float(most)

@@ -3,10 +3,11 @@
 from .errors import InputError, InputWarning
 from .files import read_scenarios, scenario_table
 from .history import period_returns
+from .lattice import Lattice
 from .reading.market import example_prices, read_prices, read_returns
 from .reduction import reduce_paths
 from .sampling import ReturnModel
-from .tree import Lattice, Tree
+from .tree import Tree
 
 __all__ = [
     "InputError",

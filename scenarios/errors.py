@@ -33,6 +33,10 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from error
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def some_of(items: Iterable[object], most: int = 5) -> str:
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, check_asset_names, check_size, is_formula, located
+from .lattice import Lattice
 from .reading.cells import Sheet, read_sheets
 from .reading.numbers import read_numbers, without_remarks
 from .reading.words import TOTAL, fold
-from .tree import Lattice, Tree
+from .tree import Tree
 
 _ROUNDING = 1.001e-4  # 0.3333 three times still sums to 1
 

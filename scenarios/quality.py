@@ -1,24 +1,10 @@
 """How far a tree or a lattice can be trusted."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from .sampling import ReturnModel
-from .tree import Lattice, Tree
-
-
-def _fans(scenarios: Tree | Lattice, period: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """A period's nodes, grouped by their number of branches: (nodes, branches[, assets]) arrays."""
-    if isinstance(scenarios, Lattice):
-        yield scenarios.probabilities[period][None], scenarios.returns[period][None]
-        return
-    children = scenarios.level(period + 1)
-    siblings = np.bincount(scenarios.parent[children])[scenarios.parent[children]]
-    for branches in np.unique(siblings):
-        group = children[siblings == branches].reshape(-1, branches)
-        yield scenarios.probability[group], scenarios.returns[group]
+from .tree import Scenarios
 
 
 def _dominated(returns: np.ndarray) -> int:
@@ -27,11 +13,11 @@ def _dominated(returns: np.ndarray) -> int:
     return int((best == best[:, :1]).all(axis=1).sum()) if returns.shape[2] > 1 else 0
 
 
-def quality(scenarios: Tree | Lattice, model: ReturnModel | None = None) -> pd.DataFrame:
+def quality(scenarios: Scenarios, model: ReturnModel | None = None) -> pd.DataFrame:
     """For each period: its size, nodes that one asset dominates, and the worst errors against a model."""
     rows = []
     for period in range(scenarios.periods):
-        fans = list(_fans(scenarios, period))
+        fans = list(scenarios.branchings(period))
         row: dict[str, float] = {
             "nodes": sum(len(p) for p, _ in fans),
             "fewest branches": min(p.shape[1] for p, _ in fans),
@@ -59,11 +45,11 @@ def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel) ->
     return worst
 
 
-def doubts(scenarios: Tree | Lattice) -> list[str]:
+def scenario_warnings(scenarios: Scenarios) -> list[str]:
     """Reasons why the advice from these scenarios may be too good to be true."""
     branches = quality(scenarios)["fewest branches"]
     assets, found = len(scenarios.assets), []
-    if min(returns.min() for _, returns in _fans(scenarios, 0)) > 0.5:
+    if scenarios.outcomes(0).returns.min() > 0.5:
         found.append("every return of the first period is above 50%; scenarios take net returns, 0.05 for +5%")
     if (branches == 1).any():
         found.append(

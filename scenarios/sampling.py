@@ -8,7 +8,8 @@ import pandas as pd
 from . import estimates
 from .errors import InputError, check_asset_names, check_size, nearest, some_of, warn
 from .history import numeric_table
-from .tree import Lattice, Tree, level_widths
+from .lattice import Lattice
+from .tree import Tree, level_widths
 
 MODELS = ("history", "student")
 DEFAULT_OUTCOMES = 600

@@ -1,18 +1,106 @@
-"""Scenario trees and lattices as arrays."""
+"""What every kind of scenarios offers, and the tree, to which every kind can be expanded."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .errors import InputError, check_asset_names, check_size
+from .errors import InputError, check_asset_names, check_size, counted, nearest
 
 
-def _check_outcomes(probability: np.ndarray, returns: np.ndarray, totals: np.ndarray, assets: int) -> None:
+class Outcomes(NamedTuple):
+    """What may happen in one period."""
+
+    probability: np.ndarray  # (..., outcomes)
+    returns: np.ndarray  # (..., outcomes, assets) net
+
+
+class Scenarios(ABC):
+    """The returns that the future may bring. Period t runs from date t to date t + 1, and today is date 0."""
+
+    assets: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def widths(self) -> list[int]:
+        """The number of nodes at each date, from today to the horizon."""
+
+    @property
+    @abstractmethod
+    def periods(self) -> int:
+        """The number of periods until the horizon."""
+
+    @property
+    def count(self) -> int:
+        """The number of scenarios, which are the paths from today to the horizon."""
+        return self.widths[-1]
+
+    @abstractmethod
+    def outcomes(self, period: int) -> Outcomes:
+        """All returns that a period may have, as seen from today.
+
+        Args:
+            period: From 0, the coming one.
+
+        Returns:
+            `probability`, (outcomes,), which sums to 1; and net `returns`, (outcomes, assets).
+        """
+
+    @abstractmethod
+    def branchings(self, period: int) -> Iterator[Outcomes]:
+        """The returns that a period may have, as seen from each distinct node at its start.
+
+        Args:
+            period: From 0, the coming one.
+
+        Returns:
+            For each group of nodes with equally many branches: `probability`, (nodes, branches), and net `returns`,
+            (nodes, branches, assets).
+        """
+
+    @abstractmethod
+    def expand(self, periods: int | None = None) -> Tree:
+        """The same scenarios as a tree, with every node listed.
+
+        Args:
+            periods: Keep only so many, from today on. By default, all.
+        """
+
+    @abstractmethod
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Net returns, (count, periods, assets), along paths that are drawn by their probability.
+
+        Args:
+            count: The number of paths.
+            seed: Of the random draws.
+        """
+
+    @abstractmethod
+    def worst_path(self) -> np.ndarray:
+        """Net returns, (periods, assets), along the path on which equal weights end poorest."""
+
+    @abstractmethod
+    def select(self, assets: Sequence[str]) -> Self:
+        """The same scenarios for fewer assets.
+
+        Args:
+            assets: Their names, in the order wanted.
+        """
+
+
+def columns_of(wanted: Sequence[str], assets: Sequence[str]) -> list[int]:
+    if unknown := [asset for asset in wanted if asset not in assets]:
+        raise InputError(f"unknown asset '{unknown[0]}'; {nearest(str(unknown[0]), assets)}")
+    return [assets.index(asset) for asset in wanted]
+
+
+def check_outcomes(probability: np.ndarray, returns: np.ndarray, totals: np.ndarray, assets: int) -> None:
     if returns.shape != (len(probability), assets):
         raise InputError("returns need a row for each probability and a column for each asset")
     if not (np.isfinite(returns).all() and (returns >= -1).all()):
@@ -22,14 +110,30 @@ def _check_outcomes(probability: np.ndarray, returns: np.ndarray, totals: np.nda
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
-    """A scenario tree. Node 0 is the root; nodes go period by period, siblings side by side."""
+class Tree(Scenarios):
+    """A scenario tree: each node has outcomes of its own, so returns may depend on all that came before.
+
+    Node 0 is the root, which is today. Nodes go date by date, with siblings side by side. Most trees come from
+    `ReturnModel.tree`, `reduce_paths` or `read_scenarios`.
+
+    Args:
+        assets: Their names.
+        parent: (nodes,) each node's parent, in rising order; −1 at the root.
+        probability: (nodes,) of each node, given its parent; 1 at the root.
+        returns: (nodes, assets) net returns over the period that ends at the node, 0.05 for +5%; 0 at the root.
+        labels: (nodes,) names for the nodes. By default they are root, n1, n2, ...
+
+    Example:
+        One period, in which a stock gains 20% or loses 10%:
+
+            Tree(("stock",), np.array([-1, 0, 0]), np.array([1, 0.5, 0.5]), np.array([[0], [0.2], [-0.1]]))
+    """
 
     assets: tuple[str, ...]
-    parent: np.ndarray  # (nodes,) never falling; -1 at the root
-    probability: np.ndarray  # (nodes,) given the parent; 1 at the root
-    returns: np.ndarray  # (nodes, assets) net, over the period that ends at the node; 0 at the root
-    labels: tuple[str, ...] | None = None  # (nodes,) default: root, n1, n2, ...
+    parent: np.ndarray
+    probability: np.ndarray
+    returns: np.ndarray
+    labels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         check_asset_names(self.assets)
@@ -40,33 +144,41 @@ class Tree:
         totals = np.bincount(parent[1:], self.probability[1:])
         if len(totals) != self.decisions or not totals.all():
             raise InputError("all leaves of a tree must be at the same depth")
-        _check_outcomes(self.probability, self.returns, totals, len(self.assets))
+        check_outcomes(self.probability, self.returns, totals, len(self.assets))
+
+    def __str__(self) -> str:
+        return f"a tree of {counted(self.count, 'scenario')}"
 
     @classmethod
     def from_branching(
         cls, assets: Sequence[str], probabilities: Sequence[np.ndarray], returns: Sequence[np.ndarray]
     ) -> Tree:
-        """A balanced tree from each period's arrays: (parents, branches) and (parents, branches, assets)."""
-        branches = np.concatenate([np.full(len(p), p.shape[1]) for p in probabilities])
+        """A balanced tree, in which all nodes of a date have equally many branches.
+
+        Args:
+            assets: Their names.
+            probabilities: For each period, (nodes at its start, branches).
+            returns: For each period, (nodes at its start, branches, assets), net.
+        """
+        branches = np.concatenate([np.full(len(p), p.shape[1]) for p in probabilities])  # (decision nodes,)
         return cls(
             tuple(assets),
-            np.r_[-1, np.repeat(np.arange(len(branches)), branches)],
+            np.append(-1, np.repeat(np.arange(len(branches)), branches)),
             np.concatenate([[1.0], *(p.ravel() for p in probabilities)]),
             np.vstack([np.zeros(len(assets)), *(r.reshape(-1, len(assets)) for r in returns)]),
         )
 
-    @classmethod
-    def _fan(cls, assets: Sequence[str], paths: np.ndarray, probability: np.ndarray) -> Tree:
-        """Paths of returns (paths, periods, assets) that part at the root."""
-        later = [np.ones((len(paths), 1))] * (paths.shape[1] - 1)
-        return cls.from_branching(assets, [probability[None], *later], list(paths.swapaxes(0, 1)))
-
     @cached_property
     def _starts(self) -> list[int]:
+        """The first node of each date, and then the number of nodes."""
         starts = [0, 1]
         while starts[-1] < len(self.parent):
             starts.append(int(np.searchsorted(self.parent, starts[-1])))
         return starts
+
+    @property
+    def widths(self) -> list[int]:
+        return np.diff(self._starts).tolist()
 
     @property
     def periods(self) -> int:
@@ -77,87 +189,78 @@ class Tree:
         """The number of nodes that are not leaves. They come first."""
         return self._starts[-2]
 
-    @property
-    def count(self) -> int:
-        """The number of scenarios."""
-        return len(self.parent) - self.decisions
-
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """(nodes,) the labels, or else root, n1, n2, ..."""
         return self.labels or ("root", *(f"n{node}" for node in range(1, len(self.parent))))
 
     @cached_property
     def depth(self) -> np.ndarray:
-        return np.repeat(np.arange(self.periods + 1), np.diff(self._starts))
+        """(nodes,) the date of each."""
+        return np.repeat(np.arange(self.periods + 1), self.widths)
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """The probability of passing through each node."""
+        """(nodes,) the probability of passing through each."""
         reach = self.probability.copy()
         for period in range(2, self.periods + 1):
             reach[self.level(period)] *= reach[self.parent[self.level(period)]]
         return reach
 
-    def _of(self, assets: Sequence[str]) -> Tree:
-        columns = [self.assets.index(asset) for asset in assets]
-        return replace(self, assets=tuple(assets), returns=self.returns[:, columns])
-
     def level(self, period: int) -> np.ndarray:
-        """The nodes at a date."""
+        """The numbers of the nodes at a date.
+
+        Args:
+            period: The date, from 0 to the horizon.
+        """
         return np.arange(self._starts[period], self._starts[period + 1])
 
     def paths(self, period: int) -> np.ndarray:
-        """(nodes at the date, period + 1): the way from the root to each."""
+        """(nodes at a date, period + 1): the nodes on the way from the root to each.
+
+        Args:
+            period: The date, from 0 to the horizon.
+        """
         steps = [self.level(period)]
         for _ in range(period):
             steps.append(self.parent[steps[-1]])
         return np.column_stack(steps[::-1])
 
+    def outcomes(self, period: int) -> Outcomes:
+        nodes = self.level(period + 1)
+        return Outcomes(self.reach[nodes], self.returns[nodes])
 
-@dataclass(frozen=True, eq=False)
-class Lattice:
-    """Scenarios in which every node of a period has the same outcomes."""
-
-    assets: tuple[str, ...]
-    probabilities: tuple[np.ndarray, ...]  # for each period, (outcomes,)
-    returns: tuple[np.ndarray, ...]  # for each period, (outcomes, assets), net
-
-    def __post_init__(self) -> None:
-        check_asset_names(self.assets)
-        if not self.returns or len(self.returns) != len(self.probabilities):
-            raise InputError("a lattice needs probabilities and returns for each of at least one period")
-        for probability, returns in zip(self.probabilities, self.returns, strict=True):
-            _check_outcomes(probability, returns, probability.sum(), len(self.assets))
-
-    @property
-    def periods(self) -> int:
-        return len(self.returns)
-
-    @property
-    def count(self) -> int:
-        """The number of scenarios."""
-        return math.prod(len(p) for p in self.probabilities)
-
-    def _draw(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """(count, periods): the outcomes of so many paths."""
-        return np.column_stack([random.choice(len(p), count, p=p) for p in self.probabilities])
-
-    def _sample(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """(count, periods, assets): the returns of so many paths."""
-        return np.stack([r[k] for r, k in zip(self.returns, self._draw(random, count).T, strict=True)], axis=1)
-
-    def _of(self, assets: Sequence[str]) -> Lattice:
-        columns = [self.assets.index(asset) for asset in assets]
-        return Lattice(tuple(assets), self.probabilities, tuple(returns[:, columns] for returns in self.returns))
+    def branchings(self, period: int) -> Iterator[Outcomes]:
+        children = self.level(period + 1)
+        siblings = np.bincount(self.parent[children])[self.parent[children]]
+        for branches in np.unique(siblings):
+            group = children[siblings == branches].reshape(-1, branches)
+            yield Outcomes(self.probability[group], self.returns[group])
 
     def expand(self, periods: int | None = None) -> Tree:
-        """The tree of the same scenarios, or of their first periods."""
-        widths = level_widths([len(p) for p in self.probabilities[:periods]], len(self.assets))[:-1]
-        return Tree.from_branching(
-            self.assets,
-            [np.tile(p, (width, 1)) for width, p in zip(widths, self.probabilities, strict=False)],
-            [np.tile(r, (width, 1, 1)) for width, r in zip(widths, self.returns, strict=False)],
-        )
+        if periods is None or periods >= self.periods:
+            return self
+        kept = slice(self._starts[periods + 1])
+        labels = self.labels and self.labels[kept]
+        return Tree(self.assets, self.parent[kept], self.probability[kept], self.returns[kept], labels)
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        paths = self.paths(self.periods)[:, 1:]
+        drawn = np.random.default_rng(seed).choice(len(paths), count, p=self.reach[paths[:, -1]])
+        return self.returns[paths[drawn]]
+
+    def worst_path(self) -> np.ndarray:
+        paths, growth = self.paths(self.periods)[:, 1:], 1 + self.returns.mean(axis=1)
+        return self.returns[paths[growth[paths].prod(axis=1).argmin()]]
+
+    def select(self, assets: Sequence[str]) -> Tree:
+        return replace(self, assets=tuple(assets), returns=self.returns[:, columns_of(assets, self.assets)])
+
+
+def fan(assets: Sequence[str], paths: np.ndarray, probability: np.ndarray) -> Tree:
+    """A tree of paths that part at the root, from their returns, (paths, periods, assets)."""
+    later = [np.ones((len(paths), 1))] * (paths.shape[1] - 1)
+    return Tree.from_branching(assets, [probability[None], *later], list(paths.swapaxes(0, 1)))
 
 
 def level_widths(branching: Sequence[int], assets: int) -> list[int]:

@@ -13,7 +13,7 @@ from hedgetree.scenarios import (
     reduce_paths,
     scenario_table,
 )
-from hedgetree.scenarios.quality import doubts, quality
+from hedgetree.scenarios.quality import quality, scenario_warnings
 from support import HISTORY, random_tree
 
 
@@ -112,9 +112,9 @@ def test_reduced_paths_keep_their_moments_and_their_momentum():
 
 def test_doubts_and_dominated_nodes():
     model = ReturnModel(HISTORY.iloc[:, :5])
-    assert "know the future" in doubts(model.tree([9, 1]))[0]
-    assert "thin: 3 outcomes in period 2" in doubts(model.tree([9, 3]))[0]
-    assert doubts(model.lattice(3)) == []
+    assert "know the future" in scenario_warnings(model.tree([9, 1]))[0]
+    assert "thin: 3 outcomes in period 2" in scenario_warnings(model.tree([9, 3]))[0]
+    assert scenario_warnings(model.lattice(3)) == []
     tree = model.tree([9, 9])
     tree.returns[tree.parent == 4, 2] = 1
     table = quality(tree, model)

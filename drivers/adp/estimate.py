@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import stdtrit
 
-from ...scenarios import Lattice
 from ..lp.compiled import Compiled
 from ..lp.plan import earned
 from .forward_pass import Visits
@@ -25,8 +24,7 @@ def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
 
 def next_wealth(model: Compiled, period: int, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
     """(nodes × outcomes,) wealth at the end of a period, and its probability."""
-    lattice, dynamics, money = model.problem.scenarios, model.dynamics, slice(model.dynamics.cash + 1)
-    assert isinstance(lattice, Lattice)
+    lattice, dynamics, money = model.lattice, model.dynamics, slice(model.dynamics.cash + 1)
     after = visits.decisions[:, model.stages[period].after[money]]
     wealth = after @ dynamics.growth(lattice.returns[period])[:, money].T + dynamics.wealth(dynamics.flows[period + 1])
     return wealth.ravel(), np.outer(visits.weight, lattice.probabilities[period]).ravel()

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scenarios import Lattice
 from .cut_table import ANY_ROW, Cuts, SharedCutTable, height
 from .cuts import CutFunction
 from .records import join
@@ -43,8 +42,7 @@ class ExpectedValue:
     """Each outcome has up to two utility terms: for its wealth, if that date counts, and for its future."""
 
     def __init__(self, function: CutFunction, period: int) -> None:
-        model, date, lattice = function.model, period + 1, function.model.problem.scenarios
-        assert isinstance(lattice, Lattice)
+        model, date, lattice = function.model, period + 1, function.model.lattice
         self._function, self._curve, self._worth = function, model.curve, model.dynamics.worth
         self._growth, self._flow = model.dynamics.growth(lattice.returns[period]), model.dynamics.flows[date]
         self.period, last = period, date == model.periods

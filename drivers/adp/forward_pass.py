@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scenarios import Lattice
 from .cut_table import ANY_ROW, height
 from .cuts import CutFunction
 from .stage_solver import StageSolver
@@ -37,8 +36,7 @@ class ForwardPass:
 
     def __init__(self, function: CutFunction, solvers: Sequence[StageSolver], reference: float, tolerance: float):
         self._function, self._model, self._solvers = function, function.model, solvers
-        assert isinstance(function.model.problem.scenarios, Lattice)
-        self._lattice, self._reference, self._tolerance = function.model.problem.scenarios, reference, tolerance
+        self._lattice, self._reference, self._tolerance = function.model.lattice, reference, tolerance
 
     def sample(self, today: Visits, paths: int, random: np.random.Generator, worst: bool) -> list[Visits]:
         """By date from 1, with a row a path. With `worst`, the last path always takes the poorest outcome."""

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ...scenarios import Lattice
 from ..convergence.bounds import Incumbent, Proof
 from ..convergence.run import Run
 from ..lp.plan import Plan, mend
@@ -18,10 +17,12 @@ from ..lp.stage import FEASIBLE
 from ..runtime.errors import Infeasible
 from .cut_table import Cuts, SharedCutTable, height
 from .cuts import CutFunction
+from .distributions import Distributions, of_every_visit, of_sampled_visits
 from .estimate import exact_value, mean_and_upper_limit
 from .forward_pass import ForwardPass, Visits, as_chances
 from .kelley import Decisions
 from .passes import Passes, Relaxation
+from .policy import KnownDecisions, Policy
 from .records import join
 from .stage_solver import StageSolver
 from .trial_points import TrialPoints
@@ -31,16 +32,6 @@ _PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that i
 _TINY = 40  # a lattice with no more decision nodes a date is learned at all of them
 _SMALL = 3000  # a lattice with no more decision nodes is valued exactly
 _FIRST_TOLERANCE = 2e-4  # of the cuts that are learned before today's decision is known
-
-
-def _later_decisions(lattice: Lattice) -> int:
-    outcomes = [len(probability) for probability in lattice.probabilities]
-    return sum(math.prod(outcomes[:date]) for date in range(1, lattice.periods))
-
-
-def is_valued_exactly(lattice: Lattice) -> bool:
-    """Whether the policy is followed through every node. Those of the first period are always visited."""
-    return lattice.periods <= 2 or _later_decisions(lattice) <= _SMALL
 
 
 class LatticePasses(Passes):
@@ -56,17 +47,17 @@ class LatticePasses(Passes):
     def __init__(self, run: Run, function: CutFunction, paths: int, seed: int) -> None:
         """`paths` confirm the policy's value."""
         super().__init__(run, function)
-        lattice = run.model.problem.scenarios
-        assert isinstance(lattice, Lattice)
+        lattice = run.model.lattice
         self._model, self._lattice, self._final_paths, self._seed = run.model, lattice, paths, seed
         self._solvers = [StageSolver(function, period) for period in range(run.model.periods)]
         self._trial_points = TrialPoints(function)
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
-        self.exact = is_valued_exactly(lattice)
-        self._tiny = self.exact and _later_decisions(lattice) <= _TINY * (lattice.periods - 1)
-        self._draws, self._starting = 0, False
+        later_decisions = sum(lattice.widths[1:-1])
+        self.exact = lattice.periods <= 2 or later_decisions <= _SMALL  # the first period's nodes are always visited
+        self._tiny = self.exact and later_decisions <= _TINY * (lattice.periods - 1)
+        self._draws = 0
         self._unlearned: list[list[Visits]] = []  # forward passes that no backward pass has drawn on yet
-        self.visits: list[Visits] = []  # by date from today, behind the incumbent's value
+        self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
         """Learn the edge of what can be afforded first, then the states that doing nothing leads to on average.
@@ -74,7 +65,7 @@ class LatticePasses(Passes):
         Unless cuts hold at every level of wealth, also learn poorer and richer copies of those states.
         """
         dynamics, lattice = self._model.dynamics, self._lattice
-        steps, self._starting = np.zeros(self.run.ranks.size), True
+        steps = np.zeros(self.run.ranks.size)
         if not self.function.homogeneous_from(1):
             steps = np.linspace(-2.5, 2.5, self._paths)
             for date in range(self._model.periods - 1, 0, -1):
@@ -85,8 +76,7 @@ class LatticePasses(Passes):
             mean = dynamics.arrive(mean, probability @ returns, date)
             variance += (probability @ (returns - probability @ returns) ** 2).max()
             states[date] = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
-        self._backward(states.__getitem__)
-        self._starting = False
+        self._backward(states.__getitem__, _FIRST_TOLERANCE)
 
     def _learn_edge(self, date: int) -> None:
         """The edge of what can be afforded, and cuts ever further inside it, which show how the value rises."""
@@ -95,34 +85,33 @@ class LatticePasses(Passes):
             edge = decision.columns[0, : len(dynamics.initial)]
             inward = np.maximum(decision.feasibility_cut[0, :-1], 0) * (np.arange(len(edge)) <= dynamics.cash)
             surplus = np.geomspace(1e-4, max(float(dynamics.wealth(edge)), 1e-3), 16) / max(inward.sum(), 1e-9)
-            self._learn_at(date, edge + surplus[:, None] * inward)
+            self._learn_at(date, edge + surplus[:, None] * inward, _FIRST_TOLERANCE)
 
     def _learn_at_no_money(self, date: int) -> Decisions:
         """If that is infeasible, the feasibility cut is the edge. Otherwise the edge may lie in debt, so look there."""
         dynamics, earlier = self._model.dynamics, self._model.stages[date - 1]
         money = np.arange(len(dynamics.initial)) <= dynamics.cash
         state = np.where(money, 1e-4 / money.sum(), dynamics.initial)
-        decision = self._learn_at(date, state[None])
+        decision = self._learn_at(date, state[None], _FIRST_TOLERANCE)
         loan = earlier.lower[earlier.after[dynamics.cash]]
         debt = min(dynamics.flows[date, dynamics.cash], 0) + (min(loan, 0) if np.isfinite(loan) else 0)
         if decision.feasibility_cut.any() or not debt:
             return decision
         state[dynamics.cash] += debt
-        return self._learn_at(date, state[None])
+        return self._learn_at(date, state[None], _FIRST_TOLERANCE)
 
     def check_edge(self) -> None:
         """Raises Infeasible if today's holdings lie beyond the edge. It is quick, and may miss other trouble."""
-        self._starting = True
         for date in range(self._model.periods - 1, 0, -1):
             self._learn_at_no_money(date)
         if self._solvers[0].decide(self._model.dynamics.initial[None], 0.01).feasibility_cut.any():
             raise Infeasible
 
-    def head_problem(self) -> Relaxation:
-        return LatticeHead(self.run, self.function, self._solvers[0])
+    def first_stages(self) -> Relaxation:
+        return LatticeFirstStage(self.run, self.function, self._solvers[0])
 
-    def improve(self, head: Plan) -> None:
-        if (mended := mend(self._model, head)) is None:
+    def improve(self, first: Plan) -> None:
+        if (mended := mend(self._model, first)) is None:
             return
         forward, today, promise = self._from_today(mended)
         if self._tiny:
@@ -154,10 +143,18 @@ class LatticePasses(Passes):
         self._unlearned.append(visits)
         self._trial_points.remember(visits)
 
-    def _from_today(self, head: Plan) -> tuple[ForwardPass, Visits, tuple[float, float]]:
+    def distributions(self, plan: Plan) -> Distributions:
+        return (of_every_visit if self.exact else of_sampled_visits)(self._model, self._visits)
+
+    def policy(self) -> Policy:
+        visited = zip(self._visits if self.exact else self._visits[:1], self._model.stages, strict=False)
+        known = [KnownDecisions(visits.before, visits.decisions[:, stage.after]) for visits, stage in visited]
+        return Policy(self.function, known)
+
+    def _from_today(self, first: Plan) -> tuple[ForwardPass, Visits, tuple[float, float]]:
         """Also returns what the value functions promise for today's decision, as an amount and its point."""
-        solver, decision = self._solvers[0], head.decisions[0]
-        future = solver.future.at(head.after)
+        solver, decision = self._solvers[0], first.decisions[0]
+        future = solver.future.at(first.after)
         today = Visits(
             parent=np.zeros(1, int),
             weight=np.ones(1),
@@ -197,12 +194,12 @@ class LatticePasses(Passes):
                 own.weight[-1] = 0
         return [today, *visits]
 
-    def _adopt_exact(self, head: Plan, visits: list[Visits]) -> None:
+    def _adopt_exact(self, first: Plan, visits: list[Visits]) -> None:
         if not any(own.broken.any() for own in visits) and np.isfinite(value := exact_value(self._model, visits)):
-            self.run.bounds.incumbent, self.visits = Incumbent(head, value, value), visits
+            self.run.bounds.incumbent, self._visits = Incumbent(first, value, value), visits
 
     def _adopt_estimate(
-        self, head: Plan, promise: tuple[float, float], visits: list[Visits], first_period: Visits | None
+        self, first: Plan, promise: tuple[float, float], visits: list[Visits], first_period: Visits | None
     ) -> None:
         """Make this the run's policy, unless it broke a rule. With all of the first period, the estimate is final."""
         final = first_period is not None
@@ -217,13 +214,13 @@ class LatticePasses(Passes):
             self._model.certainty_equivalent(scaled - loss, point) for loss in (mean, upper, mean + error)
         )
         if np.isfinite(lowest):
-            self.run.bounds.incumbent, self.visits = Incumbent(head, value, lowest, value - one_down, final), visits
+            self.run.bounds.incumbent, self._visits = Incumbent(first, value, lowest, value - one_down, final), visits
 
     def _learn_near(self, forward_passes: Sequence[list[Visits]]) -> None:
         """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
         ranks, periods = self.run.ranks, self._model.periods
         if self._tiny:
-            self._backward(lambda date: forward_passes[0][date].before)
+            self._backward(lambda date: forward_passes[0][date].before, self._tolerance())
             return
         own = list(enumerate(self._random().spawn(periods)))[1 + ranks.rank :: ranks.size]
 
@@ -232,13 +229,17 @@ class LatticePasses(Passes):
 
         centres = ChainMap(*ranks.gather(own_centres))
         worst = [_worst_states(visits) for visits in forward_passes]
-        self._backward(lambda date: np.vstack([centres[date], *(states[date] for states in worst if date in states)]))
+
+        def states_at(date: int) -> np.ndarray:
+            return np.vstack([centres[date], *(states[date] for states in worst if date in states)])
+
+        self._backward(states_at, self._tolerance())
 
     def _count(self, date: int) -> int:
         """Few trial points at first, while today's decision is still moving away from them."""
         return min(1 + self.function.tables[date].size // 50, 4) * self._paths
 
-    def _backward(self, states_at: Callable[[int], np.ndarray]) -> None:
+    def _backward(self, states_at: Callable[[int], np.ndarray], tolerance: float) -> None:
         """Each rank goes backward through its share of the states; then all exchange the cuts that they found."""
         ranks = self.run.ranks
         tables: list[Any] = self.function.tables + self.function.feasibility
@@ -247,22 +248,22 @@ class LatticePasses(Passes):
             sizes = [table.size for table in tables]
             for date in range(self._model.periods - 1, 0, -1):
                 if len(states := states_at(date)[ranks.rank :: ranks.size]):
-                    self._learn_at_and_above(date, states)
+                    self._learn_at_and_above(date, states, tolerance)
             return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
 
         for found in ranks.gather(own_share):
             for table, cuts in zip(tables, found, strict=True):
                 SharedCutTable.extend(table, cuts)
 
-    def _learn_at_and_above(self, date: int, states: np.ndarray) -> None:
-        decisions = self._learn_at(date, states)
+    def _learn_at_and_above(self, date: int, states: np.ndarray, tolerance: float) -> None:
+        decisions = self._learn_at(date, states, tolerance)
         states = decisions.columns[:, : states.shape[1]]
         halfway = self.function.halfway_states(date, np.zeros(len(states), int), states, decisions.cuts)
         if halfway is not None and (moved := (halfway != states).any(axis=1)).any():
-            self._learn_at(date, halfway[moved])
+            self._learn_at(date, halfway[moved], tolerance)
 
-    def _learn_at(self, date: int, states: np.ndarray) -> Decisions:
-        decisions, rows = self._solvers[date].decide(states, self._tolerance()), np.zeros(len(states), int)
+    def _learn_at(self, date: int, states: np.ndarray, tolerance: float) -> Decisions:
+        decisions, rows = self._solvers[date].decide(states, tolerance), np.zeros(len(states), int)
         self.function.learn_feasibility(date, rows, states, decisions.feasibility_cut)
         self.function.learn(date, rows, decisions.columns[:, : states.shape[1]], decisions.cuts)
         return decisions
@@ -270,8 +271,6 @@ class LatticePasses(Passes):
     def _tolerance(self) -> float:
         """Near the end, each hundredth of the gap that stages waste would take whole passes to make up."""
         rule, gap = self.run.rule, self.run.bounds.gap
-        if self._starting:
-            return _FIRST_TOLERANCE
         return rule.tolerance(self._model.periods) / (2 if 5 * rule.target < gap < math.inf else 10)
 
     def _random(self) -> np.random.Generator:
@@ -293,7 +292,7 @@ def _worst_states(visits: list[Visits]) -> dict[int, np.ndarray]:
     return states
 
 
-class LatticeHead(Relaxation):
+class LatticeFirstStage(Relaxation):
     """Today's stage problem, on rank 0."""
 
     def __init__(self, run: Run, function: CutFunction, solver: StageSolver) -> None:

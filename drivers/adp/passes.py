@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 
 from ..convergence.run import Run, Stop
 from ..lp.plan import Plan
+from .distributions import Distributions
+from .policy import Policy
 from .value_function import ValueFunction
 
 
@@ -20,7 +22,9 @@ class Relaxation(ABC):
 
 
 class Passes(ABC):
-    """Learns the value functions of the later dates. The first dates, the *head*, are decided elsewhere."""
+    """Learns the value functions of the later dates. The *first stages* are decided elsewhere: by the hub, or an LP."""
+
+    exact = True  # whether a policy is valued on every scenario, and not on a sample
 
     def __init__(self, run: Run, function: ValueFunction) -> None:
         self.run, self.function = run, function
@@ -30,16 +34,24 @@ class Passes(ABC):
         """Give every function its first cuts."""
 
     @abstractmethod
-    def head_problem(self) -> Relaxation:
-        """The first dates in one problem, with the value functions for the rest."""
+    def first_stages(self) -> Relaxation:
+        """The first stages in one problem, with the value functions for the rest."""
 
     @abstractmethod
-    def improve(self, head: Plan) -> None:
+    def improve(self, first: Plan) -> None:
         """A forward pass from these first decisions, which values the policy; then a backward pass, which learns."""
 
     @abstractmethod
     def confirm(self) -> None:
         """Make the incumbent's value final, as that of the policy that would be handed over; or drop the incumbent."""
+
+    @abstractmethod
+    def distributions(self, plan: Plan) -> Distributions:
+        """Where the incumbent, whose plan this is, leads."""
+
+    @abstractmethod
+    def policy(self) -> Policy | None:
+        """The rule for later decisions, unless the incumbent's plan lists them all."""
 
     def stop_if_converged(self, relaxation: Relaxation) -> None:
         if self.run.rule.is_met(relaxation.regret, self.confirm):

@@ -15,10 +15,10 @@ from scipy.spatial import KDTree
 
 from ...models.problem import ByAsset, by_asset
 from ...models.utility import Utility
-from ...scenarios import InputError, Lattice
+from ...scenarios import InputError
 from ..lp.compiled_file import compiled_from, compiled_state
 from ..runtime.errors import Infeasible
-from ..runtime.storage import Arrays, Writer, archive_writer, part, read_archive, under, write_together
+from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
 from .cuts import CertaintyCuts, CutFunction, UtilityCuts
 from .stage_solver import StageSolver
 
@@ -64,10 +64,9 @@ class Policy:
 
         `paths` is a number to draw from the lattice, or your own net returns (paths, periods, assets).
         """
-        lattice, dynamics = self._model.problem.scenarios, self._model.dynamics
-        assert isinstance(lattice, Lattice)
+        dynamics = self._model.dynamics
         if isinstance(paths, Integral) and int(paths) > 0:
-            paths = lattice._sample(np.random.default_rng(seed), int(paths))
+            paths = self._model.lattice.sample(int(paths), seed)
         if np.shape(paths)[1:] != (self.periods, len(self.assets)) or not (np.asarray(paths) >= -1).all():
             raise InputError(f"paths must be net returns of shape (paths, {self.periods}, {len(self.assets)})")
         returns = np.asarray(paths)
@@ -108,13 +107,11 @@ class Policy:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code."""
-        write_together({Path(path): self._writer()})
-
-    def _writer(self) -> Writer:
         arrays = under("model", compiled_state(self._model)) | under("function", self._function.state())
         for period, known in enumerate(self._known):
             arrays |= under(f"known {period}", known._asdict())
-        return archive_writer("policy", arrays | {"cuts": np.array(self._function.stored_name)})
+        arrays["cuts"] = np.array(self._function.stored_name)
+        write_together({Path(path): archive_writer("policy", arrays)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], utility: Utility | None = None) -> Policy:

@@ -12,6 +12,7 @@ from ..lp.plan import Plan, arrivals, hold
 from ..lp.program import Halted
 from ..lp.subproblems import Solved, Subproblems
 from .cut_table import Cuts
+from .distributions import Distributions, of_plan
 from .passes import Passes, Relaxation
 from .records import join
 from .value_function import ValueFunction
@@ -34,12 +35,12 @@ class _Stages(NamedTuple):
 
 
 class TreePasses(Passes):
-    """Each node from date `head` on has its own value function."""
+    """Each node from date `first_periods` on has its own value function."""
 
-    def __init__(self, run: Run, function: ValueFunction, head: int) -> None:
+    def __init__(self, run: Run, function: ValueFunction, first_periods: int) -> None:
         super().__init__(run, function)
         tree, ranks = run.model.tree, run.ranks.size
-        self._head, self._periods = head, range(head, tree.periods)
+        self._first_periods, self._periods = first_periods, range(first_periods, tree.periods)
         self._parks = len(tree.parent) > _RESIDENT_BRANCHES * ranks
         self._batches: dict[int, list[np.ndarray]] = {}  # by period, runs of nodes
         for period in self._periods:
@@ -54,13 +55,13 @@ class TreePasses(Passes):
         for period in reversed(self._periods):
             self._solve_date(period, after, learn=True)
 
-    def head_problem(self) -> Relaxation:
-        return TreeHead(self.run, self.function, self._head)
+    def first_stages(self) -> Relaxation:
+        return TreeFirstStages(self.run, self.function, self._first_periods)
 
-    def improve(self, head: Plan) -> None:
+    def improve(self, first: Plan) -> None:
         model = self.run.model
-        decisions, after = list(head.decisions), np.empty((model.tree.decisions, head.after.shape[1]))
-        after[: len(head.after)] = head.after
+        decisions, after = list(first.decisions), np.empty((model.tree.decisions, first.after.shape[1]))
+        after[: len(first.after)] = first.after
         for period in self._periods:
             decisions.append(self._solve_date(period, after, learn=period == self._periods[-1]))
             after[model.tree.level(period)] = decisions[-1][:, model.stages[period].after]
@@ -72,6 +73,12 @@ class TreePasses(Passes):
 
     def confirm(self) -> None:
         """A plan for a whole tree has its exact value already."""
+
+    def distributions(self, plan: Plan) -> Distributions:
+        return of_plan(self.run.model, plan)
+
+    def policy(self) -> None:
+        return None
 
     def _solve_date(self, period: int, after: np.ndarray, learn: bool) -> np.ndarray:
         """Returns the decisions, (nodes, columns)."""
@@ -109,7 +116,7 @@ def tree_tolerance(run: Run, stages: int) -> float:
     return run.rule.tolerance(stages) * run.bounds.todays_share
 
 
-class TreeHead(Relaxation):
+class TreeFirstStages(Relaxation):
     """One LP, on rank 0. If it reaches the horizon, it is the extensive form."""
 
     def __init__(self, run: Run, function: ValueFunction, periods: int) -> None:
@@ -126,7 +133,7 @@ class TreeHead(Relaxation):
     def prove(self) -> Plan | None:
         run = self._run
         tolerance = tree_tolerance(run, 2 if self._whole else self._model.periods)
-        found = run.ranks.on_first(lambda: self._solve(min(tolerance, run.bounds.head_tolerance)))
+        found = run.ranks.on_first(lambda: self._solve(min(tolerance, run.bounds.first_stage_tolerance)))
         if found is None:
             return None
         plan, proof = found
@@ -152,7 +159,7 @@ class TreeHead(Relaxation):
 
         def loss() -> float:
             try:
-                given = self._lp.value_after(plan.after[0], self._run.bounds.head_tolerance)
+                given = self._lp.value_after(plan.after[0], self._run.bounds.first_stage_tolerance)
             except Halted:
                 return math.inf
             return math.inf if given is None else self._run.bounds.bound - self._certainty_equivalent(given)

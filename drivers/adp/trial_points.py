@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...scenarios import Lattice
 from .cut_table import SharedCutTable, height
 from .cuts import CutFunction
 from .forward_pass import Visits
@@ -63,8 +62,7 @@ class TrialPoints:
 
     def _cloud(self, date: int, random: np.random.Generator) -> np.ndarray:
         """States that recent decisions could have led to. Outcomes are drawn by probability and by importance."""
-        lattice, after = self._model.problem.scenarios, self._after[date - 1]
-        assert isinstance(lattice, Lattice)
+        lattice, after = self._model.lattice, self._after[date - 1]
         chances = (lattice.probabilities[date - 1] + self._chances[date - 1]) / 2
         count = min(_CLOUD, 3 * len(after) * len(chances))
         returns = lattice.returns[date - 1][random.choice(len(chances), count, p=chances)]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...scenarios import InputError, example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
-from ...scenarios.quality import doubts, quality
+from ...scenarios.quality import quality, scenario_warnings
 from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
 from ..output import wording
@@ -28,8 +28,8 @@ STOPPED = 4  # the exit status after a limit or a signal
 def scenarios(problem: Path, out: Path) -> None:
     file = ProblemFile(problem)
     drawn = file.scenarios()
-    for doubt in doubts(drawn):
-        warn(doubt)
+    for warning in scenario_warnings(drawn):
+        warn(warning)
     file.check_not_an_input(out)
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise InputError(f"{out}: scenarios are written as CSV; end the name in .csv")
@@ -104,7 +104,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
         resume=resume,
         prices=file.prices,
     )
-    for caution in (*test.warnings, *doubts(test.problem.scenarios)):
+    for caution in (*test.warnings, *scenario_warnings(test.problem.scenarios)):
         warn(caution)
     test = dataclasses.replace(test, warnings=tuple(warned))
     launched_ranks().on_first(partial(write_backtest, test, out, report, file.sources()))

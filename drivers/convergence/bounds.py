@@ -83,7 +83,7 @@ class Bounds:
         return self.todays_tolerance / (_BASIS_POINT * max(abs(self.estimate), 1e-3))
 
     @property
-    def head_tolerance(self) -> float:
+    def first_stage_tolerance(self) -> float:
         """As a share of all wealth to come: fine enough to tell whether today's decision is within its tolerance."""
         return _BASIS_POINT * self.todays_share / 8
 
@@ -119,7 +119,7 @@ class Bounds:
             plan = Projection(model, model.tree.periods).nearest(arrays["after"])
         else:
             return
-        if model.tree.periods == model.periods:
+        if model.lists_every_node:
             self.offer(plan)
         elif (today := mend(model, plan)) is not None:
             self.incumbent = Incumbent(today, -math.inf, -math.inf, confirmed=False)

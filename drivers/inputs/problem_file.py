@@ -139,7 +139,7 @@ class ProblemFile(ProblemText):
                 scenarios = reduce_paths(paths, assets, wanted.branching or [])
         else:
             return self.fit(self.history.loc[:until])
-        return scenarios._of(self._chosen(scenarios.assets))
+        return scenarios.select(self._chosen(scenarios.assets))
 
     def problem(self, until: pd.Timestamp | None = None) -> models.Problem:
         """As it stands at the last date, or at an earlier one."""

@@ -27,6 +27,7 @@ class Compiled:
     data: ProblemData
     stages: tuple[Stage, ...]
     dynamics: Dynamics
+    tree: Tree  # the nodes that plans have decisions for: all of a tree, or a lattice's first period
     precision: float  # the gap that is wanted, which sets how many tangents an LP has room for
 
     @property
@@ -45,11 +46,16 @@ class Compiled:
     def periods(self) -> int:
         return len(self.stages)
 
-    @cached_property
-    def tree(self) -> Tree:
-        """Of a lattice, just the first period."""
-        scenarios = self.problem.scenarios
-        return scenarios.expand(1) if isinstance(scenarios, Lattice) else scenarios
+    @property
+    def lists_every_node(self) -> bool:
+        """Whether `tree` reaches the horizon, so that a plan for it is a whole policy."""
+        return self.tree.periods == self.periods
+
+    @property
+    def lattice(self) -> Lattice:
+        """For the code that works on lattices alone."""
+        assert isinstance(self.problem.scenarios, Lattice)
+        return self.problem.scenarios
 
     @cached_property
     def integer(self) -> bool:
@@ -82,7 +88,7 @@ class Compiled:
         return dataclasses.replace(self, data=self.data.with_objective(around=around))
 
     def for_problem(self, problem: Problem) -> Compiled:
-        """The same stages under other scenarios, cash flows or utility."""
+        """The same stages under other cash flows or another utility."""
         data = ProblemData.of(problem)
         return dataclasses.replace(self, data=data, dynamics=self.dynamics.with_flows(data.flows / problem.wealth))
 
@@ -125,7 +131,8 @@ def _compile(data: ProblemData, precision: float) -> Compiled:
         stage, previous = compile_stage(block), block
         stages.append(dataclasses.replace(stage, bounded=bounded_states(stage)) if problem.edits else stage)
     stages += stages[-1:] * (problem.periods - distinct)
-    return Compiled(data, tuple(stages), dynamics, precision)
+    tree = problem.scenarios.expand(1 if isinstance(problem.scenarios, Lattice) else None)
+    return Compiled(data, tuple(stages), dynamics, tree, precision)
 
 
 def _check_same_states(names: list[str], todays: list[str], period: int) -> None:
@@ -136,11 +143,7 @@ def _check_same_states(names: list[str], todays: list[str], period: int) -> None
 
 
 def _final_wealth_range(model: Compiled) -> tuple[float, float]:
-    scenarios = model.problem.scenarios
-    returns = [
-        scenarios.returns[period if isinstance(scenarios, Lattice) else scenarios.level(period + 1)]
-        for period in range(model.periods)
-    ]
+    returns = [model.problem.scenarios.outcomes(period).returns for period in range(model.periods)]
     after = ranges_after(model.stages, model.dynamics, returns)[-1]
     final = range_on_arrival(after, model.dynamics, returns[-1], model.periods)
     if not np.isfinite(final.wealth):

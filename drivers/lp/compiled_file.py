@@ -26,8 +26,7 @@ _UTILITIES = {
 
 
 def compiled_state(model: Compiled) -> Arrays:
-    problem, dynamics, lattice = model.problem, model.dynamics, model.problem.scenarios
-    assert isinstance(lattice, Lattice)
+    problem, dynamics, lattice = model.problem, model.dynamics, model.lattice
     header = {
         "utility": next((name for name, kind in _UTILITIES.items() if type(problem.utility) is kind), None),
         "arguments": arguments_of(problem.utility),
@@ -77,4 +76,4 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
     states = zip(header["states"], arrays["initial"], arrays["worth"], strict=True)
     data = ProblemData.of(problem)
     dynamics = Dynamics(data, [State(name, None, None, initial, worth) for name, initial, worth in states])
-    return Compiled(data, tuple(stages), dynamics, precision=1e-4)
+    return Compiled(data, tuple(stages), dynamics, problem.scenarios.expand(1), precision=1e-4)

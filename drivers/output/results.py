@@ -31,7 +31,7 @@ def write_result(
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,
         "policy.csv": None if result.plan is None else result.plan.to_csv,
-        "policy.npz": None if result.policy is None else result.policy._writer(),
+        "policy.npz": None if result.policy is None else result.policy.save,
         "report.html": None,
         "result.json": text_writer(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
     }

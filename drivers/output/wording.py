@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...models.data import ProblemData
-from ...scenarios import Lattice
-from ...scenarios.errors import some_of
-from ..adp.lattice_passes import is_valued_exactly
+from ...scenarios.errors import counted, some_of
 from ..solving.orders import other_costs
 from ..solving.result import Result
 from ..studies.scoring import Backtest
@@ -30,10 +28,6 @@ MEASURES = {  # how each is headed and shown
 }
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _shown(value: float, form: str) -> str:
     return "n/a" if pd.isna(value) else format(value, "z" + form)
 
@@ -43,13 +37,13 @@ def answer(result: Result) -> dict[str, str]:
     problem, orders, final = result.problem, result.orders, result.outlook.wealth.iloc[-1]
     money = ",.0f" if problem.wealth >= 1000 else ",.2f"
     sides = [
-        f"{side} {_counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
+        f"{side} {counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
         for side, part in orders.groupby("side", sort=False)
     ]
     other = other_costs(ProblemData.of(problem), result.first_stage.to_numpy())
     cost = orders["cost"].sum() + max(other, 0)
     income = f" Edits bring in {-other:,.2f}." if other < 0 else ""
-    horizon = _counted(problem.periods, problem.period)
+    horizon = counted(problem.periods, problem.period)
     digits = 2 - math.floor(math.log10(problem.wealth))  # more would be false precision
     mean, low, high = (format(round(final[column], digits), money) for column in ("mean", "5%", "95%"))
     return {
@@ -74,29 +68,23 @@ def _debts(after: pd.Series, form: str) -> dict[str, str]:
 def _assurance(result: Result) -> str:
     early = {"limit": "The run stopped short of its target. ", "interrupted": "The run was interrupted. "}
     count = result.problem.scenarios.count
-    scenarios = _counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} or more scenarios"
+    scenarios = counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} or more scenarios"
     if result.gap_bp is None:
         claim = f"This is the best policy found on {scenarios}; no bound on a better one is proved."
     else:
-        how = "proved" if _is_exact(result) else "with 95% confidence"
+        how = "proved" if result.exact else "with 95% confidence"
         gap = math.ceil(100 * result.gap_bp - 1e-6) / 100
         claim = f"On {scenarios}, no policy is better by more than {gap:z.2f} bp ({how})."
     return early.get(result.status, "") + claim
 
 
-def _is_exact(result: Result) -> bool:
-    """Whether the value is of all scenarios, and no estimate."""
-    scenarios = result.problem.scenarios
-    return not isinstance(scenarios, Lattice) or is_valued_exactly(scenarios)
-
-
 def run_facts(result: Result) -> dict[str, str]:
-    error = "" if _is_exact(result) else f" ± {result.standard_error:.2g}"
+    error = "" if result.exact else f" ± {result.standard_error:.2g}"
     unit = ProblemData.of(result.problem).objective.unit
     return {
         "Method": result.method + (f", {result.value_function}" if result.value_function else ""),
-        "Run": f"{result.status} after {_counted(result.iterations, 'iteration')} and {result.seconds:.1f} s "
-        f"on {_counted(result.ranks, 'rank')}",
+        "Run": f"{result.status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s "
+        f"on {counted(result.ranks, 'rank')}",
         "Objective": f"{result.objective:.9g}{error}" + ("" if result.bound is None else f", bound {result.bound:.9g}"),
         "Certainty equivalent": f"{result.certainty_equivalent:.6f} {unit}",
     }
@@ -111,12 +99,9 @@ def information_facts(information: dict[str, float | None]) -> dict[str, str]:
 def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
     problem, scenarios = outcome.problem, outcome.problem.scenarios
     data = ProblemData.of(problem)
-    if isinstance(scenarios, Lattice):
-        shape = f"a lattice with {_counted(len(scenarios.probabilities[0]), 'outcome')} in its first period"
-    else:
-        shape = f"a tree of {_counted(scenarios.count, 'scenario')}"
+    sizes = f"{counted(len(problem.assets), 'asset')}, {counted(problem.periods, problem.period)}"
     return {
-        "Scenarios": f"{_counted(len(problem.assets), 'asset')}, {_counted(problem.periods, problem.period)}, {shape}",
+        "Scenarios": f"{sizes}, {scenarios}",
         "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
         "Costs": f"buy {data.buy_cost.mean():.2%} and sell {data.sell_cost.mean():.2%} on average; "
         f"cash earns {problem.risk_free:.2%} a year",

@@ -21,7 +21,7 @@ def scenario_batches(run: Run, bundles: Bundles, function: ValueFunction) -> lis
 
 def scenario_tolerance(run: Run, bundles: Bundles) -> float:
     stages = 2 if bundles.periods == run.model.periods else run.model.periods
-    return min(tree_tolerance(run, stages), max(run.bounds.head_tolerance, min(run.bounds.gap, 0.01) / 40))
+    return min(tree_tolerance(run, stages), max(run.bounds.first_stage_tolerance, min(run.bounds.gap, 0.01) / 40))
 
 
 class CompiledScenarios:

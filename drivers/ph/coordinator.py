@@ -32,7 +32,7 @@ class Coordinator:
     def _subproblems(self) -> CompiledScenarios | Stagewise:
         self._relaxation: Relaxation
         if self.bundles.periods == 1 < self.run.model.periods:
-            self._relaxation = self._passes.head_problem()
+            self._relaxation = self._passes.first_stages()
             self._relaxed = self._relaxation.prove()
         else:
             self._relaxation = Lagrangian(self.run, self.bundles, self._passes.function, lambda: self.tuner.terms)

@@ -2,12 +2,12 @@
 
 import dataclasses
 from bisect import bisect_left
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...scenarios import Lattice, Tree
+from ...scenarios import Tree
+from ...scenarios.tree import fan
 from ..lp.batch import Batch, Branches
 from ..lp.compiled import Compiled
 from ..lp.segments import selection
@@ -24,7 +24,7 @@ class Clash(NamedTuple):
 
 def is_small_tree(model: Compiled) -> bool:
     """Or one with integers, which only one LP can take."""
-    return model.tree.periods == model.periods and (len(model.tree.parent) <= _MOST_NODES or model.integer)
+    return model.lists_every_node and (len(model.tree.parent) <= _MOST_NODES or model.integer)
 
 
 def rules_can_hold(model: Compiled) -> bool:
@@ -32,36 +32,28 @@ def rules_can_hold(model: Compiled) -> bool:
 
 
 def find_clash(model: Compiled) -> Clash | None:
-    """Search parts of the scenarios, smallest first, for the earliest date at which the rules cannot hold."""
-    for where, tree, periods in _parts(model.problem.scenarios):
-        part = model.for_problem(dataclasses.replace(model.problem, scenarios=tree))
-        dates = range(1, periods + 1)
-        first = 1 + bisect_left(dates, True, key=lambda date, part=part: not _RulesAlone(part, date).can_hold())  # type: ignore[misc]
-        if first <= periods:
-            return Clash(_RulesAlone(part, first).irreducible(), where if first > 1 else "")
-    return None
+    """Search the worst path, then the first periods of all paths, for the earliest date at which the rules fail."""
+    scenarios = model.problem.scenarios
+    worst_path = fan(scenarios.assets, scenarios.worst_path()[None], np.ones(1))
+    return _earliest_clash(model, worst_path, " on the worst path") or _earliest_clash(
+        model, scenarios.expand(_searchable_periods(scenarios.widths)), ""
+    )
 
 
-def _parts(scenarios: Tree | Lattice) -> Iterator[tuple[str, Tree, int]]:
-    """The worst path, then the first periods of all paths."""
-    if isinstance(scenarios, Lattice):
-        returns = np.array([r[r.mean(axis=1).argmin()] for r in scenarios.returns])
-        widths = np.cumprod([float(len(p)) for p in scenarios.probabilities[:20]])
-    else:
-        paths = scenarios.paths(scenarios.periods)[:, 1:]
-        returns = scenarios.returns[paths[(1 + scenarios.returns.mean(axis=1))[paths].prod(axis=1).argmin()]]
-        widths = np.bincount(scenarios.depth)[1:].astype(float)
-    yield " on the worst path", Tree._fan(scenarios.assets, returns[None], np.ones(1)), len(returns)
-    # The last date's nodes have no decisions, so they cost little.
-    periods = min(int((widths.cumsum() <= _MOST_NODES).sum()) + 1, len(widths))
-    periods -= bool(periods > 1 and widths[periods - 1] > 40 * _MOST_NODES)
-    if isinstance(scenarios, Lattice):  # a problem's scenarios must reach its horizon, so go on with one branch
-        rest = scenarios.periods - periods
-        probabilities = scenarios.probabilities[:periods] + (np.ones(1),) * rest
-        scenarios = Lattice(
-            scenarios.assets, probabilities, scenarios.returns[:periods] + tuple(returns[periods:, None])
-        ).expand()
-    yield "", scenarios, periods
+def _earliest_clash(model: Compiled, tree: Tree, where: str) -> Clash | None:
+    part, dates = dataclasses.replace(model, tree=tree), range(1, tree.periods + 1)
+    first = 1 + bisect_left(dates, True, key=lambda date: not _RulesAlone(part, date).can_hold())
+    if first > tree.periods:
+        return None
+    return Clash(_RulesAlone(part, first).irreducible(), where if first > 1 else "")
+
+
+def _searchable_periods(widths: list[int]) -> int:
+    """The last date's nodes have no decisions, so there may be many more of them."""
+    periods = 1
+    while periods + 1 < len(widths) and sum(widths[1 : periods + 1]) <= _MOST_NODES:
+        periods += 1
+    return periods - (periods > 1 and widths[periods] > 40 * _MOST_NODES)
 
 
 class _RulesAlone:

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from ...models import CustomUtility, Problem
-from ...scenarios import Lattice
 from ...scenarios.errors import some_of
 from ..adp.cuts import UtilityCuts
 from ..adp.lattice_passes import LatticePasses
@@ -50,7 +49,7 @@ def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
     deposits, withdrawals = np.maximum(flows, 0), np.maximum(-flows, 0)
 
     # On a lattice each full test takes seconds. So search with the quick one, if that sees the trouble too.
-    quick = isinstance(model.problem.scenarios, Lattice) and not _is_within_edge(model, flows)
+    quick = not model.lists_every_node and not _is_within_edge(model, flows)
     can_pay = partial(_is_within_edge if quick else _is_feasible, model)
 
     def fails_by(date: int) -> bool:

@@ -127,7 +127,7 @@ class Method:
 
 def _solve_directly(passes: Passes, patience: int) -> None:
     """`ef` solves all dates in one LP, and `adp` today's alone. Ends by raising Stop."""
-    run, head = passes.run, passes.head_problem()
+    run, head = passes.run, passes.first_stages()
     while True:
         run.next_iteration()
         plan = head.prove()

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ...models import Problem
-from ..adp.lattice_passes import LatticePasses
-from ..adp.policy import KnownDecisions, Policy
+from ..adp.policy import Policy
 from ..convergence.run import Run
 from ..runtime.options import Options
 from .methods import Method
 from .orders import make_orders
-from .outlook import Outlook, exact_outlook, sampled_outlook, tree_outlook
+from .outlook import Outlook, make_outlook
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +43,7 @@ class Result:
 
     orders: pd.DataFrame
     history: pd.DataFrame
+    exact: bool
     outlook: Outlook
     plan: pd.DataFrame | None  # on a tree: money after trading at each node
     policy: Policy | None  # on a lattice
@@ -74,16 +74,11 @@ def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> R
     assert best is not None
     names = [*problem.assets, "cash"]
     money = problem.wealth * best.plan.after[:, : len(names)]
-    plan = policy = error = None
-    if isinstance(passes := method.passes, LatticePasses):
-        visits = passes.visits if passes.exact else passes.visits[:1]
-        known = [KnownDecisions(v.before, v.decisions[:, s.after]) for v, s in zip(visits, model.stages, strict=False)]
-        policy = Policy(passes.function, known)
-        outlook = (exact_outlook if passes.exact else sampled_outlook)(model, passes.visits)
-        error = objective.total * float(objective.utility.slope(best.value)) * best.error
-    else:
+    passes, plan, error = method.passes, None, None
+    if (policy := passes.policy()) is None:
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
-        outlook = tree_outlook(model, best.plan)
+    else:
+        error = objective.total * float(objective.utility.slope(best.value)) * best.error
     if not objective.concave:
         cautions = [*cautions, "utility of growth is not concave, so this optimum is local and no bound is proved"]
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
@@ -105,7 +100,8 @@ def make_result(run: Run, method: Method, status: str, cautions: list[str]) -> R
         first_stage=pd.Series(money[0], names),
         orders=orders,
         history=pd.DataFrame(run.clock.history).set_index("iteration"),
-        outlook=outlook,
+        exact=passes.exact,
+        outlook=make_outlook(model, passes.distributions(best.plan)),
         plan=plan,
         policy=policy,
         problem=problem,

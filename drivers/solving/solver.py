@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from ...models import Problem
 from ...scenarios.errors import warn
-from ...scenarios.quality import doubts
+from ...scenarios.quality import scenario_warnings
 from ..convergence.checkpoint import Checkpoint, identify
 from ..convergence.clock import Clock, Progress
 from ..convergence.run import Run, Stop
@@ -50,7 +50,7 @@ def solve(
         clock = Clock(options, interruption, progress if progress and ranks.rank == 0 else lambda line: None)
         method = Method(problem, options)
         model, rule = method.model, method.stopping_rule()
-        cautions = doubts(problem.scenarios)
+        cautions = scenario_warnings(problem.scenarios)
         if (dearest := max(model.data.buy_cost.max(), model.data.sell_cost.max())) >= 0.1:
             cautions.append(f"a trade costs {dearest:.0%} of its amount; costs are fractions, 0.005 for 0.5%")
         for caution in cautions if ranks.rank == 0 else ():
@@ -70,7 +70,7 @@ def solve(
         except Unbounded:
             raise Unbounded(model.why_unbounded()) from None
         clock.log(run.bounds)
-        verify(model, run.bounds, method.passes)
+        verify(model, run.bounds)
         saved.save_if_due(ranks, force=True)
         return make_result(run, method, status, cautions)
 

@@ -2,8 +2,6 @@
 
 import math
 
-from ..adp.lattice_passes import LatticePasses
-from ..adp.passes import Passes
 from ..convergence.bounds import Bounds
 from ..lp.compiled import Compiled
 from ..lp.plan import broken_rule, certainty_equivalent
@@ -12,14 +10,14 @@ from ..runtime.errors import SolverError
 _ROUNDING = 1e-6  # of wealth
 
 
-def verify(model: Compiled, bounds: Bounds, passes: Passes) -> None:
+def verify(model: Compiled, bounds: Bounds) -> None:
     """The policy meets the model's own rows, has its value under the exact utility, and is not above the bound."""
     incumbent = bounds.incumbent
     assert incumbent is not None
     allowance = _ROUNDING * max(abs(incumbent.value), bounds.money_value, 1e-3)
     if rule := broken_rule(model, incumbent.plan):
         _refuse(f"its decisions break {rule}")
-    if not isinstance(passes, LatticePasses):
+    if model.lists_every_node:
         exact = certainty_equivalent(model, incumbent.plan)
         if not abs(exact - incumbent.value) <= allowance:
             _refuse(f"its certainty equivalent is {exact:.9g} by the exact utility, and not {incumbent.value:.9g}")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...models import Problem
-from ...scenarios import InputWarning, Lattice, Tree
+from ...scenarios import InputWarning, Tree
+from ...scenarios.tree import Scenarios, fan
 from ..lp.batch import Branches
 from ..lp.compiled import Compiled, compile_problem
 from ..lp.plan import earned, linearisation_point, value_of_wealth
@@ -38,14 +39,9 @@ def information_values(result: Result) -> dict[str, float | None]:
 
 
 def on_mean_returns(problem: Problem) -> Problem:
-    scenarios = problem.scenarios
-    if isinstance(scenarios, Lattice):
-        means = [p @ returns for p, returns in zip(scenarios.probabilities, scenarios.returns, strict=True)]
-    else:
-        levels = map(scenarios.level, range(1, scenarios.periods + 1))
-        means = [scenarios.reach[nodes] @ scenarios.returns[nodes] for nodes in levels]
-    path = np.maximum(np.array(means), -1)[None]
-    return dataclasses.replace(problem, scenarios=Tree._fan(problem.assets, path, np.ones(1)))
+    outcomes = map(problem.scenarios.outcomes, range(problem.periods))
+    path = np.maximum([probability @ returns for probability, returns in outcomes], -1)  # (periods, assets)
+    return dataclasses.replace(problem, scenarios=fan(problem.assets, path[None], np.ones(1)))
 
 
 def _trade_today_to(result: Result) -> Any:
@@ -57,24 +53,18 @@ def _trade_today_to(result: Result) -> Any:
     return edit
 
 
-def _paths(scenarios: Tree | Lattice, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Returns (paths, periods, assets), and probabilities."""
-    equal = np.full(_MOST_PATHS, 1 / _MOST_PATHS)
-    if isinstance(scenarios, Lattice):
-        if scenarios.count > _MOST_PATHS:
-            return scenarios._sample(random, _MOST_PATHS), equal
-        scenarios = scenarios.expand()
-    paths = scenarios.paths(scenarios.periods)[:, 1:]
-    probability = scenarios.reach[paths[:, -1]]
+def _as_fan(scenarios: Scenarios, seed: int) -> Tree:
+    """All paths, or a sample of them, each known from today on."""
     if scenarios.count > _MOST_PATHS:
-        paths, probability = paths[random.choice(len(paths), _MOST_PATHS, p=probability)], equal
-    return scenarios.returns[paths], probability
+        return fan(scenarios.assets, scenarios.sample(_MOST_PATHS, seed), np.full(_MOST_PATHS, 1 / _MOST_PATHS))
+    tree = scenarios.expand()
+    paths = tree.paths(tree.periods)[:, 1:]
+    return fan(tree.assets, tree.returns[paths], tree.reach[paths[:, -1]])
 
 
 def _with_foresight(problem: Problem, seed: int) -> float:
     """The certainty equivalent when each path is solved on its own."""
-    fan = Tree._fan(problem.assets, *_paths(problem.scenarios, np.random.default_rng(seed)))
-    model = compile_problem(dataclasses.replace(problem, scenarios=fan))
+    model = compile_problem(dataclasses.replace(problem, scenarios=_as_fan(problem.scenarios, seed)))
     wealth = linearisation_point(model, None)
     for _ in range(1 if model.objective.concave else 3):
         wealth, reward = _solve_paths(model if model.objective.concave else model.linearised(wealth))
@@ -82,13 +72,13 @@ def _with_foresight(problem: Problem, seed: int) -> float:
 
 
 def _solve_paths(model: Compiled) -> tuple[np.ndarray, float]:
-    fan, dynamics = model.tree, model.dynamics
-    paths, wealth, reward = fan.paths(fan.periods), np.ones(len(fan.parent)), 0.0
+    tree, dynamics = model.tree, model.dynamics
+    paths, wealth, reward = tree.paths(tree.periods), np.ones(len(tree.parent)), 0.0
     for chunk in np.array_split(paths, len(paths) if model.integer else -(-len(paths) // 10)):
-        lp = Subproblems(model, Branches.along(fan, chunk, np.arange(len(chunk))))
+        lp = Subproblems(model, Branches.along(tree, chunk, np.arange(len(chunk))))
         solved, batch = lp.solve(dynamics.initial, 1e-5), lp.batch
         nodes = batch.branches.node
-        wealth[nodes] = dynamics.wealth(dynamics.arrive(solved.after[batch.source], fan.returns[nodes], batch.date))
+        wealth[nodes] = dynamics.wealth(dynamics.arrive(solved.after[batch.source], tree.returns[nodes], batch.date))
         for period, decisions in enumerate(solved.decisions):  # each has a row a path, in their order
-            reward += fan.reach[chunk[:, -1]] @ earned(model, period, decisions)
+            reward += tree.reach[chunk[:, -1]] @ earned(model, period, decisions)
     return wealth, reward

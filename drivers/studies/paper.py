@@ -77,7 +77,7 @@ def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Va
             solve(problem, options, comm=comm),
             solve(problem, Options(method="ef", gap_bp=0.1), comm=comm),
         )
-    paths = problem.scenarios.paths(MONTHS)  # type: ignore[union-attr]
+    paths = problem.scenarios.expand().paths(MONTHS)
     summary: dict[str, float | str] = {
         "status": result.status,
         "iterations": result.iterations,

@@ -7,7 +7,6 @@ from scipy.optimize import brentq
 
 from ...models import Problem
 from ...models.data import ProblemData
-from ...scenarios import Lattice, Tree
 from ..convergence.run import Stop
 from ..runtime.options import Options
 from ..solving.solver import solve
@@ -41,13 +40,7 @@ def equal(problem: Problem, options: Options) -> np.ndarray:
 
 def myopic(problem: Problem, options: Options) -> np.ndarray:
     """The optimum for the first period alone."""
-    scenarios = problem.scenarios
-    if isinstance(scenarios, Lattice):
-        first = scenarios.expand(1)
-    else:
-        nodes = slice(scenarios.level(1)[-1] + 1)
-        first = Tree(scenarios.assets, scenarios.parent[nodes], scenarios.probability[nodes], scenarios.returns[nodes])
-    flow = ProblemData.of(problem).flows[0]
+    first, flow = problem.scenarios.expand(1), ProblemData.of(problem).flows[0]
     return optimise(dataclasses.replace(problem, scenarios=first, cash_flows=flow), _exactly(options))
 
 
