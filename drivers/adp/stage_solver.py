@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from ..lp.program import Unbounded
-from ..runtime.errors import SolverError
+from ..runtime.errors import Infeasible, SolverError
 from .cut_table import Cuts
 from .cuts import CutFunction
 from .expected_value import Evaluation, ExpectedValue
@@ -57,7 +57,7 @@ class StageSolver:
         if self._function.is_smooth and not search.stage.integer.any():
             kelley.iterate(0 if states.shape[1] <= _FEW_STATES else _PATIENCE)
             if len(kelley.unsettled):
-                with contextlib.suppress(SolverError, Unbounded):  # cutting planes do without it
+                with contextlib.suppress(SolverError, Unbounded, Infeasible):  # cutting planes do without it
                     Newton(search).improve(kelley.unsettled)
         decisions, self._tangents = kelley.solve(), search.shared
         return decisions

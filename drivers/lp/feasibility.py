@@ -32,6 +32,8 @@ def solve_or_move(program: Program, columns: np.ndarray, states: np.ndarray, cut
         program.set_bounds(columns, nearest - room * size, nearest + room * size)
         if (solution := program.solve()) is not None:
             return solution
-    if moved.tolerance > _ROUNDING:  # the rules hold nowhere, but by so little that only a retry let them pass
+    anywhere = program.without_objective()
+    anywhere.set_bounds(columns, -np.inf, np.inf)
+    if anywhere.is_strictly_infeasible():  # the rules hold nowhere, but by so little that a retry let them pass
         raise Infeasible
     raise SolverError("HiGHS found a stage both feasible and not; scale the edits' constraints near 1")

@@ -226,6 +226,10 @@ class Program:
             raise Unbounded("the objective is unbounded; give bounds to the variables and states that edits add")
         raise SolverError(f"HiGHS ended with '{self.highs.modelStatusToString(status)}'; try another method")
 
+    def is_strictly_infeasible(self) -> bool:
+        """At the finest tolerance, with no retry. A solve that reaches no verdict shows nothing."""
+        return self._run({}) == Status.kInfeasible
+
     def _solve_integer(self, gap: float) -> highspy.HighsModelStatus:
         # That heuristic finds a first solution soon, but takes longer than all of a small problem does.
         options = {"mip_abs_gap": gap * self._cost_scale, "mip_heuristic_run_feasibility_jump": self.width > 2000}
