@@ -17,17 +17,17 @@ def give_up(*_: object) -> None:
     raise TimeoutError("it took too long")
 
 
-def check(job: tuple[int, int]) -> tuple[int, str, str, float, float]:
+def check(job: tuple[int, int, str]) -> tuple[int, str, str, float, float]:
     """The seed, its verdict, a description, what today's trades lose, and the seconds."""
     import hostile
     from reference import NoReference
 
-    (seed, patience), began = job, time.perf_counter()
+    (seed, patience, solver), began = job, time.perf_counter()
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", RuntimeWarning)
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(patience)
-    case, verdict, fault, regret = hostile.draw(seed), "solved", "", None
+    case, verdict, fault, regret = hostile.draw(seed, solver), "solved", "", None
     try:
         if (regret := hostile.check(case)) is None:
             verdict = "rightly refused as infeasible"
@@ -55,6 +55,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=3100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
+    parser.add_argument("--solver", default="highs")
     parser.add_argument("--patience", type=int, default=300, help="seconds for one problem")
     parser.add_argument("--sampled", type=int, default=120, help="runs that measure the 95%% limit")
     arguments = parser.parse_args()
@@ -62,7 +63,7 @@ def main() -> int:
     verdicts, regrets = Counter[str](), []
     with multiprocessing.get_context("spawn").Pool() as pool:
         for seed, verdict, text, regret, seconds in pool.imap_unordered(
-            check, [(s, arguments.patience) for s in seeds]
+            check, [(s, arguments.patience, arguments.solver) for s in seeds]
         ):
             verdicts[verdict] += 1
             regrets.append(regret)

@@ -71,15 +71,14 @@ def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarr
 
     It is given the optimum and stops within 1 bp of it, so unlike hedgetree it need not prove anything.
     """
-    from hedgetree.drivers.hedging.cylinders import scenario_creator, scenario_names_creator
-    from hedgetree.drivers.lp.plan import hold, wealth_by_node
-    from hedgetree.drivers.output.export import linear_model
-    from hedgetree.models.extensive import hub_node_names
+    from hedgetree.drivers.hedging.cylinders import scenario_names_creator
+    from hedgetree.drivers.hedging.whole_paths import WholePaths
+    from hedgetree.drivers.solving.methods import linear_model
     from mpisppy.convergers.converger import Converger
     from mpisppy.opt.ph import PH
 
-    model, tree = linear_model(problem), problem.scenarios
-    names, targets, ours = hub_node_names(tree, tree.periods), np.zeros((tree.decisions, len(tree.assets) + 1)), [0.0]
+    paths, tree = WholePaths(linear_model(problem)), problem.scenarios
+    names, targets, ours = paths.node_names, np.zeros((tree.decisions, len(tree.assets) + 1)), [0.0]
 
     class NearOptimum(Converger):
         def __init__(self, hub: Any) -> None:
@@ -87,7 +86,7 @@ def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarr
 
         def is_converged(self) -> bool:
             began, scenarios = time.perf_counter(), self.hub.local_scenarios.values()
-            own = {key: mean.value for s in scenarios for key, mean in s._mpisppy_model.xbars.items()}
+            own = {key: mean.value for s in scenarios for key, mean in s._mpisppy_model.xbars.items()}  # noqa: SLF001
             for part in self.hub.mpicomm.allgather(own):
                 for (node, place), mean in part.items():
                     targets[names.index(node), place] = mean
@@ -100,9 +99,8 @@ def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarr
     PH(
         options | {"verbose": False, "display_progress": False},
         scenario_names_creator(tree.count),
-        scenario_creator,
+        paths.create,
         all_nodenames=names,
-        scenario_creator_kwargs={"model": model, "wealth": wealth_by_node(model, hold(model)), "node_names": names},
         ph_converger=NearOptimum,
     ).ph_main(finalize=False)
     return targets, ours[0]

@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .adp.policy import Policy
+    from .api.backtest import backtest
+    from .api.hub_scenarios import HubScenarios
+    from .api.solve import Result, solve
     from .inputs.problem_file import read_problem
+    from .ph.extension import AdpExtension
     from .runtime.errors import Infeasible, SolverError
     from .runtime.options import Options
-    from .solving.result import Result
-    from .solving.solver import solve
     from .studies.comparison import compare
     from .studies.information import information_values
     from .studies.measures import performance
-    from .studies.walk_forward import backtest
 
 __all__ = [
+    "AdpExtension",
+    "HubScenarios",
     "Infeasible",
     "Options",
     "Policy",
@@ -31,17 +34,19 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
+    "AdpExtension": ".ph.extension",
+    "HubScenarios": ".api.hub_scenarios",
     "Infeasible": ".runtime.errors",
     "Options": ".runtime.options",
     "Policy": ".adp.policy",
-    "Result": ".solving.result",
+    "Result": ".api.solve",
     "SolverError": ".runtime.errors",
-    "backtest": ".studies.walk_forward",
+    "backtest": ".api.backtest",
     "compare": ".studies.comparison",
     "information_values": ".studies.information",
     "performance": ".studies.measures",
     "read_problem": ".inputs.problem_file",
-    "solve": ".solving.solver",
+    "solve": ".api.solve",
 }
 
 

@@ -27,6 +27,21 @@ class Pieces(NamedTuple):
     edges: np.ndarray  # (functions, pieces + 1) rising; the outer two may be infinite
     slopes: np.ndarray  # (functions, pieces) falling
 
+    def steps_from(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds, (functions, pieces), on steps that sum to the distance from `centre`, (functions,).
+
+        An LP takes the steps with the best slopes first, so Σ slope × step is the function's rise from the centre.
+        """
+        left, right = self.edges[:, :-1], self.edges[:, 1:]
+        nearest = np.clip(centre[:, None], left, right)
+        return left - nearest, right - nearest
+
+
+def squared(centre: np.ndarray, offsets: np.ndarray) -> Pieces:
+    """−½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""
+    outer, crossings = np.full((len(offsets), 1), np.inf), (offsets[:, 1:] + offsets[:, :-1]) / 2
+    return Pieces(centre + np.hstack([-outer, crossings, outer]), -offsets)
+
 
 class Curve(ABC):
     """A concave rising function of wealth."""

@@ -185,7 +185,7 @@ def draw_options(random, kind, periods):
     )
 
 
-def draw(seed):
+def draw(seed, solver="highs"):
     random = np.random.default_rng([seed, 10])
     kind = random.choice(["tree", "small lattice", "long lattice"], p=[0.54, 0.42, 0.04])
     scenarios, wealth = draw_scenarios(random, kind), 10.0 ** random.choice([2, 5, 9])
@@ -212,7 +212,7 @@ def draw(seed):
         risk_free=interest,
         edits=[rule.edit] if rule.edit else [],
     )
-    options = draw_options(random, kind, scenarios.periods)
+    options = dataclasses.replace(draw_options(random, kind, scenarios.periods), solver=solver)
     earlier = dataclasses.replace(draw_options(random, kind, 1), max_iterations=2) if random.random() < 0.2 else None
     label = (
         f"{kind} of {scenarios.periods}, {built_in!r}{'' if utility is built_in else ' as custom'} of {problem.of}, "

@@ -36,7 +36,7 @@ def test_a_layer_knows_nothing_above_it(layer):
 
 
 def test_each_solver_library_has_one_home():
-    assert importers("drivers", "mpisppy") == {"drivers/ph/hub.py", "drivers/hedging/cylinders.py"}
+    assert importers("drivers", "mpisppy") == {"drivers/ph/sppy.py"}
     assert importers("drivers", "highspy") == {"drivers/lp/program.py"}
 
 

@@ -49,8 +49,9 @@ def test_states_that_differ_only_in_wealth_are_told_apart(method):
     assert (result.status, result.certainty_equivalent) == ("converged", pytest.approx(optimum(problem), rel=1e-4))
 
 
-def test_homogeneous_cuts_pass_through_the_origin():
-    planes = solve(small_problem((4, 10))).policy._function.tables[2].state()["planes"]
+def test_homogeneous_cuts_pass_through_the_origin(tmp_path):
+    solve(small_problem((4, 10))).policy.save(tmp_path / "policy.npz")
+    planes = np.load(tmp_path / "policy.npz")["function/cuts/2/planes"]
     assert len(planes) > 3
     assert np.abs(planes[:, -1]).max() < 1e-9
 

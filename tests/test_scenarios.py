@@ -13,6 +13,7 @@ from hedgetree.scenarios import (
     reduce_paths,
     scenario_table,
 )
+from hedgetree.scenarios.estimates import degrees_of_freedom
 from hedgetree.scenarios.quality import quality, scenario_warnings
 from support import HISTORY, random_tree
 
@@ -83,7 +84,7 @@ def test_the_student_model_finds_fat_tails():
     random = np.random.default_rng(0)
     sample = 0.02 * random.standard_normal((5000, 4)) / np.sqrt(random.chisquare(5, (5000, 1)) / 5)
     model = ReturnModel(pd.DataFrame(sample, columns=list("ABCD")), model="student")
-    assert model._tail == pytest.approx(5, abs=0.7)
+    assert degrees_of_freedom(sample, model.covariance) == pytest.approx(5, abs=0.7)
     assert pd.DataFrame(model.lattice(1, 20_000).returns[0]).kurt().min() > 2
 
 

@@ -46,6 +46,11 @@ class CutFunction(ValueFunction):
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"cuts": self.tables}
 
+    @property
+    @abstractmethod
+    def least_amount(self) -> float:
+        """That has any utility."""
+
     @abstractmethod
     def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
         """Of these cuts where they have these heights."""
@@ -57,6 +62,10 @@ class CutFunction(ValueFunction):
     @abstractmethod
     def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Factor and offset that turn an amount at one point into the amount, at another, of the same value."""
+
+    @abstractmethod
+    def tangent_points(self, points: np.ndarray, anchor: float) -> np.ndarray:
+        """Where utility's tangents touch, for amounts near these points from cuts that are `converted` to an anchor."""
 
     def anchors_for(self, cuts: Cuts) -> np.ndarray:
         """Points at which an LP can hold these cuts."""
@@ -116,6 +125,13 @@ class CertaintyCuts(CutFunction):
     def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(len(points)), np.zeros(len(points))
 
+    def tangent_points(self, points: np.ndarray, anchor: float) -> np.ndarray:
+        return points
+
+    @property
+    def least_amount(self) -> float:
+        return self.model.curve.floor
+
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
         """The point is the certainty equivalent."""
         curve, poorest = self.model.curve, points.min(axis=1)
@@ -155,6 +171,13 @@ class UtilityCuts(CutFunction):
     def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slope, at_point = self.model.curve.tangent_line(points, others)
         return slope, others + at_point - slope * points
+
+    def tangent_points(self, points: np.ndarray, anchor: float) -> np.ndarray:
+        return np.array([anchor])
+
+    @property
+    def least_amount(self) -> float:
+        return -np.inf
 
     def anchors_for(self, cuts: Cuts) -> np.ndarray:
         """A cut that is very steep at its own point is gentle at a poorer one."""

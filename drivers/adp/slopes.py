@@ -112,4 +112,4 @@ class _SlopeTerm(FeasibilityTerm):
     def update(self, reference: np.ndarray, tolerance: float) -> None:
         weight = self.weight * self.batch.model.curve.marginal(self.typical_wealth(), reference[self.subproblem])
         slopes = (weight[:, None, None] * self._table.slopes[self.rows]).reshape(-1, len(_EDGES) - 1)
-        self._segments.shape(np.zeros(len(slopes)), Pieces(_EDGES, slopes))
+        self._segments.shape(np.zeros(len(slopes)), Pieces(_EDGES[None], slopes))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from ...models.curves import squared
 from ..lp.feasibility import solve_or_move
 from ..lp.program import ROUNDING, Program
-from ..lp.segments import Segments, selection, squared
+from ..lp.segments import Segments, selection
 from ..lp.stage import Stage
 
 

@@ -24,6 +24,7 @@ ProblemPath = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem 
 Folder = Annotated[Path, _option("The folder to write to.", "--out")]
 OutFile = Annotated[Path, _option("The file to write.", "--out")]
 Method = Annotated[str | None, _option("ph-adp, adp, ph or ef.")]
+Solver = Annotated[str | None, _option("highs, or a solver of Pyomo's as in pyomo:cbc.")]
 Gap = Annotated[float | None, _option("Stop at this gap, in basis points.")]
 TimeLimit = Annotated[float | None, _option("Stop a solve after this many seconds.")]
 Resume = Annotated[bool, _option("Go on from the checkpoint in the folder.", "--resume")]
@@ -65,9 +66,11 @@ def solve(
     vss_evpi: Annotated[
         bool, _option("Also value the stochastic solution and perfect information.", "--vss-evpi")
     ] = False,
+    solver: Solver = None,
 ) -> None:
     """Find today's trades, a policy for later, and the gap."""
-    _run("solve", problem, out, resume, not no_report, vss_evpi, method=method, gap_bp=gap_bp, time_limit=time_limit)
+    overrides = {"method": method, "gap_bp": gap_bp, "time_limit": time_limit, "solver": solver}
+    _run("solve", problem, out, resume, not no_report, vss_evpi, **overrides)
 
 
 @app.command()
@@ -89,9 +92,9 @@ def scenarios(problem: ProblemPath, out: OutFile) -> None:
 
 
 @app.command()
-def compare(problem: ProblemPath, gap_bp: Gap = None, time_limit: TimeLimit = None) -> None:
+def compare(problem: ProblemPath, gap_bp: Gap = None, time_limit: TimeLimit = None, solver: Solver = None) -> None:
     """Run the four methods side by side."""
-    _run("compare", problem, gap_bp=gap_bp, time_limit=time_limit)
+    _run("compare", problem, gap_bp=gap_bp, time_limit=time_limit, solver=solver)
 
 
 @app.command()
@@ -109,9 +112,10 @@ def backtest(
     gap_bp: Gap = None,
     resume: Resume = False,
     no_report: NoReport = False,
+    solver: Solver = None,
 ) -> None:
     """Test the policy on history, against simpler ones."""
-    _run("backtest", problem, start, out, resume, not no_report, method=method, gap_bp=gap_bp)
+    _run("backtest", problem, start, out, resume, not no_report, method=method, gap_bp=gap_bp, solver=solver)
 
 
 @app.command()

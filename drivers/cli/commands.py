@@ -10,13 +10,14 @@ import pandas as pd
 from ...scenarios import InputError, example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
+from ..api.backtest import backtest as run_backtest
+from ..api.solve import solve as solve_problem
 from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
 from ..output import wording
 from ..output.results import write_backtest, write_experiment, write_result
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder, write_together
-from ..solving.solver import solve as solve_problem
 from ..studies import comparison, walk_forward
 from ..studies.information import information_values
 from ..studies.paper import run_experiment
@@ -47,8 +48,8 @@ def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, 
         result = solve_problem(stated, options, progress=log, checkpoint=out / "checkpoint.npz", resume=resume)
     log.flush()
     information = information_values(result) if vss_evpi and result.status == "converged" else {}
-    for caution in result.warnings:
-        warn(caution)
+    for warning in result.warnings:
+        warn(warning)
     result = dataclasses.replace(result, warnings=tuple(warned))
     launched_ranks().on_first(partial(write_result, result, out, report, file.sources(), information))
     show_table(wording.orders_table(result))
@@ -91,7 +92,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
     def progress(done: int, total: int, wealth: pd.Series) -> None:
         note(f"{done:4}/{total} {wealth.name.date()}  " + "  ".join(f"{name} {w:,.0f}" for name, w in wealth.items()))
 
-    test = walk_forward.backtest(
+    test = run_backtest(
         file.problem(until=first),
         file.history,
         first,
@@ -104,8 +105,8 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
         resume=resume,
         prices=file.prices,
     )
-    for caution in (*test.warnings, *scenario_warnings(test.problem.scenarios)):
-        warn(caution)
+    for warning in (*test.warnings, *scenario_warnings(test.problem.scenarios)):
+        warn(warning)
     test = dataclasses.replace(test, warnings=tuple(warned))
     launched_ranks().on_first(partial(write_backtest, test, out, report, file.sources()))
     show_table(wording.measures_table(test))

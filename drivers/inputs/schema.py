@@ -106,6 +106,7 @@ class Solve(Section):
     stepsize: str | None = None
     epsilon: float | None = None
     paths: int | None = None
+    solver: str | None = None
 
 
 class Model(Section):

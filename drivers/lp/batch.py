@@ -42,6 +42,10 @@ class Branches(NamedTuple):
         probability = np.bincount(branch.ravel(), np.repeat(path_probability, keys.shape[1]))
         return cls(*np.divmod(distinct, len(tree.parent)), probability)
 
+    def by_node(self) -> dict[int, float]:
+        """For one subproblem that starts at the root: the probability of each of its nodes."""
+        return {0: 1.0} | dict(zip(self.node.tolist(), self.probability.tolist(), strict=True))
+
 
 class Arrival(NamedTuple):
     """States in terms of the LP's columns: growth × x[columns] + flow. Each array is (how many, states)."""

@@ -110,10 +110,15 @@ class _ExpressionReader:
         return linear if linear.is_linear() else generate_standard_repn(expression, quadratic=False)
 
 
-def _name(component: Any) -> str:
+def by_name(block: pyo.Block, kind: type) -> dict[str, Any]:
+    """A stage's variables or constraints, by the names that its columns or rows have when compiled."""
+    return {_name(component, block): component for component in block.component_data_objects(kind)}
+
+
+def _name(component: Any, stage: pyo.Block | None = None) -> str:
     """Pyomo's own quotes any index that has a space or a dot."""
     index = component.index()
-    base = component.parent_component().name
+    base = component.parent_component().getname(fully_qualified=True, relative_to=stage)
     return base if index is None else f"{base}[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
 
 

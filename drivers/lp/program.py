@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, NamedTuple
 
 import highspy
@@ -17,6 +16,7 @@ from ..runtime.errors import SolverError
 Status = highspy.HighsModelStatus
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,  # ranks are our parallelism
     "presolve": "off",
     "solver": "simplex",
     "primal_feasibility_tolerance": 1e-9,
@@ -56,13 +56,9 @@ class Unbounded(InputError):
     """The objective can rise without limit, which only an edit can cause."""
 
 
-@cache
-def _use_one_thread() -> None:
-    """The first solve in a process fixes HiGHS's thread count. If that was not ours, this changes nothing."""
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
-    highs.run()
+def release_threads() -> None:
+    """A run of HiGHS fixes the number of threads for all later ones in the process, until this is called."""
+    highspy.Highs.resetGlobalScheduler(True)
 
 
 def _indices(indices: np.ndarray) -> tuple[int, np.ndarray]:
@@ -90,7 +86,6 @@ class Program:
     @property
     def highs(self) -> Any:
         if self._highs is None:
-            _use_one_thread()
             self._highs = highspy.Highs()
             self._configure(_OPTIONS)
             if self._parked is not None:
@@ -268,7 +263,9 @@ class Program:
         for event in events:
             event.subscribe(self._ask_to_halt)
         self._configure(options)
+        release_threads()
         highs.run()
+        release_threads()
         self._configure({name: _OPTIONS[name] for name in options if name in _OPTIONS})
         for event in events:
             event.clear()

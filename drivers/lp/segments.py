@@ -30,10 +30,8 @@ class Segments:
         program.likely_basic.append(self._columns[:, pieces // 2])
 
     def shape(self, centre: np.ndarray, pieces: Pieces) -> None:
-        left, right = pieces.edges[..., :-1], pieces.edges[..., 1:]
-        anchor = np.clip(centre[:, None], left, right)
         self.slopes = pieces.slopes
-        self._program.set_bounds(self._columns, left - anchor, right - anchor)
+        self._program.set_bounds(self._columns, *pieces.steps_from(centre))
         self._program.set_costs(self._columns, pieces.slopes)
         self._program.set_row_bounds(self.rows, centre - self._constant, centre - self._constant)
 
@@ -57,9 +55,3 @@ def distance(program: Program, columns: np.ndarray) -> Segments:
 def charge(centre: np.ndarray, rate: np.ndarray | float = 1.0) -> Pieces:
     edges = centre[:, None] + np.array([-np.inf, 0, np.inf])
     return Pieces(edges, np.outer(np.broadcast_to(rate, centre.shape), [1.0, -1.0]))
-
-
-def squared(centre: np.ndarray, offsets: np.ndarray) -> Pieces:
-    """−½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""
-    outer = np.full((len(offsets), 1), np.inf)
-    return Pieces(centre + np.hstack([-outer, (offsets[:, 1:] + offsets[:, :-1]) / 2, outer]), -offsets)

@@ -7,11 +7,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, Formatter, PercentFormatter
 
-from ..studies.scoring import Backtest
+from ..studies.scoring import Scores
 from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, legend_above, styled
 
 
-def backtest_plots(test: Backtest) -> dict[str, Figure]:
+def backtest_plots(test: Scores) -> dict[str, Figure]:
     with styled():
         figure, axes = allocation(test.weights.reindex(test.wealth.index).ffill(), "")
         _label_dates(axes)
@@ -40,7 +40,7 @@ def _lines(table: pd.DataFrame, label: str, formatter: Formatter) -> Figure:
     return figure
 
 
-def _differences(test: Backtest) -> Figure:
+def _differences(test: Scores) -> Figure:
     table = test.differences.xs("certainty_equivalent", level="measure")
     figure, axes = canvas("hedgetree's lead in certainty equivalent, a year", "", left=0.22)
     places = np.arange(len(table))

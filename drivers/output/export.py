@@ -10,25 +10,18 @@ from typing import Any
 import numpy as np
 
 from ...models import Problem
-from ...models.extensive import build_tree_model
 from ...scenarios import InputError, InputWarning
 from ..lp.compiled import Compiled
 from ..lp.plan import hold, wealth_by_node
+from ..pyomo_solvers.fixed_tangents import with_fixed_tangents
 from ..runtime.errors import Infeasible
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import write_together
-from ..solving.methods import Method
-from ..solving.solver import solve
+from ..solving.job import find_answer
+from ..solving.methods import linear_model
 
 _OUTWARD = 0.001 * 1.8 ** np.arange(12)
-
-
-def linear_model(problem: Problem) -> Compiled:
-    """The problem on a tree, if one LP can state it."""
-    if problem.of == "growth":
-        raise InputError('utility of growth is not concave, so no one LP states it; use of = "wealth"')
-    return Method(problem, Options(method="ef")).model
 
 
 def export(problem: Problem, path: Path) -> None:
@@ -36,10 +29,10 @@ def export(problem: Problem, path: Path) -> None:
     if path.suffix not in (".lp", ".mps"):
         raise InputError(f"{path}: the format is taken from the ending; use .lp or .mps")
     model = linear_model(problem)
-    after = hold(model)
+    after, options = hold(model), Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1)
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            result = solve(model.problem, Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1))
+            result = find_answer(model.problem, options)
         assert result.plan is not None
         after[:, : result.plan.shape[1]] = result.plan / problem.wealth
     except Infeasible:
@@ -50,8 +43,7 @@ def export(problem: Problem, path: Path) -> None:
 def _write(model: Compiled, after: np.ndarray, path: Path) -> None:
     tree = model.tree
     wealth = np.maximum(wealth_by_node(model, after), model.curve.floor + 1e-3)
-    steps = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]
-    pyomo_model = build_tree_model(model.data, tree, range(len(wealth)), tree.reach, wealth, steps)
+    pyomo_model = with_fixed_tangents(model, dict(enumerate(tree.reach.tolist())), wealth, _OUTWARD)
     options = {"labeler": _Labeler()}
     write_together({path: lambda draft: pyomo_model.write(str(draft), io_options=options)})
 

@@ -8,15 +8,17 @@ from typing import Any
 
 from jinja2 import Environment
 
-from ..solving.result import Result
-from ..studies.scoring import Backtest
+from ..solving.answer import Answer
+from ..studies.scoring import Scores
 from . import wording
+from .backtest_plots import backtest_plots
 from .drawing import svg
+from .solve_plots import solve_plots
 
 _PACKAGES = ("hedgetree", "highspy", "mpi-sppy", "pyomo", "numpy", "pandas")
 
 
-def solve_page(result: Result, sources: Mapping[str, str], information: dict[str, float | None]) -> str:
+def solve_page(result: Answer, sources: Mapping[str, str], information: dict[str, float | None]) -> str:
     captions = {
         "weights": "Weights before and after today's trades",
         "wealth": "Wealth under the policy",
@@ -27,7 +29,7 @@ def solve_page(result: Result, sources: Mapping[str, str], information: dict[str
     return _page(
         result,
         sources,
-        captions,
+        {captions[name]: svg(figure, name) for name, figure in solve_plots(result).items()},
         title="What to trade today",
         lead=wording.answer(result) | wording.information_facts(information),
         first_tables={"Orders": (wording.orders_table(result), "")},
@@ -41,7 +43,7 @@ def solve_page(result: Result, sources: Mapping[str, str], information: dict[str
     )
 
 
-def backtest_page(test: Backtest, sources: Mapping[str, str]) -> str:
+def backtest_page(test: Scores, sources: Mapping[str, str]) -> str:
     captions = {
         "wealth": "Wealth by policy",
         "differences": "How sure the differences are",
@@ -55,7 +57,7 @@ def backtest_page(test: Backtest, sources: Mapping[str, str]) -> str:
     return _page(
         test,
         sources,
-        captions,
+        {captions[name]: svg(figure, name) for name, figure in backtest_plots(test).items()},
         title="Did it pay?",
         lead=wording.verdict(test),
         first_tables={"Measures": (wording.measures_table(test), policies)},
@@ -65,16 +67,16 @@ def backtest_page(test: Backtest, sources: Mapping[str, str]) -> str:
 
 
 def _page(
-    outcome: Result | Backtest,
+    outcome: Answer | Scores,
     sources: Mapping[str, str],
-    captions: dict[str, str],
+    pictures: dict[str, str],
     facts: dict[str, str],
     **parts: Any,
 ) -> str:
     versions = ", ".join([*(f"{name} {version(name)}" for name in _PACKAGES), f"Python {platform.python_version()}"])
     template = Environment(autoescape=True).from_string((files(__package__) / "page.html.jinja").read_text("utf-8"))
     return template.render(
-        pictures={captions[name]: svg(figure, name) for name, figure in outcome.plots().items()},
+        pictures=pictures,
         warnings=outcome.warnings,
         facts=facts | wording.problem_facts(outcome) | {"Versions": versions},
         sources=sources,

@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from ..runtime.storage import Writer, text_writer, write_together
-from ..solving.result import Result
+from ..solving.answer import Answer
 from ..studies.paper import Experiment
-from ..studies.scoring import Backtest
+from ..studies.scoring import Scores
 
 _FORMAT = 1
 _SCALARS = (
@@ -17,7 +17,7 @@ _SCALARS = (
 
 
 def write_result(
-    result: Result,
+    result: Answer,
     folder: Path,
     report: bool,
     sources: Mapping[str, str] | None = None,
@@ -42,7 +42,7 @@ def write_result(
     write_together({folder / name: writer for name, writer in writers.items()})
 
 
-def write_backtest(test: Backtest, folder: Path, report: bool, sources: Mapping[str, str] | None = None) -> None:
+def write_backtest(test: Scores, folder: Path, report: bool, sources: Mapping[str, str] | None = None) -> None:
     tables = {
         "wealth": test.wealth,
         "weights": test.weights,

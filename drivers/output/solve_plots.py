@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, PercentFormatter
 
 from ...models.data import ProblemData
-from ..solving.result import Result
+from ..solving.answer import Answer
 from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest, legend_above, short, styled
 
 
-def solve_plots(result: Result) -> dict[str, Figure]:
+def solve_plots(result: Answer) -> dict[str, Figure]:
     weights = result.outlook.weights
     with styled():
         return {
@@ -24,7 +24,7 @@ def solve_plots(result: Result) -> dict[str, Figure]:
         }
 
 
-def _weights(result: Result) -> Figure:
+def _weights(result: Answer) -> Figure:
     problem, after = result.problem, result.first_stage
     both = pd.DataFrame(
         [np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth, after.to_numpy() / after.sum()],
@@ -45,7 +45,7 @@ def _weights(result: Result) -> Figure:
     return figure
 
 
-def _fan(result: Result) -> Figure:
+def _fan(result: Answer) -> Figure:
     wealth = result.outlook.wealth
     figure, axes = canvas(f"{result.problem.period}s from today", "wealth")
     for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
@@ -59,7 +59,7 @@ def _fan(result: Result) -> Figure:
     return figure
 
 
-def _final_wealth(result: Result) -> Figure:
+def _final_wealth(result: Answer) -> Figure:
     final = result.outlook.final_wealth.sort_index()
     ends = np.quantile(final.index, [0.001, 0.999], weights=final.to_numpy(), method="inverted_cdf")
     ends += np.array([-1, 1]) * 0.005 * result.problem.wealth
@@ -73,7 +73,7 @@ def _final_wealth(result: Result) -> Figure:
     return figure
 
 
-def _convergence(result: Result) -> Figure:
+def _convergence(result: Answer) -> Figure:
     history, final = result.history, result.certainty_equivalent
     figure, axes = canvas("iteration", "bp from the final value")
     distances = 1e4 * (history[["bound", "value"]] - final) / max(abs(final), 1e-12)

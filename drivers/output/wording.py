@@ -7,9 +7,9 @@ import pandas as pd
 
 from ...models.data import ProblemData
 from ...scenarios.errors import counted, some_of
+from ..solving.answer import Answer
 from ..solving.orders import other_costs
-from ..solving.result import Result
-from ..studies.scoring import Backtest
+from ..studies.scoring import Scores
 
 _ENOUGH_PERIODS = 24  # for a bootstrap
 MEASURES = {  # how each is headed and shown
@@ -32,7 +32,7 @@ def _shown(value: float, form: str) -> str:
     return "n/a" if pd.isna(value) else format(value, "z" + form)
 
 
-def answer(result: Result) -> dict[str, str]:
+def answer(result: Answer) -> dict[str, str]:
     """What to trade, what it costs, what to expect, and how sure that is."""
     problem, orders, final = result.problem, result.orders, result.outlook.wealth.iloc[-1]
     money = ",.0f" if problem.wealth >= 1000 else ",.2f"
@@ -65,7 +65,7 @@ def _debts(after: pd.Series, form: str) -> dict[str, str]:
     return {"Owe": "After these trades: " + ", and ".join(debts) + "."} if debts else {}
 
 
-def _assurance(result: Result) -> str:
+def _assurance(result: Answer) -> str:
     early = {"limit": "The run stopped short of its target. ", "interrupted": "The run was interrupted. "}
     count = result.problem.scenarios.count
     scenarios = counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} or more scenarios"
@@ -78,7 +78,7 @@ def _assurance(result: Result) -> str:
     return early.get(result.status, "") + claim
 
 
-def run_facts(result: Result) -> dict[str, str]:
+def run_facts(result: Answer) -> dict[str, str]:
     error = "" if result.exact else f" ± {result.standard_error:.2g}"
     unit = ProblemData.of(result.problem).objective.unit
     return {
@@ -96,7 +96,7 @@ def information_facts(information: dict[str, float | None]) -> dict[str, str]:
     return {names[key]: none if value is None else f"{value:z,.1f} bp" for key, value in information.items()}
 
 
-def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
+def problem_facts(outcome: Answer | Scores) -> dict[str, str]:
     problem, scenarios = outcome.problem, outcome.problem.scenarios
     data = ProblemData.of(problem)
     sizes = f"{counted(len(problem.assets), 'asset')}, {counted(problem.periods, problem.period)}"
@@ -109,17 +109,17 @@ def problem_facts(outcome: Result | Backtest) -> dict[str, str]:
     }
 
 
-def orders_table(result: Result) -> pd.DataFrame:
+def orders_table(result: Answer) -> pd.DataFrame:
     forms = {"amount": ",.2f", "cost": ",.2f", "shares": ",.2f" if result.problem.lots is None else ",.10g"}
     table = result.orders.set_index("asset")
     return table.assign(**{c: [_shown(v, form) for v in table[c]] for c, form in forms.items() if c in table})
 
 
-def limits_table(result: Result) -> pd.DataFrame:
+def limits_table(result: Answer) -> pd.DataFrame:
     return result.shadow_prices.map("{:.3f}".format).to_frame("bp for 1% of wealth").rename_axis("binding limit")
 
 
-def verdict(test: Backtest) -> dict[str, str]:
+def verdict(test: Scores) -> dict[str, str]:
     wealth, measures = test.wealth, test.measures
     sure, own = measures["certainty_equivalent"], measures.loc["hedgetree"]
     lead = test.differences.xs("certainty_equivalent", level="measure")
@@ -144,12 +144,12 @@ def verdict(test: Backtest) -> dict[str, str]:
     }
 
 
-def measures_table(test: Backtest) -> pd.DataFrame:
+def measures_table(test: Scores) -> pd.DataFrame:
     rows = {MEASURES[name][0]: [_shown(v, MEASURES[name][1]) for v in column] for name, column in test.measures.items()}
     return pd.DataFrame(rows, test.measures.index).T.rename_axis("measure")
 
 
-def differences_table(test: Backtest) -> pd.DataFrame:
+def differences_table(test: Scores) -> pd.DataFrame:
     cells: dict[str, dict[str, str]] = {}
     for (rival, name), values in test.differences.iterrows():
         heading, form = MEASURES[name]

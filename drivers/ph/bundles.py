@@ -8,6 +8,15 @@ from ...scenarios import Tree
 from ..lp.batch import Branches
 
 
+def hub_node_names(tree: Tree, date: int) -> list[str]:
+    """The nodes as far as a date, as mpi-sppy names them: ROOT, ROOT_0, ROOT_0_1, ..."""
+    parents = tree.parent[: tree.level(date)[-1] + 1]
+    names, eldest = ["ROOT"], np.searchsorted(parents, parents)
+    for node in range(1, len(parents)):
+        names.append(f"{names[parents[node]]}_{node - eldest[node]}")
+    return names
+
+
 def assign_bundles(parent: np.ndarray, wanted: int) -> np.ndarray:
     """The bundle of each path, from its last decision node. Siblings are dealt out in turn."""
     _, eldest, family, siblings = np.unique(parent, return_index=True, return_inverse=True, return_counts=True)
@@ -30,11 +39,25 @@ class Bundles:
         self.scenario = assign_bundles(self.paths[:, -2], wanted)  # (paths,)
         self.probability = np.bincount(self.scenario, tree.reach[self.paths[:, -1]])  # (scenarios,)
         self.count = len(self.probability)
+        self.names = [f"scenario{number}" for number in range(self.count)]
         self.nodes = np.empty((self.count, periods), int)  # where each scenario decides
         self.nodes[self.scenario] = self.paths[:, :-1]
         self.shared = np.bincount(self.nodes.ravel())[self.nodes] > 1  # (scenarios, periods)
         self.depth = max(int(self.shared.any(axis=0).sum()), 1)  # dates at which any node is shared
         self.rank = np.arange(self.count) * min(ranks, self.count) // self.count  # (scenarios,)
+
+    def hub_tree(self) -> list[str] | None:
+        """mpi-sppy's `all_nodenames`: the shared nodes, and a leaf for each scenario. Two stages need none."""
+        if self.depth == 1:
+            return None
+        names = hub_node_names(self.tree, self.depth - 1)
+        last, scenarios = np.unique(self.nodes[:, self.depth - 1], return_counts=True)
+        families = zip(last, scenarios, strict=True)
+        return names + [f"{names[node]}_{leaf}" for node, count in families for leaf in range(count)]
+
+    def hedged(self, scenario: int) -> np.ndarray:
+        """The periods in which a scenario shares its decision with others."""
+        return np.flatnonzero(self.shared[scenario])
 
     def of_rank(self, rank: int) -> np.ndarray:
         return np.flatnonzero(self.rank == rank)
@@ -55,3 +78,7 @@ class Bundles:
         total = np.zeros((self.nodes.max() + 1, values.shape[2]))
         np.add.at(total, self.nodes, self.probability[:, None, None] * values)
         return total / self.tree.reach[: len(total), None]
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """(scenarios, periods, states), less their average at each node."""
+        return values - self.average(values)[self.nodes]

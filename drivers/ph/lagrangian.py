@@ -12,8 +12,9 @@ from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.program import Unbounded
 from .bundles import Bundles
-from .compiled_scenarios import scenario_batches, scenario_tolerance
+from .compiled_scenarios import scenario_batches
 from .penalty import PHTerms
+from .scenario_solver import scenario_tolerance
 
 
 class Lagrangian(Relaxation):
@@ -44,8 +45,8 @@ class Lagrangian(Relaxation):
 
     def _solve_own(self, today: np.ndarray | None) -> tuple:
         run, bundles, terms = self._run, self._bundles, self._terms()
-        # Whatever the hub or a user's extension has done to the prices, the bound needs them to sum to zero.
-        prices = (terms.price - bundles.average(terms.price)[bundles.nodes]) * self._priced
+        # The bound needs prices that sum to zero, whatever restarts and rescaling have done to them.
+        prices = bundles.centred(terms.price) * self._priced
         value, slopes, duals, tolerance = 0.0, 0.0, 0.0, scenario_tolerance(run, bundles)
         for scenarios, lp in self._batches:
             lp.reference, probability = terms.reference, bundles.probability[scenarios]

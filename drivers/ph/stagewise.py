@@ -4,20 +4,20 @@ from functools import partial
 
 import numpy as np
 
-from ..adp.value_function import ValueFunction
-from ..convergence.run import Run
+from ..adp.passes import Passes
 from ..lp.batch import Branches
 from ..lp.subproblems import Subproblems
 from .bundles import Bundles
+from .compiled_scenarios import SolvedElsewhere
 from .penalty import Penalty, PHTerms
 
 
-class Stagewise:
+class Stagewise(SolvedElsewhere):
     """A rank's scenarios, side by side in one LP a date."""
 
-    def __init__(self, run: Run, bundles: Bundles, function: ValueFunction) -> None:
-        self._run, self._model, self._bundles, self._function = run, run.model, bundles, function
-        self._own = bundles.of_rank(run.ranks.rank)
+    def __init__(self, passes: Passes, bundles: Bundles) -> None:
+        super().__init__(passes, bundles)
+        self._model, self._own = passes.run.model, bundles.of_rank(passes.run.ranks.rank)
         self._stages: dict[int, tuple[Subproblems, Penalty]] = {}
         self._lessons: list[tuple] = []
 
@@ -25,7 +25,7 @@ class Stagewise:
         """Slopes are smoothed, not proved, so growth can be linearised anew at every iteration."""
         self._model, self._stages = self._model.linearised(around), {}
 
-    def start(self, before: np.ndarray, terms: PHTerms) -> None:
+    def learn_first_slopes(self, before: np.ndarray, terms: PHTerms) -> None:
         """Give every function its first slopes, going backward from these states by node."""
         for period in range(self._model.periods - 1, 0, -1):
             states = before[self._bundles.nodes[self._own, period]]
@@ -33,7 +33,6 @@ class Stagewise:
             self.learn()
 
     def solve(self, terms: PHTerms) -> np.ndarray:
-        """(own scenarios, periods, states) after trading."""
         model = self._model
         after = np.empty((len(self._own), model.periods, len(model.dynamics.initial)))
         before = np.tile(model.dynamics.initial, (len(self._own), 1))
@@ -53,7 +52,7 @@ class Stagewise:
             self._stages[period] = lp, Penalty(lp.batch, own, self._bundles.shared)
         lp, penalty = self._stages[period]
         penalty.impose(terms)
-        lp.reference = terms.reference if terms.rho.any() else None
+        lp.reference = terms.shared_reference
         solved = lp.solve(before, self._run.rule.tolerance(2))
         if period:
             self._lessons.append((period, own, before, self._function.cuts_from(lp, solved), solved.feasibility_cuts))

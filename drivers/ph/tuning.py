@@ -24,9 +24,8 @@ class Tuner:
     def __init__(self, function: ValueFunction, bundles: Bundles) -> None:
         self._model = model = function.model
         self._function, self._bundles, self._spread = function, bundles, spread_of_returns(model)
-        self._group = np.maximum(
-            np.arange(len(model.dynamics.initial)) - model.dynamics.cash, 0
-        )  # (states,) 0 for money
+        states = np.arange(len(model.dynamics.initial))
+        self._group = np.maximum(states - model.dynamics.cash, 0)  # (states,) 0 for money
         self._in_group = np.eye(self._group.max() + 1)[self._group]  # (states, groups)
         self._weight = (bundles.probability[:, None] * bundles.shared)[..., None]
         self.average = hold(model)[: bundles.nodes.max() + 1]  # (nodes, states)
@@ -37,6 +36,7 @@ class Tuner:
         self.decisions = self.average[bundles.nodes]  # (scenarios, periods, states)
         self.strayed = self.moved = zeros = np.zeros(self.decisions.shape)  # from the average; and the average itself
         self.terms = PHTerms(zeros, zeros, zeros, zeros + 0.1, zeros + 1, 1.0)
+        self._users_rho = np.full(zeros.shape, np.nan)
         self.has_consensus = False
 
     def start(self, decisions: np.ndarray) -> None:
@@ -44,24 +44,21 @@ class Tuner:
         self.decisions, self.average = decisions, self._bundles.average(decisions)
         self.rescale()
 
-    def update(self, decisions: np.ndarray, price: np.ndarray, consensus: np.ndarray, gap: float) -> None:
-        """Take in the hub's new decisions, multipliers and averages. `gap` is the run's."""
-        nodes, previous = self._bundles.nodes, self.average
-        self.decisions, self.average = decisions, self._bundles.average(decisions)
+    def update(
+        self, decisions: np.ndarray, price: np.ndarray, consensus: np.ndarray, users_rho: np.ndarray, gap: float
+    ) -> None:
+        """Take in the hub's new decisions, multipliers and averages, and ρ or NaN. `gap` is the run's."""
+        bundles, nodes, previous = self._bundles, self._bundles.nodes, self.average
+        price, consensus = self._on_all_dates(price, 0), self._on_all_dates(consensus, 0)
+        self._users_rho = self._on_all_dates(users_rho, np.nan)
+        self.decisions, self.average = decisions, bundles.average(decisions)
         self.strayed, self.moved = decisions - self.average[nodes], (self.average - previous)[nodes]
         self.count, self.has_consensus = self.count + 1, True
 
         disagreement, movement = self._by_node(self.strayed), self._by_node(self.moved)
-        residual = np.hypot(disagreement, movement)
-        # A solver would not see the gain from a shorter step.
-        least = max(3e-4 if self._model.integer else 1e-6, 0.03 * min(gap, 0.003))
-        overall = np.sqrt(self._importance @ residual**2)
-        finest = np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), least, 0.01)[self._group] * self._size[nodes]
-        # A scenario that strays far needs tangents out there.
-        own = ((np.abs(self.strayed) / self._size[nodes])[..., None] * self._in_group).max(axis=2)
-        finest = np.maximum(finest, own[..., self._group] * self._size[nodes] / 25)
+        finest = self._finest_steps(np.hypot(disagreement, movement), gap)
         # Prices must sum to zero at each node, or the hub settles on the wrong point. A huge ρ spoils that by rounding.
-        price = (price - self._bundles.average(price)[nodes]) * self._bundles.shared[..., None]
+        price = bundles.centred(price) * bundles.shared[..., None]
         self.terms = self.terms._replace(price=price, consensus=consensus, finest=finest)
         if self.count > 1:
             self.terms = self._restarts.shortcut(self.terms, self._weight)
@@ -69,6 +66,17 @@ class Tuner:
             disagreement, movement = (np.sqrt(own**2 + self._importance @ own**2) for own in (disagreement, movement))
             self._balance.update(disagreement, movement)
         self._set_rho()
+
+    def _finest_steps(self, residual: np.ndarray, gap: float) -> np.ndarray:
+        """(scenarios, periods, states) from the consensus to the penalty's first tangent: a tenth of the residual."""
+        size = self._size[self._bundles.nodes]
+        least = max(3e-4 if self._model.integer else 1e-6, 0.03 * min(gap, 0.003))  # a solver would see no shorter
+        overall = np.sqrt(self._importance @ residual**2)  # (groups,)
+        by_group = np.clip(0.1 * np.maximum(overall, 0.1 * overall.max()), least, 0.01)
+        # A scenario that strays far needs tangents out there.
+        by_state = (np.abs(self.strayed) / size)[..., None] * self._in_group  # (scenarios, periods, states, groups)
+        strayed = by_state.max(axis=2)
+        return np.maximum(by_group[self._group] * size, strayed[..., self._group] * size / 25)
 
     def _by_node(self, differences: np.ndarray) -> np.ndarray:
         """(nodes, groups) root mean squares of (scenarios, periods, states), in multiples of each state's size."""
@@ -94,7 +102,7 @@ class Tuner:
         stake = new.money * new.marginal * curve.marginal(new.reference, terms.reference)  # (nodes,)
         self._size = np.where(self._group == 0, new.money[:, None], np.where(self._largest > 1e-9, self._largest, 1))
         # While scenarios disagree by more than is at stake, their prices must not be in proportion.
-        disagreement = self._by_node(self.decisions - self._bundles.average(self.decisions)[self._bundles.nodes])
+        disagreement = self._by_node(self._bundles.centred(self.decisions))
         self._natural = _RHO * self._spread * stake[:, None] / self._size**2  # (nodes, states)
         self._natural /= np.maximum(disagreement[:, self._group] / 3, 1)
         importance = stake * np.bincount(self._bundles.nodes.ravel(), self._weight.ravel())
@@ -114,10 +122,30 @@ class Tuner:
         self._restarts.reset()
         self._set_rho()
 
+    def start_from(self, after: np.ndarray) -> None:
+        """With these states after trading, (nodes, states), as the consensus, and with no prices."""
+        self.average, self.decisions = after, after[self._bundles.nodes]
+        self.terms = self.terms._replace(price=0 * self.terms.price, consensus=self.decisions)
+        self._scale = None
+        self._balance.revive(forget=True)
+        self._restarts.reset()
+        self.rescale()
+
     def _set_rho(self) -> None:
-        self.terms = self.terms._replace(
-            rho=(self._balance.factor[:, self._group] * self._natural)[self._bundles.nodes]
-        )
+        tuned = (self._balance.factor[:, self._group] * self._natural)[self._bundles.nodes]
+        self.terms = self.terms._replace(rho=np.where(np.isnan(self._users_rho), tuned, self._users_rho))
+
+    def terms_with(self, scenarios: np.ndarray, users_rho: np.ndarray) -> PHTerms:
+        """The terms, with any ρ that a user has set for these scenarios since the last update."""
+        rho, given = self.terms.rho.copy(), self._on_all_dates(users_rho, np.nan)
+        rho[scenarios] = np.where(np.isnan(given), rho[scenarios], given)
+        return self.terms._replace(rho=rho)
+
+    def _on_all_dates(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
+        """(scenarios, periods, states) from the hub's, which end at the last date with a shared node."""
+        padded = np.full((len(values), *self.decisions.shape[1:]), elsewhere, float)
+        padded[:, : self._bundles.depth] = values
+        return padded
 
     def state(self) -> Arrays:
         if not self.has_consensus:

@@ -17,19 +17,43 @@ STEPSIZES: dict[str, Callable[[int], float]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keys of a problem file's [solve] table; docs/problem-file.md describes each."""
+    """How to solve: the keys of a problem file's [solve] table.
+
+    Args:
+        method: "ph-adp", progressive hedging of the first decisions with learned value functions for the rest; "adp",
+            the same value functions with today's decision solved directly; "ph", progressive hedging of all decisions;
+            or "ef", the extensive form.
+        gap_bp: Stop when the policy's value and the bound are this many basis points apart; at least 0.001.
+        time_limit: Stop early after so many seconds. A run always goes on until it has a policy.
+        max_iterations: Stop early after so many iterations.
+        hedged_periods: The number of decisions, from today on, that "ph-adp" hedges. Above 1 it needs a tree.
+        hub_scenarios: Paths are bundled into about this many scenarios for the hub, or one a rank if that is more.
+        value_function: "cuts", on the certainty equivalent where that is concave; "plain-cuts", always on expected
+            utility; or "separable", the paper's slopes, which prove no bound.
+        stepsize: For separable slopes: "harmonic", 8/(n+20); "polynomial", 1/n^(2/3); or a function of the update's
+            number n, from 1.
+        epsilon: The ε of the paper's stopping rule, for separable slopes with all periods hedged.
+        paths: The number that are simulated for the reported value of a large lattice's policy; at least 30.
+        seed: Of those paths, and of the ones that the policy learns from.
+        solver: "highs" compiles the scenario models and solves them warm, which is by far the fastest. "pyomo:NAME"
+            solves the Pyomo models themselves, by the solver that Pyomo knows as NAME, such as "pyomo:cbc".
+
+    Example:
+        Options(method="adp", gap_bp=0.1, time_limit=60)
+    """
 
     method: str = "ph-adp"
     gap_bp: float = 1.0
-    time_limit: float | None = None  # seconds
+    time_limit: float | None = None
     max_iterations: int | None = None
     hedged_periods: int = 1
     hub_scenarios: int = 4
     value_function: str = "cuts"
-    stepsize: str | Callable[[int], float] = "harmonic"  # for separable slopes, by update from 1
-    epsilon: float = 1e-3  # the paper's stopping rule, for separable slopes with all periods hedged
-    paths: int = 128  # simulated for the reported value of a lattice's policy
-    seed: int = 0  # of those paths, and of the ones that it learns from
+    stepsize: str | Callable[[int], float] = "harmonic"
+    epsilon: float = 1e-3
+    paths: int = 128
+    seed: int = 0
+    solver: str = "highs"
 
     def __post_init__(self) -> None:
         for name, known in (("method", METHODS), ("value_function", VALUE_FUNCTIONS), ("stepsize", STEPSIZES)):
@@ -40,3 +64,12 @@ class Options:
         for name, least in (lowest | {"epsilon": 0, "paths": 30, "seed": 0}).items():
             if (given := getattr(self, name)) is not None and not least <= given < math.inf:
                 raise InputError(f"{name} is {given}; give a number from {least} up")
+        if self.solver != "highs" and not pyomo_solver(self):
+            name = str(self.solver).rpartition(":")[2].strip() or "cbc"
+            raise InputError(f"solver '{self.solver}' is unknown; use highs, or one of Pyomo's as in pyomo:{name}")
+
+
+def pyomo_solver(options: Options) -> str | None:
+    """Pyomo's name for the solver, unless the models are to be compiled."""
+    family, _, name = str(options.solver).partition(":")
+    return name.strip() or None if family == "pyomo" else None

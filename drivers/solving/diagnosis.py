@@ -118,6 +118,6 @@ def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
 
 def _rough_run(model: Compiled) -> tuple[Method, Run]:
     options = Options(method="adp", max_iterations=1, gap_bp=100, paths=32)
-    method = Method(model.problem, options, model)
+    method = Method(model.problem, options, model=model)
     rule, clock = method.stopping_rule(), Clock(options, Interruption(), lambda line: None)
     return method, Run(model, Communicator(), clock, rule, Checkpoint(), rule.bounds)

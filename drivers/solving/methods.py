@@ -1,7 +1,13 @@
-"""Putting a method together from its parts, and refusing what it cannot do."""
+"""Putting a method together from its parts, and refusing what it cannot do.
+
+mpi-sppy starts MPI when it is imported, so the methods that have a hub import it only when they are chosen.
+"""
+
+from __future__ import annotations
 
 import dataclasses
-import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -10,7 +16,7 @@ from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
 from ..adp.cuts import CutFunction, UtilityCuts, cut_function
 from ..adp.lattice_passes import LatticePasses
-from ..adp.passes import Passes
+from ..adp.passes import Passes, Relaxation
 from ..adp.slopes import Slopes
 from ..adp.tree_passes import TreePasses
 from ..adp.value_function import ValueFunction
@@ -20,10 +26,14 @@ from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
 from ..lp.compiled import Compiled, compile_problem
 from ..lp.plan import no_trades
 from ..ph.bundles import Bundles
-from ..ph.coordinator import Coordinator
-from ..ph.paper_steps import PaperCoordinator
-from ..runtime.options import STEPSIZES, Options
+from ..pyomo_solvers.first_stages import PyomoFirstStages
+from ..pyomo_solvers.solver import check_installed
+from ..runtime.options import STEPSIZES, Options, pyomo_solver
 from .growth import climb
+
+if TYPE_CHECKING:
+    from ..ph.hedging import Hedging
+    from ..ph.scenario_solver import ScenarioSolver
 
 MAX_EXPANDED = 50_000  # scenarios of a lattice that ef and ph turn into a tree
 
@@ -31,20 +41,32 @@ MAX_EXPANDED = 50_000  # scenarios of a lattice that ef and ph turn into a tree
 class Method:
     """The one place where options become objects. Making one compiles the problem, or says which method to use."""
 
-    def __init__(self, problem: Problem, options: Options, model: Compiled | None = None) -> None:
-        """`model` is the problem, if it has been compiled already."""
-        self.options, self.learns = options, options.method in ("ph-adp", "adp")
+    def __init__(
+        self, problem: Problem, options: Options, extensions: Sequence[type] = (), model: Compiled | None = None
+    ) -> None:
+        """`extensions` are a user's, for the hub. `model` is the problem, if it has been compiled already."""
+        self.options, self._extensions, self._pyomo_solver = options, extensions, pyomo_solver(options)
+        self.learns, self.has_hub = options.method in ("ph-adp", "adp"), options.method in ("ph-adp", "ph")
         self._separable = self.learns and options.value_function == "separable"
         # So many dates are solved directly or hedged. Value functions stand for the rest.
-        self._head = min(
-            {"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, problem.periods), problem.periods
-        )
-        self._follows_paper = options.method == "ph-adp" and self._separable and self._head == problem.periods
+        wanted = {"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, problem.periods)
+        self._first_periods = min(wanted, problem.periods)
+        self._follows_paper = self.has_hub and self._separable and self._first_periods == problem.periods
+
+        self._check_solver_and_extensions()
         precision = min(options.gap_bp, 1) / 1e4  # today's trades must be that right at any gap
         self.model = model or compile_problem(self._on_scenarios_it_can_take(problem), precision)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
-        self.iterates: list[np.ndarray] = []  # wealth by node, at each iteration of the paper's algorithm
+        self.watch: Callable[[np.ndarray], None] = lambda wealth: None  # as in `Hedging`
+
+    def _check_solver_and_extensions(self) -> None:
+        if self._extensions and not self.has_hub:
+            raise InputError(f"{self.options.method} has no hub for extensions to run on; use the method ph-adp or ph")
+        if self._separable and self._pyomo_solver:
+            raise InputError('separable slopes are solved only as compiled LPs; use cuts, or solver = "highs"')
+        if self._pyomo_solver:
+            check_installed(self._pyomo_solver)
 
     def _on_scenarios_it_can_take(self, problem: Problem) -> Problem:
         scenarios, method = problem.scenarios, self.options.method
@@ -64,13 +86,13 @@ class Method:
         refused = (
             ProblemData.of(problem).objective.needs_tree,
             self._separable and "separable slopes, which are learned node by node",
-            self._head > 1 and "hedged_periods above 1",
+            self._first_periods > 1 and "hedged_periods above 1",
         )
         if what := next(filter(None, refused), None):
             raise InputError(f"{self.options.method} on a lattice cannot take {what}; use a tree (scenarios.branching)")
 
     def _check_integers(self) -> None:
-        allowed = 0 if self._separable and self.options.method == "ph-adp" else self._head
+        allowed = 0 if self._separable and self.has_hub else self._first_periods
         for period, stage in enumerate(self.model.stages[allowed:], allowed):
             if stage.integer.any():
                 raise InputError(
@@ -84,54 +106,93 @@ class Method:
 
     def run(self, run: Run) -> None:
         """Ends by raising Stop."""
-        model = run.model
-        if model.tree.periods == model.periods:
-            run.bounds.offer(no_trades(model))
-        if not model.objective.concave and not self._follows_paper:
-            climb(run, self._prepare_and_iterate)
-        self._prepare_and_iterate(run)
+        if not run.model.objective.concave and not self._follows_paper:
+            _offer_not_trading(run)
+            climb(run, self._start_and_iterate)
+        self._start_and_iterate(run)
 
-    def _prepare_and_iterate(self, run: Run) -> None:
-        self.passes = passes = self._passes(run)
-        run.checkpoint.keep(f"{passes.function.stored_name} from {self._head}", passes.function, passes.start)
+    def _start_and_iterate(self, run: Run) -> None:
+        self.start(run)
         self.iterate(run)
 
-    def iterate(self, run: Run) -> None:
-        """Go on with what has been learned. Ends by raising Stop."""
-        if self.options.method in ("ef", "adp"):
-            _solve_directly(self.passes, patience=2 if self._head == run.model.periods else 8)
-        from ..ph.hub import hedge  # mpi-sppy starts MPI when it is imported
+    def start(self, run: Run) -> None:
+        """Find a first policy and first cuts, or take them from the checkpoint."""
+        _offer_not_trading(run)
+        self.passes = passes = self._passes(run)
+        run.checkpoint.keep(f"{passes.function.stored_name} from {self._first_periods}", passes.function, passes.start)
 
-        tree, ranks = run.model.tree, run.ranks.size
+    def iterate(self, run: Run) -> NoReturn:
+        """Go on with what has been learned. Ends by raising Stop."""
+        if not self.has_hub:
+            patience = 2 if self._first_periods == run.model.periods else 8
+            _solve_directly(self.passes, self._first_stages(), patience)
+        from ..ph.extension import AdpExtension
+        from ..ph.hub import hedge, line_up
+        from ..ph.paper_steps import PaperExtension
+
+        extensions = line_up(self._extensions, PaperExtension if self._follows_paper else AdpExtension)
+        hedge(self.hedging(self._scenario_solver(watched=len(extensions) > 1)), extensions)
+
+    def hedging(self, solver: type[ScenarioSolver]) -> Hedging:
+        from ..ph.hedging import Hedging
+
+        tree, ranks = self.model.tree, self.passes.run.ranks.size
+        wanted = len(tree.parent) ** 2 if self._follows_paper else max(self.options.hub_scenarios, ranks)
+        bundles = Bundles(tree, self._first_periods, wanted, ranks)
+        return Hedging(self.passes, bundles, solver(self.passes, bundles), self.options, self.watch)
+
+    def _scenario_solver(self, watched: bool) -> type[ScenarioSolver]:
+        from ..ph.compiled_scenarios import CompiledScenarios
+        from ..ph.pyomo_scenarios import PyomoScenarios
+        from ..ph.shown_scenarios import ShownScenarios
+        from ..ph.stagewise import Stagewise
+
+        if self._pyomo_solver:
+            return PyomoScenarios
         if self._follows_paper:
-            coordinator = PaperCoordinator(self.passes, Bundles(tree, self._head, len(tree.parent) ** 2, ranks))
-            coordinator.epsilon, self.iterates = self.options.epsilon, coordinator.iterates
-            coordinator.n_max = math.inf if self.options.max_iterations else coordinator.n_max
-            hedge(coordinator)
-        hedge(Coordinator(self.passes, Bundles(tree, self._head, max(self.options.hub_scenarios, ranks), ranks)))
+            return Stagewise
+        return ShownScenarios if watched and not self._separable else CompiledScenarios
+
+    def _first_stages(self) -> Relaxation:
+        if self._pyomo_solver is None:
+            return self.passes.first_stages()
+        assert isinstance(self.passes.function, CutFunction)
+        return PyomoFirstStages(self.passes.run, self.passes.function, self._first_periods, self._pyomo_solver)
 
     def _passes(self, run: Run) -> Passes:
         model, options, tree = run.model, self.options, run.model.tree
-        if isinstance(model.problem.scenarios, Lattice):
+        if not model.lists_every_node:
             return LatticePasses(run, self._cuts(model, [None] * model.periods), options.paths, options.seed)
-        rows = [len(tree.level(date)) * (date >= self._head) for date in range(model.periods)]
+        rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
         function: ValueFunction = self._cuts(model, rows)
         if self._separable:
             stepsize = options.stepsize if callable(options.stepsize) else STEPSIZES[options.stepsize]
             function = Slopes(model, [tree.count] * model.periods if self._follows_paper else rows, stepsize)
-        return TreePasses(run, function, self._head)
+        return TreePasses(run, function, self._first_periods)
 
     def _cuts(self, model: Compiled, rows: list) -> CutFunction:
         return UtilityCuts(model, rows) if self.options.value_function == "plain-cuts" else cut_function(model, rows)
 
 
-def _solve_directly(passes: Passes, patience: int) -> None:
+def linear_model(problem: Problem) -> Compiled:
+    """The problem on a tree, if one LP can state it."""
+    if not ProblemData.of(problem).objective.concave:
+        raise InputError('utility of growth is not concave, so no one LP states it; use of = "wealth"')
+    return Method(problem, Options(method="ef")).model
+
+
+def _offer_not_trading(run: Run) -> None:
+    if run.model.lists_every_node:
+        run.bounds.offer(no_trades(run.model))
+
+
+def _solve_directly(passes: Passes, first_stages: Relaxation, patience: int) -> NoReturn:
     """`ef` solves all dates in one LP, and `adp` today's alone. Ends by raising Stop."""
-    run, head = passes.run, passes.first_stages()
+    run = passes.run
     while True:
         run.next_iteration()
-        plan = head.prove()
-        passes.stop_if_converged(head)
+        plan = first_stages.prove()
+        passes.stop_if_converged(first_stages)
         if plan is not None:
             passes.improve(plan)
         run.end_round(patience)

@@ -20,11 +20,11 @@ def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, li
     """From today's columns: sales first, then purchases, largest first. Also any warnings about them."""
     data, stage, problem = model.data, model.stages[0], model.problem
     bought, sold = problem.wealth * decision[stage.buy], problem.wealth * decision[stage.sell]
-    cautions = []
+    warnings = []
     if problem.lots is not None:
         money = problem.wealth * decision[stage.after[: len(data.held) + 1]]
         rounded, unpaid = _in_lots(data, bought - sold, money)
-        cautions = _rounding_warnings(np.abs(rounded - (bought - sold)).sum() / problem.wealth, unpaid)
+        warnings = _rounding_warnings(np.abs(rounded - (bought - sold)).sum() / problem.wealth, unpaid)
         bought, sold = np.maximum(rounded, 0), np.maximum(-rounded, 0)
     orders = pd.DataFrame(
         {
@@ -37,19 +37,19 @@ def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, li
     if problem.prices is not None:
         orders["shares"] = (orders["amount"] / np.tile(data.prices, 2)).round(8)
     orders = orders[orders["amount"] > _DUST * problem.wealth]
-    return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True), cautions
+    return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True), warnings
 
 
 def _rounding_warnings(share: float, unpaid: float) -> list[str]:
-    cautions = []
+    warnings = []
     if share > 0.005:
-        cautions.append(
+        warnings.append(
             f"whole lots leave the orders {share:.1%} of wealth away from the plan; "
             "the value, the outlook and the limits are the plan's, so check the orders, or use smaller lots"
         )
     if unpaid > 0:
-        cautions.append(f"whole lots cannot pay the last {unpaid:,.2f} that is owed, so one sale is of part of a lot")
-    return cautions
+        warnings.append(f"whole lots cannot pay the last {unpaid:,.2f} that is owed, so one sale is of part of a lot")
+    return warnings
 
 
 def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[np.ndarray, float]:

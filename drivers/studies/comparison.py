@@ -8,7 +8,7 @@ import pandas as pd
 from ...models import Problem
 from ...scenarios import InputError
 from ..runtime.options import METHODS, Options
-from ..solving.solver import solve
+from ..solving.job import find_answer
 
 
 def compare(problem: Problem, options: Options | None = None, methods: Sequence[str] = METHODS) -> pd.DataFrame:
@@ -16,7 +16,7 @@ def compare(problem: Problem, options: Options | None = None, methods: Sequence[
     rows, refusals = {}, []
     for chosen in [dataclasses.replace(options or Options(), method=method) for method in methods]:
         try:
-            result = solve(problem, chosen)
+            result = find_answer(problem, chosen)
         except InputError as error:
             refusals.append(error)
             rows[chosen.method] = {"status": "refused", "reason": str(error)}

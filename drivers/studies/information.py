@@ -14,13 +14,13 @@ from ..lp.compiled import Compiled, compile_problem
 from ..lp.plan import earned, linearisation_point, value_of_wealth
 from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible
-from ..solving.result import Result
-from ..solving.solver import solve
+from ..solving.answer import Answer
+from ..solving.job import find_answer
 
 _MOST_PATHS = 1000
 
 
-def information_values(result: Result) -> dict[str, float | None]:
+def information_values(result: Answer) -> dict[str, float | None]:
     """Both in bp of certainty equivalent, and accurate to about the gap of a solve.
 
     `vss_bp`, the value of the stochastic solution, is the gain over making today's trades on mean returns
@@ -30,9 +30,9 @@ def information_values(result: Result) -> dict[str, float | None]:
     problem, value = result.problem, result.certainty_equivalent
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         try:
-            naive = solve(on_mean_returns(problem), dataclasses.replace(result.options, method="ef"))
+            naive = find_answer(on_mean_returns(problem), dataclasses.replace(result.options, method="ef"))
             fixed = dataclasses.replace(problem, edits=[*problem.edits, _trade_today_to(naive)])
-            vss = 1e4 * (value / solve(fixed, result.options).certainty_equivalent - 1)
+            vss = 1e4 * (value / find_answer(fixed, result.options).certainty_equivalent - 1)
         except Infeasible:
             vss = None
     return {"vss_bp": vss, "evpi_bp": 1e4 * (_with_foresight(problem, result.options.seed) / value - 1)}
@@ -44,7 +44,7 @@ def on_mean_returns(problem: Problem) -> Problem:
     return dataclasses.replace(problem, scenarios=fan(problem.assets, path[None], np.ones(1)))
 
 
-def _trade_today_to(result: Result) -> Any:
+def _trade_today_to(result: Answer) -> Any:
     def edit(stage: Any) -> None:
         for asset in stage.assets if stage.period == 0 else ():
             amount = result.first_stage[asset] / stage.initial_wealth

@@ -14,8 +14,8 @@ from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, ReturnModel
 from ..runtime.options import STEPSIZES, Options
 from ..runtime.ranks import launched_ranks
-from ..solving.result import Result
-from ..solving.solver import solve
+from ..solving.answer import Answer
+from ..solving.job import Oversight, find_answer
 from .measures import performance
 
 UTILITIES = {"U1": U1, "U2": U2, "U3": U3}
@@ -71,12 +71,10 @@ def run_experiment(
 
 
 def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Variant:
-    comm = launched_ranks().alone()
+    comm, iterates = launched_ranks().alone(), list[np.ndarray]()
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # that a fan knows the future is the point
-        result, optimum = (
-            solve(problem, options, comm=comm),
-            solve(problem, Options(method="ef", gap_bp=0.1), comm=comm),
-        )
+        result = find_answer(problem, options, Oversight(watch=iterates.append), comm)
+        optimum = find_answer(problem, Options(method="ef", gap_bp=0.1), comm=comm)
     paths = problem.scenarios.expand().paths(MONTHS)
     summary: dict[str, float | str] = {
         "status": result.status,
@@ -87,10 +85,10 @@ def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Va
         "unseen_ef": _on_unseen(result, optimum.first_stage.to_numpy(), unseen),
         "unseen_no_trade": _on_unseen(result, np.append(ProblemData.of(problem).held, 0), unseen),
     }
-    return Variant(100 * np.array(result._iterates)[:, paths], summary)
+    return Variant(100 * np.array(iterates)[:, paths], summary)
 
 
-def _on_unseen(result: Result, money: np.ndarray, unseen: pd.DataFrame) -> float:
+def _on_unseen(result: Answer, money: np.ndarray, unseen: pd.DataFrame) -> float:
     """The sure return that is worth as much as holding this for one month, any of the unseen ones."""
     data = ProblemData.of(result.problem)
     growth = ((1 + unseen.to_numpy()) @ money[:-1] + data.cash_growth * money[-1]) / result.problem.wealth

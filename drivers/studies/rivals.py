@@ -9,12 +9,12 @@ from ...models import Problem
 from ...models.data import ProblemData
 from ..convergence.run import Stop
 from ..runtime.options import Options
-from ..solving.solver import solve
+from ..solving.job import find_answer
 from .information import on_mean_returns
 
 
 def optimise(problem: Problem, options: Options) -> np.ndarray:
-    result = solve(problem, options)
+    result = find_answer(problem, options)
     if result.status == "interrupted":
         raise Stop(result.status)
     return result.first_stage.to_numpy()

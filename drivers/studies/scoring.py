@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,34 +15,21 @@ from ..runtime.options import Options
 from .measures import absolute_measures, block_resamples, performance
 from .rivals import POLICIES
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _RESAMPLES = 2000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Backtest:
-    status: str  # converged, or interrupted
-    wealth: pd.DataFrame  # before trading, a row a date and a column a policy
-    weights: pd.DataFrame  # hedgetree's, after trading
-    measures: pd.DataFrame  # a row a policy
-    differences: pd.DataFrame  # hedgetree less each other policy, by policy and measure, with a 95% interval
+class Scores:
+    """The public `Backtest` adds files and pictures to this, and describes each field."""
+
+    status: str
+    wealth: pd.DataFrame
+    weights: pd.DataFrame
+    measures: pd.DataFrame
+    differences: pd.DataFrame
     warnings: tuple[str, ...]
     problem: Problem
     options: Options
-
-    def write(self, folder: str | os.PathLike[str], report: bool = True) -> None:
-        """Write the files of `hedgetree backtest`: all of them, or on failure none. Call it on one rank."""
-        from ..output.results import write_backtest
-
-        write_backtest(self, Path(folder), report)
-
-    def plots(self) -> dict[str, Figure]:
-        """The report's pictures, by name."""
-        from ..output.backtest_plots import backtest_plots
-
-        return backtest_plots(self)
 
 
 def score(
@@ -58,7 +42,7 @@ def score(
     stuck: np.ndarray,
     benchmark: pd.Series | None,
     status: str,
-) -> Backtest:
+) -> Scores:
     """`before` and `after` are money by date, policy and asset. Returns are net of costs, and exclude cash flows."""
     count, names = len(after), list(POLICIES)
     wealth = np.maximum(before.sum(axis=2), 0)
@@ -86,7 +70,7 @@ def score(
         returns = pd.DataFrame(series[0].T, dates[1 : count + 1], names)
         measures = measures.join(performance(returns, problem.period, problem.risk_free, benchmark).loc[:, "beta":])
     own = after[:, 0]
-    return Backtest(
+    return Scores(
         status=status,
         wealth=pd.DataFrame(wealth, dates[: count + 1], names).rename_axis("date"),
         weights=pd.DataFrame(

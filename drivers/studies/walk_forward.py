@@ -1,10 +1,10 @@
 """A walk-forward test: at each date, refit on the past alone, trade, and let holdings drift."""
 
 import dataclasses
-import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,16 @@ from ..runtime.signals import catching_signals
 from ..runtime.storage import Arrays
 from ..solving.methods import Method
 from .rivals import POLICIES, hold
-from .scoring import Backtest, score
+from .scoring import Scores, score
+
+
+class History(NamedTuple):
+    """What a backtest runs on."""
+
+    returns: pd.DataFrame
+    window: int | None
+    benchmark: pd.Series | None
+    prices: pd.DataFrame | None
 
 
 class _Ledger:
@@ -52,77 +61,84 @@ def first_date(returns: pd.DataFrame, start: str | pd.Timestamp) -> pd.Timestamp
     return returns.index[first]
 
 
-def backtest(
-    problem: Problem,
-    returns: pd.DataFrame,
-    start: str | pd.Timestamp,
-    fit: Callable[[pd.DataFrame], Tree | Lattice],
-    options: Options | None = None,
-    *,
-    window: int | None = None,
-    benchmark: pd.Series | None = None,
-    progress: Callable[[int, int, pd.Series], None] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    prices: pd.DataFrame | None = None,
-) -> Backtest:
-    """Run hedgetree and four simpler policies from `start` to the last date of `returns`, one row a period.
+class WalkForward:
+    """The public `backtest` describes the arguments."""
 
-    `problem` gives the portfolio at the start, the costs and the objective. `fit` turns the returns known at a
-    date, or the last `window` of them, into that date's scenarios. `progress` gets dates done, dates in all, and
-    wealth by policy. After Ctrl-C the dates done so far are scored. If `returns` lack a period after the start, give
-    the `prices` that they came from, so that its gains and losses are counted.
-    """
-    options, ranks = options or Options(), launched_ranks()
-    options = dataclasses.replace(options, paths=min(options.paths, 32))  # no outlook is drawn from them
-    returns = returns[list(problem.assets)]
-    earned, cautions = _earned(returns, prices, problem.period, first_date(returns, start))
-    dates = earned.index
-    flows = np.zeros(len(dates) + problem.periods)  # flows[k] comes at the end of the period after date k
-    flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
-    market = None if benchmark is None else _aligned(benchmark, dates[1:], problem.period)
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        history: History,
+        start: str | pd.Timestamp,
+        fit: Callable[[pd.DataFrame], Tree | Lattice],
+    ) -> None:
+        self._problem, self._fit, self._data = problem, fit, ProblemData.of(problem)
+        self._options = dataclasses.replace(options, paths=min(options.paths, 32))  # no outlook is drawn from them
+        self._returns, self._window = history.returns[list(problem.assets)], history.window
+        first = first_date(self._returns, start)
+        self._earned, self._warnings = _earned(self._returns, history.prices, problem.period, first)
+        self._dates = dates = self._earned.index
+        self._flows = np.zeros(len(dates) + problem.periods)  # flows[k] comes at the end of the period after date k
+        self._flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
+        self._market = None if history.benchmark is None else _aligned(history.benchmark, dates[1:], problem.period)
+        self._ledger = _Ledger(np.append(self._data.held, problem.cash))
 
-    data = ProblemData.of(problem)
-    ledger, status = _Ledger(np.append(data.held, problem.cash)), "converged"
-    with ranks.together(describe), catching_signals(), warnings.catch_warnings(action="ignore", category=InputWarning):
-        model = Method(problem, options).model
-        identity = identify(model, model.problem.scenarios) | {
-            "history, the start or the window": sketch(returns.to_numpy(), np.array([len(dates), window or 0])),
+    def run(
+        self, progress: Callable[[int, int, pd.Series], None] | None, checkpoint: Path | None, resume: bool
+    ) -> Scores:
+        ranks, ledger, steps, status = launched_ranks(), self._ledger, len(self._dates) - 1, "converged"
+        with (
+            ranks.together(describe),
+            catching_signals(),
+            warnings.catch_warnings(action="ignore", category=InputWarning),
+        ):
+            identity = self._identity()
+            saved = Checkpoint(checkpoint, [identity], resume) if checkpoint else Checkpoint()
+            saved.keep("ledger", ledger)
+            try:
+                for step in range(len(ledger.after), steps):
+                    self._trade_and_drift(step)
+                    saved.save_if_due(ranks, force=True)
+                    if progress and ranks.rank == 0:
+                        wealth = pd.Series(ledger.before[-1].sum(axis=1), list(POLICIES), name=self._dates[step + 1])
+                        progress(step + 1, steps, wealth)
+            except Stop as stop:
+                status = stop.status
+                if len(ledger.after) < 3:
+                    raise KeyboardInterrupt from None
+        scores = score(
+            self._problem,
+            self._options,
+            self._dates,
+            ledger.before,
+            ledger.after,
+            self._flows,
+            ledger.stuck,
+            self._market,
+            status,
+        )
+        return dataclasses.replace(scores, warnings=(*self._warnings, *scores.warnings))
+
+    def _identity(self) -> Arrays:
+        options, model = self._options, Method(self._problem, self._options).model
+        span = np.array([len(self._dates), self._window or 0])
+        return identify(model, model.problem.scenarios) | {
+            "history, the start or the window": sketch(self._returns.to_numpy(), span),
             "options": sketch(np.frombuffer(f"{options.method} {options.gap_bp} {options.seed}".encode(), np.uint8)),
         }
-        saved = Checkpoint(Path(checkpoint), [identity], resume) if checkpoint else Checkpoint()
-        saved.keep("ledger", ledger)
-        try:
-            for step in range(len(ledger.after), len(dates) - 1):
-                past = returns.loc[: dates[step]].dropna().iloc[-(window or len(returns)) :]
-                known = dataclasses.replace(
-                    problem, scenarios=fit(past), cash_flows=flows[step : step + problem.periods].tolist()
-                )
-                after, stuck = zip(
-                    *(
-                        _trade(policy, known, money, options)
-                        for policy, money in zip(POLICIES.values(), ledger.before[-1], strict=True)
-                    ),
-                    strict=True,
-                )
-                drifted = np.array(after) * np.append(1 + earned.iloc[step + 1], data.cash_growth)
-                drifted[:, -1] += flows[step]
-                ledger.before, ledger.after = (
-                    np.vstack([ledger.before, [drifted]]),
-                    np.vstack([ledger.after, [after]]),
-                )
-                ledger.stuck = ledger.stuck + stuck
-                saved.save_if_due(ranks, force=True)
-                if progress and ranks.rank == 0:
-                    progress(
-                        step + 1, len(dates) - 1, pd.Series(drifted.sum(axis=1), list(POLICIES), name=dates[step + 1])
-                    )
-        except Stop as stop:
-            status = stop.status
-            if len(ledger.after) < 3:
-                raise KeyboardInterrupt from None
-    test = score(problem, options, dates, ledger.before, ledger.after, flows, ledger.stuck, market, status)
-    return dataclasses.replace(test, warnings=(*cautions, *test.warnings))
+
+    def _trade_and_drift(self, step: int) -> None:
+        """Each policy trades on what is known at a date. Then the next period's returns and cash flow arrive."""
+        problem, ledger = self._problem, self._ledger
+        past = self._returns.loc[: self._dates[step]].dropna().iloc[-(self._window or len(self._returns)) :]
+        flows = self._flows[step : step + problem.periods].tolist()
+        known = dataclasses.replace(problem, scenarios=self._fit(past), cash_flows=flows)
+        holders = zip(POLICIES.values(), ledger.before[-1], strict=True)
+        after, stuck = zip(*(_trade(policy, known, money, self._options) for policy, money in holders), strict=True)
+        drifted = np.array(after) * np.append(1 + self._earned.iloc[step + 1], self._data.cash_growth)
+        drifted[:, -1] += flows[0]
+        ledger.before, ledger.after = np.vstack([ledger.before, [drifted]]), np.vstack([ledger.after, [after]])
+        ledger.stuck = ledger.stuck + stuck
 
 
 def _earned(
@@ -137,11 +153,11 @@ def _earned(
             f"the {period} to {missing.date()} has no return for some asset, and a backtest cannot skip its gains and "
             "losses; fill the gap, leave that asset out, start later, or give prices in place of returns"
         )
-    caution = (
+    warning = (
         f"some prices are missing, first in the {period} to {missing.date()}; through a gap, the backtest values and "
         "trades an asset at its last price"
     )
-    return returns_as_held(prices[list(returns.columns)], period).loc[first : returns.index[-1]], [caution]
+    return returns_as_held(prices[list(returns.columns)], period).loc[first : returns.index[-1]], [warning]
 
 
 def _aligned(benchmark: pd.Series, dates: pd.DatetimeIndex, period: str) -> pd.Series:

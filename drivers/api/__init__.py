@@ -1,0 +1,1 @@
+"""What Python programs call. These sit above the output that their results can write."""

@@ -1,0 +1,82 @@
+"""Our scenario models, for an mpi-sppy hub that a user runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ...models import Problem
+from ...models.data import ProblemData
+from ...scenarios import InputError
+from ..convergence.clock import Progress
+from ..ph.pyomo_scenarios import PyomoScenarios
+from ..runtime.errors import SolverError
+from ..runtime.options import Options
+from ..runtime.ranks import Communicator, launched_ranks
+from ..runtime.signals import Interruption
+from ..solving.job import Job, Oversight
+from .solve import Result
+
+
+class HubScenarios:
+    """A problem's scenario subproblems as Pyomo models: to read, or to give to a hub of your own with `AdpExtension`.
+
+    Making this learns the first cuts, so under mpiexec every rank must make it. It serves one run of one hub.
+
+    Args:
+        problem: What to optimize. Utility of growth is refused, since it takes a series of runs.
+        options: With the method "ph-adp" or "ph", and cuts. The hub's own options name its solver.
+        progress: Called on rank 0 with each line of the log, as in `solve`.
+        comm: The mpi4py communicator that the hub will have; by default, all ranks that were launched.
+
+    Example:
+        HubScenarios(problem).create("scenario0").pprint()
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options | None = None,
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        comm: Any = None,
+    ) -> None:
+        options = options or Options()
+        if options.method not in ("ph-adp", "ph") or options.value_function == "separable":
+            raise InputError("a hub of your own takes the method ph-adp or ph, with cuts; use solve for the others")
+        if not ProblemData.of(problem).objective.concave:
+            raise InputError('utility of growth takes a series of runs of the hub; use solve, or of = "wealth"')
+        ranks = launched_ranks() if comm is None else Communicator(comm)
+        self._job = job = Job(problem, options, ranks, Interruption(), Oversight(progress))
+        with job.explaining():
+            job.method.start(job.run)
+        self._hedging = job.method.hedging(PyomoScenarios)
+        self._hedging.explaining = job.explaining
+
+    @property
+    def names(self) -> list[str]:
+        """The hub's `all_scenario_names`: scenario0, scenario1, ... Each is a bundle of paths."""
+        return list(self._hedging.bundles.names)
+
+    @property
+    def node_names(self) -> list[str] | None:
+        """The hub's `all_nodenames`; None if only today's decision is hedged."""
+        return self._hedging.bundles.hub_tree()
+
+    def create(self, name: str) -> pyo.ConcreteModel:
+        """The hub's `scenario_creator`. docs/model.md lists the components of the model that it returns.
+
+        Args:
+            name: One of `names`.
+        """
+        return self._hedging.create(name)
+
+    def result(self) -> Result:
+        """The best policy, once the hub has ended. Its status is "limit" if the hub ended before the gap was met.
+
+        Under mpiexec every rank calls this.
+        """
+        with self._job.explaining():
+            if not self._job.confirm():
+                raise SolverError("the hub ended before it had a policy that meets every rule; give it more iterations")
+        return Result(**vars(self._job.answer(self._hedging.status or "limit")))

@@ -1,0 +1,107 @@
+"""`solve`, and its result."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...models import Problem
+from ..convergence.clock import Progress
+from ..output.notebook import solve_summary
+from ..output.results import write_result
+from ..runtime.options import Options
+from ..solving.answer import Answer
+from ..solving.job import Oversight, find_answer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(Answer):
+    """What `solve` found. In a notebook, it shows as a summary with today's orders.
+
+    Attributes:
+        status: "converged"; "limit", if it stopped short of the gap; or "interrupted".
+        method: The one that ran.
+        iterations: Of the hub; or of passes, where there is no hub.
+        seconds: That the solve took.
+        ranks: The number of processes that worked on it.
+        objective: The policy's expected utility.
+        standard_error: Of the objective: None on a tree, and 0 on a lattice that is valued exactly.
+        certainty_equivalent: The sure multiple of today's wealth that is worth as much as the policy; for utility of
+            growth, the sure growth a period.
+        bound: No policy has a higher objective. None where no bound is proved.
+        gap_bp: From the policy's certainty equivalent up to the bound's, in basis points; None without a bound.
+        exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit.
+        value_function: The kind that was learned, or None.
+        shadow_prices: For each of today's binding limits, the basis points gained by loosening it by 1% of wealth.
+        warnings: Reasons to doubt the advice, as sentences.
+        first_stage: Money in each asset, and in cash, after today's trades.
+        orders: Today's trades: `asset`, `side`, `amount` and `cost` in money, and `shares` where prices are known.
+        history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`.
+        outlook: Where the policy leads. `outlook.wealth` has the mean and quantiles of money by date,
+            `outlook.weights` the mean weights by date, and `outlook.final_wealth` probabilities by money.
+        plan: On a tree, money after trading at every node; otherwise None.
+        policy: On a lattice, the `Policy` for later periods; otherwise None.
+        problem: As it was solved.
+        options: Likewise.
+    """
+
+    def __repr__(self) -> str:
+        gap = "no bound" if self.gap_bp is None else f"gap {self.gap_bp:.2f} bp"
+        return f"<Result of {self.method}: {self.status}, certainty equivalent {self.certainty_equivalent:.6f}, {gap}>"
+
+    def _repr_html_(self) -> str:
+        return solve_summary(self)
+
+    def write(self, folder: str | os.PathLike[str], report: bool = True) -> None:
+        """Write the files of `hedgetree solve`: all of them, or on failure none. Under mpiexec, call it on one rank.
+
+        Args:
+            folder: It is made if need be.
+            report: Whether to draw report.html too, which takes a second.
+        """
+        write_result(self, Path(folder), report)
+
+    def plots(self) -> dict[str, "Figure"]:
+        """The report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence"."""
+        from ..output.solve_plots import solve_plots
+
+        return solve_plots(self)
+
+
+def solve(
+    problem: Problem,
+    options: Options | None = None,
+    *,
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    comm: Any = None,
+    extensions: Sequence[type] = (),
+) -> Result:
+    """Find today's trades, a policy for later, and a bound on how much better any policy could be.
+
+    Under mpiexec every rank calls this, and every rank gets the result. Ctrl-C returns the best policy so far.
+
+    Args:
+        problem: What to optimize.
+        options: How; by default, by "ph-adp" to a gap of 1 basis point.
+        progress: Called on rank 0 with each line of the log, a named tuple of `iteration`, `seconds`, `value`, `bound`
+            and `gap_bp`.
+        checkpoint: A file to save the run to, every few seconds.
+        resume: Whether to go on from that file.
+        comm: The mpi4py communicator whose ranks solve together; by default, all that were launched.
+        extensions: Subclasses of mpi-sppy's `Extension`, to run on the hub beside ours.
+
+    Raises:
+        InputError: The method cannot take this problem. The message says which can.
+        Infeasible: No policy meets every rule.
+        SolverError: The solver failed, or its answer did not pass the final check.
+
+    Example:
+        result = solve(problem, Options(gap_bp=0.5), progress=print)
+        print(result.orders)
+    """
+    answer = find_answer(problem, options or Options(), Oversight(progress, checkpoint, resume, extensions), comm)
+    return Result(**vars(answer))

@@ -1,0 +1,44 @@
+"""Scenario models that reach the horizon and need no extension, so that any of mpi-sppy's spokes can hold them."""
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..lp.compiled import Compiled
+from ..lp.plan import hold, wealth_by_node
+from ..lp.ranges import ranges_after
+from ..ph.bundles import hub_node_names
+from ..ph.sppy import place_in_tree
+from ..pyomo_solvers.fixed_tangents import with_fixed_tangents
+
+_OUTWARD = np.cumsum(0.005 * 1.08 ** np.arange(36))  # dense, since these tangents cannot follow the solution
+
+
+class WholePaths:
+    """A scenario for each path of a tree, named scen0, scen1, ..."""
+
+    def __init__(self, model: Compiled) -> None:
+        self._model, tree = model, model.tree
+        self.node_names, self._paths = hub_node_names(tree, tree.periods), tree.paths(tree.periods)
+        self._wealth = np.maximum(wealth_by_node(model, hold(model)), model.curve.floor + 0.1)
+        returns = [tree.outcomes(period).returns for period in range(tree.periods)]
+        self._ranges = ranges_after(model.stages, model.dynamics, returns)
+
+    def create(self, name: str) -> pyo.ConcreteModel:
+        tree, path = self._model.tree, self._paths[int(name.removeprefix("scen"))].tolist()
+        scenario = with_fixed_tangents(self._model, dict.fromkeys(path, 1.0), self._wealth, _OUTWARD)
+        nodes = [
+            (self.node_names[node], float(tree.probability[node]), self._hedged(scenario.stage[tree.names[node]]))
+            for node in path[:-1]
+        ]
+        place_in_tree(scenario, float(tree.reach[path[-1]]), nodes)
+        return scenario
+
+    def _hedged(self, stage: pyo.Block) -> list[pyo.Var]:
+        """The states after trading that are bounded. They get those bounds, which mpi-sppy's linear penalty needs."""
+        reach, bounded = self._ranges[stage.period], self._model.stages[stage.period].bounded
+        for state, lower, upper in zip(stage.states, reach.lower, reach.upper, strict=True):
+            if np.isfinite(upper - lower):
+                own_lower, own_upper = state.after.bounds
+                state.after.setlb(lower if own_lower is None else own_lower)
+                state.after.setub(upper if own_upper is None else own_upper)
+        return [state.after for state, is_bounded in zip(stage.states, bounded, strict=True) if is_bounded]

@@ -1,0 +1,192 @@
+"""Our extension to mpi-sppy's progressive hedging hub. Read it as the algorithm; docs/methods.md draws it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...scenarios import InputError
+from ..adp.passes import Relaxation
+from ..convergence.run import Stop
+from ..lp.plan import Plan, mend
+from .consensus import Consensus
+from .hedging import Hedging
+from .lagrangian import Lagrangian
+from .pace import Pace
+from .sppy import Extension, HubState
+from .tuning import Tuner
+
+_LOST = 0.1  # a gap
+
+
+class AdpExtension(Extension):
+    """The mpi-sppy extension that learns the value of the later periods, proves a bound, and stops the hub at the gap.
+
+    `solve` attaches it by itself. To run it under a hub of your own, give that hub the models of `HubScenarios`. It
+    tunes ρ wherever no one else sets it: by `defaultPHrho`, a rho setter or another extension.
+
+    Args:
+        opt: The hub, which mpi-sppy passes.
+
+    Example:
+        Under stock PH; examples/stock-ph has the whole script:
+
+            hub = PH(options, scenarios.names, scenarios.create, extensions=AdpExtension)
+    """
+
+    def __init__(self, opt: Any) -> None:
+        super().__init__(opt)
+        self._hedging = hedging = _hedging_of(opt)
+        self._passes, self._run, self._bundles = hedging.passes, hedging.passes.run, hedging.bundles
+        self._hub = HubState(opt, (hedging.bundles.depth, len(self._run.model.dynamics.initial)))
+        self._scenarios, self._own = hedging.solver, hedging.solver.own(self._hub)
+        self._tuner = Tuner(self._passes.function, self._bundles)
+        self._consensus = Consensus(self._run, self._bundles.periods, self._passes.function)
+        self._pace = Pace(self._run)
+        self._failure: Exception | None = None  # on this rank, kept until all ranks can raise it together
+        self._run.checkpoint.keep(f"hub of {self._bundles.count} by {self._bundles.periods}", self._tuner)
+
+    # The hooks, in the order in which the hub calls them.
+
+    def pre_iter0(self) -> None:
+        """Take the price and penalty terms over from the hub, and prove a first bound."""
+        self._hub.leave_terms_to_the_models()
+        self._tell_hub()
+        self._unless_stopped(self._begin)
+        self._run.clock.iteration += 1
+
+    def pre_solve_loop(self) -> None:
+        """Put the multipliers, the consensus and ρ into each scenario. The very first solve has none."""
+        terms = self._tuner.terms_with(self._own, self._hub.users_rho())
+        self._attempt(self._scenarios.start, self._hub, terms if self._tuner.has_consensus else terms.unpenalised())
+
+    def post_solve(self, subproblem: Any, results: Any) -> Any:
+        """Add the tangents and cuts that a scenario's solution calls for, and solve it again until there are none.
+
+        Args:
+            subproblem: The scenario's model.
+            results: Of the hub's solve; they are handed on.
+        """
+        self._attempt(self._scenarios.finish, self._hub, subproblem)
+        return results
+
+    def post_solve_loop(self) -> None:
+        """Share every scenario's decisions among all ranks."""
+        self._unless_stopped(self._share_decisions)
+
+    def miditer(self) -> None:
+        """The hub has averaged the decisions and updated the multipliers. Learn, bound, and stop if the gap is met."""
+        self._unless_stopped(self._between_solves)
+        if self._hedging.status:
+            self._hub.stop()
+
+    # The algorithm. Every rank takes these steps together, and any of them may raise Stop.
+
+    def _begin(self) -> None:
+        """Choose the relaxation that will give the bound."""
+        self._today_alone = self._bundles.periods == 1 < self._run.model.periods
+        self._relaxed: Plan | None = None  # its decisions
+        self._relaxation: Relaxation
+        if self._today_alone:
+            self._relaxation = self._passes.first_stages()
+            self._relaxed = self._relaxation.prove()
+        else:
+            self._relaxation = Lagrangian(self._run, self._bundles, self._passes.function, lambda: self._tuner.terms)
+
+    def _between_solves(self) -> None:
+        self._take_update()
+        self._review()
+        self._run.next_iteration()
+        self._tell_hub()
+
+    def _review(self) -> None:
+        run, pace = self._run, self._pace
+        if not pace.is_review(self._tuner.count):
+            return
+        plan = self._nearest_plan()
+        if pace.waits(self._regret(plan)):
+            self._settle_integers()
+            self._tuner.rescale()
+            return
+
+        self._passes.improve(plan)  # learn: a forward pass values the policy, and a backward pass adds cuts
+        self._relaxed = self._relaxation.prove()  # bound
+        self._settle_integers()
+        self._passes.stop_if_converged(self._relaxation)  # stop
+        run.end_round(patience=12 if run.model.integer else 30)
+
+        self._tuner.rescale()
+        if pace.is_stuck():
+            self._restart()
+
+    def _restart(self) -> None:
+        """A consensus that is stuck far off lies by the utility's floor, where no ρ suits all scenarios."""
+        if self._relaxed is not None and self._run.bounds.gap > _LOST:
+            self._tuner.start_from(self._relaxed.after)
+        else:
+            self._tuner.start_afresh()
+
+    def _nearest_plan(self) -> Plan:
+        """The decisions nearest to the consensus that can be carried out."""
+        return self._consensus.nearest(self._tuner.average, self._tuner.decisions[:, 0])
+
+    def _regret(self, plan: Plan) -> float:
+        """What today's consensus loses against the best decision, where that is cheap to find and would matter."""
+        if not (self._today_alone and self._pace.may_wait):
+            return 0.0
+        mended = mend(self._run.model, plan)
+        return math.inf if mended is None else self._relaxation.regret(mended)
+
+    def _settle_integers(self) -> None:
+        """Scenarios may never agree on whole numbers. They then take those of the relaxation."""
+        if self._run.model.integer and self._pace.is_slow and self._relaxed is not None:
+            self._scenarios.fix_integers(self._hub, self._relaxed)
+
+    # Exchanges with the hub, and between ranks.
+
+    def _share_decisions(self) -> None:
+        def own() -> np.ndarray:
+            if self._failure is not None:
+                raise self._failure
+            return self._scenarios.decisions(self._hub)
+
+        self._decisions = np.concatenate(self._run.gather(own))
+        if not self._tuner.has_consensus:
+            self._tuner.start(self._decisions)
+            self._tell_hub()
+
+    def _take_update(self) -> None:
+        hub = self._hub
+        by_rank = self._run.ranks.gather(lambda: np.array([hub.prices(), hub.consensus(), hub.users_rho()]))
+        price, consensus, users_rho = np.concatenate(by_rank, axis=1)  # each (scenarios, shared dates, states)
+        self._tuner.update(self._decisions, price, consensus, users_rho, self._run.bounds.gap)
+
+    def _tell_hub(self) -> None:
+        """Rescaling, a restart or a checkpoint may have changed the multipliers."""
+        terms = self._tuner.terms
+        self._hub.set_prices(terms.price[self._own])
+        if terms.rho.any():
+            self._hub.offer_rho(terms.rho[self._own])
+
+    def _attempt(self, work: Callable[..., None], *arguments: Any) -> None:
+        try:
+            if self._failure is None:
+                work(*arguments)
+        except Exception as error:
+            self._failure = error
+
+    def _unless_stopped(self, step: Callable[[], None]) -> None:
+        try:
+            if not self._hedging.status:
+                with self._hedging.explaining():
+                    step()
+        except Stop as stop:
+            self._hedging.status = stop.status
+
+
+def _hedging_of(opt: Any) -> Hedging:
+    carrier = next(iter(opt.local_scenarios.values()), opt)
+    if not isinstance(hedging := getattr(carrier, "hedging", None), Hedging):
+        raise InputError("AdpExtension needs hedgetree's scenario models; give the hub HubScenarios(problem).create")
+    return hedging

@@ -1,0 +1,236 @@
+"""The adapter to mpi-sppy. No other file imports it, or touches its private members."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.opt import SolverResults, TerminationCondition
+
+from ...scenarios import InputError
+from ..pyomo_solvers.solver import failure, refresh
+from ..runtime.ranks import INSTALL_MPI
+from .bundles import Bundles, hub_node_names
+
+try:
+    with contextlib.redirect_stdout(io.StringIO()) as _banner:  # it prints when imported
+        import mpisppy
+        from mpisppy import MPI
+        from mpisppy.extensions.extension import Extension, MultiExtension
+        from mpisppy.opt.ph import PH
+        from mpisppy.scenario_tree import ScenarioNode
+except RuntimeError as error:
+    raise InputError(f"mpi4py is installed but finds no MPI library; uninstall it, or {INSTALL_MPI}") from error
+for _handler in logging.getLogger("mpisppy").handlers:  # and its log must not stay in the banner's bin
+    if isinstance(_handler, logging.StreamHandler) and _handler.stream is _banner:
+        _handler.setStream(sys.stdout)
+
+__all__ = ["Extension"]
+ALONE = getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)  # without mpi4py, its stand-in has only the latter
+_NO_ONES_RHO = float("1")  # told from a user's 1.0 by being this very object
+
+
+def place_in_tree(model: pyo.ConcreteModel, probability: float, nodes: Sequence[tuple[str, float, list]]) -> None:
+    """Each of a scenario's `nodes`, from the root on, has its name, its chance given the last, and what is hedged."""
+    model._mpisppy_probability, model._mpisppy_node_list, parent = probability, [], None
+    for stage, (name, chance, variables) in enumerate(nodes, 1):
+        model._mpisppy_node_list.append(ScenarioNode(name, chance, stage, 0, variables, model, parent_name=parent))
+        parent = name
+
+
+def add_extension(hub_dict: dict[str, Any], extension: type) -> None:
+    """To the hub of generic_cylinders."""
+    from mpisppy.utils.cfg_vanilla import extension_adder  # importing it makes log files
+
+    extension_adder(hub_dict, extension)
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Without mpi-sppy's timed messages."""
+    stream, mpisppy.tt_timer.ostream = mpisppy.tt_timer.ostream, None
+    try:
+        yield
+    finally:
+        mpisppy.tt_timer.ostream = stream
+
+
+class HubState:
+    """This rank's part of any PH hub. Arrays are (own scenarios, shared dates, states)."""
+
+    def __init__(self, opt: Any, shape: tuple[int, int]) -> None:
+        """`shape` is that of one scenario's hedged variables."""
+        self._opt, self._shape = opt, (len(opt.local_scenarios), *shape)
+        self.models: list[Any] = list(opt.local_scenarios.values())
+        self._names = {id(model): name for name, model in opt.local_scenarios.items()}
+        self._entries: dict[str, list[Any]] = {}
+        self._our_rho: list[float] = [_NO_ONES_RHO] * int(np.prod(self._shape))  # the objects that we last wrote
+
+    @cached_property
+    def variables(self) -> list[Any]:
+        """The hedged ones, flattened."""
+        return [variable for model in self.models for variable in model._mpisppy_data.nonant_indices.values()]
+
+    def _parameters(self, name: str) -> list[Any]:
+        if name not in self._entries:
+            self._entries[name] = [
+                getattr(model._mpisppy_model, name)[key]
+                for model in self.models
+                for key in model._mpisppy_data.nonant_indices
+            ]
+        return self._entries[name]
+
+    def _read(self, name: str) -> np.ndarray:
+        return np.array([entry._value for entry in self._parameters(name)], float).reshape(self._shape)
+
+    def _flat(self, values: np.ndarray) -> list[float]:
+        """From (own scenarios, at least the shared dates, states)."""
+        return values[:, : self._shape[1]].ravel().tolist()
+
+    def leave_terms_to_the_models(self) -> None:
+        """Our models have price and penalty terms, so the hub must not add its own."""
+        opt = self._opt
+        if self.models and not opt._deferred_ph_attach:
+            raise InputError("AdpExtension needs the hub's own terms left off; run it with ph_main()")
+        opt._deferred_ph_attach, opt._prox_approx, opt.prox_approx_tol = False, True, np.inf
+        for model in self.models:
+            model._mpisppy_data.xsqvar_prox_approx = {}
+        for entry in self._parameters("rho"):
+            if entry._value is pyo.Param.NoValue:
+                entry._value = _NO_ONES_RHO
+
+    def prices(self) -> np.ndarray:
+        """W."""
+        return self._read("W")
+
+    def consensus(self) -> np.ndarray:
+        """x̄."""
+        return self._read("xbars")
+
+    def users_rho(self) -> np.ndarray:
+        """ρ where anyone but us has set it, and NaN elsewhere."""
+        pairs = zip(self._parameters("rho"), self._our_rho, strict=True)
+        return np.array([np.nan if e._value is ours else e._value for e, ours in pairs], float).reshape(self._shape)
+
+    def set_prices(self, prices: np.ndarray) -> None:
+        for entry, value in zip(self._parameters("W"), self._flat(prices), strict=True):
+            entry._value = value
+
+    def offer_rho(self, rho: np.ndarray) -> None:
+        """Set it wherever no user has."""
+        for place, (entry, value) in enumerate(zip(self._parameters("rho"), self._flat(rho), strict=True)):
+            if entry._value is self._our_rho[place]:
+                entry._value = self._our_rho[place] = value
+
+    def set_decisions(self, after: np.ndarray) -> None:
+        for variable, value in zip(self.variables, self._flat(after), strict=True):
+            variable._value = value
+
+    def refresh(self, model: pyo.ConcreteModel) -> None:
+        """Let its solver see what has changed."""
+        refresh(model._solver_plugin, model)
+
+    def is_solved(self, model: pyo.ConcreteModel) -> bool:
+        return model._mpisppy_data.solution_available
+
+    def solve_again(self, model: pyo.ConcreteModel) -> bool:
+        """As the hub does, but unseen by extensions. Returns whether there is a solution."""
+        opt = self._opt
+        extensions, opt.extensions = opt.extensions, None
+        try:
+            self.refresh(model)
+            opt.solve_one(None, self._names[id(model)], model)
+        finally:
+            opt.extensions = extensions
+        return self.is_solved(model)
+
+    def stop(self) -> None:
+        """Called in `miditer`, this ends the hub's loop."""
+        self._opt.conv = -np.inf
+
+
+class SpareRank:
+    """Stands for the hub on a rank that has no scenario, but helps with the passes."""
+
+    def __init__(self, hedging: object) -> None:
+        self.hedging, self.local_scenarios, self.conv = hedging, dict[str, Any](), 0.0
+
+
+class Hub(PH):
+    """Stock PH, with our split of scenarios among ranks. It stops when an extension says so."""
+
+    def __init__(
+        self, bundles: Bundles, create: Callable, solver: str, comm: Any, extensions: Sequence[type[Extension]]
+    ) -> None:
+        self._bundles, self._node_names = bundles, hub_node_names(bundles.tree, bundles.depth - 1)
+        self._is_watched = len(extensions) > 1
+        options = {"solver_name": solver, "PHIterLimit": sys.maxsize, "defaultPHrho": _NO_ONES_RHO, "convthresh": 0}
+        options |= {"verbose": False, "display_progress": False, "toc": False, "turn_off_names_check": True}
+        super().__init__(
+            options,
+            bundles.names,
+            create,
+            all_nodenames=bundles.hub_tree(),
+            mpicomm=comm,
+            extensions=MultiExtension,
+            extension_kwargs={"ext_classes": extensions},
+        )
+
+    def _calculate_scenario_ranks(self) -> None:
+        """The stock split can lose a scenario to rounding, and takes quadratic time."""
+        own = self._bundles.of_rank(self.cylinder_rank)
+        self.local_scenario_names = [self.all_scenario_names[number] for number in own]
+
+    def _create_communicators(self) -> None:
+        """Nodes on the same ranks share a communicator. One a node would soon exhaust MPICH's 2,046."""
+        bundles = self._bundles
+        self._by_ranks = {(0, self.n_proc - 1): self.mpicomm}
+        for nodes in bundles.nodes[:, : bundles.depth].T:
+            distinct, first, count = np.unique(nodes, return_index=True, return_counts=True)
+            for node, low, high in zip(distinct, bundles.rank[first], bundles.rank[first + count - 1], strict=True):
+                inside = low <= self.cylinder_rank <= high
+                if (low, high) not in self._by_ranks:
+                    self._by_ranks[low, high] = self.mpicomm.Split(0 if inside else MPI.UNDEFINED, self.cylinder_rank)
+                if inside:
+                    self.comms[self._node_names[node]] = self._by_ranks[low, high]
+
+    def free(self) -> None:
+        for comm in self._by_ranks.values():
+            if comm is not self.mpicomm and comm != MPI.COMM_NULL:
+                comm.Free()
+
+    def convergence_diff(self) -> float | None:
+        """We stop on the gap, so this is only for a user's extension to read."""
+        return super().convergence_diff() if self._is_watched else None
+
+    def solve_one(self, solver_options: Any, name: str, model: Any, **options: Any) -> float:
+        try:
+            return super().solve_one(solver_options, name, model, **options | {"gripe": False})
+        except Exception as error:
+            if model._mpisppy_data.__dict__.get("solution_available", True):
+                raise  # from an extension's hook
+            raise failure(error) from error
+
+
+class CompiledHub(Hub):
+    """For scenarios that were solved as compiled LPs before its loop came to them. It only calls the hooks."""
+
+    _OPTIMAL = SolverResults()
+    _OPTIMAL.solver.termination_condition = TerminationCondition.optimal
+
+    def _create_solvers(self, *_: Any, **__: Any) -> None:
+        for model in self.local_scenarios.values():
+            model._solver_plugin, data = None, model._mpisppy_data
+            data.solution_available, data.outer_bound, data.inner_bound = True, np.inf, -np.inf
+
+    def solve_one(self, solver_options: Any, name: str, model: Any, **options: Any) -> float:
+        self.extobject.pre_solve(model)
+        self.extobject.post_solve(model, self._OPTIMAL)
+        return 0.0

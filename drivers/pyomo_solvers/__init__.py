@@ -1,0 +1,1 @@
+"""Solving the Pyomo models as they are, uncompiled, by any of Pyomo's solvers."""

@@ -1,0 +1,56 @@
+"""Finding a solver by Pyomo's name for it, and calling it."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+
+from ...scenarios import InputError
+from ..lp.program import release_threads
+from ..runtime.errors import SolverError
+
+_LINEAR_SOLVERS = ("appsi_highs", "cbc", "glpk", "scip_direct", "gurobi_direct", "cplex_direct", "xpress_direct")
+
+
+def _is_installed(name: str) -> bool:
+    with LoggingIntercept(module="pyomo"):  # it logs a traceback for a name that it does not know
+        return bool(pyo.SolverFactory(name).available(exception_flag=False))
+
+
+def check_installed(name: str) -> None:
+    if not _is_installed(name):
+        installed = ", ".join(f"pyomo:{other}" for other in _LINEAR_SOLVERS if _is_installed(other))
+        raise InputError(
+            f"solver 'pyomo:{name}': Pyomo finds no solver '{name}'; install it and put it on the PATH, "
+            f"or use one that is here: highs, {installed}"
+        )
+
+
+def refresh(solver: Any, model: pyo.ConcreteModel) -> None:
+    """Pyomo's older persistent solvers see no change to a model by themselves."""
+    if isinstance(solver, PersistentSolver):
+        solver.set_instance(model)
+
+
+def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
+    """Returns Pyomo's results. If they are optimal, the solution is loaded."""
+    refresh(solver, model)
+    try:
+        results = solver.solve(model, load_solutions=False)
+    except NotImplementedError as error:
+        if not (suffixes := list(model.component_objects(pyo.Suffix, descend_into=False))):
+            raise failure(error) from error
+        model.del_component(suffixes[-1])  # some solvers give no reduced costs, or no duals at all
+        return solve_model(solver, model)
+    except Exception as error:
+        raise failure(error) from error
+    finally:
+        release_threads()
+    if pyo.check_optimal_termination(results):
+        model.solutions.load_from(results)
+    return results
+
+
+def failure(cause: object) -> SolverError:
+    return SolverError(f'the Pyomo solver failed ({str(cause).strip()}); try another, or solver = "highs"')

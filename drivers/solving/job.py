@@ -1,0 +1,123 @@
+"""One solve, from a problem to a checked answer."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ...models import Problem
+from ...scenarios.errors import warn
+from ...scenarios.quality import scenario_warnings
+from ..convergence.checkpoint import Checkpoint, identify
+from ..convergence.clock import Clock, Progress
+from ..convergence.run import Run, Stop
+from ..lp.compiled import Compiled
+from ..lp.program import Unbounded
+from ..runtime.errors import Infeasible, SolverError, describe
+from ..runtime.options import Options
+from ..runtime.ranks import Communicator, ranks_of
+from ..runtime.signals import Interruption, catching_signals
+from .answer import Answer, make_answer
+from .diagnosis import explain_infeasibility
+from .methods import Method
+from .verification import verify
+
+_THREADS = ThreadpoolController()
+
+
+class Oversight(NamedTuple):
+    """What a caller may have a solve report to, save to and run with. The public `solve` describes the first four."""
+
+    progress: Callable[[Progress], None] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    resume: bool = False
+    extensions: Sequence[type] = ()
+    watch: Callable[[np.ndarray], None] = lambda wealth: None  # given wealth by node at each of the paper's iterations
+
+
+def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
+    """All the ranks of `comm` call this together, and each gets the answer."""
+    with (
+        ranks_of(comm) as ranks,
+        ranks.together(describe),
+        catching_signals() as interruption,
+        _THREADS.limit(limits=1),
+    ):
+        job = Job(problem, options, ranks, interruption, oversight or Oversight())
+        with job.explaining():
+            status = job.run_to_the_end()
+        return job.answer(status)
+
+
+class Job:
+    def __init__(
+        self, problem: Problem, options: Options, ranks: Communicator, interruption: Interruption, oversight: Oversight
+    ) -> None:
+        report = oversight.progress if oversight.progress and ranks.rank == 0 else lambda line: None
+        clock = Clock(options, interruption, report)
+        self.method = Method(problem, options, oversight.extensions)
+        self.method.watch = oversight.watch
+        model, rule = self.method.model, self.method.stopping_rule()
+        self._warnings = [*scenario_warnings(problem.scenarios), *_cost_warnings(model)]
+        for warning in self._warnings if ranks.rank == 0 else ():
+            warn(warning)
+        self.run = Run(model, ranks, clock, rule, _open_checkpoint(problem, model, oversight), shown=rule.bounds)
+        self.run.checkpoint.keep("run", self.run)
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Say why, if the problem turns out to be infeasible or unbounded."""
+        model = self.run.model
+        try:
+            yield
+        except Infeasible:
+            raise Infeasible(self.run.ranks.on_first(lambda: explain_infeasibility(model))) from None
+        except Unbounded:
+            raise Unbounded(model.why_unbounded()) from None
+
+    def run_to_the_end(self) -> str:
+        """Returns the status. A policy that is stopped early may fail to be confirmed, and must then learn more."""
+        step = self.method.run
+        while True:
+            try:
+                step(self.run)
+            except Stop as stop:
+                status = stop.status
+            if self.confirm():
+                return status
+            step = self.method.iterate
+
+    def confirm(self) -> bool:
+        """Make the value of the run's policy final. Returns whether the policy still stands."""
+        bounds = self.run.bounds
+        if bounds.bound <= self.run.model.curve.floor + 1e-7:
+            raise Infeasible  # all that can be left is nothing, which has no utility
+        if bounds.incumbent is None:
+            raise SolverError("the run ended before it had a policy that meets every rule; try another method")
+        self.method.passes.confirm()
+        return bounds.incumbent is not None
+
+    def answer(self, status: str) -> Answer:
+        run = self.run
+        run.clock.log(run.bounds)
+        verify(run.model, run.bounds)
+        run.checkpoint.save_if_due(run.ranks, force=True)
+        return make_answer(run, self.method, status, self._warnings)
+
+
+def _cost_warnings(model: Compiled) -> list[str]:
+    dearest = max(model.data.buy_cost.max(), model.data.sell_cost.max())
+    return [f"a trade costs {dearest:.0%} of its amount; costs are fractions, 0.005 for 0.5%"] if dearest >= 0.1 else []
+
+
+def _open_checkpoint(problem: Problem, model: Compiled, oversight: Oversight) -> Checkpoint:
+    if not oversight.checkpoint:
+        return Checkpoint()
+    # Format 1 knew a lattice that ef or ph had expanded by its tree.
+    known_as = dict.fromkeys([problem.scenarios, model.problem.scenarios])
+    identities = [identify(model, scenarios) for scenarios in known_as]
+    return Checkpoint(Path(oversight.checkpoint), identities, oversight.resume)
