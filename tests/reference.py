@@ -99,6 +99,11 @@ def optimum(problem, rules=None, extras=None, today=None, utility=None):
     raise NoReference
 
 
+def turnover_up_to(share):
+    """Rules for `optimum`."""
+    return lambda nodes: [cp.sum(nodes.buy + nodes.sell, axis=1) <= share * nodes.wealth[: nodes.cash.shape[0]]]
+
+
 class NoReference(Exception):
     """Clarabel could not solve the problem accurately."""
 

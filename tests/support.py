@@ -33,6 +33,23 @@ def hedgetree(*arguments, ranks=1, status=0, **options):
     return done
 
 
+def run_script(script, ranks=1, cwd=None):
+    """In a process of its own, which can import the modules here. Returns what it printed."""
+    launcher = [BIN / "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    options = {"env": ENVIRONMENT | {"PYTHONPATH": str(ROOT / "tests")}, "stdin": subprocess.DEVNULL, "cwd": cwd}
+    done = subprocess.run(
+        [*launcher, sys.executable, "-c", script], capture_output=True, text=True, timeout=200, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def assert_proves(result, best, slack=2e-7):
+    """It converged, and the optimal certainty equivalent lies within its gap. The reference may err by `slack`."""
+    assert result.status == "converged"
+    assert 1 - slack <= best / result.certainty_equivalent <= 1 + result.gap_bp / 1e4 + slack
+
+
 def started(*arguments, ranks, lines):
     """A run that has printed so many lines of progress."""
     process = subprocess.Popen(

@@ -63,7 +63,7 @@ def hub_and_spoke_dict_callback(hub_dict: dict[str, Any], spokes: list, cfg: Any
     scenarios = hub["scenario_creator_kwargs"]["scenarios"]
     hub["all_scenario_names"], hub["all_nodenames"] = scenarios.names, scenarios.node_names
     if cfg.tunes_rho:
-        hub["options"]["defaultPHrho"] = None
+        hub["options"]["defaultPHrho"] = AdpExtension.TUNED_RHO
     add_extension(hub_dict, AdpExtension)
 
 

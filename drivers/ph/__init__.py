@@ -1,1 +1,1 @@
-"""Progressive hedging. No other sub-package imports mpi-sppy."""
+"""Progressive hedging on mpi-sppy's hub. Start with extension.py, which reads as the algorithm."""

@@ -14,7 +14,7 @@ from .consensus import Consensus
 from .hedging import Hedging
 from .lagrangian import Lagrangian
 from .pace import Pace
-from .sppy import Extension, HubState
+from .sppy import NO_ONES_RHO, Extension, HubState
 from .tuning import Tuner
 
 _LOST = 0.1  # a gap
@@ -24,16 +24,25 @@ class AdpExtension(Extension):
     """The mpi-sppy extension that learns the value of the later periods, proves a bound, and stops the hub at the gap.
 
     `solve` attaches it by itself. To run it under a hub of your own, give that hub the models of `HubScenarios`. It
-    tunes ρ wherever no one else sets it: by `defaultPHrho`, a rho setter or another extension.
+    tunes ρ wherever no one else sets it, by `defaultPHrho`, a rho setter or another extension.
 
     Args:
         opt: The hub, which mpi-sppy passes.
 
-    Example:
-        Under stock PH; examples/stock-ph has the whole script:
+    Attributes:
+        TUNED_RHO: A hub insists on a `defaultPHrho`. Give it this one, to leave ρ to the extension.
 
-            hub = PH(options, scenarios.names, scenarios.create, extensions=AdpExtension)
+    Example:
+        from mpisppy.opt.ph import PH
+
+        scenarios = HubScenarios(problem)
+        settings = {"solver_name": "appsi_highs", "defaultPHrho": AdpExtension.TUNED_RHO, "PHIterLimit": 500}
+        settings |= {"convthresh": 0, "verbose": False, "display_progress": False}
+        PH(settings, scenarios.names, scenarios.create, extensions=AdpExtension).ph_main()
+        print(scenarios.result())
     """
+
+    TUNED_RHO = NO_ONES_RHO
 
     def __init__(self, opt: Any) -> None:
         super().__init__(opt)

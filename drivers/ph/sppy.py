@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -20,7 +19,7 @@ from ..runtime.ranks import INSTALL_MPI
 from .bundles import Bundles, hub_node_names
 
 try:
-    with contextlib.redirect_stdout(io.StringIO()) as _banner:  # it prints when imported
+    with contextlib.redirect_stdout(io.StringIO()):  # it prints when imported
         import mpisppy
         from mpisppy import MPI
         from mpisppy.extensions.extension import Extension, MultiExtension
@@ -28,13 +27,10 @@ try:
         from mpisppy.scenario_tree import ScenarioNode
 except RuntimeError as error:
     raise InputError(f"mpi4py is installed but finds no MPI library; uninstall it, or {INSTALL_MPI}") from error
-for _handler in logging.getLogger("mpisppy").handlers:  # and its log must not stay in the banner's bin
-    if isinstance(_handler, logging.StreamHandler) and _handler.stream is _banner:
-        _handler.setStream(sys.stdout)
 
 __all__ = ["Extension"]
 ALONE = getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)  # without mpi4py, its stand-in has only the latter
-_NO_ONES_RHO = float("1")  # told from a user's 1.0 by being this very object
+NO_ONES_RHO = float("1")  # told from a user's 1.0 by being this very object
 
 
 def place_in_tree(model: pyo.ConcreteModel, probability: float, nodes: Sequence[tuple[str, float, list]]) -> None:
@@ -71,7 +67,7 @@ class HubState:
         self.models: list[Any] = list(opt.local_scenarios.values())
         self._names = {id(model): name for name, model in opt.local_scenarios.items()}
         self._entries: dict[str, list[Any]] = {}
-        self._our_rho: list[float] = [_NO_ONES_RHO] * int(np.prod(self._shape))  # the objects that we last wrote
+        self._our_rho: list[float] = [NO_ONES_RHO] * int(np.prod(self._shape))  # the objects that we last wrote
 
     @cached_property
     def variables(self) -> list[Any]:
@@ -102,9 +98,6 @@ class HubState:
         opt._deferred_ph_attach, opt._prox_approx, opt.prox_approx_tol = False, True, np.inf
         for model in self.models:
             model._mpisppy_data.xsqvar_prox_approx = {}
-        for entry in self._parameters("rho"):
-            if entry._value is pyo.Param.NoValue:
-                entry._value = _NO_ONES_RHO
 
     def prices(self) -> np.ndarray:
         """W."""
@@ -171,7 +164,7 @@ class Hub(PH):
     ) -> None:
         self._bundles, self._node_names = bundles, hub_node_names(bundles.tree, bundles.depth - 1)
         self._is_watched = len(extensions) > 1
-        options = {"solver_name": solver, "PHIterLimit": sys.maxsize, "defaultPHrho": _NO_ONES_RHO, "convthresh": 0}
+        options = {"solver_name": solver, "PHIterLimit": sys.maxsize, "defaultPHrho": NO_ONES_RHO, "convthresh": 0}
         options |= {"verbose": False, "display_progress": False, "toc": False, "turn_off_names_check": True}
         super().__init__(
             options,

@@ -1,10 +1,10 @@
 """The first stages in one Pyomo model: for `ef` the extensive form, and for `adp` today's problem."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 
 from ..adp.cuts import CutFunction
 from ..adp.passes import Relaxation
@@ -69,8 +69,7 @@ class PyomoFirstStages(Relaxation):
         """Of the incoming state, and of each row of today's stage. Solvers differ on signs, so these are sizes."""
         model, stage = self._subproblem.model, self._model.stages[0]
         root = self._model.tree.names[0]
-        duals: Any = model.component("dual") or {}
-        reduced_costs: Any = model.component("rc") or {}
+        duals, reduced_costs = (getattr(model, suffix, ComponentMap()) for suffix in ("dual", "rc"))
         prices = {name: duals.get(row) for name, row in by_name(model.stage[root], pyo.Constraint).items()}
         prices |= {f"{name} bounds": reduced_costs.get(v) for name, v in by_name(model.stage[root], pyo.Var).items()}
         of_states = [duals.get(model.transition[root, state]) or 0.0 for state in model.states]

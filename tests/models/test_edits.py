@@ -10,7 +10,7 @@ import pytest
 from hedgetree.drivers import Infeasible, Options, read_problem, solve
 from hedgetree.models import CustomUtility, Group, Limits, PowerUtility
 from hedgetree.scenarios import InputError
-from reference import expected_utility, optimum, plain_data, replay, violation
+from reference import expected_utility, optimum, plain_data, replay, turnover_up_to, violation
 from support import METHODS, ROOT, hedgetree, small_problem, summary, write_problem
 
 SHAPE = [5, 4, 3]
@@ -52,10 +52,7 @@ RULES = {
         lambda n: [n.holding[:, 0] + n.holding[:, 2] <= 0.3 * total(n), n.holding[:, 3] >= 0.35 * total(n)],
     ),
     "min_cash": (limited(min_cash=0.25), lambda n: [n.cash >= 0.25 * total(n)]),
-    "max_turnover": (
-        limited(max_turnover=0.05),
-        lambda n: [cp.sum(n.buy + n.sell, axis=1) <= 0.05 * n.wealth[: n.cash.shape[0]]],
-    ),
+    "max_turnover": (limited(max_turnover=0.05), turnover_up_to(0.05)),
     "sector-caps": (
         example("sector-caps"),
         lambda n: [n.holding[:, a] + n.holding[:, a + 1] <= 0.35 * total(n) for a in (0, 2, 4)],

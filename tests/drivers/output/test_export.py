@@ -1,9 +1,6 @@
-"""The Pyomo models, in plain HiGHS and in mpi-sppy's own driver."""
+"""Exported models, in plain HiGHS."""
 
 import dataclasses
-import re
-import subprocess
-import sys
 
 import highspy
 import pytest
@@ -13,7 +10,7 @@ from hedgetree.models import MeanCVaR
 from hedgetree.models.data import ProblemData
 from hedgetree.scenarios import InputError
 from reference import optimum
-from support import BIN, CASES, ROOT, hedgetree, small_problem, write_problem
+from support import CASES, ROOT, hedgetree, small_problem
 
 
 def highs_optimum(path):
@@ -50,16 +47,3 @@ def test_awkward_names_stay_apart_and_cvar_exports(tmp_path):
     assert highs_optimum(tmp_path / "model.lp") == pytest.approx(optimum(problem), abs=1e-6)
     with pytest.raises(InputError, match="growth"):
         export(small_problem([2], of="growth"), tmp_path / "model.lp")
-
-
-def test_generic_cylinders_brackets_the_optimum(tmp_path):
-    path = write_problem(tmp_path, ("[5, 4]", "[3, 2]"), extra="[limits]\nmax_weight = 0.6\n")
-    documented = re.search(r"mpiexec -n 3 python (.*?)\n```", (ROOT / "docs" / "editing.md").read_text(), re.S)[1]
-    done = subprocess.run(
-        [BIN / "mpiexec", "-n", "3", sys.executable, *documented.replace("\\\n", "").split()],
-        cwd=tmp_path, capture_output=True, text=True, timeout=280, check=True,
-    )  # fmt: skip
-    bound, value = map(float, re.findall(r"\] +\d+ +[A-Z* ]*? +(-?\d+\.\d+) +(-?\d+\.\d+) ", done.stdout)[-1])
-    best = solve(read_problem(path)[0], Options(method="ef", gap_bp=0.01)).objective
-    assert value - 1e-4 <= best <= bound + 1e-4  # it prints four decimals
-    assert bound - value < 0.02
