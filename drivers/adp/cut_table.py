@@ -1,4 +1,4 @@
-"""Concave functions as the lowest of many cuts. A cut's plane is its slopes, then its intercept."""
+"""Concave functions as the lowest of many cuts. A cut's coefficients are its slopes, then its intercept."""
 
 from __future__ import annotations
 
@@ -16,23 +16,24 @@ _HEIGHTS_AT_ONCE = 150_000  # more would not fit the processor's cache
 _WORTH_A_LOOP = 15_000  # heights for one decision
 
 
-def height(planes: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """(...) of planes (..., states + 1) at states (..., states)."""
-    return np.einsum("...i,...i->...", planes[..., :-1], states) + planes[..., -1]
+def height(coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(...) of cuts with coefficients (..., states + 1) at states (..., states)."""
+    return np.einsum("...i,...i->...", coefficients[..., :-1], states) + coefficients[..., -1]
 
 
 class Cuts(NamedTuple):
-    """Planes in units of wealth. A cut on utility stands for U(point) + U'(point) · (plane − point).
+    """Linear functions of the state, in units of wealth.
 
-    With a point of its own, each cut keeps its precision at any wealth. Other cuts ignore their points.
+    A cut on utility stands for U(point) + U'(point) · (its height − point). With a point of its own, each keeps
+    its precision at any wealth. Other cuts ignore their points.
     """
 
-    planes: np.ndarray  # (cuts, states + 1)
+    coefficients: np.ndarray  # (cuts, states + 1)
     points: np.ndarray  # (cuts,)
 
     @classmethod
-    def without_points(cls, planes: np.ndarray) -> Cuts:
-        return cls(planes, np.ones(len(planes)))
+    def without_points(cls, coefficients: np.ndarray) -> Cuts:
+        return cls(coefficients, np.ones(len(coefficients)))
 
 
 class CutTable:
@@ -41,7 +42,7 @@ class CutTable:
     def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
         """With a curve, the cuts are on its utility."""
         self._curve = curve
-        self._planes = np.zeros((rows, 0, states + 1))  # (rows, slots, states + 1)
+        self._coefficients = np.zeros((rows, 0, states + 1))  # (rows, slots, states + 1)
         self._points = np.zeros((rows, 0))
         self._count = np.zeros(rows, int)
         self._reserve(1)
@@ -51,20 +52,20 @@ class CutTable:
         return int(self._count.sum())
 
     def _reserve(self, slots: int) -> None:
-        rows, present, width = self._planes.shape
+        rows, present, width = self._coefficients.shape
         if slots > present:
             empty = np.zeros((rows, max(slots - present, present // 2), width))
             empty[..., -1] = np.inf
-            self._planes = np.hstack([self._planes, empty])
+            self._coefficients = np.hstack([self._coefficients, empty])
             self._points = np.hstack([self._points, np.ones(empty.shape[:2])])
 
     def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
         """Each row's lowest cut at its state. Cuts on utility with a point below `poorest` are passed over."""
         slots = max(self._count[rows].max(initial=0), 1)
-        planes, points, each = self._planes[rows, :slots], self._points[rows, :slots], np.arange(len(rows))
-        heights = height(planes, states[:, None])  # (rows, slots)
+        coefficients, points, each = self._coefficients[rows, :slots], self._points[rows, :slots], np.arange(len(rows))
+        heights = height(coefficients, states[:, None])  # (rows, slots)
         slot = heights.argmin(axis=1) if self._curve is None else self._lowest_in_utility(heights, points, poorest)
-        return Cuts(planes[each, slot], points[each, slot])
+        return Cuts(coefficients[each, slot], points[each, slot])
 
     def _lowest_in_utility(self, heights: np.ndarray, points: np.ndarray, poorest: np.ndarray | None) -> np.ndarray:
         """(states,) slots, from (states, slots) arrays.
@@ -94,7 +95,7 @@ class CutTable:
     def _lowers(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float) -> np.ndarray:
         """(cuts,) of bool: whether each lowers its function, at its state, by more than a relative margin."""
         present = self.lowest(rows, states)
-        new, old = height(cuts.planes, states), height(present.planes, states)
+        new, old = height(cuts.coefficients, states), height(present.coefficients, states)
         if self._curve is not None:
             known = np.isfinite(old)
             old = np.where(
@@ -107,19 +108,23 @@ class CutTable:
         useful = self._lowers(rows, cuts, states, margin)
         rows = rows[useful]
         self._reserve(self._count[rows].max(initial=0) + 1)
-        self._planes[rows, self._count[rows]], self._points[rows, self._count[rows]] = take(cuts, useful)
+        self._coefficients[rows, self._count[rows]], self._points[rows, self._count[rows]] = take(cuts, useful)
         self._count[rows] += 1
 
     def _filled(self) -> np.ndarray:
-        return np.arange(self._planes.shape[1]) < self._count[:, None]
+        return np.arange(self._coefficients.shape[1]) < self._count[:, None]
 
     def state(self) -> Arrays:
-        return {"count": self._count, "planes": self._planes[self._filled()], "points": self._points[self._filled()]}
+        return {
+            "count": self._count,
+            "planes": self._coefficients[self._filled()],
+            "points": self._points[self._filled()],
+        }
 
     def restore(self, arrays: Arrays) -> None:
         self._count = arrays["count"].copy()
         self._reserve(self._count.max(initial=0))
-        self._planes[self._filled()], self._points[self._filled()] = arrays["planes"], arrays.get("points", 1.0)
+        self._coefficients[self._filled()], self._points[self._filled()] = arrays["planes"], arrays.get("points", 1.0)
 
 
 class SharedCutTable(CutTable):
@@ -127,7 +132,7 @@ class SharedCutTable(CutTable):
 
     def __init__(self, states: int, curve: Curve | None = None) -> None:
         super().__init__(1, states, curve)
-        self._prepared: np.ndarray | None = None  # (states + 1, cuts): the planes in the form that compares fastest
+        self._prepared: np.ndarray | None = None  # (states + 1, cuts): the cuts in the form that compares fastest
 
     @property
     def size(self) -> int:
@@ -139,21 +144,21 @@ class SharedCutTable(CutTable):
         return self.in_slots(self.slot_of_lowest(states))
 
     def in_slots(self, slots: np.ndarray) -> Cuts:
-        return Cuts(self._planes[0].take(slots, axis=0), self._points[0].take(slots))
+        return Cuts(self._coefficients[0].take(slots, axis=0), self._points[0].take(slots))
 
     def slot_of_lowest(self, states: np.ndarray) -> np.ndarray:
         """(states,)"""
-        planes, points = self._planes[0, : self.size], self._points[0, : self.size]
-        if len(planes) < 2:
+        coefficients, points = self._coefficients[0, : self.size], self._points[0, : self.size]
+        if len(coefficients) < 2:
             return np.zeros(len(states), int)
-        if len(states) > (step := max(_HEIGHTS_AT_ONCE // len(planes), 64)):
+        if len(states) > (step := max(_HEIGHTS_AT_ONCE // len(coefficients), 64)):
             return np.concatenate(
                 [self.slot_of_lowest(states[row : row + step]) for row in range(0, len(states), step)]
             )
-        comparable = planes.T if self._curve is None else self._in_utility(planes, points)
+        comparable = coefficients.T if self._curve is None else self._in_utility(coefficients, points)
         if comparable.size:
             return (np.column_stack([states, np.ones(len(states))]) @ comparable).argmin(axis=1)
-        heights = states @ planes[:, :-1].T + planes[:, -1]  # (states, cuts)
+        heights = states @ coefficients[:, :-1].T + coefficients[:, -1]  # (states, cuts)
         return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), None)
 
     def slots_by_outcome(self, after: np.ndarray, growth: np.ndarray, flow: np.ndarray) -> np.ndarray:
@@ -164,10 +169,10 @@ class SharedCutTable(CutTable):
         if self._curve is not None or len(growth) * self.size < _WORTH_A_LOOP:
             states = after[:, None] * growth + flow
             return self.slot_of_lowest(states.reshape(-1, len(flow))).reshape(states.shape[:2])
-        planes, mean = self._planes[0, : self.size], growth.mean(axis=0)
+        coefficients, mean = self._coefficients[0, : self.size], growth.mean(axis=0)
         if self._prepared is None:
-            self._prepared = np.ascontiguousarray((planes - np.median(planes, axis=0)).T, np.float32)
-        at_mean = (after * mean + flow) @ planes[:, :-1].T + planes[:, -1]  # (decisions, cuts)
+            self._prepared = np.ascontiguousarray((coefficients - np.median(coefficients, axis=0)).T, np.float32)
+        at_mean = (after * mean + flow) @ coefficients[:, :-1].T + coefficients[:, -1]  # (decisions, cuts)
         at_mean -= at_mean.min(axis=1, keepdims=True)
         surprises = np.vstack([(growth - mean).T, np.ones(len(growth))]).astype(np.float32)  # (states + 1, outcomes)
         amounts = np.column_stack([after, np.ones(len(after))]).astype(np.float32)
@@ -179,14 +184,14 @@ class SharedCutTable(CutTable):
             np.matmul((surprises[held] * amount[held, None]).T, slopes, out=heights).argmin(1, out=slots[decision])
         return slots
 
-    def _in_utility(self, planes: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The planes as utility scaled at the richest point; or an empty array, if that overflows."""
+    def _in_utility(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The cuts as utility scaled at the richest point; or an empty array, if that overflows."""
         assert self._curve is not None
         if self._prepared is None:
             slopes, at_points = self._curve.tangent_line(points, points.max())
             self._prepared = np.zeros(0)
             if slopes.max() < _OVERFLOW:
-                self._prepared = planes.T * slopes
+                self._prepared = coefficients.T * slopes
                 self._prepared[-1] += at_points - slopes * points
         return self._prepared
 
@@ -196,11 +201,11 @@ class SharedCutTable(CutTable):
     def extend(self, cuts: Cuts) -> None:
         slots = slice(self.size, self.size + len(cuts.points))
         self._reserve(slots.stop)
-        self._planes[0, slots], self._points[0, slots] = cuts
+        self._coefficients[0, slots], self._points[0, slots] = cuts
         self._count, self._prepared = np.array([slots.stop]), None
 
     def take_back(self, size: int) -> Cuts:
         """Remove and return the cuts that were added since there were so many."""
-        added = Cuts(self._planes[0, size : self.size].copy(), self._points[0, size : self.size].copy())
-        self._planes[0, size:, -1], self._count[0], self._prepared = np.inf, size, None
+        added = Cuts(self._coefficients[0, size : self.size].copy(), self._points[0, size : self.size].copy())
+        self._coefficients[0, size:, -1], self._count[0], self._prepared = np.inf, size, None
         return added

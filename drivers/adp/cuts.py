@@ -16,7 +16,7 @@ from ..lp.subproblems import NONE, Solved, Subproblems
 from ..runtime.storage import Arrays
 from .cut_table import Cuts, CutTable, height
 from .records import take
-from .value_function import FeasibilityTerm, ValueFunction, plane_through
+from .value_function import FeasibilityTerm, ValueFunction, cut_through
 
 RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
 _WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts
@@ -41,7 +41,9 @@ class CutFunction(ValueFunction):
 
     def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.tables[period].lowest(rows, states)
-        return self.points(cuts, np.minimum(height(cuts.planes, states), 1e6)), cuts.planes[:, self.model.dynamics.cash]
+        return self.points(cuts, np.minimum(height(cuts.coefficients, states), 1e6)), cuts.coefficients[
+            :, self.model.dynamics.cash
+        ]
 
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"cuts": self.tables}
@@ -72,11 +74,11 @@ class CutFunction(ValueFunction):
         return np.maximum(cuts.points, self.model.curve.floor + CLEARANCE)
 
     def converted(self, cuts: Cuts, points: np.ndarray) -> np.ndarray:
-        """The same cuts as planes of amounts at these points."""
+        """The same cuts as coefficients of amounts at these points."""
         factor, offset = self.conversion(cuts.points, points)
-        planes = cuts.planes * factor[:, None]
-        planes[:, -1] += offset
-        return planes
+        coefficients = cuts.coefficients * factor[:, None]
+        coefficients[:, -1] += offset
+        return coefficients
 
     @abstractmethod
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
@@ -97,7 +99,7 @@ def cut_function(model: Compiled, rows: Sequence[int | None]) -> CutFunction:
 
 
 class CertaintyCuts(CutFunction):
-    """Planes above the certainty equivalent of the future."""
+    """Cuts above the certainty equivalent of the future."""
 
     stored_name, bend_in_wealth, is_smooth = "cuts", 0.1, True
 
@@ -114,7 +116,7 @@ class CertaintyCuts(CutFunction):
 
     def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
         bound, factor = subproblems.terms.certainty_bound(solved.solution)
-        return Cuts.without_points(plane_through(solved.incoming, bound, solved.slopes * factor[:, None]))
+        return Cuts.without_points(cut_through(solved.incoming, bound, solved.slopes * factor[:, None]))
 
     def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
         return amounts
@@ -147,7 +149,7 @@ class CertaintyCuts(CutFunction):
 
 
 class UtilityCuts(CutFunction):
-    """Planes above the expected utility of the future, which is concave for any utility."""
+    """Cuts above the expected utility of the future, which is concave for any utility."""
 
     stored_name, bend_in_wealth, is_smooth = "plain cuts", 1.0, False
 
@@ -182,7 +184,7 @@ class UtilityCuts(CutFunction):
     def anchors_for(self, cuts: Cuts) -> np.ndarray:
         """A cut that is very steep at its own point is gentle at a poorer one."""
         curve, anchors = self.model.curve, super().anchors_for(cuts)
-        slopes = np.abs(cuts.planes[:, : self.model.dynamics.cash + 1]).max(axis=1)
+        slopes = np.abs(cuts.coefficients[:, : self.model.dynamics.cash + 1]).max(axis=1)
         if (steep := slopes > RESCALE**2).any():
             ladder = np.maximum(curve.shift(anchors[steep, None], -_STEPS_DOWN), curve.floor + CLEARANCE)
             within = curve.marginal(ladder, anchors[steep, None]) <= slopes[steep, None]  # (cuts, steps)
@@ -215,16 +217,16 @@ class UtilityCuts(CutFunction):
         curve, dynamics = self.model.curve, self.model.dynamics
         richer = self.tables[period].next_richer_point(rows, cuts.points, _WIDE_GAP**0.2)
         wide = curve.marginal(cuts.points, richer) > _WIDE_GAP
-        if not (wide := wide & (cuts.planes[:, dynamics.cash] > 1e-3)).any():
+        if not (wide := wide & (cuts.coefficients[:, dynamics.cash] > 1e-3)).any():
             return None
         halfway = states.copy()
-        halfway[wide, dynamics.cash] += (richer - cuts.points)[wide] / 2 / cuts.planes[wide, dynamics.cash]
+        halfway[wide, dynamics.cash] += (richer - cuts.points)[wide] / 2 / cuts.coefficients[wide, dynamics.cash]
         return halfway
 
     def _from_format_1(self, table: Arrays, weight: float) -> Arrays:
-        planes = table["planes"] / weight
-        planes[:, -1] += 1 + 1e-7  # those cuts were no more exact than this, at any wealth
-        return table | {"planes": planes}
+        coefficients = table["planes"] / weight
+        coefficients[:, -1] += 1 + 1e-7  # those cuts were no more exact than this, at any wealth
+        return table | {"planes": coefficients}
 
 
 class _CutTerm(FeasibilityTerm):
@@ -234,7 +236,7 @@ class _CutTerm(FeasibilityTerm):
         super().__init__(function, batch, rows)
         self._function, self._table, self._curve = function, function.tables[self.date], batch.model.curve
         self._columns = batch.program.add_columns(len(rows))
-        self._latest = np.zeros((len(rows), self.arrival.growth.shape[1] + 1))  # each branch's last plane in the LP
+        self._latest = np.zeros((len(rows), self.arrival.growth.shape[1] + 1))  # each branch's last cut in the LP
         self.forget()
 
     def forget(self) -> None:
@@ -245,20 +247,20 @@ class _CutTerm(FeasibilityTerm):
         self._lowest = self._table.lowest(self.rows, self._states)
         self._in_lp = x[self._columns] if solved else height(self._latest, self._states)
 
-    def _add_where_lower(self, planes: np.ndarray, margin: np.ndarray) -> np.ndarray:
-        """Add column ≤ plane for each branch whose column is above its plane. Returns those branches."""
-        above = np.flatnonzero(self._in_lp > height(planes, self._states) + margin)
-        self._add(above, planes[above])
+    def _add_where_lower(self, coefficients: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """Add column ≤ cut for each branch whose column is above its cut. Returns those branches."""
+        above = np.flatnonzero(self._in_lp > height(coefficients, self._states) + margin)
+        self._add(above, coefficients[above])
         return above
 
-    def _add(self, branches: np.ndarray, planes: np.ndarray) -> None:
+    def _add(self, branches: np.ndarray, coefficients: np.ndarray) -> None:
         columns, growth, flow = (array[branches] for array in self.arrival)
         self.batch.program.add_cuts(
             np.column_stack([columns, self._columns[branches]]),
-            np.column_stack([planes[:, :-1] * growth, np.full(len(branches), -1)]),
-            -height(planes, flow),
+            np.column_stack([coefficients[:, :-1] * growth, np.full(len(branches), -1)]),
+            -height(coefficients, flow),
         )
-        self._latest[branches] = planes
+        self._latest[branches] = coefficients
 
 
 class _CertaintyTerm(_CutTerm):
@@ -271,11 +273,11 @@ class _CertaintyTerm(_CutTerm):
 
     def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
         self._find(x, solved)
-        self._amounts = height(self._lowest.planes, self._states)
+        self._amounts = height(self._lowest.coefficients, self._states)
         return self._amounts
 
     def update(self, reference: np.ndarray, tolerance: float) -> None:
-        self._add_where_lower(self._lowest.planes, 1e-3 * tolerance * self._curve.money_scale(self._amounts))
+        self._add_where_lower(self._lowest.coefficients, 1e-3 * tolerance * self._curve.money_scale(self._amounts))
 
 
 class _UtilityTerm(_CutTerm):
@@ -304,7 +306,7 @@ class _UtilityTerm(_CutTerm):
         gentle = self._table.lowest(self.rows, self._states, poorest)
         enough = height(self._at_anchor(gentle), self._states) < self._in_lp - 1e-3 * self._curve.money_scale(points)
         return Cuts(
-            np.where(enough[:, None], gentle.planes, self._lowest.planes),
+            np.where(enough[:, None], gentle.coefficients, self._lowest.coefficients),
             np.where(enough, gentle.points, self._lowest.points),
         )
 
@@ -332,5 +334,7 @@ class _UtilityTerm(_CutTerm):
 
     def direct_value(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         in_lp = self._curve.tangent(x[self._columns], self._anchor, self._reference)
-        true = self._curve.tangent(height(self._lowest.planes, self._states), self._lowest.points, self._reference)
+        true = self._curve.tangent(
+            height(self._lowest.coefficients, self._states), self._lowest.points, self._reference
+        )
         return tuple(self.batch.total(self.subproblem, self.weight * v) for v in (in_lp, in_lp - true))  # type: ignore[return-value]

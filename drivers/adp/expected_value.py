@@ -7,7 +7,7 @@ import numpy as np
 from .cut_table import ANY_ROW, Cuts, SharedCutTable, height
 from .cuts import CutFunction
 from .records import join
-from .value_function import plane_through
+from .value_function import cut_through
 
 _MARGIN = 5e-8  # above the utility's floor, where an LP's rounding could otherwise leave no utility at all
 _OUTCOMES_AT_ONCE = 2000  # more would not fit the processor's cache
@@ -18,15 +18,15 @@ class Evaluation(NamedTuple):
 
     amount: np.ndarray
     point: np.ndarray
-    plane: np.ndarray  # (decisions, states + 1) its tangent
+    tangent: np.ndarray  # (decisions, states + 1) the coefficients of a cut that touches the amount
     steepness: np.ndarray  # mean marginal utility over that at the point; near 1, except near the utility's floor
     importance: np.ndarray  # (decisions, outcomes) probability × marginal utility × wealth of each one's future
     shortfall: np.ndarray  # by how much the worst outcome misses the utility's floor or a feasibility cut
-    feasibility_cut: np.ndarray  # (decisions, states + 1) that constraint, as a plane in the state after trading
+    feasibility_cut: np.ndarray  # (decisions, states + 1) that constraint, in the state after trading
 
     @property
     def tangents(self) -> Cuts:
-        return Cuts(self.plane, self.point)
+        return Cuts(self.tangent, self.point)
 
 
 class Terms(NamedTuple):
@@ -74,8 +74,8 @@ class ExpectedValue:
         cuts = future_slopes = None
         if self._cuts is not None:
             cuts = self._cuts.in_slots(self._cuts.slots_by_outcome(after, self._growth, self._flow))
-            future_slopes = cuts.planes[..., :-1] * self._growth  # (decisions, outcomes, states)
-            future = (future_slopes @ after[..., None])[..., 0] + cuts.planes @ np.append(self._flow, 1)
+            future_slopes = cuts.coefficients[..., :-1] * self._growth  # (decisions, outcomes, states)
+            future = (future_slopes @ after[..., None])[..., 0] + cuts.coefficients @ np.append(self._flow, 1)
             wealth = [amounts] if self._wealth_counts else []
             amounts, points = np.hstack([*wealth, future]), np.hstack([*wealth, self._function.points(cuts, future)])
         shortfall, feasibility_cut = self._worst_constraint(after, points, cuts)
@@ -88,13 +88,13 @@ class ExpectedValue:
         if future_slopes is not None:
             slopes += (prices[:, None, -outcomes:] @ future_slopes)[:, 0]
         importance = prices[:, -outcomes:] * self._curve.money_scale(points[:, -outcomes:])
-        plane = plane_through(after, amount, slopes)
-        evaluation = Evaluation(amount, point, plane, prices.sum(axis=1), importance, shortfall, feasibility_cut)
+        tangent = cut_through(after, amount, slopes)
+        evaluation = Evaluation(amount, point, tangent, prices.sum(axis=1), importance, shortfall, feasibility_cut)
         return evaluation, (amounts, points, prices), future_slopes
 
     def bend(self, at: Evaluation, step: np.ndarray) -> np.ndarray:
         """(decisions,) about how far the value falls below its tangent over a step: Arrow and Pratt's risk premium."""
-        variance = ((np.clip(at.plane[:, :-1] * step, -1e100, 1e100) @ self._spread.T) ** 2).sum(axis=1)
+        variance = ((np.clip(at.tangent[:, :-1] * step, -1e100, 1e100) @ self._spread.T) ** 2).sum(axis=1)
         return variance / (2 * np.maximum(self._curve.risk_tolerance(at.point), 1e-12))
 
     def _worst_constraint(
@@ -103,22 +103,26 @@ class ExpectedValue:
         """Of the next period's feasibility cuts, and of the utility's floor under wealth and certainty equivalents."""
         count, (outcomes, width) = len(after), self._growth.shape
         each, shortfall = np.arange(count), np.zeros(count)
-        planes, outcome = np.zeros((count, width + 1)), np.zeros(count, int)  # in the state after that outcome
+        coefficients, outcome = np.zeros((count, width + 1)), np.zeros(count, int)  # in the state after that outcome
         if points.min() < (least := self._curve.floor + _MARGIN):
             term, outcome = np.divmod(points.argmin(axis=1), outcomes)
-            planes[:, :-1] = self._worth
+            coefficients[:, :-1] = self._worth
             if cuts is not None:
-                planes = np.where((term >= self._wealth_counts)[:, None], cuts.planes[each, outcome], planes)
-            planes[:, -1] -= least
-            scale = np.maximum(np.abs(planes[:, :-1]).max(axis=1), 1)
-            planes /= scale[:, None]
+                coefficients = np.where(
+                    (term >= self._wealth_counts)[:, None], cuts.coefficients[each, outcome], coefficients
+                )
+            coefficients[:, -1] -= least
+            scale = np.maximum(np.abs(coefficients[:, :-1]).max(axis=1), 1)
+            coefficients /= scale[:, None]
             shortfall = np.maximum(least - points.min(axis=1), 0) / scale
         if self._feasibility is not None and self._feasibility.size:
             flat = (after[:, None] * self._growth + self._flow).reshape(-1, width)
-            nearest = self._feasibility.lowest(ANY_ROW, flat).planes
+            nearest = self._feasibility.lowest(ANY_ROW, flat).coefficients
             missed = -height(nearest, flat).reshape(count, outcomes)
             worst = missed.argmax(axis=1)
             worse = missed[each, worst] > shortfall
-            planes[worse], outcome[worse] = nearest[each * outcomes + worst][worse], worst[worse]
+            coefficients[worse], outcome[worse] = nearest[each * outcomes + worst][worse], worst[worse]
             shortfall[worse] = missed[each, worst][worse]
-        return shortfall, np.column_stack([planes[:, :-1] * self._growth[outcome], height(planes, self._flow)])
+        return shortfall, np.column_stack(
+            [coefficients[:, :-1] * self._growth[outcome], height(coefficients, self._flow)]
+        )

@@ -85,7 +85,7 @@ class ForwardPass:
         decisions[broken] = columns[broken]  # go on from the nearest feasible state, to learn of later trouble too
 
         cuts = self._function.tables[date].lowest(ANY_ROW, states)
-        promised = height(cuts.planes, states)
+        promised = height(cuts.coefficients, states)
         promised_at = np.maximum(self._function.points(cuts, promised), curve.floor + 1e-12)
         residual = curve.tangent(promised, promised_at, self._reference) - curve.tangent(
             amounts, points, self._reference

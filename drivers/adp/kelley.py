@@ -16,7 +16,7 @@ from .expected_value import Evaluation
 from .records import join, put, take
 from .search import TOO_STEEP, WALL, Search
 from .stage_lp import Optima
-from .value_function import plane_through
+from .value_function import cut_through
 
 _ROUNDS, _MOST_MOVES = 1000, 20
 _SHARED_A_ROUND = 3
@@ -29,7 +29,7 @@ class Decisions(NamedTuple):
     columns: np.ndarray  # of the stage
     amount: np.ndarray  # of this decision, by the value function of the next date
     point: np.ndarray
-    cut: np.ndarray  # (decisions, states + 1) a plane above the value of the best decision
+    cut: np.ndarray  # (decisions, states + 1) above the value of the best decision
     feasibility_cut: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
     importance: np.ndarray  # (decisions, outcomes of the next period)
     duals: np.ndarray  # (decisions, rows of the stage)
@@ -87,7 +87,7 @@ class Kelley:
             self._lp, self._in_lp = self._search.lp(which), which
         elif self._rows_in_lp < len(rows):
             new = join(rows[self._rows_in_lp :])
-            self._lp.add(np.searchsorted(self._in_lp, new.problem), new.planes, new.on_future)
+            self._lp.add(np.searchsorted(self._in_lp, new.problem), new.coefficients, new.on_future)
         optima, self._rows_in_lp = self._lp.solve(np.searchsorted(self._in_lp, which)), len(rows)
         self._rounding = 2 * self._lp.tolerance
         return optima
@@ -128,7 +128,7 @@ class Kelley:
             return proposed
         best, at_best = search.best_columns[which], take(search.at_best, which)
         step = (proposed - best)[:, self._after]
-        rise, bend = (at_best.plane[:, :-1] * step).sum(axis=1), search.future.bend(at_best, step) + 1e-300
+        rise, bend = (at_best.tangent[:, :-1] * step).sum(axis=1), search.future.bend(at_best, step) + 1e-300
         share = np.maximum(np.clip(_OVERSHOOT * rise, 0, 2 * bend) / (2 * bend), 0.05)
         return np.where(stepping[:, None], best + share[:, None] * (proposed - best), proposed)
 
@@ -149,7 +149,7 @@ class Kelley:
             columns=search.best_columns[which],
             amount=factor * search.best[which] + offset,
             point=point,
-            cut=plane_through(incoming, factor * upper + offset, factor[:, None] * optima.slopes),
+            cut=cut_through(incoming, factor * upper + offset, factor[:, None] * optima.slopes),
             feasibility_cut=optima.feasibility_cut,
             importance=search.at_best.importance[which],
             duals=factor[:, None] * optima.duals,
@@ -159,11 +159,11 @@ class Kelley:
         self, which: np.ndarray, after: np.ndarray, promised: np.ndarray, upper: np.ndarray
     ) -> None:
         """For each proposal, the few lowest there, if they take a fair part of its excess away."""
-        (planes, points), search, each = self._search.shared, self._search, np.arange(len(which))
+        (coefficients, points), search, each = self._search.shared, self._search, np.arange(len(which))
         if not len(points):
             return
         factor, offset = self._function.conversion(points, search.anchor[which, None])
-        heights = factor * (after @ planes[:, :-1].T + planes[:, -1]) + offset  # (problems, tangents)
+        heights = factor * (after @ coefficients[:, :-1].T + coefficients[:, -1]) + offset  # (problems, tangents)
         heights = np.where((factor > TOO_STEEP) | (factor < 1 / RESCALE), np.inf, heights)
         wanted = promised - 0.1 * np.minimum(upper - search.best[which], self._curve.money_scale(promised))
         for _ in range(_SHARED_A_ROUND):
@@ -179,11 +179,11 @@ class Kelley:
         needed = promised - np.minimum(upper - search.best[which], fall)
         shares = 0.5 ** np.arange(1, 36)
         richer = search.future.at(np.vstack([search.with_more_cash(after, share) for share in shares])).tangents
-        planes = self._function.converted(richer, np.tile(anchor, len(shares)))
-        planes = planes.reshape(len(shares), len(which), -1)
-        heights = height(planes, after)  # (shares, problems)
+        coefficients = self._function.converted(richer, np.tile(anchor, len(shares)))
+        coefficients = coefficients.reshape(len(shares), len(which), -1)
+        heights = height(coefficients, after)  # (shares, problems)
         # Log utility falls so slowly that only a tangent beyond any LP's reach may be that low. Then half will do.
-        lowest_usable = np.where(np.abs(planes[..., :-1]).max(axis=2) < WALL / 100, heights, np.inf).min(axis=0)
+        lowest_usable = np.where(np.abs(coefficients[..., :-1]).max(axis=2) < WALL / 100, heights, np.inf).min(axis=0)
         halfway = np.where(lowest_usable < promised - 100 * self._rounding, (promised + lowest_usable) / 2, -np.inf)
         enough = heights <= np.where(lowest_usable <= needed, needed, np.maximum(needed, halfway))
         found, gentle = enough.any(axis=0), take(self._at_tried.tangents, which)

@@ -161,7 +161,7 @@ class LatticePasses(Passes):
             before=self._model.dynamics.initial[None],
             decisions=decision,
             residual=np.zeros(1),
-            feasibility_cuts=np.zeros(future.plane.shape),
+            feasibility_cuts=np.zeros(future.tangent.shape),
             broken=future.shortfall > FEASIBLE,
             importance=as_chances(future.importance, self._lattice.probabilities[0]),
         )

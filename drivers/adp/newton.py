@@ -1,9 +1,9 @@
 """Newton's method for a lattice's stage problems, where cutting planes alone would take dozens of rounds.
 
 Near a decision the certainty equivalent is about g·d − ½‖R·d‖², with d the step from it. An LP maximises that over
-the stage, with each square as segments. Its duals give each outcome's marginal utility at the optimum, and the plane
-that has those marginal utilities lies above the true value everywhere. So one plane proves what many tangents would.
-Nothing here is trusted: `Kelley` makes the proof, from these decisions and planes.
+the stage, with each square as segments. Its duals give each outcome's marginal utility at the optimum, and the cut
+that has those marginal utilities lies above the true value everywhere. So one cut proves what many tangents would.
+Nothing here is trusted: `Kelley` makes the proof, from these decisions and cuts.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .cut_table import Cuts, height
 from .expected_value import Evaluation, Terms
 from .records import put, take
 from .search import Search
-from .value_function import plane_through
+from .value_function import cut_through
 
 _ROUNDS = 8
 # Where tangents touch each square, as shares of the longest likely step.
@@ -50,7 +50,7 @@ class Newton:
         self._search, self._curve = search, search.curve
 
     def improve(self, which: np.ndarray) -> None:
-        """The decisions and planes of these problems of the search, from the best so far or else from not trading."""
+        """The decisions and cuts of these problems of the search, from the best so far or else from not trading."""
         search, ones = self._search, np.ones(len(which))
         best = search.best_columns[which][:, search.stage.after]
         after = np.where(np.isfinite(search.best[which])[:, None], best, search.states[which])
@@ -76,14 +76,14 @@ class Newton:
 
         # Each term's marginal utility where the undamped quadratic has the slopes that the LP ended on.
         marginal = 1 - (risks @ np.linalg.solve(model.root, (scale * slopes)[..., None]))[..., 0]
-        planes = self._planes(now.after, terms, np.maximum(marginal, _LEAST_MARGINAL))
-        upper = height(planes.planes, columns[:, search.stage.after])
+        cuts = self._cuts(now.after, terms, np.maximum(marginal, _LEAST_MARGINAL))
+        upper = height(cuts.coefficients, columns[:, search.stage.after])
         lower = ~ruinous & (marginal.min(axis=1) > _LEAST_MARGINAL) & (upper < now.upper)
-        search.add_tangents(now.which[lower], take(planes, lower), share=True)
+        search.add_tangents(now.which[lower], take(cuts, lower), share=True)
 
         after, reached, terms = self._arrive(now.which, columns)
         step = after - now.after
-        seen = ((future.plane - reached.plane)[:, :-1] * step).sum(axis=1)
+        seen = ((future.tangent - reached.tangent)[:, :-1] * step).sum(axis=1)
         foreseen = ((model.root @ step[..., None]) ** 2).sum(axis=(1, 2))
         damping = np.where(ruinous | self._is_ruinous(reached, terms), 1, np.clip(seen / (foreseen + 1e-300), 1, 30))
         caution = np.where(ruinous, now.caution / 30, now.caution)
@@ -117,22 +117,22 @@ class Newton:
         all_money = np.linalg.norm(root, axis=(1, 2)) * np.abs(now.after).sum(axis=1) / np.sqrt(root.shape[1])
         excess = np.maximum(now.upper - self._search.best[now.which], 0)  # a step gains at least ½‖root·d‖²
         longest = np.minimum(all_money / 2, np.sqrt(np.minimum(2 * excess, self._curve.risk_tolerance(future.point))))
-        return _Quadratic(now.after.copy(), future.plane[:, :-1].copy(), root, longest)
+        return _Quadratic(now.after.copy(), future.tangent[:, :-1].copy(), root, longest)
 
     def _cautious(self, now: _Iterates) -> _Quadratic:
         """Mean less variance, as a richer state has them, at a share of the risk tolerance that seems to be left."""
         search, weights = self._search, self._search.future.weights
         richer, terms = search.future.with_terms(search.with_more_cash(now.after, 0.5))
-        left = np.maximum(height(richer.plane, now.after), self._curve.floor + 1e-4)
+        left = np.maximum(height(richer.tangent, now.after), self._curve.floor + 1e-4)
         tolerance, mean = now.caution * self._curve.risk_tolerance(left), weights @ terms.slopes
         root = _root(terms.slopes - mean[:, None], weights / tolerance[:, None])
         return _Quadratic(0 * now.after, mean, root, 3 * np.sqrt(tolerance))
 
-    def _planes(self, after: np.ndarray, terms: Terms, marginal: np.ndarray) -> Cuts:
+    def _cuts(self, after: np.ndarray, terms: Terms, marginal: np.ndarray) -> Cuts:
         """Tangents to the certainty equivalent, where each term has this multiple of its marginal utility."""
         points = np.maximum(self._curve.wealth_at(marginal, terms.points), self._curve.floor + 1e-12)
         amount, point, prices = self._search.function.mean(terms.amounts, points, self._search.future.weights)
-        return Cuts(plane_through(after, amount, (prices[:, None] @ terms.slopes)[:, 0]), point)
+        return Cuts(cut_through(after, amount, (prices[:, None] @ terms.slopes)[:, 0]), point)
 
 
 def _root(risks: np.ndarray, weights: np.ndarray) -> np.ndarray:

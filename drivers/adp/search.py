@@ -1,4 +1,4 @@
-"""What is known so far of one date's stage problems from many states: the best decisions, and planes above the value.
+"""What is known so far of one date's stage problems from many states: the best decisions, and cuts above the value.
 
 Values are amounts at each problem's *anchor*, a point as in `CutFunction`. Methods take `which`, the rising numbers of
 some problems, and arrays with a row for each of those.
@@ -21,10 +21,10 @@ _SHARED = 300  # the latest tangents
 
 
 class Rows(NamedTuple):
-    """Planes in the state after trading."""
+    """Cuts in the state after trading."""
 
     problem: np.ndarray
-    planes: np.ndarray
+    coefficients: np.ndarray
     on_future: np.ndarray  # True for one above the future's value, False for a feasibility cut
 
 
@@ -45,7 +45,7 @@ class Search:
         self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.not_trading, which)
         self._allowance = np.zeros(len(states))
         self.anchor = np.ones(len(states))
-        self._gentle = np.zeros(self.not_trading.plane.shape)  # each problem's latest tangent that is not steep
+        self._gentle = np.zeros(self.not_trading.tangent.shape)  # each problem's latest tangent that is not steep
         self._start_by_not_trading(which)
 
     def _start_by_not_trading(self, which: np.ndarray) -> None:
@@ -88,14 +88,14 @@ class Search:
 
     def add_tangents(self, which: np.ndarray, tangents: Cuts, share: bool = False) -> None:
         """With `share`, other problems may draw on them too."""
-        planes = self.function.converted(tangents, self.anchor[which])
-        steepness = np.abs(planes[:, :-1]).max(axis=1, keepdims=True, initial=1)
+        coefficients = self.function.converted(tangents, self.anchor[which])
+        steepness = np.abs(coefficients[:, :-1]).max(axis=1, keepdims=True, initial=1)
         if (steepness > WALL).any():
-            weight = np.minimum(WALL / steepness, 1)  # any mean of two planes above the value is above it too
-            planes = weight * planes + (1 - weight) * self._gentle[which]
+            weight = np.minimum(WALL / steepness, 1)  # any mean of two cuts above the value is above it too
+            coefficients = weight * coefficients + (1 - weight) * self._gentle[which]
         gentle = steepness[:, 0] < TOO_STEEP
-        self._gentle[which[gentle]] = planes[gentle]
-        self._add(which, planes, on_future=True)
+        self._gentle[which[gentle]] = coefficients[gentle]
+        self._add(which, coefficients, on_future=True)
         if share:
             self.shared = take(join([self.shared, tangents]), slice(-_SHARED, None))
 
@@ -109,11 +109,11 @@ class Search:
         self._allowance[which] = self._tolerance * self._stake(which)
 
     def lp(self, which: np.ndarray, on_future: bool = True) -> StageLP:
-        """With all feasibility cuts so far, and unless `on_future` is False, all other planes."""
+        """With all feasibility cuts so far, and unless `on_future` is False, all other cuts."""
         lp = StageLP(self.stage, self.states[which], self.model.reward_scale(self.period, self.anchor[which]))
         rows = join(self.rows)
         rows = take(rows, np.isin(rows.problem, which) & (on_future | ~rows.on_future))
-        lp.add(np.searchsorted(which, rows.problem), rows.planes, rows.on_future)
+        lp.add(np.searchsorted(which, rows.problem), rows.coefficients, rows.on_future)
         return lp
 
     def reward(self, which: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ class Search:
         return richer
 
     def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:
-        steep = (future.steepness > TOO_STEEP) | (np.abs(future.plane[:, :-1]).max(axis=1) > WALL / 100)
+        steep = (future.steepness > TOO_STEEP) | (np.abs(future.tangent[:, :-1]).max(axis=1) > WALL / 100)
         return steep | (future.point < self.curve.floor + CLEARANCE)
 
     def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:
@@ -134,9 +134,9 @@ class Search:
         self._gentle[which] = self.function.converted(tangents, self.anchor[which])
         self._add(which, self._gentle[which], on_future=True)
 
-    def _add(self, which: np.ndarray, planes: np.ndarray, on_future: bool) -> None:
+    def _add(self, which: np.ndarray, coefficients: np.ndarray, on_future: bool) -> None:
         if len(which):
-            self.rows.append(Rows(which, planes, np.full(len(which), on_future)))
+            self.rows.append(Rows(which, coefficients, np.full(len(which), on_future)))
 
     def _value(self, which: np.ndarray, columns: np.ndarray, future: Evaluation) -> np.ndarray:
         factor, offset = self.function.conversion(future.point, self.anchor[which])
@@ -146,6 +146,6 @@ class Search:
         """The value of the money at hand: what the tolerance is a share of."""
         money, point = self.model.dynamics.cash + 1, self.at_best.point[which]
         held = self.best_columns[which][:, self.stage.after[:money]]
-        worth, whole = np.abs(self.at_best.plane[which, :money] * held).sum(axis=1), self.curve.money_scale(point)
+        worth, whole = np.abs(self.at_best.tangent[which, :money] * held).sum(axis=1), self.curve.money_scale(point)
         factor = np.minimum(self.function.slope_ratio(point, self.anchor[which]), RESCALE)
         return factor * np.clip(worth, 1e-3 * whole, whole)

@@ -71,13 +71,13 @@ class Slopes(ValueFunction):
         updates = int(table.updates[rows[0]])
         table.updates[rows] += 1
         if not updates:  # the first duals are all that is known, at any amount
-            table.slopes[rows], table.points[rows] = cuts.planes[:, :-1, None], cuts.points
+            table.slopes[rows], table.points[rows] = cuts.coefficients[:, :-1, None], cuts.points
             return
         if not 0 < (step := self._stepsize(updates)) <= 1:
             raise InputError(f"the stepsize of update {updates} is {step}; it must be above 0 and at most 1")
         # Smooth at the poorer of the two points, where neither can overflow.
         curve, points = self.model.curve, np.minimum(table.points[rows], cuts.points)
-        seen = cuts.planes[:, :-1] * curve.marginal(cuts.points, points)[:, None]  # (rows, states)
+        seen = cuts.coefficients[:, :-1] * curve.marginal(cuts.points, points)[:, None]  # (rows, states)
         slopes = table.slopes[rows] * curve.marginal(table.points[rows], points)[:, None, None]
         slopes = slopes.reshape(-1, len(_EDGES) - 1)
         visited = np.searchsorted(_EDGES, states.ravel(), side="right") - 1

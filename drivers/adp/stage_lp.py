@@ -45,10 +45,10 @@ class StageLP:
         self._rows = program.add_rows(_side_by_side(stage.matrix, count, width), *limits).reshape(count, -1)
         self.tolerance = 0.0  # by which the latest solution may miss a row
 
-    def add(self, problems: np.ndarray, planes: np.ndarray, on_future: np.ndarray) -> None:
-        """Planes in the state after trading: the future's column ≤ plane; or else 0 ≤ plane."""
-        coefficients = np.column_stack([planes[:, :-1], -1.0 * on_future])
-        self._program.add_cuts(self._in_cuts[problems], coefficients, -planes[:, -1])
+    def add(self, problems: np.ndarray, coefficients: np.ndarray, on_future: np.ndarray) -> None:
+        """Cuts in the state after trading: the future's column ≤ cut; or else 0 ≤ cut."""
+        entries = np.column_stack([coefficients[:, :-1], -1.0 * on_future])
+        self._program.add_cuts(self._in_cuts[problems], entries, -coefficients[:, -1])
 
     def solve(self, problems: np.ndarray) -> Optima:
         """Solves all, and returns these."""

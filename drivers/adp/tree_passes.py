@@ -25,13 +25,13 @@ class _Stages(NamedTuple):
     """The solved stage problems of some nodes of one date. Each array has a row a node."""
 
     decisions: np.ndarray
-    planes: np.ndarray
+    coefficients: np.ndarray
     points: np.ndarray
     feasibility_cuts: np.ndarray
 
     @property
     def cuts(self) -> Cuts:
-        return Cuts(self.planes, self.points)
+        return Cuts(self.coefficients, self.points)
 
 
 class TreePasses(Passes):

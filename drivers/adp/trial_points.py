@@ -46,7 +46,7 @@ class TrialPoints:
         _, group, members = np.unique(slots, return_inverse=True, return_counts=True)
         cuts = table.in_slots(slots)
         # Near the edge of what can be afforded, the value shrinks far faster than wealth does.
-        above_floor = self._function.points(cuts, height(cuts.planes, cloud)) - self._model.curve.floor
+        above_floor = self._function.points(cuts, height(cuts.coefficients, cloud)) - self._model.curve.floor
         size = np.maximum(np.abs(cloud).sum(axis=1, keepdims=True), 1e-12)
         level = np.log(np.maximum(above_floor, 1e-4) if np.isfinite(self._model.curve.floor) else size[:, 0])
         places = np.column_stack([self._weights_matter * cloud / size, self._wealth_matters * level])

@@ -22,7 +22,7 @@ class ValueFunction(ABC):
     """A date has a function for each of its `rows`: nodes, or scenarios. With None, it has one for all.
 
     Values are for one unit of the weight of the utility terms that remain, so that all dates have the same scale.
-    Feasibility cuts are planes that are 0 or more wherever the rules can still be met.
+    Feasibility cuts are 0 or more wherever the rules can still be met.
     """
 
     stored_name: ClassVar[str]  # in checkpoints
@@ -55,17 +55,17 @@ class ValueFunction(ABC):
     def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
         """One for each of the stage problems that were just solved. These are cuts on utility."""
         weight = self.model.objective.remaining[subproblems.batch.period[0]]
-        planes = plane_through(solved.incoming, solved.reference + solved.value / weight, solved.slopes / weight)
-        return Cuts(planes, solved.reference)
+        coefficients = cut_through(solved.incoming, solved.reference + solved.value / weight, solved.slopes / weight)
+        return Cuts(coefficients, solved.reference)
 
     def halfway_states(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> np.ndarray | None:
         """Richer states to learn at too, if the cuts that were just learned at these leave a wide gap above them."""
         return None
 
-    def learn_feasibility(self, period: int, rows: np.ndarray, states: np.ndarray, planes: np.ndarray) -> None:
-        """A plane of zeros is no cut."""
-        if (blocked := planes.any(axis=1)).any():
-            self.feasibility[period].add(rows[blocked], Cuts.without_points(planes[blocked]), states[blocked])
+    def learn_feasibility(self, period: int, rows: np.ndarray, states: np.ndarray, coefficients: np.ndarray) -> None:
+        """A row of zeros is no cut."""
+        if (blocked := coefficients.any(axis=1)).any():
+            self.feasibility[period].add(rows[blocked], Cuts.without_points(coefficients[blocked]), states[blocked])
 
     def keep_feasible(self, batch: Batch) -> FeasibilityTerm:
         """Just the feasibility cuts, for a batch whose frontier is all nodes of a date."""
@@ -96,8 +96,8 @@ class ValueFunction(ABC):
         return table
 
 
-def plane_through(states: np.ndarray, heights: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """(planes, states + 1) with these slopes, and these heights at these states."""
+def cut_through(states: np.ndarray, heights: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """(cuts, states + 1) coefficients, with these slopes, and these heights at these states."""
     return np.column_stack([slopes, heights - (slopes * states).sum(axis=1)])
 
 
@@ -115,11 +115,13 @@ class FeasibilityTerm(FutureTerm):
         if not self._feasibility.size:
             return False
         states = self.arrival.at(solution.x)
-        planes = self._feasibility.lowest(self.rows, states).planes
-        broken = height(planes, states) < -2 * solution.tolerance
+        coefficients = self._feasibility.lowest(self.rows, states).coefficients
+        broken = height(coefficients, states) < -2 * solution.tolerance
         repeated = np.array_equal(states, self._last_broken)  # the LP has these cuts, and can meet them no better
         self._last_broken = states if broken.any() and not repeated else np.zeros(0)
         if len(self._last_broken):
             columns, growth, flow = (array[broken] for array in self.arrival)
-            self.batch.program.add_cuts(columns, planes[broken, :-1] * growth, -height(planes[broken], flow))
+            self.batch.program.add_cuts(
+                columns, coefficients[broken, :-1] * growth, -height(coefficients[broken], flow)
+            )
         return bool(len(self._last_broken))

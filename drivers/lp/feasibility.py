@@ -13,7 +13,7 @@ def solve_or_move(program: Program, columns: np.ndarray, states: np.ndarray, cut
     """Solve with `columns` (subproblems, states) fixed at `states`, or else at the nearest feasible states.
 
     Each subproblem that had to move gets a feasibility cut in its row of `cuts` (subproblems, states + 1):
-    a plane that is below 0 at its state, and at no feasible one.
+    slopes and an intercept that are below 0 at its state, and at no feasible one.
     """
     if (solution := program.solve()) is not None:
         return solution

@@ -121,7 +121,8 @@ def limits_table(result: Answer) -> pd.DataFrame:
 
 def verdict(test: Scores) -> dict[str, str]:
     wealth, measures = test.wealth, test.measures
-    sure, own = measures["certainty_equivalent"], measures.loc["hedgetree"]
+    equivalent, own = measures["certainty_equivalent"], measures.loc["hedgetree"]
+    best = equivalent.idxmax()
     lead = test.differences.xs("certainty_equivalent", level="measure")
     groups = {
         "ahead of": lead.index[lead["low"] > 0],
@@ -136,8 +137,8 @@ def verdict(test: Scores) -> dict[str, str]:
         + (" Wealth includes the cash flows, and the return does not." if np.any(test.problem.cash_flows) else "")
         + (" The money ran out." if wealth.iloc[-1, 0] <= 0 else "")
         + (" The test was interrupted there." if test.status == "interrupted" else ""),
-        "Best": f"For this investor, {sure.idxmax()} did best, with a certainty equivalent of {sure.max():.1%} a year"
-        + ("." if sure.idxmax() == "hedgetree" else f" against hedgetree's {sure['hedgetree']:.1%}."),
+        "Best": f"For this investor, {best} did best, with a certainty equivalent of {equivalent[best]:.1%} a year"
+        + ("." if best == "hedgetree" else f" against hedgetree's {equivalent['hedgetree']:.1%}."),
         "How sure": f"With 95% confidence, hedgetree is {standing}."
         if len(wealth) > _ENOUGH_PERIODS
         else f"Not at all: intervals from fewer than {_ENOUGH_PERIODS} periods are too narrow to trust.",

@@ -102,7 +102,7 @@ class PyomoSubproblem:
         if not len(self._frontier):
             return Truth(wealth, wealth, states, Cuts.without_points(states))
         cuts = self._function.tables[self._date].lowest(self._rows, states)
-        futures = height(cuts.planes, states)
+        futures = height(cuts.coefficients, states)
         return Truth(np.r_[wealth, futures], np.r_[wealth, self._function.points(cuts, futures)], states, cuts)
 
     def weigh(self) -> None:
@@ -190,11 +190,11 @@ class PyomoSubproblem:
         """Those that the solution breaks, and that the model lacks. Returns whether there were any."""
         if not len(self._frontier) or not (table := self._function.feasibility[self._date]).size:
             return False
-        planes, known = table.lowest(self._rows, arriving).planes, len(self._feasibility_cuts)
-        for future in np.flatnonzero(height(planes, arriving) < -ROUNDING / 10):
-            if (key := (int(future), planes[future].tobytes())) not in self._feasibility_cuts:
+        coefficients, known = table.lowest(self._rows, arriving).coefficients, len(self._feasibility_cuts)
+        for future in np.flatnonzero(height(coefficients, arriving) < -ROUNDING / 10):
+            if (key := (int(future), coefficients[future].tobytes())) not in self._feasibility_cuts:
                 self._feasibility_cuts.add(key)
-                *slopes, intercept = planes[future].tolist()
+                *slopes, intercept = coefficients[future].tolist()
                 self.model.add_feasibility_cut(self._compiled.tree.names[self._frontier[future]], slopes, intercept)
         return len(self._feasibility_cuts) > known
 

@@ -100,7 +100,7 @@ class FutureTerm(Term):
 
     def cut(self, cut: Cuts) -> None:
         """Add one, unless the model has it."""
-        if any(np.array_equal(cut.planes, other.planes) for other in self._cuts):
+        if any(np.array_equal(cut.coefficients, other.coefficients) for other in self._cuts):
             return
         self._cuts.append(cut)
         if len(self._cuts) > _MOST_ROWS:
