@@ -39,7 +39,8 @@ class Pieces(NamedTuple):
 
 def squared(centre: np.ndarray, offsets: np.ndarray) -> Pieces:
     """−½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""
-    outer, crossings = np.full((len(offsets), 1), np.inf), (offsets[:, 1:] + offsets[:, :-1]) / 2
+    crossings = (offsets[:, 1:] + offsets[:, :-1]) / 2  # a parabola's tangents meet halfway
+    outer = np.full((len(offsets), 1), np.inf)
     return Pieces(centre + np.hstack([-outer, crossings, outer]), -offsets)
 
 
@@ -126,7 +127,8 @@ class Curve(ABC):
         points = self.shift(centre, steps)
         heights, slopes, widths = self.scaled(points, centre), self.marginal(points, centre), np.diff(points)
         bends = np.maximum(-np.diff(slopes), 1e-300)
-        crossings = points[:, :-1] + np.clip((np.diff(heights) - slopes[:, 1:] * widths) / bends, 0, widths)
+        next_is_higher_by = np.diff(heights) - slopes[:, 1:] * widths  # the next tangent, at each point
+        crossings = points[:, :-1] + np.clip(next_is_higher_by / bends, 0, widths)
         edges = np.hstack([np.full_like(centre, self.floor), crossings, np.full_like(centre, np.inf)])
         return Pieces(edges, slopes * self.marginal(centre, reference[:, None]))
 
@@ -250,7 +252,8 @@ class TailCurve(PiecewiseCurve):
     """
 
     def __init__(self, weight: float, tail: float) -> None:
-        super().__init__(np.array([1 - weight + weight / tail, 1 - weight]), np.zeros(2), np.zeros(1))
+        slopes = np.array([1 - weight + weight / tail, 1 - weight])
+        super().__init__(slopes, intercepts=np.zeros(2), kinks=np.zeros(1))
         self._weight, self._tail = weight, tail
 
     def _slope(self, wealth: Numbers) -> Numbers:
@@ -269,7 +272,8 @@ class TailCurve(PiecewiseCurve):
         """With the exact mean of the tail, which needs no threshold."""
         order = np.argsort(wealth)
         in_tail = np.diff(np.minimum(np.r_[0, probability[order].cumsum()], self._tail)) / self._tail
-        return float((1 - self._weight) * probability @ wealth + self._weight * in_tail @ wealth[order] - reference)
+        mean, tail_mean = probability @ wealth, in_tail @ wealth[order]
+        return float((1 - self._weight) * mean + self._weight * tail_mean - reference)
 
     def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
         return np.column_stack([self._slopes, np.full(2, -reference)])

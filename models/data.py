@@ -42,8 +42,8 @@ class ProblemData:
             _objective(problem, flows / problem.wealth, cash_growth),
         )
 
-    def with_objective(self, **changes: object) -> ProblemData:
-        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **changes))  # type: ignore[arg-type]
+    def with_objective(self, objective: Objective) -> ProblemData:
+        return dataclasses.replace(self, objective=objective)
 
     def outlay(self, trades: np.ndarray) -> float:
         """The cash that purchases (+) and sales (−) take, costs included."""

@@ -22,7 +22,8 @@ class GeneralCurve(Curve):
         self._function, self._derivative, self.floor = function, derivative, floor
         grid = self.all_wealth()
         with np.errstate(all="ignore"):
-            grid = grid[((derivative(grid) < 1e150) & (function(grid) > -1e150)).argmax() :]
+            within_range = (derivative(grid) < 1e150) & (function(grid) > -1e150)
+            grid = grid[within_range.argmax() :]
             self._poorest, self._steepest = grid[0], float(derivative(grid[:1])[0])
             blurred = 4e-16 * np.abs(function(grid)) > 1e-11 * self._slope(grid) * self._step_size(grid)
             blurred &= self._slope(grid) > 1e-150
@@ -48,7 +49,8 @@ class GeneralCurve(Curve):
     def _integral(self, start: Numbers, end: Numbers) -> Numbers:
         """∫ U' over short intervals, by Gauss and Legendre's rule."""
         half = np.asarray(end - start)[..., None] / 2
-        return (half * self._slope(np.asarray(start)[..., None] + half * (_GAUSS_POINTS + 1))) @ _GAUSS_WEIGHTS
+        points = np.asarray(start)[..., None] + half * (_GAUSS_POINTS + 1)
+        return (half * self._slope(points)) @ _GAUSS_WEIGHTS
 
     def _step_size(self, wealth: Numbers) -> Numbers:
         """The money in a step of `shift`."""

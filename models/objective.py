@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -34,6 +34,7 @@ class Objective:
     concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is local, and has no bound
     needs_tree: ClassVar[str | None] = None  # what it is, and why value functions on a lattice cannot take it
     unit: ClassVar[str] = "× initial wealth"  # of the certainty equivalent
+    caveats: ClassVar[tuple[str, ...]] = ()  # warnings for every result
 
     @cached_property
     def curve(self) -> Curve:
@@ -58,6 +59,17 @@ class Objective:
     def linear_argument(self, tree: Tree, nodes: np.ndarray) -> LinearArgument:
         """The same for an LP."""
         return LinearArgument(np.ones(len(nodes)), np.zeros(len(nodes)), np.zeros(len(nodes)))
+
+    def linearised(self, wealth: np.ndarray) -> Objective:
+        """A concave objective that agrees with this one near some wealth by node. A concave one returns itself."""
+        return self
+
+    def typical_terms(self, wealth: np.ndarray, growth: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For scaling: about what utility is taken of, and its slope in today's money.
+
+        All arrays are (paths, periods): wealth at a period's end, its growth since today, and wealth at its start.
+        """
+        return wealth, growth
 
     def certainty_equivalent(self, arguments: np.ndarray, weights: np.ndarray, reward: float) -> float:
         """The sure c with total × U(c) = Σ weights × U(arguments) + reward; −inf if an argument has no utility."""
@@ -89,6 +101,13 @@ class Growth(Objective):
     concave = False
     needs_tree = 'of = "growth", which is linearised node by node'
     unit = "growth a period"
+    caveats = ("utility of growth is not concave, so this optimum is local and no bound is proved",)
+
+    def linearised(self, wealth: np.ndarray) -> Objective:
+        return replace(self, around=wealth)
+
+    def typical_terms(self, wealth: np.ndarray, growth: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(held.shape), growth / held
 
     def arguments(self, tree: Tree, wealth: np.ndarray) -> np.ndarray:
         own, earlier = wealth[1:], wealth[tree.parent[1:]]

@@ -20,7 +20,7 @@ class Utility(ABC):
     """A concave rising function of wealth, which is a multiple of initial wealth.
 
     A new utility needs `__call__` and `slope`, and `floor` if it is not defined for all wealth. Solvers then treat it
-    as a `GeneralCurve`, unless `curve_of` below gives it a better one.
+    as a `GeneralCurve`, unless `curve_of` below gives it a better one. CONTRIBUTING.md works through an example.
     """
 
     floor = -math.inf
@@ -195,7 +195,8 @@ class CustomUtility(Utility):
         wealth = 1 + steps if math.isinf(floor) else floor + (1 - floor) * np.exp(steps)
         slope, chord = self.slope(wealth), np.diff(self(wealth)) / np.diff(wealth)
         slack = 1e-7 * np.abs(chord) + 1e-12
-        sound = (slope[1:] > 0) & (slope[1:] <= chord + slack) & (chord <= slope[:-1] + slack)
+        at_left, at_right = slope[:-1], slope[1:]  # a concave function's chord has a slope between those at its ends
+        sound = (at_right > 0) & (at_right <= chord + slack) & (chord <= at_left + slack)
         if not sound.all():
             raise InputError(
                 f"near wealth {wealth[sound.argmin()]:.3g} the utility is not concave and rising, "
@@ -235,6 +236,18 @@ class MeanCVaR(Utility):
 U1 = LogUtility(shift=0.01)
 U2 = NegativePower(scale=0.1, power=4)
 U3 = NegativePower(scale=100, power=3)
+U1.__doc__ = 'The first utility of Fulga (2009), ln(w + 0.01). The paper takes it of growth: use of="growth".'
+U2.__doc__ = 'The second utility of Fulga (2009), −0.1·w⁻⁴. The paper takes it of growth: use of="growth".'
+U3.__doc__ = 'The third utility of Fulga (2009), −100·w⁻³. The paper takes it of growth: use of="growth".'
+
+# By their names in problem files and in saved policies. Each is a dataclass, whose fields are its keys there.
+BY_NAME: dict[str, type[Utility]] = {
+    "power": PowerUtility,
+    "log": LogUtility,
+    "exponential": ExponentialUtility,
+    "piecewise": PiecewiseUtility,
+    "cvar": MeanCVaR,
+}
 
 
 def in_multiples_of(utility: Utility, initial_wealth: float) -> Utility:
@@ -264,7 +277,8 @@ def _exponential_curve(utility: ExponentialUtility) -> Curve:
 def _piecewise_curve(utility: PiecewiseUtility) -> Curve:
     money, heights = np.array(utility.points).T
     slopes = np.diff(heights) / np.diff(money)
-    return PiecewiseCurve(slopes, heights[1:] - slopes * money[1:], kinks=money[1:-1])
+    intercepts = heights[1:] - slopes * money[1:]
+    return PiecewiseCurve(slopes, intercepts, kinks=money[1:-1])
 
 
 @curve_of.register

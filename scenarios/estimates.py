@@ -27,7 +27,9 @@ def degrees_of_freedom(history: np.ndarray, covariance: np.ndarray) -> float:
     whitened = (history - history.mean(axis=0)) @ matrix_power(covariance, -0.5)
     distance, rank = (whitened**2).sum(axis=1), np.linalg.matrix_rank(covariance)
     tails = np.geomspace(3, 100, 60)
-    constant = np.array([lgamma((t + rank) / 2) - lgamma(t / 2) for t in tails]) - rank / 2 * np.log(tails - 2)
+    # The mean log-likelihood at each is constant − (tail + rank) / 2 · spread.
+    gammas = np.array([lgamma((tail + rank) / 2) - lgamma(tail / 2) for tail in tails])
+    constant = gammas - rank / 2 * np.log(tails - 2)
     spread = np.log1p(distance / (tails[:, None] - 2)).mean(axis=1)
     return float(tails[np.argmax(constant - (tails + rank) / 2 * spread)])
 

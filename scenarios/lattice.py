@@ -74,6 +74,9 @@ class Lattice(Scenarios):
     def worst_path(self) -> np.ndarray:
         return np.array([returns[returns.mean(axis=1).argmin()] for returns in self.returns])
 
+    def arrays(self) -> list[np.ndarray]:
+        return [*self.probabilities, *self.returns]
+
     def select(self, assets: Sequence[str]) -> Lattice:
         columns = columns_of(assets, self.assets)
         return Lattice(tuple(assets), self.probabilities, tuple(returns[:, columns] for returns in self.returns))

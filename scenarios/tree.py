@@ -86,6 +86,10 @@ class Scenarios(ABC):
         """Net returns, (periods, assets), along the path on which equal weights end poorest."""
 
     @abstractmethod
+    def arrays(self) -> list[np.ndarray]:
+        """All the numbers that define these scenarios."""
+
+    @abstractmethod
     def select(self, assets: Sequence[str]) -> Self:
         """The same scenarios for fewer assets.
 
@@ -252,6 +256,9 @@ class Tree(Scenarios):
     def worst_path(self) -> np.ndarray:
         paths, growth = self.paths(self.periods)[:, 1:], 1 + self.returns.mean(axis=1)
         return self.returns[paths[growth[paths].prod(axis=1).argmin()]]
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.parent, self.probability, self.returns]
 
     def select(self, assets: Sequence[str]) -> Tree:
         return replace(self, assets=tuple(assets), returns=self.returns[:, columns_of(assets, self.assets)])

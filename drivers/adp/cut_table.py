@@ -21,6 +21,11 @@ def height(coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", coefficients[..., :-1], states) + coefficients[..., -1]
 
 
+def height_of_each(coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(points, cuts): of every one of some cuts (cuts, states + 1) at every one of some points (points, states)."""
+    return states @ coefficients[:, :-1].T + coefficients[:, -1]
+
+
 class Cuts(NamedTuple):
     """Linear functions of the state, in units of wealth.
 
@@ -152,13 +157,12 @@ class SharedCutTable(CutTable):
         if len(coefficients) < 2:
             return np.zeros(len(states), int)
         if len(states) > (step := max(_HEIGHTS_AT_ONCE // len(coefficients), 64)):
-            return np.concatenate(
-                [self.slot_of_lowest(states[row : row + step]) for row in range(0, len(states), step)]
-            )
+            parts = np.split(states, range(step, len(states), step))
+            return np.concatenate([self.slot_of_lowest(part) for part in parts])
         comparable = coefficients.T if self._curve is None else self._in_utility(coefficients, points)
         if comparable.size:
             return (np.column_stack([states, np.ones(len(states))]) @ comparable).argmin(axis=1)
-        heights = states @ coefficients[:, :-1].T + coefficients[:, -1]  # (states, cuts)
+        heights = height_of_each(coefficients, states)  # (states, cuts)
         return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), None)
 
     def slots_by_outcome(self, after: np.ndarray, growth: np.ndarray, flow: np.ndarray) -> np.ndarray:
@@ -172,7 +176,7 @@ class SharedCutTable(CutTable):
         coefficients, mean = self._coefficients[0, : self.size], growth.mean(axis=0)
         if self._prepared is None:
             self._prepared = np.ascontiguousarray((coefficients - np.median(coefficients, axis=0)).T, np.float32)
-        at_mean = (after * mean + flow) @ coefficients[:, :-1].T + coefficients[:, -1]  # (decisions, cuts)
+        at_mean = height_of_each(coefficients, after * mean + flow)  # (decisions, cuts)
         at_mean -= at_mean.min(axis=1, keepdims=True)
         surprises = np.vstack([(growth - mean).T, np.ones(len(growth))]).astype(np.float32)  # (states + 1, outcomes)
         amounts = np.column_stack([after, np.ones(len(after))]).astype(np.float32)

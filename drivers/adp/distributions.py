@@ -51,7 +51,8 @@ def of_sampled_visits(model: Compiled, visits: Sequence[Visits]) -> Distribution
         sampled = np.maximum(dynamics.wealth(own.before), 1e-12)
         order = np.argsort(sampled)
         sampled, decided = sampled[order], own.decisions[order][:, model.stages[period].after[money]]
-        nearest = np.searchsorted((sampled[1:] + sampled[:-1]) / 2, wealth[-1])  # (drawn paths,)
+        midpoints = (sampled[1:] + sampled[:-1]) / 2
+        nearest = np.searchsorted(midpoints, wealth[-1])  # (drawn paths,)
         grown = decided @ dynamics.growth(returns)[:, money].T  # (sampled paths, outcomes)
         flow = dynamics.wealth(dynamics.flows[period + 1])
         wealth.append(grown[nearest, outcome] * wealth[-1] / sampled[nearest] + flow)

@@ -26,15 +26,19 @@ def next_wealth(model: Compiled, period: int, visits: Visits) -> tuple[np.ndarra
     """(nodes × outcomes,) wealth at the end of a period, and its probability."""
     lattice, dynamics, money = model.lattice, model.dynamics, slice(model.dynamics.cash + 1)
     after = visits.decisions[:, model.stages[period].after[money]]
-    wealth = after @ dynamics.growth(lattice.returns[period])[:, money].T + dynamics.wealth(dynamics.flows[period + 1])
+    growth = dynamics.growth(lattice.returns[period])[:, money]  # (outcomes, assets + 1)
+    wealth = after @ growth.T + dynamics.wealth(dynamics.flows[period + 1])
     return wealth.ravel(), np.outer(visits.weight, lattice.probabilities[period]).ravel()
 
 
 def mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:
     """Mean, standard error, and 95% upper limit. Residuals are skewed, so Student's t takes Johnson's correction."""
     size = max(np.abs(sample).max(), 1e-300)  # cubes could overflow
-    count, mean, spread = len(sample), (sample / size).mean(), (sample / size).std(ddof=1)
-    skew = max(((sample / size - mean) ** 3).mean() / max(spread**3, 1e-300), 0)
+    sample, count = sample / size, len(sample)
+    mean, spread = sample.mean(), sample.std(ddof=1)
+    third_moment = ((sample - mean) ** 3).mean()
+    skew = max(third_moment / max(spread**3, 1e-300), 0)
     quantile, error = stdtrit(count - 1, 0.95), spread / np.sqrt(count)
-    margin = error * (quantile + skew * (2 * quantile**2 + 1) / (6 * np.sqrt(count)))
+    correction = skew * (2 * quantile**2 + 1) / (6 * np.sqrt(count))
+    margin = error * (quantile + correction)
     return size * mean, size * error, size * (mean + margin)

@@ -94,7 +94,8 @@ class ExpectedValue:
 
     def bend(self, at: Evaluation, step: np.ndarray) -> np.ndarray:
         """(decisions,) about how far the value falls below its tangent over a step: Arrow and Pratt's risk premium."""
-        variance = ((np.clip(at.tangent[:, :-1] * step, -1e100, 1e100) @ self._spread.T) ** 2).sum(axis=1)
+        exposure = np.clip(at.tangent[:, :-1] * step, -1e100, 1e100)  # (decisions, states)
+        variance = ((exposure @ self._spread.T) ** 2).sum(axis=1)
         return variance / (2 * np.maximum(self._curve.risk_tolerance(at.point), 1e-12))
 
     def _worst_constraint(

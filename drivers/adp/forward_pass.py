@@ -41,7 +41,8 @@ class ForwardPass:
     def sample(self, today: Visits, paths: int, random: np.random.Generator, worst: bool) -> list[Visits]:
         """By date from 1, with a row a path. With `worst`, the last path always takes the poorest outcome."""
         dates, each = self._model.periods - 1, np.arange(paths)
-        way = random.permutation(np.searchsorted(_SHARES.cumsum()[:-1], (each + random.random()) / paths))
+        evenly_spaced = (each + random.random()) / paths  # so that each way gets its share of the paths
+        way = random.permutation(np.searchsorted(_SHARES.cumsum()[:-1], evenly_spaced))
         surprise = np.where(way == _SURPRISE, random.integers(1, dates + 1, paths), 0)  # its date
         # Along each path: Π chance / probability for each way, and Σ uniform chance / importance.
         ratios, surprises = np.ones((len(_POWERS), paths)), np.zeros(paths)
@@ -56,7 +57,8 @@ class ForwardPass:
                 outcome[-1] = (importance[-1] / probability).argmax()
             ratios = np.minimum(ratios * by_way[:, each, outcome] / probability[outcome], 1e250)
             surprises += 1 / (len(probability) * importance[each, outcome])
-            density = _SHARES @ ratios + _SHARES[_SURPRISE] * ratios[_SURPRISE] * (surprises - date) / dates
+            for_surprise = _SHARES[_SURPRISE] * ratios[_SURPRISE] * (surprises - date) / dates
+            density = _SHARES @ ratios + for_surprise  # (paths,) the chance of drawing each, over its probability
             states = self.arrivals(visits[-1], parent, outcome, date)
             visits.append(self.visit(date, parent, 1 / density, states))
             parent = each

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.curves import CLEARANCE
 from ..runtime.errors import SolverError
-from .cut_table import Cuts, height
+from .cut_table import Cuts, height, height_of_each
 from .cuts import RESCALE
 from .expected_value import Evaluation
 from .records import join, put, take
@@ -95,7 +95,8 @@ class Kelley:
     def _refine(self, which: np.ndarray, optima: Optima, upper: np.ndarray) -> np.ndarray:
         """Value what the LP proposes, and add what it missed. Returns whether each problem is settled."""
         search, proposed = self._search, optima.columns[:, self._after]
-        repeats = (self._repeats[which] + 1) * (np.abs(proposed - self._proposed[which]).max(axis=1) <= 1e-13)
+        as_before = np.abs(proposed - self._proposed[which]).max(axis=1) <= 1e-13
+        repeats = np.where(as_before, self._repeats[which] + 1, 0)
         self._proposed[which], self._repeats[which] = proposed, repeats
         columns = self._toward(which, optima.columns)
         future = self._value(which, columns[:, self._after])
@@ -163,7 +164,7 @@ class Kelley:
         if not len(points):
             return
         factor, offset = self._function.conversion(points, search.anchor[which, None])
-        heights = factor * (after @ coefficients[:, :-1].T + coefficients[:, -1]) + offset  # (problems, tangents)
+        heights = factor * height_of_each(coefficients, after) + offset  # (problems, tangents)
         heights = np.where((factor > TOO_STEEP) | (factor < 1 / RESCALE), np.inf, heights)
         wanted = promised - 0.1 * np.minimum(upper - search.best[which], self._curve.money_scale(promised))
         for _ in range(_SHARED_A_ROUND):
@@ -183,17 +184,20 @@ class Kelley:
         coefficients = coefficients.reshape(len(shares), len(which), -1)
         heights = height(coefficients, after)  # (shares, problems)
         # Log utility falls so slowly that only a tangent beyond any LP's reach may be that low. Then half will do.
-        lowest_usable = np.where(np.abs(coefficients[..., :-1]).max(axis=2) < WALL / 100, heights, np.inf).min(axis=0)
+        usable = np.abs(coefficients[..., :-1]).max(axis=2) < WALL / 100
+        lowest_usable = np.where(usable, heights, np.inf).min(axis=0)
         halfway = np.where(lowest_usable < promised - 100 * self._rounding, (promised + lowest_usable) / 2, -np.inf)
         enough = heights <= np.where(lowest_usable <= needed, needed, np.maximum(needed, halfway))
         found, gentle = enough.any(axis=0), take(self._at_tried.tangents, which)
-        put(gentle, found, take(richer, (enough.argmax(axis=0) * len(which) + np.arange(len(which)))[found]))
+        first_enough = enough.argmax(axis=0) * len(which) + np.arange(len(which))  # (problems,) rows of `richer`
+        put(gentle, found, take(richer, first_enough[found]))
 
         # The anchor may be far too rich, both for this tangent and for the LP's bound on any decision.
         can_fall = (anchor > curve.floor + CLEARANCE) & (self._function.slope_ratio(gentle.points, anchor) > RESCALE)
         far_below = upper < anchor - 10 * np.minimum(curve.risk_tolerance(anchor), 1e3)
         too_rich, on_floor = can_fall & far_below, far_below & (anchor <= curve.floor + CLEARANCE)
-        stuck = (on_floor & np.isfinite(search.best[which])) | (~found & ~too_rich & (self._repeats[which] >= 3))
+        out_of_tangents = ~found & ~too_rich & (self._repeats[which] >= 3)
+        stuck = (on_floor & np.isfinite(search.best[which])) | out_of_tangents
         search.add_tangents(which[~too_rich & ~stuck], take(gentle, ~too_rich & ~stuck))
         if too_rich.any():
             self._move_anchors(which[too_rich], take(gentle, too_rich))

@@ -285,7 +285,8 @@ def _worst_states(visits: list[Visits]) -> dict[int, np.ndarray]:
     for date in range(len(visits) - 1, 0, -1):
         own = visits[date]
         doomed = np.union1d(doomed, np.flatnonzero(own.broken)[:_PATHS_A_PASS])[: 2 * _PATHS_A_PASS]
-        largest = np.argsort(own.weight * own.residual)[-min(2 + len(own.weight) // 32, 64) :]
+        count = min(2 + len(own.weight) // 32, 64)
+        largest = np.argsort(own.weight * own.residual)[-count:]
         worst_path = np.flatnonzero(own.weight == 0)
         states[date] = own.before[np.unique(np.r_[doomed, largest, worst_path])]
         doomed = np.unique(own.parent[doomed])

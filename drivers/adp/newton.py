@@ -109,7 +109,9 @@ class Newton:
     def _risks(self, terms: Terms) -> np.ndarray:
         """(problems, terms, states): the rate at which a step lowers the logarithm of each term's price."""
         tolerance = self._curve.risk_tolerance(terms.points)
-        mean = (terms.prices[:, None] @ terms.slopes) / (terms.prices * tolerance).sum(axis=1)[:, None, None]
+        gradient = terms.prices[:, None] @ terms.slopes  # (problems, 1, states)
+        mean_tolerance = (terms.prices * tolerance).sum(axis=1)  # (problems,)
+        mean = gradient / mean_tolerance[:, None, None]
         return terms.slopes / tolerance[..., None] - mean
 
     def _quadratic(self, now: _Iterates, future: Evaluation, terms: Terms, risks: np.ndarray) -> _Quadratic:
@@ -139,4 +141,5 @@ def _root(risks: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """R with RᵀR = Σ weight · risk · riskᵀ, by Cholesky. A small ridge makes it regular."""
     hessian = risks.swapaxes(1, 2) @ (weights[..., None] * risks)
     ridge = 1e-10 * np.trace(hessian, axis1=1, axis2=2) + 1e-16
-    return np.linalg.cholesky(hessian + ridge[:, None, None] * np.eye(risks.shape[2])).swapaxes(1, 2)
+    regular = hessian + ridge[:, None, None] * np.eye(risks.shape[2])  # (problems, states, states)
+    return np.linalg.cholesky(regular).swapaxes(1, 2)

@@ -55,7 +55,8 @@ class Policy:
         carried, given = dynamics.names[len(money) :], states or {}
         if set(given) != set(carried) and (period or given):
             raise InputError(f"this policy carries the states {carried}; give states a value for each, and no other")
-        state = np.r_[money / unit, [given[name] for name in carried] if given else dynamics.initial[len(money) :]]
+        of_edits = [given[name] for name in carried] if given else dynamics.initial[len(money) :]
+        state = np.r_[money / unit, of_edits]
         after = self._decide(period, state[None])[0]
         return pd.Series(unit * after[: len(money)] - money, [*self.assets, "cash"])
 
@@ -72,9 +73,9 @@ class Policy:
         returns = np.asarray(paths)
         states = [np.tile(dynamics.initial, (len(returns), 1))]
         for period in range(self.periods):
-            same = pd.DataFrame(states[-1]).groupby(list(range(len(dynamics.initial))), sort=False).ngroup().to_numpy()
-            after = self._decide(period, states[-1][np.unique(same, return_index=True)[1]])
-            states.append(dynamics.arrive(after[same], returns[:, period], period + 1))
+            distinct, of_path = np.unique(states[-1], axis=0, return_inverse=True)
+            after = self._decide(period, distinct)
+            states.append(dynamics.arrive(after[of_path.ravel()], returns[:, period], period + 1))
         wealth = self._model.problem.wealth * dynamics.wealth(np.array(states)).T
         return pd.DataFrame(wealth).rename_axis(index="path", columns="period")
 

@@ -126,7 +126,8 @@ class Search:
         return richer
 
     def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:
-        steep = (future.steepness > TOO_STEEP) | (np.abs(future.tangent[:, :-1]).max(axis=1) > WALL / 100)
+        largest_slope = np.abs(future.tangent[:, :-1]).max(axis=1)
+        steep = (future.steepness > TOO_STEEP) | (largest_slope > WALL / 100)
         return steep | (future.point < self.curve.floor + CLEARANCE)
 
     def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:

@@ -6,8 +6,6 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ...models import Problem
-from ...models.data import ProblemData
-from ...scenarios import InputError
 from ..convergence.clock import Progress
 from ..ph.pyomo_scenarios import PyomoScenarios
 from ..runtime.errors import SolverError
@@ -15,6 +13,7 @@ from ..runtime.options import Options
 from ..runtime.ranks import Communicator, launched_ranks
 from ..runtime.signals import Interruption
 from ..solving.job import Job, Oversight
+from ..solving.methods import check_for_a_stock_hub
 from .solve import Result
 
 
@@ -42,10 +41,7 @@ class HubScenarios:
         comm: Any = None,
     ) -> None:
         options = options or Options()
-        if options.method not in ("ph-adp", "ph") or options.value_function == "separable":
-            raise InputError("a hub of your own takes the method ph-adp or ph, with cuts; use solve for the others")
-        if not ProblemData.of(problem).objective.concave:
-            raise InputError('utility of growth takes a series of runs of the hub; use solve, or of = "wealth"')
+        check_for_a_stock_hub(problem, options)
         ranks = launched_ranks() if comm is None else Communicator(comm)
         self._job = job = Job(problem, options, ranks, Interruption(), Oversight(progress))
         with job.explaining():

@@ -7,8 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ...scenarios import InputError, Lattice, Tree
+from ...scenarios import InputError
 from ...scenarios.errors import warn
+from ...scenarios.tree import Scenarios
 from ..lp.compiled import Compiled
 from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
@@ -69,18 +70,14 @@ class Checkpoint:
         self._due = time.monotonic() + max(_INTERVAL, 30 * (time.monotonic() - began))
 
 
-def identify(model: Compiled, scenarios: Tree | Lattice) -> Arrays:
+def identify(model: Compiled, scenarios: Scenarios) -> Arrays:
     """Numbers that change when the problem does. Unlike a hash, they forgive another machine's rounding."""
     problem, objective = model.problem, model.objective
-    if isinstance(scenarios, Lattice):
-        outcomes = [*scenarios.probabilities, *scenarios.returns]
-    else:
-        outcomes = [scenarios.parent, scenarios.probability, scenarios.returns]
     growth = model.dynamics.growth(np.zeros(len(problem.assets)))
     samples = model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
     parts = {
         "list of assets": [np.frombuffer("\n".join(problem.assets).encode(), np.uint8)],
-        "scenarios": outcomes,
+        "scenarios": scenarios.arrays(),
         "portfolio": [model.dynamics.initial, np.log([problem.wealth])],
         "cash flows or the interest": [model.dynamics.flows, growth],
         "objective": [np.arctan(samples), objective.weights, np.array([not objective.concave])],

@@ -1,5 +1,6 @@
 """From a problem file, and the files that it names, to a Problem."""
 
+import inspect
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -12,7 +13,7 @@ from ... import models
 from ...models.edits import blame
 from ...models.limits import check_limits
 from ...models.problem import FieldError, by_asset
-from ...models.utility import Utility
+from ...models.utility import BY_NAME, Utility
 from ...scenarios import (
     InputError,
     Lattice,
@@ -32,17 +33,8 @@ from ...scenarios.reading.holdings import read_holdings
 from ..runtime.options import Options
 from .problem_text import ProblemText
 
-# For each utility: how to make it, the keys that it needs and may have, and what it is of by default.
-_UTILITIES: dict[str, tuple[Callable[..., Utility], set[str], set[str], str]] = {
-    "power": (models.PowerUtility, {"risk_aversion"}, set(), "wealth"),
-    "log": (models.LogUtility, set(), {"shift"}, "wealth"),
-    "exponential": (models.ExponentialUtility, {"risk_aversion"}, set(), "wealth"),
-    "piecewise": (models.PiecewiseUtility, {"points"}, set(), "wealth"),
-    "cvar": (models.MeanCVaR, set(), {"weight", "tail"}, "final_wealth"),
-    "U1": (lambda: models.U1, set(), set(), "growth"),
-    "U2": (lambda: models.U2, set(), set(), "growth"),
-    "U3": (lambda: models.U3, set(), set(), "growth"),
-}
+_PAPERS_UTILITIES = {"U1": models.U1, "U2": models.U2, "U3": models.U3}
+_OF_BY_DEFAULT = {"cvar": "final_wealth"} | dict.fromkeys(_PAPERS_UTILITIES, "growth")  # otherwise, wealth
 # Where the fields of a Problem come from, other than its holdings.
 _KEYS = {
     "of": ("objective", "of"),
@@ -169,15 +161,19 @@ class ProblemFile(ProblemText):
             self.refuse(error.args[1], *_KEYS.get(error.field, ("portfolio", *held)))
 
     def _objective(self) -> tuple[Utility, str]:
-        wanted = self.spec.objective
-        make, needed, optional, of = _UTILITIES[wanted.utility]
+        wanted, name = self.spec.objective, self.spec.objective.utility
+        if name not in (known := [*BY_NAME, *_PAPERS_UTILITIES]):
+            self.refuse(f"'{name}' is unknown; {nearest(name, known)}", "objective", "utility")
+        make: Callable[..., Utility] = BY_NAME.get(name) or (lambda: _PAPERS_UTILITIES[name])
+        parameters = inspect.signature(make).parameters
         given = {key: value for key, value in wanted.given().items() if key not in ("utility", "of")}
-        for key in given.keys() - needed - optional:
-            self.refuse(f"{wanted.utility} utility does not use this; remove it", "objective", key)
-        for key in needed - given.keys():
-            self.refuse(f"{wanted.utility} utility needs {key}; add it", "objective", "utility")
+        for key in given.keys() - parameters:
+            self.refuse(f"{name} utility does not use this; remove it", "objective", key)
+        for key, parameter in parameters.items():
+            if key not in given and parameter.default is parameter.empty:
+                self.refuse(f"{name} utility needs {key}; add it", "objective", "utility")
         with self.at("objective", *list(given)[:1]):
-            return make(**given), wanted.of or of
+            return make(**given), wanted.of or _OF_BY_DEFAULT.get(name, "wealth")
 
     def _holdings(self, assets: tuple[str, ...], prices: pd.Series | None) -> tuple[pd.Series, float]:
         """Money by asset, and the cash that a holdings file lists."""

@@ -57,7 +57,7 @@ class Costs(Section):
 
 
 class Objective(Section):
-    utility: Literal["power", "log", "exponential", "piecewise", "cvar", "U1", "U2", "U3"] = "power"
+    utility: str = "power"
     of: Literal["wealth", "final_wealth", "growth"] | None = None
     risk_aversion: float | None = None
     shift: float | None = None

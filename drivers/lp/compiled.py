@@ -84,8 +84,11 @@ class Compiled:
         return self.objective.scaled_reward(1.0, points) / self.objective.remaining[period]
 
     def linearised(self, around: np.ndarray) -> Compiled:
-        """For utility of growth: with growth linearised at this wealth by node."""
-        return dataclasses.replace(self, data=self.data.with_objective(around=around))
+        """With an objective that is concave near this wealth by node; itself, if that is so everywhere."""
+        objective = self.objective.linearised(around)
+        return (
+            self if objective is self.objective else dataclasses.replace(self, data=self.data.with_objective(objective))
+        )
 
     def for_problem(self, problem: Problem) -> Compiled:
         """The same stages under other cash flows or another utility."""
@@ -112,9 +115,8 @@ def compile_problem(problem: Problem, precision: float = 1e-4) -> Compiled:
     if isinstance(objective := model.objective, TailMean) and problem.edits:
         (low, high), (poorest, richest) = objective.threshold_range, _final_wealth_range(model)
         if poorest < low - 1e-9 or richest > high + 1e-9:
-            return _compile(
-                model.data.with_objective(threshold_range=(min(low, poorest), max(high, richest))), precision
-            )
+            widened = dataclasses.replace(objective, threshold_range=(min(low, poorest), max(high, richest)))
+            return _compile(model.data.with_objective(widened), precision)
     return model
 
 

@@ -6,23 +6,17 @@ import json
 import numpy as np
 import scipy.sparse as sparse
 
-from ...models import ExponentialUtility, LogUtility, PiecewiseUtility, PowerUtility, Problem
+from ...models import Problem
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
 from ...models.stage import State
-from ...models.utility import NegativePower, Utility, arguments_of
+from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
 from ...scenarios import InputError, Lattice
 from ..runtime.storage import Arrays, part, under
 from .compiled import Compiled
 from .stage import Stage
 
-_UTILITIES = {
-    "power": PowerUtility,
-    "log": LogUtility,
-    "exponential": ExponentialUtility,
-    "piecewise": PiecewiseUtility,
-    "negative power": NegativePower,
-}
+_UTILITIES = BY_NAME | {"negative power": NegativePower}
 
 
 def compiled_state(model: Compiled) -> Arrays:

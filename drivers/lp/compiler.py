@@ -47,7 +47,8 @@ def compile_stage(block: pyo.Block) -> Stage:
     row_names, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
     after = np.array([columns[state.after] for state in block.states])
     # A free variable in a single row, such as wealth that no rule uses, makes that row say nothing.
-    unused = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0) & ((matrix != 0).sum(axis=0) == 1)
+    free = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0)
+    unused = free & (np.count_nonzero(matrix, axis=0) == 1)
     unused[after] = unused[:states] = False
     kept_columns, kept_rows = ~unused, ~matrix[:, unused].any(axis=1)
     return Stage(

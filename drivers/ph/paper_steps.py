@@ -20,8 +20,7 @@ class PaperExtension(AdpExtension):
     def _begin(self) -> None:
         """Step 1."""
         model, incumbent = self._run.model, self._run.bounds.incumbent
-        if not model.objective.concave:
-            self._scenarios.linearise(linearisation_point(model, incumbent and incumbent.plan))
+        self._scenarios.linearise(linearisation_point(model, incumbent and incumbent.plan))
         if not self._tuner.has_consensus:
             self._scenarios.learn_first_slopes(hold(model), self._tuner.terms.unpenalised())
 
@@ -32,8 +31,7 @@ class PaperExtension(AdpExtension):
         nearest = self._nearest_plan()
         plan = run.bounds.offer(nearest) or nearest
         self._hedging.watch(wealth_by_node(run.model, plan.after))
-        if not run.model.objective.concave:
-            self._scenarios.linearise(linearisation_point(run.model, plan))
+        self._scenarios.linearise(linearisation_point(run.model, plan))
         by_node = self._bundles.average((tuner.strayed**2 + tuner.moved**2).sum(axis=2, keepdims=True))
         if np.sqrt(by_node.max()) < options.epsilon and tuner.count > 1:
             raise Stop("converged")

@@ -34,9 +34,8 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
     growth = np.clip(dynamics.wealth(arrived - dynamics.flows[dates]) / held, 0.5, 2).cumprod(axis=1)
 
     # (paths, terms): a utility term for each date, and one for the future, each with its slope in today's money.
-    amounts, slopes, weights = dynamics.wealth(arrived), growth, objective.weights[dates]
-    if not objective.concave:
-        amounts, slopes = np.ones(held.shape), growth / held
+    amounts, slopes = objective.typical_terms(dynamics.wealth(arrived), growth, held)
+    weights = objective.weights[dates]
     if bundles.periods < model.periods:
         rows = nodes[:, -1] - tree.level(bundles.periods)[0]
         typical, in_cash = function.outline(bundles.periods, rows, arrived[:, -1])
@@ -57,11 +56,14 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
 
     def by_node(values: np.ndarray) -> np.ndarray:
         """The mean over the paths through each node, of (paths, periods)."""
-        total = np.bincount(bundles.paths[:, :-1].ravel(), (reach[:, None] * values).ravel())
+        deciding, weighted = bundles.paths[:, :-1], reach[:, None] * values
+        total = np.bincount(deciding.ravel(), weighted.ravel())
         return total / tree.reach[: len(total)]
 
     def from_each_date_on(terms: np.ndarray) -> np.ndarray:
-        return terms[:, ::-1].cumsum(axis=1)[:, ::-1][:, : bundles.periods]
+        """(paths, periods) sums of (paths, terms)."""
+        from_the_end = np.fliplr(terms).cumsum(axis=1)
+        return np.fliplr(from_the_end)[:, : bundles.periods]
 
     grown_so_far = np.column_stack([np.ones(len(growth)), growth[:, :-1]])
     slope = by_node(from_each_date_on(marginal * slopes) / grown_so_far)
@@ -70,8 +72,10 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
 
 
 def spread_of_returns(model: Compiled) -> float:
+    """The root mean square of an asset's return in a period."""
     tree = model.tree
-    return max(float(np.sqrt(tree.reach[1:] @ (tree.returns[1:] ** 2).mean(axis=1) / tree.periods)), 1e-3)
+    squares = (tree.returns[1:] ** 2).mean(axis=1)  # (branches,)
+    return max(float(np.sqrt(tree.reach[1:] @ squares / tree.periods)), 1e-3)
 
 
 class Balance:
@@ -86,7 +90,8 @@ class Balance:
         self._step, self._direction = np.full(shape, _FULL_STEP), np.zeros(shape)
 
     def update(self, disagreement: np.ndarray, movement: np.ndarray) -> None:
-        direction = (disagreement > 4 * movement + 1e-9) * 1.0 - (movement > 2 * disagreement + 1e-9)
+        too_low, too_high = disagreement > 4 * movement + 1e-9, movement > 2 * disagreement + 1e-9
+        direction = too_low.astype(float) - too_high
         self._step *= np.where(direction * self._direction < 0, 0.85, 1)
         self._direction = np.where(direction != 0, direction, self._direction)
         self.factor = np.clip(self.factor * np.exp(direction * self._step), 1e-4, 1e4)

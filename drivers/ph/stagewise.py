@@ -23,7 +23,8 @@ class Stagewise(SolvedElsewhere):
 
     def linearise(self, around: np.ndarray) -> None:
         """Slopes are smoothed, not proved, so growth can be linearised anew at every iteration."""
-        self._model, self._stages = self._model.linearised(around), {}
+        if (model := self._model.linearised(around)) is not self._model:
+            self._model, self._stages = model, {}
 
     def learn_first_slopes(self, before: np.ndarray, terms: PHTerms) -> None:
         """Give every function its first slopes, going backward from these states by node."""

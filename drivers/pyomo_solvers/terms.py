@@ -45,7 +45,8 @@ class Term(ABC):
         curve, self.anchor = self._curve, max(self.centre, self._curve.floor + CLEARANCE)
         self._remove_rows()
         kept = np.array(self._points[-_MOST_ROWS // 2 :])
-        kept = kept[np.abs(np.log(np.maximum(curve.marginal(kept, self.anchor), 1e-300))) < 2 * np.log(RESCALE)]
+        slopes = curve.marginal(kept, self.anchor)
+        kept = kept[(slopes > RESCALE**-2) & (slopes < RESCALE**2)]
         self._points, self._tangents = kept.tolist(), 0
         reach = curve.step_range(np.array([self.anchor]), 1.0)[1]
         self._add_tangents(np.unique(np.vstack([self._ladder(reach * _LADDER), self._lines_at(kept)]), axis=0))

@@ -55,8 +55,6 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str]) -> A
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
     else:
         error = objective.total * float(objective.utility.slope(best.value)) * best.error
-    if not objective.concave:
-        warnings = [*warnings, "utility of growth is not concave, so this optimum is local and no bound is proved"]
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
     proved = np.isfinite(bounds.bound)
     return Answer(
@@ -72,7 +70,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str]) -> A
         gap_bp=1e4 * bounds.gap if proved else None,
         value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
-        warnings=(*warnings, *about_orders),
+        warnings=(*warnings, *objective.caveats, *about_orders),
         first_stage=pd.Series(money[0], names),
         orders=orders,
         history=pd.DataFrame(run.clock.history).set_index("iteration"),

@@ -91,7 +91,8 @@ class _RulesAlone:
         self._switch(rules, on=True)
         if len(rules) <= 1:
             return rules
-        return self._needed(rules[: len(rules) // 2]) + self._needed(rules[len(rules) // 2 :])
+        half = len(rules) // 2
+        return self._needed(rules[:half]) + self._needed(rules[half:])
 
     def _switch(self, rules: list[Rule], on: bool) -> None:
         for period, row in rules:

@@ -181,6 +181,13 @@ def linear_model(problem: Problem) -> Compiled:
     return Method(problem, Options(method="ef")).model
 
 
+def check_for_a_stock_hub(problem: Problem, options: Options) -> None:
+    if options.method not in ("ph-adp", "ph") or options.value_function == "separable":
+        raise InputError("a hub of your own takes the method ph-adp or ph, with cuts; use solve for the others")
+    if not ProblemData.of(problem).objective.concave:
+        raise InputError('utility of growth takes a series of runs of the hub; use solve, or of = "wealth"')
+
+
 def _offer_not_trading(run: Run) -> None:
     if run.model.lists_every_node:
         run.bounds.offer(no_trades(run.model))

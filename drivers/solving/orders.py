@@ -70,10 +70,12 @@ def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[
         over = lots * lot - trades
         choice = np.where(lots > 0, over, -np.inf) if (lots > np.maximum(fewest, 0)).any() else over - lot
         asset = np.where(lots > fewest, choice, -np.inf).argmax()
-        room = lots[asset] - (max(fewest[asset], 0) if lots[asset] > 0 else fewest[asset])
+        least = max(fewest[asset], 0) if lots[asset] > 0 else fewest[asset]  # a purchase does not become a sale
+        room = lots[asset] - least
         lots[asset] -= min(room, max(short // (lot[asset] * len(lots)), 1))
     rounded, unpaid = lots * lot, max(short, 0.0)
     for asset in np.argsort(-(sellable + rounded)) if unpaid else ():
         still_short = max(data.outlay(rounded) - budget + _DUST * problem.wealth, 0)
-        rounded[asset] -= min(still_short / (1 - data.sell_cost[asset]), max(sellable[asset] + rounded[asset], 0))
+        left_to_sell = max(sellable[asset] + rounded[asset], 0)
+        rounded[asset] -= min(still_short / (1 - data.sell_cost[asset]), left_to_sell)
     return rounded, unpaid

@@ -18,6 +18,7 @@ from ..solving.answer import Answer
 from ..solving.job import find_answer
 
 _MOST_PATHS = 1000
+_LINEARISATIONS = 3  # of growth
 
 
 def information_values(result: Answer) -> dict[str, float | None]:
@@ -66,8 +67,11 @@ def _with_foresight(problem: Problem, seed: int) -> float:
     """The certainty equivalent when each path is solved on its own."""
     model = compile_problem(dataclasses.replace(problem, scenarios=_as_fan(problem.scenarios, seed)))
     wealth = linearisation_point(model, None)
-    for _ in range(1 if model.objective.concave else 3):
-        wealth, reward = _solve_paths(model if model.objective.concave else model.linearised(wealth))
+    for _ in range(_LINEARISATIONS):
+        concave = model.linearised(wealth)
+        wealth, reward = _solve_paths(concave)
+        if concave is model:
+            break
     return value_of_wealth(model, wealth, reward)
 
 

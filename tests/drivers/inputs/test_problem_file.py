@@ -45,6 +45,7 @@ POWER = 'utility = "power"\nrisk_aversion = 5'
             'utility = "log"\nrisk_aversion = 5',
             "line 16, objective.risk_aversion: log utility does not use this",
         ),
+        (POWER, 'utility = "powr"', "line 15, objective.utility: 'powr' is unknown; did you mean 'power'"),
         (POWER, 'utility = "power"', "line 15, objective.utility: power utility needs risk_aversion"),
         ("risk_aversion = 5", "risk_aversion = -1", "line 16, objective.risk_aversion: .*above 0"),
         ("branching = [5, 4]", "", "line 18, scenarios: give one of: branching, periods, file"),
