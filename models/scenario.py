@@ -31,6 +31,7 @@ PENALTY_PIECES = 13  # one at the consensus, and six on each side
 _PENALTY_SPACING = 2.5  # of one tangent's distance to the next; with wider steps the iterates can cycle
 _STEEPEST_PENALTY = 1e9  # with larger costs, a solver may call a feasible LP infeasible
 _STEEPEST_ROW = 100.0  # a row with larger coefficients is scaled down to this
+_FLAT = 1e-9  # solvers drop smaller coefficients, and warn of each
 
 
 class ScenarioModel(pyo.ConcreteModel):
@@ -200,4 +201,5 @@ def _weighted(weights: Iterable[float], amounts: Iterable[Any]) -> Any:
 def _below(variable: pyo.Var, slopes: Sequence[float], amounts: Sequence[Any], intercept: float) -> Any:
     """variable ≤ intercept + slopes · amounts."""
     scale = 1 / max(max(map(abs, slopes)) / _STEEPEST_ROW, 1)
-    return scale * variable <= scale * intercept + _weighted([scale * slope for slope in slopes], amounts)
+    scaled = [scale * slope * (abs(scale * slope) > _FLAT) for slope in slopes]
+    return scale * variable <= scale * intercept + _weighted(scaled, amounts)

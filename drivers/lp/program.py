@@ -35,7 +35,7 @@ _INTEGER = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasi
 _VERDICTS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt)
 _STEEPEST_ROW = 100.0  # a cut with larger coefficients is scaled down to this
 ROUNDING = 1e-11  # of an optimum, for each unit of money in it
-_HIGHEST = 1e9  # no value is above this; it keeps an LP bounded where a cut is too steep to hold its column
+HIGHEST = 1e9  # no value is above this; it keeps an LP bounded where a cut is too steep to hold its column
 _LARGE = 30_000  # columns from which interior point beats simplex on a cold start
 
 
@@ -131,7 +131,7 @@ class Program:
 
     def mark_as_values(self, columns: np.ndarray, is_free: bool) -> None:
         """These columns stand for a future's value, under cuts. `is_free` says that nothing bounds them below."""
-        self.set_bounds(columns, -np.inf, _HIGHEST)
+        self.set_bounds(columns, -np.inf, HIGHEST)
         self.likely_basic.append(columns)
         self._value_columns.append((columns, is_free))
 

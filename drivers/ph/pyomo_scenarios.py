@@ -52,7 +52,8 @@ class PyomoScenarios(ScenarioSolver):
     def finish(self, hub: HubState, model: pyo.ConcreteModel) -> None:
         (scenario, subproblem), run = self._made[id(model)], self._run
         tolerance = scenario_tolerance(run, self._bundles)
-        if not (hub.is_solved(model) and subproblem.refine(partial(hub.solve_again, model), tolerance)):
+        solve = partial(hub.solve_again, model)
+        if not ((hub.is_solved(model) or solve()) and subproblem.refine(solve, tolerance)):
             # If the problem is at fault and not the solver, this raises the error that says so.
             branches = self._bundles.branches(np.array([scenario]))
             Subproblems(run.model, branches, self._function).solve(run.model.dynamics.initial, 0.01)

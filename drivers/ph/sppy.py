@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from pyomo.opt import SolverResults, TerminationCondition
 
 from ...scenarios import InputError
-from ..pyomo_solvers.solver import failure, refresh
+from ..pyomo_solvers.solver import failure, refresh, start_cold
 from ..runtime.ranks import INSTALL_MPI
 from .bundles import Bundles, hub_node_names
 
@@ -140,6 +140,8 @@ class HubState:
         try:
             self.refresh(model)
             opt.solve_one(None, self._names[id(model)], model)
+            if not self.is_solved(model) and start_cold(model._solver_plugin, model):
+                opt.solve_one(None, self._names[id(model)], model)
         finally:
             opt.extensions = extensions
         return self.is_solved(model)

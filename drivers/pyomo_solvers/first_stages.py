@@ -15,7 +15,7 @@ from ..lp.batch import Branches
 from ..lp.compiler import by_name
 from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
-from .solver import failure, solve_model
+from .solver import failure, solve_model, start_cold
 from .subproblem import ROUNDING, PyomoSubproblem
 
 
@@ -53,7 +53,10 @@ class PyomoFirstStages(Relaxation):
         return self._solve_once() and self._subproblem.refine(self._solve_once, tolerance)
 
     def _solve_once(self) -> bool:
-        self._results = solve_model(self._solver, self._subproblem.model)
+        model = self._subproblem.model
+        self._results = solve_model(self._solver, model)
+        if not pyo.check_optimal_termination(self._results) and start_cold(self._solver, model):
+            self._results = solve_model(self._solver, model)
         return pyo.check_optimal_termination(self._results)
 
     def _bound(self) -> float:

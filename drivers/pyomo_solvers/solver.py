@@ -33,6 +33,13 @@ def refresh(solver: Any, model: pyo.ConcreteModel) -> None:
         solver.set_instance(model)
 
 
+def start_cold(solver: Any, model: pyo.ConcreteModel) -> bool:
+    """Make a solver forget its basis, from which it may have failed. Returns whether it had one."""
+    if keeps_basis := hasattr(solver, "set_instance"):
+        solver.set_instance(model)
+    return keeps_basis
+
+
 def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
     """Returns Pyomo's results. If they are optimal, the solution is loaded."""
     refresh(solver, model)

@@ -173,11 +173,19 @@ class PyomoSubproblem:
         # Tangents overrate a fall, so a solution may plunge. Following it only part of the way down damps that.
         lowest = np.maximum(curve.shift(centres, -2 * curve.step_range(centres, 1.0)[1]), curve.floor + 1e-9)
         points = self._gentle(np.clip(truth.points, lowest, self._compiled.richest_reference))
-        for place in np.flatnonzero((excess > allowed / (2 * len(excess))) | flat):
+        for place in np.flatnonzero((excess > allowed / (2 * len(excess))) | flat).tolist():
             self._terms[place].touch(float(points[place]))
             if (future := place - len(self._rated)) >= 0:
-                self._futures[future].cut(take(truth.cuts, slice(future, future + 1)))
+                self._cut(future, truth, lowest[place])
         return True
+
+    def _cut(self, future: int, truth: Truth, poorest: float) -> None:
+        """Add the lowest cut. After a plunge it may be too steep to hold, so add one from part of the way down too."""
+        own = slice(future, future + 1)
+        self._futures[future].cut(take(truth.cuts, own))
+        if truth.points[len(self._rated) + future] < poorest:
+            table = self._function.tables[self._date]
+            self._futures[future].cut(table.lowest(self._rows[own], truth.arriving[own], np.array([poorest])))
 
     def _exact(self, truth: Truth, reference: float | np.ndarray) -> np.ndarray:
         """(terms,) their scaled utility."""

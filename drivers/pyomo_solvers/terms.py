@@ -13,6 +13,8 @@ from ...models.curves import CLEARANCE, Curve
 from ...models.scenario import ScenarioModel
 from ..adp.cut_table import Cuts
 from ..adp.cuts import RESCALE, CutFunction
+from ..adp.search import WALL
+from ..lp.program import HIGHEST
 
 _LADDER = np.array([-1, -1 / 3, -1 / 9, 0, 1 / 9, 1 / 3, 1])  # the first tangents, in shares of the usual reach
 _MOST_ROWS = 60  # of one kind for one term; past that, the older half goes
@@ -96,7 +98,7 @@ class FutureTerm(Term):
         super().__init__(model, node, function.model.curve, centre)
         self.utility, self.weight = model.future_utility[node], model.future_weight[node]
         self._function, self._cuts, self._written = function, [first], 0
-        model.future[node].setlb(function.least_amount)
+        model.future[node].bounds = function.least_amount, HIGHEST
         self.restate()
 
     def cut(self, cut: Cuts) -> None:
@@ -116,9 +118,11 @@ class FutureTerm(Term):
             self._write(cut)
 
     def _write(self, cut: Cuts) -> None:
+        """A cut that is too steep at this anchor waits for a poorer one, to which the solution's fall will lead."""
         *slopes, intercept = self._function.converted(cut, np.array([self.anchor]))[0].tolist()
-        self._model.add_cut(self._node, self._written, slopes, intercept)
-        self._written += 1
+        if max(map(abs, slopes)) <= WALL:
+            self._model.add_cut(self._node, self._written, slopes, intercept)
+            self._written += 1
 
     def _lines_at(self, points: np.ndarray) -> np.ndarray:
         touching = self._function.tangent_points(points, self.anchor)

@@ -13,6 +13,11 @@ def test_value_bound_and_todays_trades_against_the_references(seed):
     assert regret is None or regret <= 1
 
 
+@pytest.mark.parametrize("seed", [105, 229, 266])
+def test_a_pyomo_solver_copes_with_steep_cuts_at_the_edge_of_what_can_be_withdrawn(seed):
+    assert hostile.check(hostile.draw(seed, "pyomo:appsi_highs")) <= 1
+
+
 def test_the_95_percent_limit_is_below_the_policys_true_value():
     """At a rate of 5%, over one miss in three comes one time in 140."""
     assert sum(hostile.limit_holds(hostile.draw_sampled(seed)) for seed in range(3)) >= 2
