@@ -12,6 +12,7 @@ import pandas as pd
 from ...models import Problem
 from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, Lattice, Tree
+from ...scenarios.errors import MAX_PERIODS
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ..convergence.checkpoint import Checkpoint, identify, sketch
 from ..convergence.run import Stop
@@ -78,7 +79,7 @@ class WalkForward:
         first = first_date(self._returns, start)
         self._earned, self._warnings = _earned(self._returns, history.prices, problem.period, first)
         self._dates = dates = self._earned.index
-        self._flows = np.zeros(len(dates) + problem.periods)  # flows[k] comes at the end of the period after date k
+        self._flows = np.zeros(len(dates) + MAX_PERIODS)  # flows[k] comes at the end of the period after date k
         self._flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
         self._market = None if history.benchmark is None else _aligned(history.benchmark, dates[1:], problem.period)
         self._ledger = _Ledger(np.append(self._data.held, problem.cash))
@@ -131,8 +132,9 @@ class WalkForward:
         """Each policy trades on what is known at a date. Then the next period's returns and cash flow arrive."""
         problem, ledger = self._problem, self._ledger
         past = self._returns.loc[: self._dates[step]].dropna().iloc[-(self._window or len(self._returns)) :]
-        flows = self._flows[step : step + problem.periods].tolist()
-        known = dataclasses.replace(problem, scenarios=self._fit(past), cash_flows=flows)
+        scenarios = self._fit(past)
+        flows = self._flows[step : step + scenarios.periods].tolist()
+        known = dataclasses.replace(problem, scenarios=scenarios, cash_flows=flows)
         holders = zip(POLICIES.values(), ledger.before[-1], strict=True)
         after, stuck = zip(*(_trade(policy, known, money, self._options) for policy, money in holders), strict=True)
         drifted = np.array(after) * np.append(1 + self._earned.iloc[step + 1], self._data.cash_growth)

@@ -64,6 +64,18 @@ def test_cash_flows_move_wealth_but_are_no_return():
     assert test.measures["return"].to_numpy() == pytest.approx(0, abs=1e-9)
 
 
+def test_the_horizon_may_shrink_as_the_test_goes_on():
+    flat = HISTORY[["AAPL", "KO"]].copy()
+    flat.loc["2022-10":] = 0
+
+    def until_the_end(past):
+        return ReturnModel(past).tree([3] * (len(flat) - len(past)))
+
+    problem = small_problem([3, 3], ["AAPL", "KO"], cash_flows=[-3000, 1000], buy_cost=0, sell_cost=0, risk_free=0)
+    test = backtest(problem, flat, "2022-09-30", until_the_end, OPTIONS)
+    assert test.wealth["hedgetree"].to_numpy() == pytest.approx([50_000, 47_000, 48_000, 48_000])
+
+
 def test_the_bootstrap_interval_covers_at_about_its_rate():
     random = np.random.default_rng(0)
     series = random.standard_normal((400, 120))
