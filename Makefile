@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUN := PATH="$(CURDIR)/$(BIN):$$PATH"
 
-.PHONY: demo test lint benchmark hostile
+.PHONY: demo test lint docs benchmark hostile
 
 demo: .venv/ready
 	test -f demo/problem.toml || $(RUN) hedgetree init demo
@@ -18,6 +18,9 @@ lint: .venv/ready
 	mkdir -p .typecheck/hedgetree
 	for layer in scenarios models drivers; do ln -sfn ../../$$layer .typecheck/hedgetree/$$layer; done
 	$(RUN) mypy -p hedgetree
+
+docs: .venv/ready
+	$(RUN) python docs/write_api.py
 
 benchmark: .venv/ready
 	$(RUN) python benchmarks/run.py $(ARGS)

@@ -11,7 +11,13 @@ from .problem import ByAsset, by_asset
 
 @dataclass(frozen=True)
 class Group:
-    """Limits on the joint weight of some assets."""
+    """Limits on the joint weight of some assets, for the `groups` of `Limits`.
+
+    Args:
+        assets: Their names.
+        min_weight: The least that they may make up together, as a share of wealth after trading.
+        max_weight: The most.
+    """
 
     assets: Sequence[str]
     min_weight: float = 0.0
@@ -20,13 +26,26 @@ class Group:
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """An edit for the usual limits. Weights are shares of wealth after trading."""
+    """The usual limits, as one of a problem's `edits`. They hold at every decision.
+
+    A weight is a share of wealth after trading, from 0 to 1.
+
+    Args:
+        min_weight: One number for all assets, or a dict by name, in which a missing asset has no floor.
+        max_weight: Likewise; a missing asset has no cap.
+        groups: Limits on joint weights, by names of your choice.
+        min_cash: The least weight of cash.
+        max_turnover: The most that purchases plus sales may come to in a period, as a share of wealth before trading.
+
+    Example:
+        Limits(max_weight=0.5, min_cash=0.02, groups={"defensive": Group(["KO", "XOM"], min_weight=0.3)})
+    """
 
     min_weight: ByAsset = 0.0
     max_weight: ByAsset = 1.0
     groups: Mapping[str, Group] = field(default_factory=dict)
-    min_cash: float = 0.0  # a weight
-    max_turnover: float | None = None  # purchases plus sales, as a share of wealth before trading
+    min_cash: float = 0.0
+    max_turnover: float | None = None
 
     def __call__(self, stage: pyo.Block) -> None:
         assets = list(stage.assets)

@@ -48,21 +48,54 @@ def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequen
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """What is held, what may happen, what trading costs, and what the investor wants."""
+    """What is held, what may happen, what trading costs, and what the investor wants.
+
+    Amounts are money, in any one currency. "By asset" is one number for all, or a dict or Series by name, in which a
+    missing asset counts as 0. A problem cannot be changed; make a variant with `dataclasses.replace`.
+
+    Args:
+        scenarios: The returns that the future may bring. They name the assets and set the number of periods.
+        utility: The attitude to risk, such as `PowerUtility(5)`.
+        of: What utility is taken of, with W for wealth as a multiple of today's: "wealth", the sum of U(W_t) over all
+            later dates; "final_wealth", U(W_T); or "growth", the sum of U(W_t / W_t−1).
+        holdings: Money in each asset today, by asset. Below 0 only if an edit allows shorting.
+        cash: Money in cash today. It may be below 0 just after a withdrawal, which today's sales must then pay.
+        cash_flows: Money paid in (+) or taken out (−) at each period's end: one number, or one for each period.
+        buy_cost: A fraction of the amount bought, by asset: 0.005 for 0.5%.
+        sell_cost: The same for sales.
+        period: The time between decisions: "day", "week", "month", "quarter" or "year".
+        risk_free: The interest on cash, a year: 0.02 for 2%.
+        edits: Functions that add to the model. Each is called on the Pyomo block of every decision. `Limits` is one.
+        prices: Today's, for one share of each asset. With them, orders are given in shares too.
+        lots: Round orders to multiples of so many shares, by asset, with 1 for a missing one. It needs `prices`.
+
+    Example:
+        A saver who adds 500 a month, and holds at most 40% in any stock:
+
+            Problem(
+                scenarios=ReturnModel(returns).lattice(12),
+                utility=PowerUtility(5),
+                holdings={"KO": 30_000, "XOM": 20_000},
+                cash_flows=500,
+                buy_cost=0.002,
+                sell_cost=0.002,
+                edits=[Limits(max_weight=0.4)],
+            )
+    """
 
     scenarios: Tree | Lattice
     utility: Utility
-    of: str = "wealth"  # wealth: Σ U(W_t); final_wealth: U(W_T); growth: Σ U(W_t / W_t−1)
-    holdings: ByAsset = field(default_factory=dict)  # money in each asset today
-    cash: float = 0.0  # below 0 just after a withdrawal, which today's sales must then pay
-    cash_flows: float | Sequence[float] = 0.0  # in (+) or out (−) at each period's end
-    buy_cost: ByAsset = 0.0  # a fraction of the amount traded
+    of: str = "wealth"
+    holdings: ByAsset = field(default_factory=dict)
+    cash: float = 0.0
+    cash_flows: float | Sequence[float] = 0.0
+    buy_cost: ByAsset = 0.0
     sell_cost: ByAsset = 0.0
     period: str = "month"
-    risk_free: float = 0.0  # a year
-    edits: Sequence[Callable[[Any], None]] = ()  # each is called on the Pyomo block of every decision
-    prices: Mapping[str, float] | pd.Series | None = None  # today's, to give orders in shares
-    lots: ByAsset | None = None  # orders come in multiples of this many shares
+    risk_free: float = 0.0
+    edits: Sequence[Callable[[Any], None]] = ()
+    prices: Mapping[str, float] | pd.Series | None = None
+    lots: ByAsset | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenarios, Tree | Lattice):
@@ -103,10 +136,12 @@ class Problem:
 
     @property
     def assets(self) -> tuple[str, ...]:
+        """Their names, in the order of the scenarios."""
         return self.scenarios.assets
 
     @property
     def periods(self) -> int:
+        """The number of periods until the horizon, and so of decisions along a path."""
         return self.scenarios.periods
 
     @cached_property

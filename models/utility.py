@@ -34,7 +34,11 @@ class Utility(ABC):
 
     @abstractmethod
     def slope(self, wealth: Numbers) -> Numbers:
-        """U'(wealth), for a number or an array."""
+        """Marginal utility, U'(wealth). Calling the utility itself gives U(wealth).
+
+        Args:
+            wealth: A number or an array, in multiples of initial wealth; for `PiecewiseUtility`, in money.
+        """
 
 
 def arguments_of(utility: Utility) -> list:

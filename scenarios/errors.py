@@ -13,11 +13,20 @@ MAX_FILE_BYTES = 200_000_000
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place and the cure."""
+    """Bad input, a kind of `ValueError`. The message names the place and the cure."""
 
 
 class InputWarning(UserWarning):
-    """Input that is usable but doubtful, or that was only used in part."""
+    """Input that is usable but doubtful, or that was only used in part.
+
+    Example:
+        To stop at the first doubt:
+
+            import warnings
+
+            with warnings.catch_warnings(action="error", category=InputWarning):
+                period_returns(example_prices())
+    """
 
 
 def warn(message: str) -> None:

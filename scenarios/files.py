@@ -77,7 +77,13 @@ class _Rows:
 
 
 def read_scenarios(path: str | os.PathLike[str], *, decimal: str | None = None) -> Tree | Lattice:
-    """A tree or a lattice, told apart by the header."""
+    """Read a scenario file. Its header says whether it holds a tree or a lattice.
+
+    Args:
+        path: A CSV, xlsx or Parquet file of net returns. A tree's columns are `node,parent,probability,<asset>...`, and
+            a lattice's `period,probability,<asset>...`.
+        decimal: "." or ",", where the numbers leave it open.
+    """
     with located(path):
         headers = [("node", "parent", "probability"), ("period", "probability")]
         rows = _Rows(read_sheets(Path(path))[0], headers, decimal)
@@ -131,7 +137,15 @@ def read_paths(path: Path, decimal: str | None = None) -> tuple[np.ndarray, tupl
 
 
 def scenario_table(scenarios: Tree | Lattice) -> pd.DataFrame:
-    """The rows of a scenario file; `to_csv(path, index=False)` writes one."""
+    """The rows of a scenario file, as `read_scenarios` takes it.
+
+    Args:
+        scenarios: A tree or a lattice.
+
+    Example:
+        scenario_table(problem.scenarios).to_csv("scenarios.csv", index=False)
+        same = read_scenarios("scenarios.csv")
+    """
     keys: dict[str, np.ndarray]
     if isinstance(scenarios, Tree):
         names = np.array(scenarios.names)

@@ -14,7 +14,22 @@ _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 
 
 def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool = False) -> pd.DataFrame:
-    """Net returns, a row a period and none missing, from dated prices or, with `returns`, dated returns."""
+    """Turn dated quotes into one return for each period, as `ReturnModel` takes them.
+
+    An unfinished last period, any period in which an asset has no return, and any asset whose quotes end early are left
+    out, each with an `InputWarning`.
+
+    Args:
+        table: Prices, with dates as the index and a column for each asset. They may be more frequent than the period.
+        period: "day", "week", "month", "quarter" or "year".
+        returns: Whether the table holds net returns instead, which are then compounded.
+
+    Returns:
+        Net returns, 0.05 for +5%, with a row for each period, dated by its last quote.
+
+    Example:
+        quarterly = period_returns(example_prices(), "quarter")
+    """
     periods_a_year(period)
     table = numeric_table(table)
     if isinstance(table.index, pd.PeriodIndex):

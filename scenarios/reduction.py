@@ -9,10 +9,19 @@ from .tree import Tree, level_widths
 
 
 def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[int]) -> Tree:
-    """A tree from equally likely paths of net returns, (paths, periods, assets).
+    """Reduce your own simulated paths to a tree.
 
     The paths through a node are clustered by their next return, so dependence between periods survives.
     Each cluster is a child. Children keep the mean of the paths, and are spread to keep their variances.
+
+    Args:
+        paths: (paths, periods, assets) net returns, along paths that are equally likely.
+        assets: Their names.
+        branching: The most branches at each node, for each period.
+
+    Example:
+        paths = np.random.default_rng(0).normal(0.01, 0.04, (5000, 2, 2))
+        tree = reduce_paths(paths, ["stocks", "gold"], [10, 6])
     """
     if paths.shape[1:] != (len(branching), len(assets)) or not branching or min(branching) < 1:
         raise InputError(f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1")

@@ -18,9 +18,25 @@ DEFAULT_OUTCOMES = 600
 class ReturnModel:
     """One period's returns, independent of the periods before, fitted to a table of past ones.
 
-    `model` is "history" (the past periods themselves) or "student" (a multivariate Student t).
-    A shrinkage is a share from 0 to 1, or "auto": means move toward their average, correlations toward 0.
-    `expected_returns`, a period's, replace the means of the assets that they name.
+    Args:
+        returns: Net returns, 0.05 for +5%, with a row for each past period and a column for each asset. None may be
+            missing; `period_returns` makes such a table.
+        model: What outcomes are drawn from: "history", the past periods themselves; or "student", a multivariate
+            Student t with fitted tails.
+        mean_shrinkage: The share, from 0 to 1, by which the assets' mean returns move toward their average; or "auto"
+            to estimate it.
+        covariance_shrinkage: Likewise, the share by which correlations move toward 0.
+        expected_returns: Your own mean returns by asset, in place of the past's. They are for one period, whereas a
+            problem file's are for a year.
+
+    Attributes:
+        assets: Their names.
+        mean: (assets,) of one period's returns, after shrinkage.
+        covariance: (assets, assets) likewise.
+
+    Example:
+        model = ReturnModel(returns, mean_shrinkage="auto", expected_returns={"KO": 0.005})
+        tree, lattice = model.tree([20, 10, 5]), model.lattice(periods=24)
     """
 
     def __init__(
@@ -67,7 +83,14 @@ class ReturnModel:
         self._tail = estimates.degrees_of_freedom(history, self.covariance) if model == "student" else None
 
     def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
-        """A tree with this many equally likely branches at each node of each period."""
+        """Draw a tree. Each node's branches are equally likely, and have the model's means and variances.
+
+        They have its correlations too, if there are more branches than assets.
+
+        Args:
+            branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
+            seed: Of the random draws.
+        """
         if not branching or min(branching) < 1:
             raise InputError("branching must list at least one period, each with 1 or more branches")
         widths, random = level_widths(branching, len(self.assets)), np.random.default_rng(seed)
@@ -76,7 +99,14 @@ class ReturnModel:
         return Tree.from_branching(self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns)
 
     def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
-        """A lattice. By default its outcomes are the whole history, so that the seed does not matter."""
+        """Draw a lattice. Each period's outcomes are equally likely, and match the model as a tree's branches do.
+
+        Args:
+            periods: Until the horizon.
+            outcomes: The number in each period. By default they are the whole history, so that the seed does not
+                matter; but at most 600, or twice the assets if that is more.
+            seed: Of the random draws.
+        """
         if outcomes is None:
             outcomes = max(DEFAULT_OUTCOMES, 2 * len(self.assets))
             if self._tail is None and not (self._singular and self._blur):

@@ -33,7 +33,17 @@ class KnownDecisions(NamedTuple):
 
 
 class Policy:
-    """What to trade at any period, from any holdings. Get one from `Result.policy` or `Policy.load`."""
+    """What to trade in any period of a lattice, from any holdings. Get one from `Result.policy` or `Policy.load`.
+
+    Attributes:
+        assets: Their names.
+        periods: The number of decisions, from today's on.
+
+    Example:
+        solve(problem).policy.save("policy.npz")
+        policy = Policy.load("policy.npz")
+        print(policy.trades(period=1, holdings={"KO": 80_000}, cash=20_000))
+    """
 
     def __init__(self, function: CutFunction, known: Sequence[KnownDecisions]) -> None:
         self._function, self._known, self._model = function, known, function.model
@@ -42,9 +52,19 @@ class Policy:
     def trades(
         self, period: int, holdings: ByAsset, cash: float = 0.0, states: Mapping[str, float] | None = None
     ) -> pd.Series:
-        """Money to buy (+) or sell (−) of each asset, then the change in cash, which pays the costs.
+        """The best trades from some holdings. They keep all the rules of that period, integer ones included.
 
-        `states` are the present values of those that edits carry, in the edits' own units.
+        Args:
+            period: The number that have passed since the solve; 0 for its own day.
+            holdings: Money in each asset before trading, by name; a missing asset is not held.
+            cash: Money in cash, after the last period's interest and cash flow.
+            states: The present values of those that edits carry, by name, in the edits' own units.
+
+        Returns:
+            Money to buy (+) or sell (−) of each asset; then the change in `cash`, which pays the costs.
+
+        Raises:
+            Infeasible: From these holdings, no trade meets every rule now and later.
         """
         dynamics, unit = self._model.dynamics, self._model.problem.wealth
         if not isinstance(period, Integral) or period not in range(self.periods):
@@ -61,9 +81,14 @@ class Policy:
         return pd.Series(unit * after[: len(money)] - money, [*self.assets, "cash"])
 
     def simulate(self, paths: int | np.ndarray = 100, seed: int = 0) -> pd.DataFrame:
-        """Wealth before trading, a row a path and a column a date, starting from today's holdings.
+        """Follow the policy along some paths, from the problem's own holdings.
 
-        `paths` is a number to draw from the lattice, or your own net returns (paths, periods, assets).
+        Args:
+            paths: The number to draw from the lattice; or your own net returns, (paths, periods, assets).
+            seed: Of the random draws.
+
+        Returns:
+            Money before trading, with a row for each path and a column for each date from today to the horizon.
         """
         dynamics = self._model.dynamics
         if isinstance(paths, Integral) and int(paths) > 0:
@@ -107,7 +132,11 @@ class Policy:
         return mended[:, stage.after]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """A NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code."""
+        """Write a NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code.
+
+        Args:
+            path: The file, usually ending in .npz.
+        """
         arrays = under("model", compiled_state(self._model)) | under("function", self._function.state())
         for period, known in enumerate(self._known):
             arrays |= under(f"known {period}", known._asdict())
@@ -116,7 +145,12 @@ class Policy:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], utility: Utility | None = None) -> Policy:
-        """A CustomUtility is code, which a file does not hold: pass it again as `utility`."""
+        """Read a policy that this release or an earlier one saved.
+
+        Args:
+            path: The file, from `save` or from `hedgetree solve`.
+            utility: The problem's, if it was a `CustomUtility`. That is code, which the file does not hold.
+        """
         arrays = read_archive(Path(path), "policy")
         model = compiled_from(part("model", arrays), utility)
         if "today" in arrays:

@@ -74,7 +74,7 @@ def backtest(
         problem: The portfolio at the start, the costs and the objective.
         returns: Net returns, with a row for each period and a column for each asset. The test runs to their last date.
         start: The date of the first trades, such as "2012-12-31".
-        fit: Turns the returns that are known at a date into that date's scenarios.
+        fit: Turns the returns that are known at a date into that date's scenarios, of any horizon.
         options: Of each solve.
         window: Give `fit` only the last so many periods; by default, all.
         benchmark: A market's net returns by period, for beta and the measures that rest on it.
@@ -89,7 +89,7 @@ def backtest(
         policy, with 95% intervals; `warnings`, `problem` and `options`. It has `write` and `plots`, as `Result` does.
 
     Example:
-        test = backtest(problem, returns, "2012-12-31", lambda past: ReturnModel(past).lattice(12))
+        test = backtest(problem, returns, "2012-12-31", lambda past: ReturnModel(past).lattice(periods=12))
         print(test.measures)
     """
     test = WalkForward(problem, options or Options(), History(returns, window, benchmark, prices), start, fit)

@@ -47,7 +47,17 @@ _KEYS = {
 
 
 def read_problem(path: str | os.PathLike[str]) -> tuple[models.Problem, Options]:
-    """A problem file's problem and its [solve] options: the two arguments of `solve`. Its edits are run."""
+    """Read a problem file, with the data that it names. Its edits are Python, and are run.
+
+    Args:
+        path: The TOML file. Paths in it are relative to it.
+
+    Returns:
+        The problem and its [solve] options, which are the first two arguments of `solve`.
+
+    Example:
+        result = solve(*read_problem("plan/problem.toml"))
+    """
     file = ProblemFile(Path(path))
     return file.problem(), file.options
 

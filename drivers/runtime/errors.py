@@ -6,7 +6,7 @@ class Infeasible(Exception):
 
 
 class SolverError(RuntimeError):
-    """HiGHS could not solve a problem that has a solution."""
+    """The solver failed on a problem that has a solution, or its answer did not pass the final check."""
 
 
 def describe(error: BaseException) -> tuple[str, int]:

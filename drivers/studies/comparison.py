@@ -12,7 +12,20 @@ from ..solving.job import find_answer
 
 
 def compare(problem: Problem, options: Options | None = None, methods: Sequence[str] = METHODS) -> pd.DataFrame:
-    """A row a method. One that cannot take the problem has the status "refused", and the reason."""
+    """Solve one problem by several methods, one after another.
+
+    Args:
+        problem: What to optimize.
+        options: For all of them; its `method` is ignored.
+        methods: Their names.
+
+    Returns:
+        A row for each method, with `status`, `objective`, `certainty_equivalent`, `gap_bp`, `iterations` and `seconds`.
+        One that cannot take the problem has the status "refused", and a `reason`.
+
+    Example:
+        print(compare(problem, methods=["ph-adp", "adp"]))
+    """
     rows, refusals = {}, []
     for chosen in [dataclasses.replace(options or Options(), method=method) for method in methods]:
         try:

@@ -22,11 +22,16 @@ _LINEARISATIONS = 3  # of growth
 
 
 def information_values(result: Answer) -> dict[str, float | None]:
-    """Both in bp of certainty equivalent, and accurate to about the gap of a solve.
+    """What it is worth to plan for uncertainty, and what it would be worth to be rid of it.
 
-    `vss_bp`, the value of the stochastic solution, is the gain over making today's trades on mean returns
-    and the later ones optimally; None if those trades lead to a broken rule. `evpi_bp`, the value of perfect
-    information, is the gain from knowing the path; past 1,000 scenarios it is estimated from so many.
+    Args:
+        result: Of `solve`. Its problem is solved a few more times.
+
+    Returns:
+        Two gains in basis points of certainty equivalent, each accurate to about the gap of a solve. `vss_bp`, the
+        value of the stochastic solution, is the gain over making today's trades on mean returns and the later ones
+        optimally; None if those trades lead to a broken rule. `evpi_bp`, the expected value of perfect information, is
+        the gain from knowing the path; past 1,000 scenarios it is estimated from so many.
     """
     problem, value = result.problem, result.certainty_equivalent
     with warnings.catch_warnings(action="ignore", category=InputWarning):

@@ -10,9 +10,21 @@ from ...scenarios.periods import periods_a_year
 def performance(
     returns: pd.DataFrame, period: str = "month", risk_free: float = 0.0, benchmark: pd.Series | None = None
 ) -> pd.DataFrame:
-    """A row for each column of net returns: return, volatility and Sharpe ratio, all a year, and drawdown.
+    """The usual measures of past performance, for any returns.
 
-    With a benchmark's returns: beta, Jensen's alpha, the Treynor ratio and the Treynor–Black appraisal ratio.
+    Args:
+        returns: Net returns, with a row for each period and a column for each asset or policy.
+        period: The length of one: "day", "week", "month", "quarter" or "year".
+        risk_free: The interest on cash, a year: 0.02 for 2%.
+        benchmark: A market's net returns, for the same dates.
+
+    Returns:
+        A row for each column of `returns`, with `return`, `volatility` and `sharpe`, all a year, and the worst
+        `drawdown`. A benchmark adds `beta`, `jensen_alpha`, `treynor` and Treynor and Black's `appraisal_ratio`.
+
+    Example:
+        market = period_returns(example_prices(index=True)).iloc[:, 0]
+        print(performance(returns, risk_free=0.02, benchmark=market))
     """
     year, values = periods_a_year(period), returns.to_numpy(float).T
     table = pd.DataFrame(absolute_measures(values, year, risk_free), returns.columns)

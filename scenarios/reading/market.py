@@ -23,19 +23,45 @@ _SET_UNITS = "under [market] (--units on the command line)"
 def read_prices(
     paths: Paths, *, date_order: str | None = None, decimal: str | None = None, units: str | None = None
 ) -> pd.DataFrame:
-    """Prices from CSV, xlsx or Parquet files. The keywords settle what a file leaves ambiguous."""
+    """Read prices from CSV, xlsx or Parquet files, as data sites and spreadsheets save them.
+
+    The keywords are needed only where a file is ambiguous, and the error then names the one to give.
+
+    Args:
+        paths: One file or several. Each may hold one asset or many.
+        date_order: "dmy", "mdy" or "ymd".
+        decimal: "." or ",".
+        units: "price", to accept prices that look like gross returns.
+
+    Returns:
+        A row for each date, oldest first, and a column for each asset, with NaN where it has no price.
+    """
     return _read(paths, False, date_order, decimal, units)
 
 
 def read_returns(
     paths: Paths, *, date_order: str | None = None, decimal: str | None = None, units: str | None = None
 ) -> pd.DataFrame:
-    """Net returns as fractions, from files in `units` of fraction, percent or gross."""
+    """Read returns, from the same kinds of file as `read_prices`.
+
+    Args:
+        paths: One file or several.
+        date_order: "dmy", "mdy" or "ymd", where the dates leave it open.
+        decimal: "." or ",", where the numbers leave it open.
+        units: How the files write +5%, where that is unclear: "fraction" for 0.05, "percent" for 5, "gross" for 1.05.
+
+    Returns:
+        Net returns as fractions, with a row for each date, oldest first, and a column for each asset.
+    """
     return _read(paths, True, date_order, decimal, units)
 
 
 def example_prices(index: bool = False) -> pd.DataFrame:
-    """Month-end prices of 20 S&P 500 stocks, or of the index, 1990–2022. For examples only."""
+    """Month-end prices of 20 S&P 500 stocks from 1990 to 2022. They are stale and all survivors: for examples only.
+
+    Args:
+        index: Whether to give the index instead, as a benchmark.
+    """
     with as_file(files("hedgetree.scenarios") / "data" / f"sp500-{'index' if index else 'stocks'}.csv") as path:
         return read_prices(path)
 
