@@ -1,6 +1,7 @@
 """Every example in the README and the docs runs. Only their size is cut: three periods of four assets."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -10,9 +11,10 @@ import pytest
 from hedgetree.drivers import read_problem
 from hedgetree.drivers.inputs.schema import Spec
 from hedgetree.drivers.inputs.starter import write_starter
+from hedgetree.models.utility import BY_NAME
 from support import ENVIRONMENT, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALLER = {
     "periods = 12": "periods = 3",
     '# assets = ["AAPL", "AMD"]': 'assets = ["AAPL", "KO", "UNH", "XOM"]',
@@ -35,13 +37,20 @@ def with_tables(problem, tables):
     return f"{problem}\n{tables}"
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8").lower(), re.M)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path):
     text, plan, script = page.read_text("utf-8"), tmp_path / "plan" / "problem.toml", ""
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
-        assert not anchor or anchor in re.sub(r"[\[\]]", "", linked.read_text("utf-8").lower()).replace(" ", "-")
+        assert not anchor or anchor in anchors(linked)
+    for path in re.findall(r"`((?:scenarios|models|drivers|tests|benchmarks|examples|docs)/[\w/.-]*)`", text):
+        assert (ROOT / path).exists(), path
 
     for folder in ("examples", "scenarios/data"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -57,6 +66,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
             plan.write_text(with_tables(plan.read_text(), block))
             read_problem(plan)
         script += smaller(block) * (language == "python")
+    script += "".join(f"{test}()\n" for test in re.findall(r"^def (test_\w+)", script, re.M))
     if script:
         subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=250)
 
@@ -65,3 +75,9 @@ def test_every_key_of_the_problem_file_is_documented():
     text = (ROOT / "docs" / "problem-file.md").read_text("utf-8")
     keys = [key for section in Spec.model_fields.values() for key in section.annotation.model_fields]
     assert [key for key in keys if not re.search(rf"[`.\n]{key}[` .]", text)] == []
+    assert [name for name in BY_NAME if f"| `{name}`" not in text] == []
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    reference = runpy.run_path(ROOT / "docs" / "write_api.py")["reference"]()
+    assert reference == (ROOT / "docs" / "api.md").read_text("utf-8"), "run make docs"
