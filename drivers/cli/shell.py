@@ -36,10 +36,20 @@ def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
 
         ProblemText(arguments[0])
     gc.disable()  # modules are no garbage, and searching them for it is a sixth of the start-up
+    _import_pyomo_alone()
     commands = import_module(".commands", __package__)
     gc.freeze()
     gc.enable()
     return getattr(commands, name)
+
+
+def _import_pyomo_alone() -> None:
+    """Once anyone imports SciPy or Matplotlib, Pyomo imports most of the rest of them, which is a quarter of a small
+    command's time. Without its hook, it does so only if it needs them. The process is ours to change."""
+    import numpy  # noqa: F401  (first, so that Pyomo takes its numbers for numbers)
+    from pyomo.common.dependencies import DeferredImportCallbackFinder
+
+    sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, DeferredImportCallbackFinder)]
 
 
 def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
