@@ -8,8 +8,10 @@ demo: .venv/ready
 	test -f demo/problem.toml || $(RUN) hedgetree init demo
 	$(RUN) mpiexec -n 2 hedgetree solve demo/problem.toml --out demo/result
 
+# The tests start hundreds of processes, and none should have to compile the source.
 test: .venv/ready
-	$(RUN) pytest -n 2
+	$(RUN) python -m compileall -q scenarios models drivers
+	$(RUN) pytest -n 2 --dist loadgroup
 
 # mypy cannot follow setuptools' package-dir, so it is shown the installed layout through links.
 lint: .venv/ready

@@ -56,6 +56,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     if "hedgetree init plan" not in text:
         write_starter(plan.parent, [], {})
+        plan.write_text(smaller(plan.read_text()))
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         for line in block.splitlines() if language == "sh" else ():
             if plan.exists():

@@ -22,9 +22,20 @@ def source_copy(folder):
     return folder
 
 
+@pytest.fixture(scope="module")
+def tools(tmp_path_factory):
+    """Both tests use one environment, since installing the libraries is most of their time."""
+    environment = tmp_path_factory.mktemp("venv")
+    run(sys.executable, "-m", "venv", environment)
+    yield environment / "bin"
+    shutil.rmtree(environment)
+
+
+@pytest.mark.xdist_group("install")
 @pytest.mark.parametrize("source", ["a wheel, without MPI", "git, with MPI"])
-def test_init_then_solve(source, tmp_path):
-    copy, tools, work = source_copy(tmp_path / "source"), tmp_path / "venv" / "bin", tmp_path / "work"
+def test_init_then_solve(source, tools, tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    copy, work = source_copy(tmp_path / "source"), tmp_path / "work"
     if "wheel" in source:
         run(sys.executable, "-m", "build", "--wheel", copy)
         requirement, launcher = next((copy / "dist").glob("*.whl")), []
@@ -33,7 +44,7 @@ def test_init_then_solve(source, tmp_path):
         run("git", "add", ".", cwd=copy)
         run("git", "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test", cwd=copy)
         requirement, launcher = f"hedgetree[mpich] @ git+file://localhost{copy}", [tools / "mpiexec", "-n", 2]
-    run(sys.executable, "-m", "venv", tools.parent)
+    run(tools / "pip", "uninstall", "--yes", "hedgetree", "mpi4py", "mpich")
     run(tools / "pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", requirement)
     shutil.rmtree(copy)
 
@@ -51,4 +62,3 @@ def test_init_then_solve(source, tmp_path):
     ]
     if not launcher:
         assert run(BIN / "mpiexec", "-n", 2, *solve, cwd=work, status=2).stderr.count("hedgetree[mpich]") == 1
-    shutil.rmtree(tools.parent)
