@@ -37,7 +37,14 @@ class Proof(NamedTuple):
     def from_scaled(
         cls, model: Compiled, bound: float, reference: float, slopes: np.ndarray, duals: np.ndarray
     ) -> Proof:
-        """From the slopes of scaled utility in today's state, (states,), and in today's rows."""
+        """From the slopes of scaled utility in today's state, (states,), and in today's rows.
+
+        The LP's rounding is in utility scaled at `reference`. Far above that, utility is so flat that it is worth a lot
+        of wealth, and may leave no bound at all.
+        """
+        if reference < bound < math.inf:
+            scaled = model.curve.scaled(np.float64(bound), reference) + _LP_ROUNDING * max(abs(reference), 1.0)
+            bound = max(bound, float(model.curve.certainty_equivalent(scaled, reference)))
         near = np.clip(bound, model.curve.floor + 1e-9, model.richest_reference) if math.isfinite(bound) else reference
         unit = model.objective.total * max(float(model.curve.marginal(near, reference)), 1e-100)
         return cls(bound, float(slopes[: model.dynamics.cash + 1].max()) / unit, duals / unit)
