@@ -3,7 +3,7 @@
     maximise   Σ utility_weight[n] · utility[n]                  the utility of wealth, at each node that counts
              + Σ future_weight[n] · future_utility[n]            the value of what follows the last decisions
              + reward_scale · Σ probability[n] · (edits' terms)
-             − Σ price · x  −  Σ penalty(x − consensus)          over the hedged states x
+             − Σ price · y  −  Σ penalty(y − consensus)          over the hedged states after trading, y
 
     such that  each decision meets its `stage` block, and starts where the one before led     (transition)
                utility[n] ≤ each tangent at wealth[n]                                         (tangent)
@@ -53,6 +53,7 @@ class ScenarioModel(pyo.ConcreteModel):
         self._add_future([names[node] for node in frontier])
         self._add_hedging_terms([names[node] for node in hedged])
         self.objective = pyo.Objective(
+            doc="Expected scaled utility, less the price and penalty terms",
             expr=pyo.quicksum(self.utility_weight[node] * self.utility[node] for node in self.rated)
             + pyo.quicksum(self.future_weight[node] * self.future_utility[node] for node in self.frontier)
             + self.reward_scale * self.rewards
@@ -79,7 +80,7 @@ class ScenarioModel(pyo.ConcreteModel):
             after = np.array([state.after for state in self.stage[names[tree.parent[node]]].states], object)
             self.arriving[names[node]] = list(dynamics.arrive(after, tree.returns[node], tree.depth[node]))
 
-        self.transition, rewards = pyo.Constraint(pyo.Any), []
+        self.transition, rewards = pyo.Constraint(pyo.Any, doc="A decision starts where the one before led"), []
         for node in decisions:
             stage = self.stage[names[node]]
             for state, amount in zip(stage.states, self.arriving[names[node]], strict=True):
@@ -87,18 +88,19 @@ class ScenarioModel(pyo.ConcreteModel):
             for term in list(stage.component_data_objects(pyo.Objective, active=True)):
                 rewards.append(probability[node] * (term.expr if term.sense == pyo.maximize else -term.expr))
                 term.deactivate()
-        self.rewards = pyo.Expression(expr=pyo.quicksum(rewards))
+        self.rewards = pyo.Expression(expr=pyo.quicksum(rewards), doc="The objective terms of edits")
         self.reward_scale = pyo.Param(initialize=1.0, mutable=True)
 
     def _add_utility(self, data: ProblemData, tree: Tree, rated: list[int], probability: Mapping[int, float]) -> None:
         """`wealth` is what utility is taken of: for utility of growth, the linearised growth."""
         names, objective = tree.names, data.objective
         weights = {names[node]: probability[node] * float(objective.weights[tree.depth[node]]) for node in rated}
-        self.rated = pyo.Set(initialize=list(weights))
+        self.rated = pyo.Set(initialize=list(weights), doc="The nodes whose wealth has utility")
         self.wealth = pyo.Var(self.rated, bounds=(objective.curve.floor, None))
-        self.utility = pyo.Var(self.rated)
+        self.utility = pyo.Var(self.rated, doc="Scaled at a wealth near the node's own")
         self.utility_weight = pyo.Param(self.rated, initialize=weights, mutable=True)
-        self.valuation, self.tangent = pyo.Constraint(self.rated), pyo.Constraint(pyo.Any)
+        self.valuation = pyo.Constraint(self.rated)
+        self.tangent = pyo.Constraint(pyo.Any, doc="Utility is at most each tangent")
 
         worth = [state.worth for state in self.stage[names[0]].states]
         for node, *argument in zip(rated, *objective.linear_argument(tree, np.array(rated, int)), strict=True):
@@ -110,19 +112,21 @@ class ScenarioModel(pyo.ConcreteModel):
 
     def _add_future(self, frontier: list[str]) -> None:
         """`future` is an amount of wealth that is worth as much as all that follows: see docs/methods.md."""
-        self.frontier = pyo.Set(initialize=frontier)
-        self.future, self.future_utility = pyo.Var(self.frontier), pyo.Var(self.frontier)
+        self.frontier = pyo.Set(initialize=frontier, doc="The nodes where the model ends before the horizon")
+        self.future = pyo.Var(self.frontier, doc="The value of all that follows, in units of wealth")
+        self.future_utility = pyo.Var(self.frontier)
         self.future_weight = pyo.Param(self.frontier, initialize=0.0, mutable=True)
-        self.cut, self.future_tangent = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
+        self.cut = pyo.Constraint(pyo.Any, doc="The future is at most each cut of its value function")
+        self.future_tangent = pyo.Constraint(pyo.Any, doc="Its utility is at most each tangent")
         self.feasibility_cut = pyo.ConstraintList()
 
     def _add_hedging_terms(self, nodes: list[str]) -> None:
         """A state's distance from the consensus is a sum of bounded steps, each with a steeper slope than the last."""
         after = {(node, state.name): state.after for node in nodes for state in self.stage[node].states}
-        self.hedged = pyo.Set(initialize=list(after), dimen=2)
+        self.hedged = pyo.Set(initialize=list(after), dimen=2, doc="The states that scenarios must agree on")
         self.pieces = pyo.RangeSet(0, PENALTY_PIECES - 1)
-        self.price = pyo.Param(self.hedged, initialize=0.0, mutable=True)
-        self.consensus = pyo.Param(self.hedged, initialize=0.0, mutable=True)
+        self.price = pyo.Param(self.hedged, initialize=0.0, mutable=True, doc="mpi-sppy's W")
+        self.consensus = pyo.Param(self.hedged, initialize=0.0, mutable=True, doc="mpi-sppy's xbar")
         for name in ("penalty_slope", "step_lower", "step_upper"):
             self.add_component(name, pyo.Param(self.hedged, self.pieces, initialize=0.0, mutable=True))
 
@@ -135,7 +139,7 @@ class ScenarioModel(pyo.ConcreteModel):
             steps = sum(self.step[node, state, piece] for piece in self.pieces)
             return after[node, state] == self.consensus[node, state] + steps
 
-        self.step = pyo.Var(self.hedged, self.pieces, bounds=step_bounds)
+        self.step = pyo.Var(self.hedged, self.pieces, bounds=step_bounds, doc="Parts of the distance to the consensus")
         self.straying = pyo.Constraint(self.hedged, rule=straying)
         self.price_term = pyo.Expression(expr=pyo.quicksum(self.price[key] * after[key] for key in self.hedged))
         self.penalty_term = pyo.Expression(expr=pyo.quicksum(self.penalty_slope[k] * self.step[k] for k in self.step))
@@ -180,9 +184,9 @@ class ScenarioModel(pyo.ConcreteModel):
 def penalty_pieces(
     price: np.ndarray, consensus: np.ndarray, rho: np.ndarray, finest: np.ndarray, farthest: np.ndarray
 ) -> Pieces:
-    """−ρ/2 · (x − consensus)² by its tangents, for each hedged state. All arguments are (hedged states, 1).
+    """−ρ/2 · (y − consensus)² by its tangents, for each hedged state. All arguments are (hedged states, 1).
 
-    The first tangents are `finest` from the consensus, and x is unlikely to stray more than `farthest`. A penalty
+    The first tangents are `finest` from the consensus, and y is unlikely to stray more than `farthest`. A penalty
     flatter than the square would let the multiplier update overshoot, and the iterates diverge. So past the tangents it
     is steeper: enough to outweigh the price, or a state without bounds would run away.
     """

@@ -47,6 +47,23 @@ def arguments_of(utility: Utility) -> list:
     return [getattr(utility, field.name) for field in fields if field.init]
 
 
+def check_shape(utility: Utility) -> None:
+    """Tangents prove a bound only if the utility is concave, and `slope` is its derivative."""
+    floor, steps = utility.floor, np.linspace(-2, 2, 201)
+    if not floor < 1:
+        raise InputError(f"floor is {floor}; give a number below 1, or initial wealth has no utility")
+    wealth = 1 + steps if math.isinf(floor) else floor + (1 - floor) * np.exp(steps)
+    slope, chord = utility.slope(wealth), np.diff(utility(wealth)) / np.diff(wealth)
+    slack = 1e-7 * np.abs(chord) + 1e-12
+    at_left, at_right = slope[:-1], slope[1:]  # a concave function's chord has a slope between those at its ends
+    sound = (at_right > 0) & (at_right <= chord + slack) & (chord <= at_left + slack)
+    if not sound.all():
+        raise InputError(
+            f"near wealth {wealth[sound.argmin()]:.3g} the utility is not concave and rising, "
+            "or the function for its slope is not its derivative; correct the two functions"
+        )
+
+
 def _checked_aversion(value: float) -> float:
     if not 0 < value <= 200:
         raise InputError(f"risk_aversion is {value}; give a number above 0 and at most 200")
@@ -193,19 +210,7 @@ class CustomUtility(Utility):
         floor: float = 0.0,
     ) -> None:
         self._function, self._derivative, self.floor = function, derivative, floor
-        if not floor < 1:
-            raise InputError(f"floor is {floor}; give a number below 1, or initial wealth has no utility")
-        steps = np.linspace(-2, 2, 201)
-        wealth = 1 + steps if math.isinf(floor) else floor + (1 - floor) * np.exp(steps)
-        slope, chord = self.slope(wealth), np.diff(self(wealth)) / np.diff(wealth)
-        slack = 1e-7 * np.abs(chord) + 1e-12
-        at_left, at_right = slope[:-1], slope[1:]  # a concave function's chord has a slope between those at its ends
-        sound = (at_right > 0) & (at_right <= chord + slack) & (chord <= at_left + slack)
-        if not sound.all():
-            raise InputError(
-                f"near wealth {wealth[sound.argmin()]:.3g} the utility is not concave and rising, "
-                "or `derivative` is not its derivative; correct the two functions"
-            )
+        check_shape(self)
 
     def __call__(self, wealth: Numbers) -> Numbers:
         return self._function(np.maximum(wealth, self.floor + 1e-15))
@@ -264,6 +269,7 @@ def in_multiples_of(utility: Utility, initial_wealth: float) -> Utility:
 @singledispatch
 def curve_of(utility: Utility) -> Curve:
     """A utility's form for solvers."""
+    check_shape(utility)
     return GeneralCurve(utility, utility.slope, utility.floor)
 
 

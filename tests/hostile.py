@@ -102,6 +102,30 @@ def draw_utility(random, kind, wealth):
     return utility, utility
 
 
+class Subsistence(PowerUtility):
+    """Power utility of the wealth above a floor."""
+
+    def __init__(self, risk_aversion, floor):
+        self.risk_aversion, self.floor = risk_aversion, floor
+
+    def __repr__(self):
+        return f"Subsistence({self.risk_aversion}, {self.floor:.3g})"
+
+
+def draw_subsistence(random, problem):
+    """Like `draw_utility`, with a floor that is up to 95% of what cash alone is sure to leave."""
+    poorest = wealth = 1 - problem.sell_cost
+    for _ in range(problem.periods):
+        wealth = wealth * (1 + problem.risk_free) + problem.cash_flows / problem.wealth
+        poorest = min(poorest, wealth)
+    floor, gamma = poorest * random.choice([0.5, 0.8, 0.95]), float(random.choice([1, 2, 4, 10]))
+    if gamma == 1:
+        return (LogUtility(-floor),) * 2
+    custom = CustomUtility(lambda w: (w - floor) ** (1 - gamma) / (1 - gamma), lambda w: (w - floor) ** -gamma, floor)
+    built_in = Subsistence(gamma, floor)
+    return custom if random.random() < 0.3 else built_in, built_in
+
+
 def invested(nodes):
     return cp.sum(nodes.holding, axis=1) + nodes.cash
 
@@ -212,6 +236,9 @@ def draw(seed, solver="highs"):
         risk_free=interest,
         edits=[rule.edit] if rule.edit else [],
     )
+    if seed % 8 == 0 and kind != "long lattice" and name != "dislike":
+        utility, built_in = draw_subsistence(random, problem)
+        problem = dataclasses.replace(problem, utility=utility)
     options = dataclasses.replace(draw_options(random, kind, scenarios.periods), solver=solver)
     earlier = dataclasses.replace(draw_options(random, kind, 1), max_iterations=2) if random.random() < 0.2 else None
     label = (

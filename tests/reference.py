@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from hedgetree.models import ExponentialUtility, LogUtility, MeanCVaR, PiecewiseUtility
+from hedgetree.models import ExponentialUtility, LogUtility, MeanCVaR, PiecewiseUtility, PowerUtility
 
 PERIODS_A_YEAR = {"month": 12, "year": 1}
 
@@ -132,12 +132,14 @@ def _objective(utility, wealth, weights, initial):
     if isinstance(utility, ExponentialUtility):
         aversion = utility.risk_aversion
         return -cp.log_sum_exp(np.log(weights) - aversion * wealth) / aversion, lambda value: value
-    if isinstance(utility, LogUtility) or utility.risk_aversion == 1:
-        return weights @ cp.log(wealth - utility.floor), lambda value: np.exp(value) + utility.floor
-    power = 1 - utility.risk_aversion
+    assert isinstance(utility, PowerUtility), f"the reference has no objective for {utility!r}; write one here"
+    power, floor, surplus = 1 - utility.risk_aversion, utility.floor, wealth - utility.floor
     if power > 0:
-        return weights @ cp.power(wealth, power), lambda value: value ** (1 / power)
-    return cp.log_sum_exp(np.log(weights) + power * cp.log(wealth)) / power, np.exp
+        return weights @ cp.power(surplus, power), lambda value: value ** (1 / power) + floor
+    logarithm = (
+        cp.log_sum_exp(np.log(weights) + power * cp.log(surplus)) / power if power else weights @ cp.log(surplus)
+    )
+    return logarithm, lambda value: np.exp(value) + floor
 
 
 def replay(problem, plan, extras=None):

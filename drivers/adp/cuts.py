@@ -30,7 +30,11 @@ class Mean(NamedTuple):
 
 
 class CutFunction(ValueFunction):
-    """Either kind gives the future's value as an *amount* of wealth, and a *point* where utility is linearised."""
+    """Either kind gives the future's value as a pair, in units of wealth: an *amount* a and a *point* p.
+
+    The pair means a utility of U(p) + U'(p) · (a − p). A cut is linear in a, and has one p. For cuts on the certainty
+    equivalent, p is always a itself.
+    """
 
     tables: list[CutTable]  # by date
     bend_in_wealth: ClassVar[float]  # roughly, against its bend in the weights where trading has costs

@@ -29,8 +29,8 @@ from .trial_points import TrialPoints
 
 _PATHS_A_PASS = 16  # at least
 _PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that is stopped early
-_TINY = 40  # a lattice with no more decision nodes a date is learned at all of them
-_SMALL = 3000  # a lattice with no more decision nodes is valued exactly
+_TINY = 40  # with at most so many decision nodes a date, on average, cuts are learned at every node
+_SMALL = 3000  # with at most so many in all, the policy is valued exactly
 _FIRST_TOLERANCE = 2e-4  # of the cuts that are learned before today's decision is known
 
 
@@ -38,8 +38,8 @@ class LatticePasses(Passes):
     """The policy's value is what the value functions promise for today's decision, less the expected sum of Bellman
     residuals along a path.
 
-    No residual is negative, and all shrink as cuts are learned. So a few dozen paths estimate that sum better than
-    millions would estimate the utility itself.
+    A residual is the amount by which the cuts overrate a decision. Each is at least 0, and falls toward 0 as cuts are
+    learned. So a few dozen paths estimate that sum better than millions would estimate the utility itself.
     """
 
     function: CutFunction
@@ -116,10 +116,10 @@ class LatticePasses(Passes):
         forward, today, promise = self._from_today(mended)
         if self._tiny:
             visits = self._visit_all(forward, today, self._model.periods, self.run.gather)
-            self._adopt_exact(mended, visits)
+            self._set_exact_incumbent(mended, visits)
         else:
             visits = self._sample(forward, today, self._paths, with_worst=True)
-            self._adopt_estimate(mended, promise, visits, first_period=None)
+            self._set_estimated_incumbent(mended, promise, visits, first_period=None)
         self._trial_points.remember(visits)
         if not self.exact and (incumbent := self.run.bounds.incumbent):  # its policy changes with the cuts
             self.run.bounds.incumbent = incumbent._replace(confirmed=False)
@@ -136,10 +136,10 @@ class LatticePasses(Passes):
         everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, run.ranks.gather)
         self._unlearned.append(everywhere)
         if self.exact:
-            self._adopt_exact(incumbent.plan, everywhere)
+            self._set_exact_incumbent(incumbent.plan, everywhere)
             return
         visits = self._sample(forward, today, self._final_paths)
-        self._adopt_estimate(incumbent.plan, promise, visits, first_period=everywhere[1])
+        self._set_estimated_incumbent(incumbent.plan, promise, visits, first_period=everywhere[1])
         self._unlearned.append(visits)
         self._trial_points.remember(visits)
 
@@ -194,11 +194,11 @@ class LatticePasses(Passes):
                 own.weight[-1] = 0
         return [today, *visits]
 
-    def _adopt_exact(self, first: Plan, visits: list[Visits]) -> None:
+    def _set_exact_incumbent(self, first: Plan, visits: list[Visits]) -> None:
         if not any(own.broken.any() for own in visits) and np.isfinite(value := exact_value(self._model, visits)):
             self.run.bounds.incumbent, self._visits = Incumbent(first, value, value), visits
 
-    def _adopt_estimate(
+    def _set_estimated_incumbent(
         self, first: Plan, promise: tuple[float, float], visits: list[Visits], first_period: Visits | None
     ) -> None:
         """Make this the run's policy, unless it broke a rule. With all of the first period, the estimate is final."""

@@ -12,6 +12,7 @@ from ...scenarios import Lattice, Tree
 from ..output.notebook import backtest_summary
 from ..output.results import write_backtest
 from ..runtime.options import Options
+from ..solving.job import check_arguments
 from ..studies.scoring import Scores
 from ..studies.walk_forward import History, WalkForward
 
@@ -92,5 +93,6 @@ def backtest(
         test = backtest(problem, returns, "2012-12-31", lambda past: ReturnModel(past).lattice(periods=12))
         print(test.measures)
     """
+    check_arguments(problem, options or Options())
     test = WalkForward(problem, options or Options(), History(returns, window, benchmark, prices), start, fit)
     return Backtest(**vars(test.run(progress, Path(checkpoint) if checkpoint else None, resume)))

@@ -12,7 +12,7 @@ from ..runtime.errors import SolverError
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator, launched_ranks
 from ..runtime.signals import Interruption
-from ..solving.job import Job, Oversight
+from ..solving.job import Job, Oversight, check_arguments
 from ..solving.methods import check_for_a_stock_hub
 from .solve import Result
 
@@ -41,6 +41,7 @@ class HubScenarios:
         comm: Any = None,
     ) -> None:
         options = options or Options()
+        check_arguments(problem, options)
         check_for_a_stock_hub(problem, options)
         ranks = launched_ranks() if comm is None else Communicator(comm)
         self._job = job = Job(problem, options, ranks, Interruption(), Oversight(progress))

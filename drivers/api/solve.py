@@ -41,8 +41,9 @@ class Result(Answer):
         history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`.
         outlook: Where the policy leads. `outlook.wealth` has the mean and quantiles of money by date,
             `outlook.weights` the mean weights by date, and `outlook.final_wealth` probabilities by money.
-        plan: On a tree, money after trading at every node; otherwise None.
-        policy: On a lattice, the `Policy` for later periods; otherwise None.
+        plan: Money after trading at every node of a tree; or of a lattice that was expanded to one, as it is by "ef"
+            and "ph", or with one period. Otherwise None.
+        policy: The `Policy` for later periods, where there is no `plan`; otherwise None.
         problem: As it was solved.
         options: Likewise.
     """

@@ -10,6 +10,7 @@ from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
+from ..runtime.errors import Infeasible, SolverError
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms
 from .scenario_solver import ScenarioSolver, scenario_tolerance
@@ -61,10 +62,18 @@ class CompiledScenarios(SolvedElsewhere):
         for lp, penalty in self._batches:
             penalty.impose(terms)
             lp.reference = terms.shared_reference
-            solved = lp.solve(initial, tolerance)
+            try:
+                solved = lp.solve(initial, tolerance)
+            except Infeasible:
+                # If the problem is at fault, it is infeasible without the penalty too, and this raises that again.
+                Subproblems(self._run.model, lp.batch.branches, self._function).solve(initial, 0.01)
+                raise SolverError(self._why_no_solution()) from None
             after.append(solved.after[_by_scenario(lp)])
             self._columns.append(solved.decisions)
         return np.concatenate(after).reshape(-1, self._bundles.periods, len(initial))
+
+    def _why_no_solution(self) -> str:
+        return "HiGHS found no solution of a scenario that has one; try the method adp"
 
     def _limit_states(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Both are (own decisions, states), in order of scenario and then of period."""

@@ -17,8 +17,6 @@ from .pace import Pace
 from .sppy import NO_ONES_RHO, Extension, HubState
 from .tuning import Tuner
 
-_LOST = 0.1  # a gap
-
 
 class AdpExtension(Extension):
     """The mpi-sppy extension that learns the value of the later periods, proves a bound, and stops the hub at the gap.
@@ -54,6 +52,7 @@ class AdpExtension(Extension):
         self._consensus = Consensus(self._run, self._bundles.periods, self._passes.function)
         self._pace = Pace(self._run)
         self._failure: Exception | None = None  # on this rank, kept until all ranks can raise it together
+        self._awaits_update = False  # between a solve of the scenarios and the next `miditer`
         self._run.checkpoint.keep(f"hub of {self._bundles.count} by {self._bundles.periods}", self._tuner)
 
     # The hooks, in the order in which the hub calls them.
@@ -67,8 +66,18 @@ class AdpExtension(Extension):
 
     def pre_solve_loop(self) -> None:
         """Put the multipliers, the consensus and ρ into each scenario. The very first solve has none."""
+        if self._awaits_update:  # the run would never end
+            raise InputError("a subclass of AdpExtension must call super().miditer(), which learns, bounds and stops")
         terms = self._tuner.terms_with(self._own, self._hub.users_rho())
         self._attempt(self._scenarios.start, self._hub, terms if self._tuner.has_consensus else terms.unpenalised())
+
+    def pre_solve(self, subproblem: Any) -> None:
+        """Refuse any change that another extension has made to a scenario, if its solver could not see it.
+
+        Args:
+            subproblem: The scenario's model.
+        """
+        self._attempt(self._scenarios.check, subproblem)
 
     def post_solve(self, subproblem: Any, results: Any) -> Any:
         """Add the tangents and cuts that a scenario's solution calls for, and solve it again until there are none.
@@ -83,9 +92,11 @@ class AdpExtension(Extension):
     def post_solve_loop(self) -> None:
         """Share every scenario's decisions among all ranks."""
         self._unless_stopped(self._share_decisions)
+        self._awaits_update = True
 
     def miditer(self) -> None:
         """The hub has averaged the decisions and updated the multipliers. Learn, bound, and stop if the gap is met."""
+        self._awaits_update = False
         self._unless_stopped(self._between_solves)
         if self._hedging.status:
             self._hub.stop()
@@ -94,7 +105,7 @@ class AdpExtension(Extension):
 
     def _begin(self) -> None:
         """Choose the relaxation that will give the bound."""
-        self._today_alone = self._bundles.periods == 1 < self._run.model.periods
+        self._today_alone = self._bundles.periods == 1 and self._run.model.periods > 1  # is hedged
         self._relaxed: Plan | None = None  # its decisions
         self._relaxation: Relaxation
         if self._today_alone:
@@ -130,11 +141,14 @@ class AdpExtension(Extension):
             self._restart()
 
     def _restart(self) -> None:
-        """A consensus that is stuck far off lies by the utility's floor, where no ρ suits all scenarios."""
-        if self._relaxed is not None and self._run.bounds.gap > _LOST:
-            self._tuner.start_from(self._relaxed.after)
-        else:
+        """A hub gets lost by the utility's floor, where no ρ suits all scenarios. The cuts show the way out."""
+        way_out = None
+        if self._pace.is_lost and self._bundles.periods < self._run.model.periods:
+            way_out = self._relaxed or self._passes.first_stages().prove()
+        if way_out is None:
             self._tuner.start_afresh()
+        else:
+            self._tuner.start_from(way_out.after)
 
     def _nearest_plan(self) -> Plan:
         """The decisions nearest to the consensus that can be carried out."""

@@ -17,8 +17,13 @@ def line_up(users: Sequence[type], ours: type[AdpExtension]) -> list[type]:
     """Ours comes last, so that it sees what the others have set. A user's subclass of it takes its place."""
     if not isinstance(users, Sequence) or not all(isinstance(e, type) and issubclass(e, Extension) for e in users):
         raise InputError("extensions must be a list of subclasses of mpi-sppy's Extension, such as [MyExtension]")
-    ours = next((kind for kind in users if issubclass(kind, ours)), ours)
-    extensions = [*(kind for kind in dict.fromkeys(users) if not issubclass(kind, AdpExtension)), ours]
+    subclasses = {kind for kind in users if issubclass(kind, AdpExtension) and kind is not AdpExtension}
+    if len(subclasses) > 1:
+        raise InputError("only one subclass of AdpExtension can run; merge them, or derive the others from Extension")
+    if subclasses and ours is not AdpExtension:
+        raise InputError("the paper's algorithm has its own AdpExtension; derive yours from mpi-sppy's Extension")
+    others = [kind for kind in dict.fromkeys(users) if not issubclass(kind, AdpExtension)]
+    extensions = [*others, next(iter(subclasses), ours)]
     if len({kind.__name__ for kind in extensions}) < len(extensions):
         raise InputError("two extensions have the same name, and mpi-sppy would run only one; rename one")
     return extensions

@@ -15,7 +15,7 @@ from .sppy import HubState
 
 
 class ScenarioSolver(ABC):
-    """Each iteration has `start`, the hub's solve and `finish` for each of this rank's models, then `decisions`."""
+    """An iteration has `start`; `check`, the hub's solve and `finish` for each own model; then `decisions`."""
 
     def __init__(self, passes: Passes, bundles: Bundles) -> None:
         self._run, self._function, self._bundles = passes.run, passes.function, bundles
@@ -31,6 +31,9 @@ class ScenarioSolver(ABC):
     @abstractmethod
     def start(self, hub: HubState, terms: PHTerms) -> None:
         """Put the price and penalty terms in. A solver that stands in for the hub's own also solves now."""
+
+    def check(self, model: pyo.ConcreteModel) -> None:  # noqa: B027
+        """The hub is about to solve this model. Refuse any change to it that would have no effect."""
 
     def finish(self, hub: HubState, model: pyo.ConcreteModel) -> None:  # noqa: B027
         """The hub has solved this model once."""

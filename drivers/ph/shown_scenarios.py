@@ -1,16 +1,29 @@
 """Compiled scenarios for a hub that runs users' extensions, which expect whole Pyomo models to read and to fix."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import pyomo.environ as pyo
 
 from ...scenarios import InputError
 from ..adp.passes import Passes
-from ..runtime.errors import Infeasible, SolverError
 from .bundles import Bundles
 from .compiled_scenarios import CompiledScenarios
 from .penalty import PHTerms
 from .pyomo_scenarios import PyomoScenarios
 from .sppy import HubState
+
+_CURE = 'which the compiled scenarios cannot see; write the change as an edit, or use solver = "pyomo:appsi_highs"'
+
+
+class _Statement(NamedTuple):
+    """What a model says that its LP cannot follow. Expressions are known by identity, since a change replaces them."""
+
+    expressions: list[Any]  # of its objectives and constraints, but for tangents and cuts
+    bounds: list[tuple]  # of its variables, but for the states after trading and the penalty's steps
+
+    def is_same(self, other: "_Statement") -> bool:
+        return list(map(id, self.expressions)) == list(map(id, other.expressions)) and self.bounds == other.bounds
 
 
 class ShownScenarios(CompiledScenarios):
@@ -19,52 +32,60 @@ class ShownScenarios(CompiledScenarios):
     def __init__(self, passes: Passes, bundles: Bundles) -> None:
         super().__init__(passes, bundles)
         self._models = PyomoScenarios(passes, bundles)
+        self._as_made: dict[int, _Statement] = {}  # by the id of a model
+        self._as_solved: dict[int, np.ndarray] = {}  # its `_state_bounds`
         # Of the states after trading: (own decisions, states, lower and upper).
         self._bounds_as_made = self._bounds_in_lps = np.zeros((0, len(passes.run.model.dynamics.initial), 2))
 
     def create(self, scenario: int) -> tuple[pyo.ConcreteModel, list[list[pyo.Var]]]:
         model, after = self._models.create(scenario)
-        model.rules_as_made = self._count_rules(model)
-        self._bounds_as_made = self._bounds_in_lps = np.concatenate([self._bounds_as_made, _bounds(after)])
+        self._as_made[id(model)] = self._statement(model)
+        self._bounds_as_made = self._bounds_in_lps = np.concatenate([self._bounds_as_made, self._state_bounds(model)])
         return model, after
 
     def start(self, hub: HubState, terms: PHTerms) -> None:
         if not hub.models:
             super().start(hub, terms)
             return
-        self._refuse_other_changes(hub)
-        bounds = np.concatenate([_bounds(self._models.subproblem(model).after) for model in hub.models])
+        self._as_solved = {id(model): self._state_bounds(model) for model in hub.models}
+        bounds = np.concatenate(list(self._as_solved.values()))
         if not np.array_equal(bounds, self._bounds_in_lps):
             self._limit_states(bounds[..., 0], bounds[..., 1])
             self._bounds_in_lps = bounds
-        try:
-            super().start(hub, terms)
-        except Infeasible:
-            if not np.array_equal(bounds, self._bounds_as_made):
-                raise SolverError("a scenario has no solution with what an extension has fixed or bounded") from None
-            raise
+        super().start(hub, terms)
         solutions = [decisions for by_period in self._columns for decisions in zip(*by_period, strict=True)]
         for model, decisions in zip(hub.models, solutions, strict=True):
             self._models.impose(model, terms)
             self._models.subproblem(model).show(decisions)
 
-    def _count_rules(self, model: pyo.ConcreteModel) -> tuple[int, int]:
-        """Its constraints other than tangents and cuts, and its fixed variables other than states after trading."""
-        learned = (model.tangent, model.future_tangent, model.cut, model.feasibility_cut)
-        constraints = sum(1 for _ in model.component_data_objects(pyo.Constraint, active=True))
-        states = {id(variable) for after in self._models.subproblem(model).after for variable in after}
-        fixed = sum(v.fixed and id(v) not in states for v in model.component_data_objects(pyo.Var))
-        return constraints - sum(map(len, learned)), fixed
-
-    def _refuse_other_changes(self, hub: HubState) -> None:
-        if any(self._count_rules(model) != model.rules_as_made for model in hub.models):
+    def check(self, model: pyo.ConcreteModel) -> None:
+        if not self._statement(model).is_same(self._as_made[id(model)]):
             raise InputError(
-                "an extension changed a scenario's constraints, or fixed a variable that is not hedged, which the "
-                'compiled scenarios cannot see; write the change as an edit, or use solver = "pyomo:appsi_highs"'
+                f"an extension changed an objective, a constraint or a variable that is not hedged, {_CURE}"
             )
+        if not np.array_equal(self._state_bounds(model), self._as_solved[id(model)]):
+            raise InputError(f"an extension fixed or bounded a variable after pre_solve_loop, {_CURE}")
+
+    def _why_no_solution(self) -> str:
+        if np.array_equal(self._bounds_in_lps, self._bounds_as_made):
+            return super()._why_no_solution()
+        return "a scenario has no solution with what an extension has fixed or bounded"
+
+    def _statement(self, model: pyo.ConcreteModel) -> _Statement:
+        learned = {id(rows) for rows in (model.tangent, model.future_tangent, model.cut, model.feasibility_cut)}
+        stated = model.component_data_objects((pyo.Objective, pyo.Constraint, pyo.Expression), active=True)
+        states = {id(variable) for after in self._models.subproblem(model).after for variable in after}
+        variables = [v for v in model.component_data_objects(pyo.Var) if v.parent_component() is not model.step]
+        return _Statement(
+            [item.expr for item in stated if id(item.parent_component()) not in learned],
+            [(v.is_continuous(), _range(v)) for v in variables if id(v) not in states],
+        )
+
+    def _state_bounds(self, model: pyo.ConcreteModel) -> np.ndarray:
+        """(decisions, states, lower and upper) after trading."""
+        given = np.array([list(map(_range, states)) for states in self._models.subproblem(model).after], float)
+        return np.where(np.isnan(given), [-np.inf, np.inf], given)
 
 
-def _bounds(after: list[list[pyo.Var]]) -> np.ndarray:
-    """(decisions, states, lower and upper)."""
-    given = np.array([[(v.value, v.value) if v.fixed else v.bounds for v in states] for states in after], float)
-    return np.where(np.isnan(given), [-np.inf, np.inf], given)
+def _range(variable: pyo.Var) -> tuple:
+    return (variable.value, variable.value) if variable.fixed else variable.bounds

@@ -95,7 +95,9 @@ class HubState:
         opt = self._opt
         if self.models and not opt._deferred_ph_attach:
             raise InputError("AdpExtension needs the hub's own terms left off; run it with ph_main()")
-        opt._deferred_ph_attach, opt._prox_approx, opt.prox_approx_tol = False, True, np.inf
+        opt._deferred_ph_attach = False  # or it adds its terms to each objective after iteration 0
+        opt._prox_approx = True  # or it refuses solvers that take no quadratic objective
+        opt.prox_approx_tol = np.inf  # and that linearisation has nothing to refine
         for model in self.models:
             model._mpisppy_data.xsqvar_prox_approx = {}
 
@@ -158,6 +160,20 @@ class SpareRank:
         self.hedging, self.local_scenarios, self.conv = hedging, dict[str, Any](), 0.0
 
 
+class _HubOptions(dict):
+    def __missing__(self, key: str) -> None:
+        raise _MissingOption(
+            f"an extension needs the hub's option '{key}'; in a subclass of it, set opt.options['{key}'] before "
+            "calling super().__init__(opt), or run a hub of your own with HubScenarios"
+        )
+
+
+class _MissingOption(InputError, KeyError):
+    """mpi-sppy catches KeyError for some options that it can do without."""
+
+    __str__ = InputError.__str__
+
+
 class Hub(PH):
     """Stock PH, with our split of scenarios among ranks. It stops when an extension says so."""
 
@@ -169,7 +185,7 @@ class Hub(PH):
         options = {"solver_name": solver, "PHIterLimit": sys.maxsize, "defaultPHrho": NO_ONES_RHO, "convthresh": 0}
         options |= {"verbose": False, "display_progress": False, "toc": False, "turn_off_names_check": True}
         super().__init__(
-            options,
+            _HubOptions(options),
             bundles.names,
             create,
             all_nodenames=bundles.hub_tree(),

@@ -11,6 +11,7 @@ from .restarts import Restarts
 from .rho import Balance, Scale, scale_of, spread_of_returns
 
 _RHO = 1.5  # measured
+_HOLD = 100.0  # a factor on ρ
 
 
 class Tuner:
@@ -123,11 +124,15 @@ class Tuner:
         self._set_rho()
 
     def start_from(self, after: np.ndarray) -> None:
-        """With these states after trading, (nodes, states), as the consensus, and with no prices."""
+        """With these states after trading, (nodes, states), as the consensus, and with no prices.
+
+        A high ρ holds the scenarios there until they have found their prices.
+        """
         self.average, self.decisions = after, after[self._bundles.nodes]
         self.terms = self.terms._replace(price=0 * self.terms.price, consensus=self.decisions)
         self._scale = None
         self._balance.revive(forget=True)
+        self._balance.factor *= _HOLD
         self._restarts.reset()
         self.rescale()
 

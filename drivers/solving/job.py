@@ -10,7 +10,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ...models import Problem
-from ...scenarios.errors import warn
+from ...models.curves import CLEARANCE
+from ...scenarios.errors import InputError, warn
 from ...scenarios.quality import scenario_warnings
 from ..convergence.checkpoint import Checkpoint, identify
 from ..convergence.clock import Clock, Progress
@@ -41,6 +42,7 @@ class Oversight(NamedTuple):
 
 def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
     """All the ranks of `comm` call this together, and each gets the answer."""
+    check_arguments(problem, options)
     with (
         ranks_of(comm) as ranks,
         ranks.together(describe),
@@ -51,6 +53,15 @@ def find_answer(problem: Problem, options: Options, oversight: Oversight | None 
         with job.explaining():
             status = job.run_to_the_end()
         return job.answer(status)
+
+
+def check_arguments(problem: object, options: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"the problem is a {type(problem).__name__}; give a Problem, or *read_problem(path) with its star"
+        )
+    if not isinstance(options, Options):
+        raise InputError(f'the options are a {type(options).__name__}; give Options, such as Options(method="adp")')
 
 
 class Job:
@@ -75,6 +86,9 @@ class Job:
         try:
             yield
         except Infeasible:
+            best = self.run.bounds.incumbent
+            if best and best.confirmed and not best.error and best.value > model.curve.floor + CLEARANCE:
+                raise SolverError("the solver missed a solution that exists; try another method") from None
             raise Infeasible(self.run.ranks.on_first(lambda: explain_infeasibility(model))) from None
         except Unbounded:
             raise Unbounded(model.why_unbounded()) from None

@@ -8,7 +8,7 @@ import pandas as pd
 from ...models import Problem
 from ...scenarios import InputError
 from ..runtime.options import METHODS, Options
-from ..solving.job import find_answer
+from ..solving.job import check_arguments, find_answer
 
 
 def compare(problem: Problem, options: Options | None = None, methods: Sequence[str] = METHODS) -> pd.DataFrame:
@@ -26,8 +26,9 @@ def compare(problem: Problem, options: Options | None = None, methods: Sequence[
     Example:
         print(compare(problem, methods=["ph-adp", "adp"]))
     """
-    rows, refusals = {}, []
-    for chosen in [dataclasses.replace(options or Options(), method=method) for method in methods]:
+    options, rows, refusals = options or Options(), {}, []
+    check_arguments(problem, options)
+    for chosen in [dataclasses.replace(options, method=method) for method in methods]:
         try:
             result = find_answer(problem, chosen)
         except InputError as error:

@@ -9,6 +9,7 @@ from hedgetree.drivers import AdpExtension, HubScenarios, Infeasible, Options, s
 from hedgetree.models import Limits
 from hedgetree.scenarios import InputError
 from mpisppy.extensions.extension import Extension
+from mpisppy.extensions.fixer import Fixer
 from mpisppy.extensions.norm_rho_updater import NormRhoUpdater
 from mpisppy.opt.ph import PH
 from reference import optimum, turnover_up_to
@@ -127,6 +128,36 @@ def test_a_change_that_compiled_scenarios_cannot_see_is_refused():
 
     with pytest.raises(InputError, match="write the change as an edit"):
         solve(small_problem([4, 3]), extensions=[AddsARow])
+
+
+@pytest.mark.parametrize(
+    ("hook", "change"),
+    [
+        ("post_iter0", lambda model: model.stage["root"].sell["AAPL"].setub(0)),
+        ("post_iter0", lambda model: model.objective.set_value(model.objective.expr + model.stage["root"].cash)),
+        ("miditer", lambda model: model.stage["root"].cash_balance.set_value(model.stage["root"].cash == 0)),
+        ("pre_solve", lambda model: model.stage["root"].holding["AAPL"].fix(0.1)),
+    ],
+)
+def test_so_is_one_of_bounds_or_expressions_or_one_that_comes_too_late(hook, change):
+    def on_every_model(self, *_):
+        for model in self.opt.local_scenarios.values():
+            change(model)
+
+    with pytest.raises(InputError, match="cannot see"):
+        solve(small_problem([4, 3]), extensions=[type("Changes", (Extension,), {hook: on_every_model})])
+
+
+def test_an_extension_that_needs_options_is_told_how_to_get_them():
+    with pytest.raises(InputError, match=r"^an extension needs.*opt.options\['fixeroptions'\]"):
+        solve(small_problem([2, 2]), extensions=[Fixer])
+
+
+def test_subclasses_of_ours_that_could_not_work_are_refused():
+    first, second = (type(name, (AdpExtension,), {"miditer": lambda self: None}) for name in ("First", "Second"))
+    for extensions, message in (([first], r"super\(\).miditer"), ([first, second], "only one")):
+        with pytest.raises(InputError, match=message):
+            solve(small_problem([2, 2]), extensions=extensions)
 
 
 def test_a_subclass_of_ours_takes_its_place():

@@ -4,7 +4,13 @@ import hostile
 import numpy as np
 import pytest
 from hedgetree.drivers import Options, SolverError, solve
-from support import small_problem
+from hedgetree.drivers.convergence.bounds import Proof
+from hedgetree.drivers.lp.compiled import compile_problem
+from hedgetree.models import Problem
+from hedgetree.models.utility import Utility
+from hedgetree.scenarios import InputError, ReturnModel, example_prices, period_returns
+from reference import optimum
+from support import assert_proves, small_problem
 
 
 @pytest.mark.parametrize("seed", [*range(16), 35, 61, 148, 164, 165, 385, 1092, 1228, 1662, 1686, 2703, 2962])
@@ -16,6 +22,36 @@ def test_value_bound_and_todays_trades_against_the_references(seed):
 @pytest.mark.parametrize("seed", [105, 229, 266])
 def test_a_pyomo_solver_copes_with_steep_cuts_at_the_edge_of_what_can_be_withdrawn(seed):
     assert hostile.check(hostile.draw(seed, "pyomo:appsi_highs")) <= 1
+
+
+def test_the_hub_finds_its_way_off_a_subsistence_floor():
+    returns = period_returns(example_prices()[["AAPL", "KO", "XOM"]], "year")
+    given = {"holdings": 100_000 / 3, "cash_flows": -8000, "buy_cost": 0.002, "sell_cost": 0.002, "risk_free": 0.02}
+    scenarios, utility = ReturnModel(returns).tree([5, 5, 5]), hostile.Subsistence(4, 0.8)
+    problem = Problem(scenarios=scenarios, utility=utility, period="year", **given)
+    assert_proves(solve(problem, Options(max_iterations=150)), optimum(problem), slack=3e-6)
+
+
+def test_rounding_in_an_lp_that_is_scaled_by_the_floor_proves_no_bound():
+    """There, all wealth from 10⁻⁴ above the floor up to infinity differs by 10⁻¹¹ in scaled utility."""
+    model = compile_problem(small_problem([2], utility=hostile.Subsistence(4, 0.8)))
+    slopes, duals = np.ones(5), np.zeros(0)
+    assert Proof.from_scaled(model, 0.8001, 0.800002, slopes, duals).bound == np.inf
+    assert Proof.from_scaled(model, 0.8301, 0.83, slopes, duals).bound == pytest.approx(0.8301, abs=1e-8)
+
+
+def test_a_utility_whose_slope_is_not_its_derivative_is_refused():
+    class Wrong(Utility):
+        floor = 0.6
+
+        def __call__(self, wealth):
+            return (wealth - 0.6) ** -1.5 / -1.5
+
+        def slope(self, wealth):
+            return (wealth - 0.6) ** -1.5
+
+    with pytest.raises(InputError, match="not its derivative"):
+        solve(small_problem([2], utility=Wrong()))
 
 
 def test_the_95_percent_limit_is_below_the_policys_true_value():
