@@ -136,9 +136,8 @@ def _objective(utility, wealth, weights, initial):
     power, floor, surplus = 1 - utility.risk_aversion, utility.floor, wealth - utility.floor
     if power > 0:
         return weights @ cp.power(surplus, power), lambda value: value ** (1 / power) + floor
-    logarithm = (
-        cp.log_sum_exp(np.log(weights) + power * cp.log(surplus)) / power if power else weights @ cp.log(surplus)
-    )
+    logs = cp.log(surplus)
+    logarithm = cp.log_sum_exp(np.log(weights) + power * logs) / power if power else weights @ logs
     return logarithm, lambda value: np.exp(value) + floor
 
 

@@ -96,7 +96,7 @@ class HubState:
         if self.models and not opt._deferred_ph_attach:
             raise InputError("AdpExtension needs the hub's own terms left off; run it with ph_main()")
         opt._deferred_ph_attach = False  # or it adds its terms to each objective after iteration 0
-        opt._prox_approx = True  # or it refuses solvers that take no quadratic objective
+        opt._prox_approx = True  # or it takes the objective for a quadratic one
         opt.prox_approx_tol = np.inf  # and that linearisation has nothing to refine
         for model in self.models:
             model._mpisppy_data.xsqvar_prox_approx = {}

@@ -18,7 +18,7 @@ class Tuner:
     """Holds the terms and the decisions of all scenarios, the same on every rank.
 
     Scenarios disagree about a state by the order of its size, and reconciling them takes prices of the order of
-    marginal utility × the spread of returns. The *natural* ρ turns the one into the other. It is multiplied by factors
+    marginal utility × the size of returns. The *natural* ρ turns the one into the other. It is multiplied by factors
     that adapt: at each node one for money, and one for each state that an edit carries.
     """
 
