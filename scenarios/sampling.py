@@ -132,7 +132,8 @@ class ReturnModel:
             return np.where(self.mean + draws < self._ruinous, self._worst_allowed, self.mean + draws)
         returns = self.mean + self._match(draws - draws.mean(axis=1, keepdims=True))
         node, asset = np.nonzero(returns.min(axis=1) < self._ruinous)
-        returns[node, :, asset] = lift_losses(returns[node, :, asset], self._worst_allowed[asset])
+        if len(node):
+            returns[node, :, asset] = lift_losses(returns[node, :, asset], self._worst_allowed[asset])
         self._warn_of_lost_volatility(returns)
         return returns
 

@@ -133,7 +133,11 @@ class TreeFirstStages(Relaxation):
     def prove(self) -> Plan | None:
         run = self._run
         tolerance = tree_tolerance(run, 2 if self._whole else self._model.periods)
-        found = run.ranks.on_first(lambda: self._solve(min(tolerance, run.bounds.first_stage_tolerance)))
+        if not self._whole:
+            tolerance = min(tolerance, run.bounds.first_stage_tolerance)
+        elif math.isfinite(run.bounds.bound):  # its first solve only finds where the tangents belong
+            tolerance = min(tolerance, 2 * run.bounds.first_stage_tolerance)
+        found = run.ranks.on_first(lambda: self._solve(tolerance))
         if found is None:
             return None
         plan, proof = found
