@@ -10,7 +10,7 @@ from .penalty import PHTerms
 from .restarts import Restarts
 from .rho import Balance, Scale, scale_of, spread_of_returns
 
-_RHO = 1.5  # measured
+_RHO, _RHO_TO_THE_HORIZON = 1.5, 2.5  # measured: for scenarios that end in cuts, and for those that do not
 _HOLD = 100.0  # a factor on ρ
 
 
@@ -25,6 +25,7 @@ class Tuner:
     def __init__(self, function: ValueFunction, bundles: Bundles) -> None:
         self._model = model = function.model
         self._function, self._bundles, self._spread = function, bundles, spread_of_returns(model)
+        self._constant = _RHO if bundles.periods < model.periods else _RHO_TO_THE_HORIZON
         states = np.arange(len(model.dynamics.initial))
         self._group = np.maximum(states - model.dynamics.cash, 0)  # (states,) 0 for money
         self._in_group = np.eye(self._group.max() + 1)[self._group]  # (states, groups)
@@ -104,7 +105,7 @@ class Tuner:
         self._size = np.where(self._group == 0, new.money[:, None], np.where(self._largest > 1e-9, self._largest, 1))
         # While scenarios disagree by more than is at stake, their prices must not be in proportion.
         disagreement = self._by_node(self._bundles.centred(self.decisions))
-        self._natural = _RHO * self._spread * stake[:, None] / self._size**2  # (nodes, states)
+        self._natural = self._constant * self._spread * stake[:, None] / self._size**2  # (nodes, states)
         self._natural /= np.maximum(disagreement[:, self._group] / 3, 1)
         importance = stake * np.bincount(self._bundles.nodes.ravel(), self._weight.ravel())
         self._importance = importance / max(importance.sum(), 1e-300)
