@@ -299,7 +299,7 @@ def may_stall(case):
     """With integers, the bound from multipliers need not meet the optimum. At the edge, `ph` alone may crawl."""
     options, problem = case.options, case.problem
     if case.rule.edit is one_asset_today and options.method == "ph-adp":
-        return min(2, problem.periods) <= options.hedged_periods
+        return min(options.hedged_periods, problem.periods) > 1
     at_the_edge = -problem.cash_flows * problem.periods > 0.9 * problem.wealth
     return options.method == "ph" and (case.rule.edit is one_asset_today or at_the_edge)
 

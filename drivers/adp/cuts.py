@@ -45,9 +45,8 @@ class CutFunction(ValueFunction):
 
     def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.tables[period].lowest(rows, states)
-        return self.points(cuts, np.minimum(height(cuts.coefficients, states), 1e6)), cuts.coefficients[
-            :, self.model.dynamics.cash
-        ]
+        amounts = np.minimum(height(cuts.coefficients, states), 1e6)
+        return self.points(cuts, amounts), cuts.coefficients[:, self.model.dynamics.cash]
 
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"cuts": self.tables}

@@ -1,5 +1,6 @@
 """The hub's scenarios as warm LPs, compiled from the Pyomo model. This is the default, and many times faster."""
 
+import contextlib
 from abc import abstractmethod
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
-from ..runtime.errors import Infeasible, SolverError
+from ..runtime.errors import Infeasible
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms
 from .scenario_solver import ScenarioSolver, scenario_tolerance
@@ -50,30 +51,36 @@ class SolvedElsewhere(ScenarioSolver):
 class CompiledScenarios(SolvedElsewhere):
     def __init__(self, passes: Passes, bundles: Bundles) -> None:
         super().__init__(passes, bundles)
-        self._batches = [
-            (lp, Penalty(lp.batch, scenarios, bundles.shared))
-            for scenarios, lp in scenario_batches(passes.run, bundles, passes.function)
-        ]
         self._columns: list[list[np.ndarray]] = []  # of the latest solve: by batch and period, (scenarios, columns)
+        self._build()
+
+    def _build(self) -> None:
+        self._batches = [
+            (lp, Penalty(lp.batch, scenarios, self._bundles.shared))
+            for scenarios, lp in scenario_batches(self._run, self._bundles, self._function)
+        ]
 
     def solve(self, terms: PHTerms) -> np.ndarray:
+        """Steep cuts from earlier solves, or a steep penalty, can make HiGHS call a feasible scenario infeasible."""
+        with contextlib.suppress(Infeasible):
+            return self._solve(terms)
+        self._build()
+        after = self._solve(terms._replace(price=0 * terms.price).unpenalised())  # it raises if the problem is at fault
+        with contextlib.suppress(Infeasible):
+            after = self._solve(terms)
+        return after
+
+    def _solve(self, terms: PHTerms) -> np.ndarray:
         initial, tolerance = self._run.model.dynamics.initial, scenario_tolerance(self._run, self._bundles)
-        after, self._columns = [np.zeros((0, len(initial)))], []
+        after, columns = [np.zeros((0, len(initial)))], []
         for lp, penalty in self._batches:
             penalty.impose(terms)
             lp.reference = terms.shared_reference
-            try:
-                solved = lp.solve(initial, tolerance)
-            except Infeasible:
-                # If the problem is at fault, it is infeasible without the penalty too, and this raises that again.
-                Subproblems(self._run.model, lp.batch.branches, self._function).solve(initial, 0.01)
-                raise SolverError(self._why_no_solution()) from None
+            solved = lp.solve(initial, tolerance)
             after.append(solved.after[_by_scenario(lp)])
-            self._columns.append(solved.decisions)
+            columns.append(solved.decisions)
+        self._columns = columns
         return np.concatenate(after).reshape(-1, self._bundles.periods, len(initial))
-
-    def _why_no_solution(self) -> str:
-        return "HiGHS found no solution of a scenario that has one; try the method adp"
 
     def _limit_states(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Both are (own decisions, states), in order of scenario and then of period."""

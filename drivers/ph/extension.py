@@ -105,7 +105,8 @@ class AdpExtension(Extension):
 
     def _begin(self) -> None:
         """Choose the relaxation that will give the bound."""
-        self._today_alone = self._bundles.periods == 1 and self._run.model.periods > 1  # is hedged
+        self._today_alone = self._bundles.periods == 1 and self._hedging.options.method == "ph-adp"  # is hedged
+        self._has_future = self._bundles.periods < self._run.model.periods  # for which the cuts stand
         self._relaxed: Plan | None = None  # its decisions
         self._relaxation: Relaxation
         if self._today_alone:
@@ -143,7 +144,7 @@ class AdpExtension(Extension):
     def _restart(self) -> None:
         """A hub gets lost by the utility's floor, where no ρ suits all scenarios. The cuts show the way out."""
         way_out = None
-        if self._pace.is_lost and self._bundles.periods < self._run.model.periods:
+        if self._pace.is_lost and (self._today_alone or self._has_future):
             way_out = self._relaxed or self._passes.first_stages().prove()
         if way_out is None:
             self._tuner.start_afresh()
@@ -156,7 +157,7 @@ class AdpExtension(Extension):
 
     def _regret(self, plan: Plan) -> float:
         """What today's consensus loses against the best decision, where that is cheap to find and would matter."""
-        if not (self._today_alone and self._pace.may_wait):
+        if not (self._today_alone and self._has_future and self._pace.may_wait):
             return 0.0
         mended = mend(self._run.model, plan)
         return math.inf if mended is None else self._relaxation.regret(mended)

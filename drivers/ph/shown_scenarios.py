@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 
 from ...scenarios import InputError
 from ..adp.passes import Passes
+from ..runtime.errors import Infeasible, SolverError
 from .bundles import Bundles
 from .compiled_scenarios import CompiledScenarios
 from .penalty import PHTerms
@@ -66,10 +67,13 @@ class ShownScenarios(CompiledScenarios):
         if not np.array_equal(self._state_bounds(model), self._as_solved[id(model)]):
             raise InputError(f"an extension fixed or bounded a variable after pre_solve_loop, {_CURE}")
 
-    def _why_no_solution(self) -> str:
+    def solve(self, terms: PHTerms) -> np.ndarray:
         if np.array_equal(self._bounds_in_lps, self._bounds_as_made):
-            return super()._why_no_solution()
-        return "a scenario has no solution with what an extension has fixed or bounded"
+            return super().solve(terms)
+        try:
+            return self._solve(terms)  # a fresh start would lose the extension's bounds
+        except Infeasible:
+            raise SolverError("a scenario has no solution with what an extension has fixed or bounded") from None
 
     def _statement(self, model: pyo.ConcreteModel) -> _Statement:
         learned = {id(rows) for rows in (model.tangent, model.future_tangent, model.cut, model.feasibility_cut)}
