@@ -1,5 +1,6 @@
 """When a run has converged or stalled, and how precisely its LPs must be solved meanwhile."""
 
+import itertools
 import math
 import statistics
 from abc import ABC, abstractmethod
@@ -94,8 +95,11 @@ class GapRule(StoppingRule):
         if not math.isfinite(incumbent.lowest):
             return False
         likely = _likely_limit(incumbent)
-        if self.bounds.bound - incumbent.lowest > self.target * abs(likely) / 2:  # too close to go by one estimate
-            likely = statistics.median([*self._estimates[-4:], likely])
+        recent = [*self._estimates[-4:], likely]
+        is_close = self.bounds.bound - incumbent.lowest > self.target * abs(likely) / 2
+        is_rising = all(earlier < later for earlier, later in itertools.pairwise(recent))  # by learning, not by luck
+        if is_close and not is_rising:  # one estimate is too noisy to go by
+            likely = statistics.median(recent)
         return self.bounds.bound - likely <= 0.98 * self.target * abs(likely)
 
     def end_round(self, patience: int) -> str | None:
