@@ -116,7 +116,7 @@ class Program:
         twin._has_objective, twin._integers = False, self._integers
         for columns, is_free in self._value_columns:
             twin.set_bounds(columns, -np.inf, np.inf)
-            if is_free:
+            if is_free and self.highs.getCols(*_indices(columns))[-1]:  # with no entries, HiGHS would list row 0
                 twin.set_row_bounds(np.unique(self.highs.getColsEntries(*_indices(columns))[2]), -np.inf, np.inf)
         return twin
 
