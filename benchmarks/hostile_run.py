@@ -11,6 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+FIRST_PLAN = 100_000  # seeds from this one on draw plans for a lifetime
 
 
 def give_up(*_: object) -> None:
@@ -20,6 +21,7 @@ def give_up(*_: object) -> None:
 def check(job: tuple[int, int, str]) -> tuple[int, str, str, float, float]:
     """The seed, its verdict, a description, what today's trades lose, and the seconds."""
     import hostile
+    import hostile_plans
     from reference import NoReference
 
     (seed, patience, solver), began = job, time.perf_counter()
@@ -27,7 +29,8 @@ def check(job: tuple[int, int, str]) -> tuple[int, str, str, float, float]:
     warnings.simplefilter("error", RuntimeWarning)
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(patience)
-    case, verdict, fault, regret = hostile.draw(seed, solver), "solved", "", None
+    case = hostile.draw(seed, solver) if seed < FIRST_PLAN else hostile_plans.draw(seed - FIRST_PLAN, solver)
+    verdict, fault, regret = "solved", "", None
     try:
         if (regret := hostile.check(case)) is None:
             verdict = "rightly refused as infeasible"
@@ -53,13 +56,15 @@ def limit_holds(seed: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=3100)
+    parser.add_argument("--plans", type=int, default=2000, help="further problems, with spending, series and states")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
     parser.add_argument("--solver", default="highs")
     parser.add_argument("--patience", type=int, default=300, help="seconds for one problem")
     parser.add_argument("--sampled", type=int, default=120, help="runs that measure the 95%% limit")
     arguments = parser.parse_args()
-    seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
+    seeds = [*range(arguments.count), *range(FIRST_PLAN, FIRST_PLAN + arguments.plans)]
+    seeds = arguments.seeds or [arguments.first + seed for seed in seeds]
     verdicts, regrets = Counter[str](), []
     with multiprocessing.get_context("spawn").Pool() as pool:
         for seed, verdict, text, regret, seconds in pool.imap_unordered(

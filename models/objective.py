@@ -1,4 +1,4 @@
-"""What is maximised: the expectation of a weighted sum of utility terms, one a date."""
+"""What is maximised: the expectation of a weighted sum of utility terms, of wealth and of spending."""
 
 from __future__ import annotations
 
@@ -29,8 +29,10 @@ class Objective:
     """E Σ weight_t · U(W_t). The other objectives are its subclasses, and say where they differ."""
 
     utility: Utility  # of multiples of initial wealth
-    weights: np.ndarray  # (periods + 1,) by date
+    weights: np.ndarray  # (periods + 1,) of wealth, by date
+    spending_weights: np.ndarray  # (periods,) by decision
 
+    spends: ClassVar[bool] = False
     concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is local, and has no bound
     needs_tree: ClassVar[str | None] = None  # what it is, and why value functions on a lattice cannot take it
     unit: ClassVar[str] = "× initial wealth"  # of the certainty equivalent
@@ -42,12 +44,23 @@ class Objective:
 
     @cached_property
     def remaining(self) -> np.ndarray:
-        """(periods + 1,) the weight of the terms after each date."""
-        return self.weights.sum() - self.weights.cumsum()
+        """(periods + 1,) the weight of the terms that the decisions from each date on can still change."""
+        by_decision = self.weights[1:] + self.spending_weights
+        return np.append(by_decision[::-1].cumsum()[::-1], 0)
 
     @property
     def total(self) -> float:
         return float(self.remaining[0])
+
+    @property
+    def yield_of_wealth(self) -> float:
+        """For scaling: about the certainty equivalent of a unit of today's wealth, if it earned nothing."""
+        return 1.0
+
+    @property
+    def typical_amount(self) -> float:
+        """Where to put tangents while nothing is known: the same, if that has any utility."""
+        return self.yield_of_wealth if self.yield_of_wealth > self.curve.floor else 1.0
 
     def add_to(self, stage: Any) -> None:
         """Add any variables and constraints that this objective needs to the block of a decision."""
@@ -90,6 +103,18 @@ class Objective:
         """An objective term from an edit, which is in units of utility, as scaled utility."""
         with np.errstate(over="ignore"):
             return reward / np.maximum(self.utility.slope(reference), 1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Spending(Objective):
+    """E [Σ d_t · U(C_t) + bequest · d_T · U(W_T)]. The stage has C_t."""
+
+    spends = True
+    unit = "× initial wealth, spent each period"
+
+    @property
+    def yield_of_wealth(self) -> float:
+        return 1 / (len(self.spending_weights) + bool(self.weights[-1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,9 +15,10 @@ import pandas as pd
 from ..scenarios import InputError, Lattice, Tree
 from ..scenarios.errors import nearest
 from ..scenarios.periods import periods_a_year
+from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
-OBJECTIVES = ("wealth", "final_wealth", "growth")
+OBJECTIVES = ("wealth", "final_wealth", "growth", "spending")
 ByAsset: TypeAlias = float | Mapping[str, float] | pd.Series
 
 
@@ -41,6 +43,15 @@ def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 
     return np.array([float(given.get(asset, default)) for asset in assets])
 
 
+def by_period(name: str, given: float | Sequence[float], periods: int) -> np.ndarray:
+    """One number for each period, from a single number or a list."""
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.asarray(given, float)
+        if values.shape in ((), (periods,)) and np.isfinite(values).all():
+            return np.full(periods, values)
+    raise FieldError(name, f"give one number, or a list of {periods}: one a period")
+
+
 def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequence[str]) -> np.ndarray:
     """NaN where there is none."""
     return np.array([np.nan if prices is None else prices.get(asset, np.nan) for asset in assets], float)
@@ -57,17 +68,24 @@ class Problem:
         scenarios: The returns that the future may bring. They name the assets and set the number of periods.
         utility: The attitude to risk, such as `PowerUtility(5)`.
         of: What utility is taken of, with W for wealth as a multiple of today's: "wealth", the sum of U(W_t) over all
-            later dates; "final_wealth", U(W_T); or "growth", the sum of U(W_t / W_t−1).
+            later dates; "final_wealth", U(W_T); "growth", the sum of U(W_t / W_t−1); or "spending", the sum of U(C_t)
+            over all decisions, where C_t is chosen too, and paid from cash.
         holdings: Money in each asset today, by asset. Below 0 only if an edit allows shorting.
         cash: Money in cash today. It may be below 0 just after a withdrawal, which today's sales must then pay.
-        cash_flows: Money paid in (+) or taken out (−) at each period's end: one number, or one for each period.
+        cash_flows: Money paid in (+) or taken out (−) at each period's end: one number, one for each period, or the
+            name of a series of the scenarios.
         buy_cost: A fraction of the amount bought, by asset: 0.005 for 0.5%.
         sell_cost: The same for sales.
         period: The time between decisions: "day", "week", "month", "quarter" or "year".
-        risk_free: The interest on cash, a year: 0.02 for 2%.
+        risk_free: The interest on cash, a year: 0.02 for 2%. Or the name of a series: its net return in each period.
         edits: Functions that add to the model. Each is called on the Pyomo block of every decision. `Limits` is one.
         prices: Today's, for one share of each asset. With them, orders are given in shares too.
         lots: Round orders to multiples of so many shares, by asset, with 1 for a missing one. It needs `prices`.
+        inflation: A rate a year, or the name of a series. Every amount is then in today's money, cash flows included.
+        discount: For "spending" and "wealth": the factor on utility that is a year later. Or a list with a factor for
+            each period, which may include the chance of surviving it.
+        bequest: For "spending": the weight of U(W_T), beside that of spending at the same date.
+        goal: Money at the horizon. The result gives the chance of ending below it; the plan does not depend on it.
 
     Example:
         A saver who adds 500 a month, and holds at most 40% in any stock:
@@ -88,14 +106,18 @@ class Problem:
     of: str = "wealth"
     holdings: ByAsset = field(default_factory=dict)
     cash: float = 0.0
-    cash_flows: float | Sequence[float] = 0.0
+    cash_flows: float | Sequence[float] | str = 0.0
     buy_cost: ByAsset = 0.0
     sell_cost: ByAsset = 0.0
     period: str = "month"
-    risk_free: float = 0.0
+    risk_free: float | str = 0.0
     edits: Sequence[Callable[[Any], None]] = ()
     prices: Mapping[str, float] | pd.Series | None = None
     lots: ByAsset | None = None
+    inflation: float | str = 0.0
+    discount: float | Sequence[float] = 1.0
+    bequest: float = 0.0
+    goal: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenarios, Tree | Lattice):
@@ -111,6 +133,8 @@ class Problem:
         if isinstance(self.utility, PiecewiseUtility) and self.of == "growth":
             raise FieldError("of", 'piecewise points are money, not growth; use "wealth" or "final_wealth"')
         self._check_amounts()
+        self._check_rates_and_flows()
+        self._check_weights_of_dates()
 
     def _check_amounts(self) -> None:
         held = by_asset("holdings", self.holdings, self.assets)
@@ -123,12 +147,43 @@ class Problem:
             self._require("lots", price_of_each(self.prices, self.assets) > 0, "has no price; give prices, or no lots")
         if not 0 < self.wealth < math.inf:
             raise FieldError("holdings", f"the portfolio is worth {self.wealth:g}; give some holdings or cash")
+        if self.goal is not None and not math.isfinite(self.goal):
+            raise FieldError("goal", "give an amount of money")
+
+    def _check_rates_and_flows(self) -> None:
         periods_a_year(self.period)
-        if not -1 < self.risk_free <= 1:
-            raise FieldError("risk_free", f"{self.risk_free} is no yearly rate from -1 to 1; write 0.02 for 2%")
-        flows = np.asarray(self.cash_flows, float)
-        if flows.shape not in ((), (self.periods,)) or not np.isfinite(flows).all():
-            raise FieldError("cash_flows", f"give one number, or a list of {self.periods}: one a period")
+        for name in ("risk_free", "inflation"):
+            if isinstance(rate := getattr(self, name), str):
+                if fault := unknown_series(self.scenarios, rate):
+                    raise FieldError(name, fault)
+                if not (values := summaries(self.scenarios)[rate]).can_be_interest:
+                    raise FieldError(name, f"'{rate}' {values.as_a_wrong_rate}")
+            elif not -1 < rate <= 1:
+                raise FieldError(name, f"{rate} is no yearly rate from -1 to 1; write 0.02 for 2%")
+        if not isinstance(self.cash_flows, str):
+            by_period("cash_flows", self.cash_flows, self.periods)
+        elif fault := unknown_series(self.scenarios, self.cash_flows):
+            raise FieldError("cash_flows", fault)
+
+    def _check_weights_of_dates(self) -> None:
+        factors, spends = by_period("discount", self.discount, self.periods), self.of == "spending"
+        if (factors != 1).any() and self.of not in ("wealth", "spending"):
+            raise FieldError(
+                "discount", f'of = "{self.of}" is not discounted; remove it, or use "wealth" or "spending"'
+            )
+        if not ((factors >= 0) & (factors <= 2)).all():
+            raise FieldError("discount", "give factors above 0 and at most 2; write 0.96 to discount by 4%")
+        if not factors[: -1 if spends and np.ndim(self.discount) else None].all():
+            fault = f"the factor of period {factors.argmin() + 1} is 0, so nothing after it counts; end the plan there"
+            raise FieldError("discount", fault)
+        if np.log10(factors[:-1]).sum() / (1 if np.ndim(self.discount) else periods_a_year(self.period)) < -100:
+            raise FieldError("discount", "the last periods count for nothing; write 0.96 to discount by 4%")
+        if not 0 <= self.bequest < math.inf:
+            raise FieldError("bequest", f"it is {self.bequest}; give a weight from 0 up")
+        if self.bequest and not spends:
+            raise FieldError("bequest", 'it is weighed against spending; remove it, or use of = "spending"')
+        if spends and "spending" in self.assets:
+            raise FieldError("of", "an asset is named 'spending', as a column of the results will be; rename it")
 
     def _require(self, name: str, holds: np.ndarray, fault: str) -> None:
         if not holds.all():

@@ -1,12 +1,14 @@
 """A scenario subproblem of progressive hedging, whole, in Pyomo. Over all nodes of a tree, it is the extensive form.
 
     maximise   Σ utility_weight[n] · utility[n]                  the utility of wealth, at each node that counts
+             + Σ spending_weight[n] · spending_utility[n]        and of spending, at each decision
              + Σ future_weight[n] · future_utility[n]            the value of what follows the last decisions
              + reward_scale · Σ probability[n] · (edits' terms)
              − Σ price · y  −  Σ penalty(y − consensus)          over the hedged states after trading, y
 
     such that  each decision meets its `stage` block, and starts where the one before led     (transition)
                utility[n] ≤ each tangent at wealth[n]                                         (tangent)
+               spending_utility[n] ≤ each tangent at spending[n]                             (spending_tangent)
                future[n] ≤ each cut at the state that arrives at n                            (cut)
                future_utility[n] ≤ each tangent at future[n]                                  (future_tangent)
                0 ≤ each feasibility cut at that state                                         (feasibility_cut)
@@ -22,6 +24,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..scenarios import Tree
+from ..scenarios.tree import outcomes_below
 from .curves import Pieces, squared
 from .data import ProblemData
 from .dynamics import Dynamics
@@ -50,11 +53,13 @@ class ScenarioModel(pyo.ConcreteModel):
 
         self._add_decisions(data, tree, decisions, probability)
         self._add_utility(data, tree, rated, probability)
+        self._add_spending(data, tree, decisions if data.objective.spends else [], probability)
         self._add_future([names[node] for node in frontier])
         self._add_hedging_terms([names[node] for node in hedged])
         self.objective = pyo.Objective(
             doc="Expected scaled utility, less the price and penalty terms",
             expr=pyo.quicksum(self.utility_weight[node] * self.utility[node] for node in self.rated)
+            + pyo.quicksum(self.spending_weight[node] * self.spending_utility[node] for node in self.spenders)
             + pyo.quicksum(self.future_weight[node] * self.future_utility[node] for node in self.frontier)
             + self.reward_scale * self.rewards
             - self.price_term
@@ -68,10 +73,13 @@ class ScenarioModel(pyo.ConcreteModel):
         """A stage block for each decision, chained by equations (2) and (3)."""
         names = tree.names
         self.stage = pyo.Block([names[node] for node in decisions])
+        added = {}  # by period, the states after cash
         for node in decisions:
+            stage, period = self.stage[names[node]], int(tree.depth[node])
             previous = self.stage[names[tree.parent[node]]] if node else None
-            build_stage(self.stage[names[node]], data, int(tree.depth[node]), previous)
-        dynamics = Dynamics(data, self.stage[names[0]].states)
+            build_stage(stage, data, period, previous, outcomes_below(tree, node))
+            added[period] = stage.states[len(tree.assets) + 1 :]
+        dynamics = Dynamics(data.problem, list(added.values()))
         self.states = pyo.Set(initialize=dynamics.names)
 
         # By node: the state before trading, as expressions in the decision before.
@@ -110,6 +118,18 @@ class ScenarioModel(pyo.ConcreteModel):
                 amount += of_parent * _weighted(worth, self.arriving[names[tree.parent[node]]])
             self.valuation[names[node]] = self.wealth[names[node]] == amount
 
+    def _add_spending(self, data: ProblemData, tree: Tree, nodes: list[int], probability: Mapping[int, float]) -> None:
+        by_period, floor = data.objective.spending_weights, data.objective.curve.floor
+        weights = {tree.names[node]: probability[node] * float(by_period[tree.depth[node]]) for node in nodes}
+        self.spenders = pyo.Set(initialize=list(weights), doc="The decisions whose spending has utility")
+        self.spending = pyo.Var(self.spenders, bounds=(floor, None))
+        self.spending_utility = pyo.Var(self.spenders)
+        self.spending_weight = pyo.Param(self.spenders, initialize=weights, mutable=True)
+        self.spent = pyo.Constraint(
+            self.spenders, rule=lambda _, node: self.spending[node] == self.stage[node].spending
+        )
+        self.spending_tangent = pyo.Constraint(pyo.Any, doc="Its utility is at most each tangent")
+
     def _add_future(self, frontier: list[str]) -> None:
         """`future` is an amount of wealth that is worth as much as all that follows: see docs/methods.md."""
         self.frontier = pyo.Set(initialize=frontier, doc="The nodes where the model ends before the horizon")
@@ -146,6 +166,10 @@ class ScenarioModel(pyo.ConcreteModel):
 
     def add_tangent(self, node: str, number: int, slope: float, intercept: float) -> None:
         self.tangent[node, number] = _below(self.utility[node], [slope], [self.wealth[node]], intercept)
+
+    def add_spending_tangent(self, node: str, number: int, slope: float, intercept: float) -> None:
+        utility, spending = self.spending_utility[node], self.spending[node]
+        self.spending_tangent[node, number] = _below(utility, [slope], [spending], intercept)
 
     def add_future_tangent(self, node: str, number: int, slope: float, intercept: float) -> None:
         self.future_tangent[node, number] = _below(self.future_utility[node], [slope], [self.future[node]], intercept)

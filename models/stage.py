@@ -6,35 +6,33 @@ Amounts are multiples of initial wealth.
 import math
 from collections.abc import Set
 from functools import partial
+from numbers import Real
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
 
+from ..scenarios.tree import Outcomes
 from .data import ProblemData
+from .dynamics import State
 from .edits import apply_edit
+from .outcomes import ComingOutcomes
+from .series import Summary, unknown_series
 
 # The constraints that make up the model itself. All others are rules that a user chose.
 OWN_CONSTRAINTS = frozenset(
-    {"inventory", "inventory_to_sell", "cash_balance", "valuation", "valuation_after"}
-    | {"cvar_carried", "cvar_threshold_after bounds"}
+    {"inventory", "inventory_to_sell", "cash_balance", "valuation", "valuation_after", "no_debt_at_the_horizon"}
+    | {"cvar_carried", "cvar_threshold_after bounds", "max_cvar_excess"}
 )
 
 
-class State(NamedTuple):
-    """An amount that one decision hands to the next: there, before = growth × this after + flow."""
+def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.Block | None, drawn: Outcomes) -> bool:
+    """Fill a block with the decision at a date. Returns whether it depends on `drawn`, the coming period's outcomes.
 
-    name: str
-    before: pyo.Var
-    after: pyo.Var
-    initial: float
-    worth: float  # its share in the wealth that utility is taken of
-
-
-def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.Block | None) -> None:
-    """Fill a block with the decision at a date. `previous` is the block of the date before, if there is one."""
-    problem = data.problem
+    `previous` is a block of the date before, if there is one.
+    """
+    problem, objective = data.problem, data.objective
     stage.period, stage.periods, stage.initial_wealth = period, problem.periods, problem.wealth
     stage.assets = pyo.Set(initialize=problem.assets)
     stage.buy_cost = MappingProxyType(dict(zip(problem.assets, data.buy_cost.tolist(), strict=True)))
@@ -49,9 +47,11 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.
     stage.cash = pyo.Var(within=pyo.NonNegativeReals)  # (8) no borrowing
     # For edits to add fees or income to. It is an empty sum, since with 0, `+= variable` would replace the component.
     stage.other_costs = pyo.Expression(expr=LinearExpression([]))
+    if objective.spends:
+        stage.spending = pyo.Var(within=pyo.NonNegativeReals)
 
     stage.inventory = pyo.Constraint(stage.assets, rule=inventory)
-    stage.cash_balance = pyo.Constraint(rule=cash_balance)
+    stage.cash_balance = pyo.Constraint(expr=cash_balance(stage, stage.spending if objective.spends else 0))
     stage.valuation = pyo.Constraint(rule=valuation)
 
     stage.states = [
@@ -59,9 +59,13 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.
         for asset, held in zip(problem.assets, data.held.tolist(), strict=True)
     ]
     stage.states.append(State("cash", stage.cash_before, stage.cash, problem.cash / problem.wealth, 1.0))
-    stage.carry = partial(carry, stage)
+    stage.outcomes = outcomes = ComingOutcomes(data, period + 1, drawn, [state.after for state in stage.states])
+    stage.carry = partial(carry, stage, data)
+    if objective.spends:  # it is listed so that solvers can take its utility and hedge it; none of it arrives
+        stage.spending_before = pyo.Var()
+        stage.states.append(State("spending", stage.spending_before, stage.spending, 0.0, 0.0, growth=-1.0))
 
-    data.objective.add_to(stage)
+    objective.add_to(stage)
     if problem.edits:
         stage.inventory_to_sell = pyo.Constraint(stage.assets, rule=inventory_to_sell)
     for edit in problem.edits:
@@ -72,12 +76,25 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.
         else {s.name for s in stage.states[: len(data.held)] if s.initial < 0}
     )
     _allow_short_sales(stage, short_before | shortable(stage))
+    if period == problem.periods - 1 and not objective.weights[-1]:
+        _leave_no_debt(stage, data, outcomes)
+    return outcomes.were_used
+
+
+def _leave_no_debt(stage: pyo.Block, data: ProblemData, outcomes: ComingOutcomes) -> None:
+    """If final wealth has no utility, nothing else stops the last decision from spending what is owed."""
+    if shortable(stage) or _may_be_negative(stage.cash) or data.may_end_with_a_withdrawal:
+        stage.no_debt_at_the_horizon = pyo.Constraint(range(len(outcomes)), rule=lambda _, k: outcomes[k].wealth >= 0)
 
 
 def shortable(stage: pyo.Block) -> set[str]:
     """The assets that edits allow to be held short after this decision."""
-    lowest = {asset: held.value if held.fixed else held.lb for asset, held in stage.holding.items()}
-    return {asset for asset, amount in lowest.items() if amount is None or amount < 0}
+    return {asset for asset, held in stage.holding.items() if _may_be_negative(held)}
+
+
+def _may_be_negative(variable: pyo.Var) -> bool:
+    lowest = variable.value if variable.fixed else variable.lb
+    return lowest is None or lowest < 0
 
 
 def _allow_short_sales(stage: pyo.Block, assets: Set[str]) -> None:
@@ -95,11 +112,11 @@ def inventory_to_sell(stage: pyo.Block, asset: str) -> pyo.Expression:
     return stage.sell[asset] <= stage.holding_before[asset]
 
 
-def cash_balance(stage: pyo.Block) -> pyo.Expression:
-    """(6) Sales bring cash and purchases take it, both after costs."""
+def cash_balance(stage: pyo.Block, spending: Any) -> pyo.Expression:
+    """(6) Sales bring cash and purchases take it, both after costs. Spending is paid from it."""
     proceeds = sum((1 - stage.sell_cost[a]) * stage.sell[a] for a in stage.assets)
     outlay = sum((1 + stage.buy_cost[a]) * stage.buy[a] for a in stage.assets)
-    return stage.cash == stage.cash_before + proceeds - outlay - stage.other_costs
+    return stage.cash == stage.cash_before + proceeds - outlay - stage.other_costs - spending
 
 
 def valuation(stage: pyo.Block) -> pyo.Expression:
@@ -107,12 +124,40 @@ def valuation(stage: pyo.Block) -> pyo.Expression:
     return stage.wealth == sum(stage.holding_before[a] for a in stage.assets) + stage.cash_before
 
 
-def carry(stage: pyo.Block, name: str, initial: float = 0.0) -> State:
-    """Declare a state of your own. Its `after` at one decision is its `before` at the next."""
+def carry(
+    stage: pyo.Block,
+    data: ProblemData,
+    name: str,
+    initial: float = 0.0,
+    growth: float | str = 0.0,
+    flow: float | str = 0.0,
+    nominal: bool | None = None,
+) -> State:
+    """Declare a state of your own. Its `before` at the next decision is (1 + growth) × its `after` + flow.
+
+    Each of those is a number, or the name of a series. If the state is `nominal`, inflation erodes it as it does cash.
+    """
     if not math.isfinite(initial):
         raise ValueError(f"state '{name}' starts at {initial}; give a finite number")
+    if not (rates := _values(data, f"the growth of state '{name}'", growth, data.problem.assets)).can_be_growth:
+        raise ValueError(f"the growth of state '{name}' {rates.as_a_wrong_rate}")
+    _values(data, f"the flow of state '{name}'", flow, ())
     before, after = pyo.Var(), pyo.Var()
     stage.add_component(f"{name}_before", before)
     stage.add_component(f"{name}_after", after)
-    stage.states.append(State(name, before, after, initial, 0.0))
+    growth, flow = (given if isinstance(given, str) else float(given) for given in (growth, flow))
+    stage.states.append(
+        State(name, before, after, float(initial), 0.0, growth, flow, None if nominal is None else bool(nominal))
+    )
     return stage.states[-1]
+
+
+def _values(data: ProblemData, what: str, given: object, assets: tuple[str, ...]) -> Summary:
+    """Of a number, a series or one of these assets. Anything else is refused."""
+    if isinstance(given, str):
+        if given not in assets and (fault := unknown_series(data.problem.scenarios, given)):
+            raise ValueError(f"{what}: {fault}")
+        return data.columns[given]
+    if not (isinstance(given, Real) and math.isfinite(given)):
+        raise ValueError(f"{what} is {given!s:.40}; give a finite number, or the name of a series")
+    return Summary(float(given), float(given), float(given))

@@ -1,5 +1,7 @@
 """Market data, models of returns, and the trees and lattices drawn from them."""
 
+from .assumptions import Assumptions
+from .chain import MarkovStates
 from .errors import InputError, InputWarning
 from .files import read_scenarios, scenario_table
 from .history import period_returns
@@ -10,9 +12,11 @@ from .sampling import ReturnModel
 from .tree import Tree
 
 __all__ = [
+    "Assumptions",
     "InputError",
     "InputWarning",
     "Lattice",
+    "MarkovStates",
     "ReturnModel",
     "Tree",
     "example_prices",

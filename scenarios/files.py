@@ -1,25 +1,34 @@
 """Trees, lattices and simulated paths in files."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .errors import InputError, check_asset_names, check_size, is_formula, located
+from .chain import MarkovStates
+from .errors import InputError, check_asset_names, check_size, is_formula, located, some_of
 from .lattice import Lattice
 from .reading.cells import Sheet, read_sheets
 from .reading.numbers import read_numbers, without_remarks
 from .reading.words import TOTAL, fold
-from .tree import Tree
+from .tree import Tree, columns_of
 
 _ROUNDING = 1.001e-4  # 0.3333 three times still sums to 1
+_HEADERS = [
+    ("node", "parent", "probability"),
+    ("period", "state", "next_state", "probability"),
+    ("period", "probability"),
+]
 
 
 class _Rows:
     """The rows of a scenario file under its header, with the returns of each."""
 
-    def __init__(self, sheet: Sheet, headers: list[tuple[str, ...]], decimal: str | None) -> None:
+    def __init__(
+        self, sheet: Sheet, headers: list[tuple[str, ...]], decimal: str | None, series: Sequence[str]
+    ) -> None:
         for top in range(min(len(sheet.cells), 30)):
             labels = sheet.text(top, slice(None))
             lower = [label.lower() for label in labels]
@@ -40,12 +49,17 @@ class _Rows:
         with located(f"line {sheet.lines[top]}"):
             check_asset_names(labels[column] for column in columns)
         named = without_remarks(sheet, self._rows, {labels[column]: column for column in columns})
-        self.assets, columns = tuple(named), list(named.values())
-        check_size(len(self._rows), 0, len(self.assets))
-        self.returns = read_numbers(sheet, self._rows, columns, self.assets, decimal)
-        for asset, returns in zip(self.assets, self.returns.T, strict=True):
-            self.require(~np.isnan(returns), f"the return of '{asset}' is missing or NaN; give a number")
-            self.require(returns >= -1, f"the return of '{asset}' is below -1; write -0.05 for -5%")
+        with located(f"line {sheet.lines[top]}"):
+            columns_of(series, list(named), "series")
+        self.assets, self.series = tuple(name for name in named if name not in series), tuple(series)
+        names = [*self.assets, *self.series]
+        check_size(len(self._rows), 0, len(names))
+        self.returns = read_numbers(sheet, self._rows, [named[name] for name in names], names, decimal)
+        for name, returns in zip(names, self.returns.T, strict=True):
+            what = f"the {'value' if name in series else 'return'} of '{name}'"
+            self.require(~np.isnan(returns), f"{what} is missing or NaN; give a number")
+            cure = "write -0.05 for -5%, or list it in market.series if it is not traded"
+            self.require((returns >= -1) | (name in series), f"{what} is below -1; {cure}")
 
     def text(self, key: str) -> list[str]:
         return self._sheet.text(self._rows, self.keys[key])
@@ -60,12 +74,14 @@ class _Rows:
             fault = fault.format(*(column[row] for column in names)) if names else fault
             raise InputError(f"line {self._sheet.lines[self._rows[row]]}: {fault}")
 
-    def probabilities(self, group: np.ndarray, key: str) -> np.ndarray:
+    def probabilities(self, group: np.ndarray, *keys: str) -> np.ndarray:
+        """They must sum to 1 in each group of rows, which these columns name."""
         probability = self.numbers("probability")
         self.require(probability > 0, "the probability must be above 0; correct it, or delete the outcome")
         total = np.bincount(group, probability)[group]
-        fault = f"the probabilities of {key} '{{}}' sum to {{}}; make them sum to 1"
-        self.require(np.abs(total - 1) <= _ROUNDING, fault, self.text(key), total.round(8).tolist())
+        whose = " and ".join(f"{key} '{{}}'" for key in keys)
+        fault = f"the probabilities of {whose} sum to {{}}; make them sum to 1"
+        self.require(np.abs(total - 1) <= _ROUNDING, fault, *map(self.text, keys), total.round(8).tolist())
         return np.where(np.abs(total - 1) < 1e-12, probability, probability / total)
 
     def periods(self) -> np.ndarray:
@@ -76,23 +92,52 @@ class _Rows:
         return period.astype(int) - 1
 
 
-def read_scenarios(path: str | os.PathLike[str], *, decimal: str | None = None) -> Tree | Lattice:
+def read_scenarios(
+    path: str | os.PathLike[str], *, decimal: str | None = None, series: Sequence[str] = (), state: str | None = None
+) -> Tree | Lattice:
     """Read a scenario file. Its header says whether it holds a tree or a lattice.
 
     Args:
-        path: A CSV, xlsx or Parquet file of net returns. A tree's columns are `node,parent,probability,<asset>...`, and
-            a lattice's `period,probability,<asset>...`.
+        path: A CSV, xlsx or Parquet file of net returns. A tree's columns are `node,parent,probability,<asset>...`, a
+            lattice's `period,probability,<asset>...`, and with Markov states
+            `period,state,next_state,probability,<asset>...`.
         decimal: "." or ",", where the numbers leave it open.
+        series: The columns that are not traded, such as inflation or pay.
+        state: Today's Markov state. It is needed if the first period has outcomes from several.
     """
     with located(path):
-        headers = [("node", "parent", "probability"), ("period", "probability")]
-        rows = _Rows(read_sheets(Path(path))[0], headers, decimal)
-        if "node" in rows.keys:
-            return _tree(rows)
-        period = rows.periods()
+        rows = _Rows(read_sheets(Path(path))[0], _HEADERS, decimal, series)
+        if state is not None and "next_state" not in rows.keys:
+            raise InputError("there are no columns state and next_state; add them, or do not name today's state")
+        return _tree(rows) if "node" in rows.keys else _lattice(rows, state)
+
+
+def _lattice(rows: _Rows, today: str | None) -> Lattice:
+    period, markov = rows.periods(), None
+    parts = [period == t for t in range(period.max() + 1)]
+    if "next_state" in rows.keys:
+        names, pairs = _transitions(rows, is_last=parts[-1])
+        probability = rows.probabilities(period * len(names) + pairs[:, 0], "period", "state")
+        first = [names[state] for state in np.unique(pairs[parts[0], 0])]
+        if today is None and len(first) > 1:
+            raise InputError(f"period 1 starts from {some_of(first)}; name today's with state under [scenarios]")
+        markov = MarkovStates(names, tuple(pairs[own] for own in parts), first[0] if today is None else str(today))
+    else:
         probability = rows.probabilities(period, "period")
-        parts = [period == t for t in range(period.max() + 1)]
-        return Lattice(rows.assets, tuple(probability[p] for p in parts), tuple(rows.returns[p] for p in parts))
+    probabilities, returns = (tuple(column[own] for own in parts) for column in (probability, rows.returns))
+    return Lattice(rows.assets, probabilities, returns, rows.series, markov)
+
+
+def _transitions(rows: _Rows, is_last: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names of the states, and (rows, 2) places among them. In the last period, `next_state` may be empty."""
+    start, end, period = np.array(rows.text("state")), np.array(rows.text("next_state")), rows.periods()
+    rows.require(start != "", "the state is missing; name it")
+    rows.require((end != "") | is_last, "the next_state is missing; name it")
+    goes_on = pd.MultiIndex.from_arrays([period + 1, end]).isin(list(zip(period, start, strict=True)))
+    fault = "next_state '{}' has no outcomes in the period after; add them, or correct its name"
+    rows.require(goes_on | is_last, fault, end.tolist())
+    places, names = pd.factorize(np.concatenate([start, np.where(end == "", start, end)]))
+    return tuple(map(str, names)), places.reshape(2, -1).T
 
 
 def _tree(rows: _Rows) -> Tree:
@@ -119,21 +164,24 @@ def _tree(rows: _Rows) -> Tree:
         rows.assets,
         np.r_[-1, place[parent[order]]],
         np.r_[1.0, rows.probabilities(parent, "parent")[order]],
-        np.vstack([np.zeros(len(rows.assets)), rows.returns[order]]),
+        np.vstack([np.zeros(rows.returns.shape[1]), rows.returns[order]]),
         ("root", *(names[row] for row in order)),
+        rows.series,
     )
 
 
-def read_paths(path: Path, decimal: str | None = None) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Simulated net returns (paths, periods, assets), and the assets."""
+def read_paths(
+    path: Path, decimal: str | None = None, series: Sequence[str] = ()
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Simulated net returns (paths, periods, assets + series), and the assets."""
     with located(path):
-        rows = _Rows(read_sheets(path)[0], [("path", "period")], decimal)
+        rows = _Rows(read_sheets(path)[0], [("path", "period")], decimal, series)
         names, period = rows.text("path"), rows.periods()
         number, periods = pd.factorize(pd.Index(names))[0], period.max() + 1
         rows.require(~pd.Index(number * periods + period).duplicated(), "path '{}' repeats a period", names)
         complete = np.bincount(number)[number] == periods
         rows.require(complete, f"path '{{}}' lacks a period; give each path all {periods}", names)
-        return rows.returns[np.lexsort((period, number))].reshape(-1, periods, len(rows.assets)), rows.assets
+        return rows.returns[np.lexsort((period, number))].reshape(-1, periods, rows.returns.shape[1]), rows.assets
 
 
 def scenario_table(scenarios: Tree | Lattice) -> pd.DataFrame:
@@ -153,5 +201,8 @@ def scenario_table(scenarios: Tree | Lattice) -> pd.DataFrame:
         probability, returns = scenarios.probability[1:], scenarios.returns[1:]
     else:
         keys = {"period": np.repeat(np.arange(scenarios.periods) + 1, [len(r) for r in scenarios.returns])}
+        if markov := scenarios.markov:
+            keys["state"], keys["next_state"] = np.array(markov.names)[np.vstack(markov.transitions).T]
         probability, returns = np.concatenate(scenarios.probabilities), np.vstack(scenarios.returns)
-    return pd.DataFrame(keys | {"probability": probability} | dict(zip(scenarios.assets, returns.T, strict=True)))
+    columns = dict(zip([*scenarios.assets, *scenarios.series], returns.T, strict=True))
+    return pd.DataFrame(keys | {"probability": probability} | columns)

@@ -1,10 +1,13 @@
 """From a table of quotes to one return a period. docs/data.md states the policy that this applies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from .errors import InputError, some_of, warn
 from .periods import periods_a_year
+from .tree import columns_of
 
 MIN_RETURNS = 10
 _LEFT_OUT = "periods left out"  # a key of the returns' attrs, so that a backtest does not skip them unawares
@@ -13,7 +16,14 @@ _HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # d
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 
 
-def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool = False) -> pd.DataFrame:
+def period_returns(
+    table: pd.DataFrame,
+    period: str = "month",
+    *,
+    returns: bool = False,
+    amounts: Sequence[str] = (),
+    levels: Sequence[str] = (),
+) -> pd.DataFrame:
     """Turn dated quotes into one return for each period, as `ReturnModel` takes them.
 
     An unfinished last period, any period in which an asset has no return, and any asset whose quotes end early are left
@@ -23,6 +33,8 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
         table: Prices, with dates as the index and a column for each asset. They may be more frequent than the period.
         period: "day", "week", "month", "quarter" or "year".
         returns: Whether the table holds net returns instead, which are then compounded.
+        amounts: The columns that hold money, such as pay. They are summed over each period.
+        levels: The columns that are taken as they stand at each period's end, such as a signal.
 
     Returns:
         Net returns, 0.05 for +5%, with a row for each period, dated by its last quote.
@@ -38,6 +50,8 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
         raise InputError("the table needs a row a date, with the dates as its index; use pandas.to_datetime")
     table = table.tz_localize(None).sort_index(kind="stable").dropna(how="all")
     _check_spacing(table.index, period)
+    columns_of([*amounts, *levels], list(table.columns), "series")
+    whole, table = table, table.drop(columns=[*amounts, *levels])
     if not returns:
         if (table <= 0).any(axis=None):
             raise InputError(f"'{(table <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN")
@@ -51,6 +65,9 @@ def period_returns(table: pd.DataFrame, period: str = "month", *, returns: bool 
         # One market's holiday is another's trading day. A longer gap must not join two periods into one return.
         closes = closes.ffill(limit=4) if period == "day" else closes.reindex(pd.period_range(buckets[0], buckets[-1]))
         result = (closes / closes.shift() - 1).iloc[1:]
+    if amounts or levels:
+        by_period = whole.groupby(buckets)
+        result = result.join(by_period[list(amounts)].sum(min_count=1)).join(by_period[list(levels)].last())
     ends = table.index.to_series().groupby(buckets).last()
     if _unfinished(ends, period):
         warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")

@@ -1,29 +1,31 @@
-"""Scenarios whose periods are independent."""
+"""Scenarios whose outcomes depend on the past through a Markov state alone, or not at all."""
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .errors import InputError, check_asset_names, counted
-from .tree import Outcomes, Scenarios, Tree, check_outcomes, columns_of, level_widths
+from .chain import Chain, MarkovStates
+from .errors import InputError, check_size, counted
+from .tree import Outcomes, Scenarios, Tree, check_names, check_outcomes, selected_columns
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice(Scenarios):
-    """Scenarios in which every node of a date has the same outcomes: returns do not depend on the past.
+    """Scenarios in which all nodes of a date have the same outcomes; or all that are in the same Markov state.
 
-    Its paths are never listed, so it may have any number of them. Most lattices come from `ReturnModel.lattice` or
-    `read_scenarios`.
+    Its paths are never listed, so it may have any number of them. Most lattices come from `ReturnModel.lattice`,
+    `Assumptions.lattice` or `read_scenarios`.
 
     Args:
         assets: Their names.
-        probabilities: For each period, (outcomes,), summing to 1.
+        probabilities: For each period, (outcomes,), summing to 1; with Markov states, to 1 for each state.
         returns: For each period, (outcomes, assets), net: 0.05 for +5%.
+        series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
+        markov: The states that the outcomes start from and end in. With None, returns do not depend on the past.
 
     Example:
         Ten periods, in each of which a stock gains 20% or loses 10%:
@@ -34,49 +36,82 @@ class Lattice(Scenarios):
     assets: tuple[str, ...]
     probabilities: tuple[np.ndarray, ...]
     returns: tuple[np.ndarray, ...]
+    series: tuple[str, ...] = ()
+    markov: MarkovStates | None = None
 
     def __post_init__(self) -> None:
-        check_asset_names(self.assets)
+        check_names(self)
         if not self.returns or len(self.returns) != len(self.probabilities):
             raise InputError("a lattice needs probabilities and returns for each of at least one period")
-        for probability, returns in zip(self.probabilities, self.returns, strict=True):
-            check_outcomes(probability, returns, probability.sum(), len(self.assets))
+        for probability, returns, source in zip(self.probabilities, self.returns, self._chain.source, strict=True):
+            check_outcomes(self, probability, returns, np.bincount(source, probability)[source])
 
     def __str__(self) -> str:
-        return f"a lattice with {counted(len(self.probabilities[0]), 'outcome')} in its first period"
+        states = f"{counted(self._chain.count, 'Markov state')}, and " if self.markov else ""
+        return f"a lattice with {states}{counted(self.widths[1], 'outcome')} in its first period"
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return Chain(self.probabilities, self.markov)
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return self._chain.widths()
 
     @property
     def widths(self) -> list[int]:
-        return list(accumulate(map(len, self.probabilities), operator.mul, initial=1))
+        return list(self._widths)
 
     @property
     def periods(self) -> int:
         return len(self.returns)
 
     def outcomes(self, period: int) -> Outcomes:
-        return Outcomes(self.probabilities[period], self.returns[period])
+        reach = self._chain.reach[period]
+        return Outcomes(reach[reach > 0], self.returns[period][reach > 0])
 
     def branchings(self, period: int) -> Iterator[Outcomes]:
-        yield Outcomes(self.probabilities[period][None], self.returns[period][None])
+        for state in self._chain.states(period):
+            own = self._chain.outcomes_from(period, state)[None]
+            yield Outcomes(self.probabilities[period][own], self.returns[period][own])
 
     def expand(self, periods: int | None = None) -> Tree:
-        parents = level_widths([len(p) for p in self.probabilities[:periods]], len(self.assets))[:-1]
-        return Tree.from_branching(
-            self.assets,
-            [np.tile(p, (count, 1)) for count, p in zip(parents, self.probabilities, strict=False)],
-            [np.tile(r, (count, 1, 1)) for count, r in zip(parents, self.returns, strict=False)],
+        periods, columns = len(self.returns[:periods]), self.returns[0].shape[1]
+        check_size(0, periods, columns)
+        check_size(sum(self.widths[: periods + 1]), periods, columns)
+        parents, probability, returns, first = [np.array([-1])], [np.ones(1)], [np.zeros((1, columns))], 0
+        for period, states in enumerate(self._chain.states_by_date(periods - 1)):
+            parent, outcome = self._chain.branch(period, states)
+            parents.append(first + parent)
+            probability.append(self.probabilities[period][outcome])
+            returns.append(self.returns[period][outcome])
+            first += len(states)
+        return Tree(
+            self.assets, np.concatenate(parents), np.concatenate(probability), np.vstack(returns), None, self.series
         )
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        random, periods = np.random.default_rng(seed), zip(self.probabilities, self.returns, strict=True)
-        return np.stack([returns[random.choice(len(p), count, p=p)] for p, returns in periods], axis=1)
+        outcomes = self._chain.draw(count, seed)
+        return np.stack([returns[own] for returns, own in zip(self.returns, outcomes.T, strict=True)], axis=1)
 
     def worst_path(self) -> np.ndarray:
-        return np.array([returns[returns.mean(axis=1).argmin()] for returns in self.returns])
+        # Backward: from each state, the outcome that leaves the least growth to the horizon.
+        chain, least, worst = self._chain, np.zeros(self._chain.count), list[np.ndarray]()
+        for period in reversed(range(self.periods)):
+            growth = np.log(np.maximum(1 + self.returns[period][:, : len(self.assets)].mean(axis=1), 1e-300))
+            to_the_end = np.where(chain.chances[period] > 0, growth + least[chain.destination[period]], np.inf)
+            least = to_the_end.min(axis=1)
+            worst.insert(0, to_the_end.argmin(axis=1))
+        state, path = chain.today, []
+        for period, outcome in enumerate(worst):
+            path.append(self.returns[period][outcome[state]])
+            state = chain.destination[period][outcome[state]]
+        return np.array(path)
 
     def arrays(self) -> list[np.ndarray]:
-        return [*self.probabilities, *self.returns]
+        links = [*self.markov.transitions, np.array([self._chain.today])] if self.markov else []
+        return [*self.probabilities, *self.returns, *links]
 
     def select(self, assets: Sequence[str]) -> Lattice:
-        columns = columns_of(assets, self.assets)
-        return Lattice(tuple(assets), self.probabilities, tuple(returns[:, columns] for returns in self.returns))
+        columns = selected_columns(self, assets)
+        return replace(self, assets=tuple(assets), returns=tuple(returns[:, columns] for returns in self.returns))

@@ -21,7 +21,7 @@ def quality(scenarios: Scenarios, model: ReturnModel | None = None) -> pd.DataFr
         row: dict[str, float] = {
             "nodes": sum(len(p) for p, _ in fans),
             "fewest branches": min(p.shape[1] for p, _ in fans),
-            "dominated nodes": sum(_dominated(returns) for _, returns in fans),
+            "dominated nodes": sum(_dominated(returns[..., : len(scenarios.assets)]) for _, returns in fans),
         }
         if model is not None:
             errors = np.max([_errors(p[:200], returns[:200], model) for p, returns in fans], axis=0)
@@ -31,16 +31,17 @@ def quality(scenarios: Scenarios, model: ReturnModel | None = None) -> pd.DataFr
 
 
 def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel) -> np.ndarray:
-    spread = np.sqrt(np.diag(model.covariance))
+    """Of the assets alone, since a series may be in money."""
+    assets = len(model.assets)
+    wanted, returns = model.covariance[:assets, :assets], returns[..., :assets]
+    spread = np.sqrt(np.diag(wanted))
     worst = np.zeros(3)
     for p, outcomes in zip(probability, returns, strict=True):
         mean = p @ outcomes
         covariance = (outcomes - mean).T @ ((outcomes - mean) * p[:, None])
         own = np.sqrt(np.diag(covariance))
-        correlations = [
-            c / np.maximum(np.outer(s, s), 1e-24) for c, s in ((covariance, own), (model.covariance, spread))
-        ]
-        errors = (mean - model.mean, own - spread, correlations[0] - correlations[1])
+        correlations = [c / np.maximum(np.outer(s, s), 1e-24) for c, s in ((covariance, own), (wanted, spread))]
+        errors = (mean - model.mean[:assets], own - spread, correlations[0] - correlations[1])
         worst = np.maximum(worst, [np.abs(error).max() for error in errors])
     return worst
 
@@ -49,8 +50,13 @@ def scenario_warnings(scenarios: Scenarios) -> list[str]:
     """Reasons why the advice from these scenarios may be too good to be true."""
     branches = quality(scenarios)["fewest branches"]
     assets, found = len(scenarios.assets), []
-    if scenarios.outcomes(0).returns.min() > 0.5:
+    if scenarios.outcomes(0).returns[:, :assets].min() > 0.5:
         found.append("every return of the first period is above 50%; scenarios take net returns, 0.05 for +5%")
+    elif (mean := np.dot(*scenarios.outcomes(0))[:assets]).max() > 10:
+        found.append(
+            f"'{scenarios.assets[mean.argmax()]}' returns {mean.max():,.0%} on average; "
+            "if it is money and no asset, list it in market.series"
+        )
     if (branches == 1).any():
         found.append(
             f"the scenarios know the future: in period {branches.idxmin()} a node has one branch, so the plan "

@@ -8,27 +8,33 @@ from .errors import InputError, some_of, warn
 from .tree import Tree, level_widths
 
 
-def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[int]) -> Tree:
+def reduce_paths(
+    paths: np.ndarray, assets: Sequence[str], branching: Sequence[int], series: Sequence[str] = ()
+) -> Tree:
     """Reduce your own simulated paths to a tree.
 
     The paths through a node are clustered by their next return, so dependence between periods survives.
     Each cluster is a child. Children keep the mean of the paths, and are spread to keep their variances.
 
     Args:
-        paths: (paths, periods, assets) net returns, along paths that are equally likely.
+        paths: (paths, periods, assets + series) net returns, along paths that are equally likely.
         assets: Their names.
         branching: The most branches at each node, for each period.
+        series: The names of data that is not traded, such as inflation or pay.
 
     Example:
         paths = np.random.default_rng(0).normal(0.01, 0.04, (5000, 2, 2))
         tree = reduce_paths(paths, ["stocks", "gold"], [10, 6])
     """
-    if paths.shape[1:] != (len(branching), len(assets)) or not branching or min(branching) < 1:
+    names = [*assets, *series]
+    if paths.shape[1:] != (len(branching), len(names)) or not branching or min(branching) < 1:
         raise InputError(f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1")
-    level_widths(branching, len(assets))
-    parent, probability, returns = [-1], [1.0], [np.zeros(len(assets))]
-    level, variance = [(0, np.arange(len(paths)))], np.zeros(len(assets))
-    kept = np.zeros(len(assets))  # of that variance, which is within nodes, summed over paths and periods
+    level_widths(branching, len(names))
+    unit = _units(paths, len(assets))
+    paths = paths / unit
+    parent, probability, returns = [-1], [1.0], [np.zeros(len(names))]
+    level, variance = [(0, np.arange(len(paths)))], np.zeros(len(names))
+    kept = np.zeros(len(names))  # of that variance, which is within nodes, summed over paths and periods
     for period, branches in enumerate(branching):
         below = []
         for node, members in level:
@@ -43,8 +49,14 @@ def reduce_paths(paths: np.ndarray, assets: Sequence[str], branching: Sequence[i
             variance += len(step) * step.var(axis=0)
             kept += len(step) * shares @ (children - shares @ children) ** 2
         level = below
-    _warn_of_lost_volatility(assets, np.sqrt((kept + 1e-18) / (variance + 1e-18)))
-    return Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns))
+    _warn_of_lost_volatility(names, np.sqrt((kept + 1e-18) / (variance + 1e-18)))
+    return Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns) * unit, None, tuple(series))
+
+
+def _units(paths: np.ndarray, assets: int) -> np.ndarray:
+    """(columns,) in which no series varies more than the riskiest asset. Money would otherwise decide every cluster."""
+    spread = np.sqrt(paths.var(axis=0).mean(axis=0))
+    return np.maximum(spread / max(spread[:assets].max(), 1e-3), 1)
 
 
 def _warn_of_lost_volatility(assets: Sequence[str], kept: np.ndarray) -> None:
@@ -76,4 +88,4 @@ def _spread(centres: np.ndarray, shares: np.ndarray, points: np.ndarray) -> np.n
     deviations = centres - mean
     wanted = points.std(axis=0) / np.maximum(np.sqrt(shares @ deviations**2), 1e-12)
     room = (mean - points.min(axis=0)) / np.maximum(-deviations.min(axis=0), 1e-12)
-    return np.maximum(mean + deviations * np.clip(np.minimum(wanted, room), 1, 3), -1)
+    return np.maximum(mean + deviations * np.clip(np.minimum(wanted, room), 1, 3), points.min(axis=0))

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from . import estimates
-from .errors import InputError, check_asset_names, check_size, nearest, some_of, warn
+from .chain import MarkovStates
+from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .history import numeric_table
 from .lattice import Lattice
-from .tree import Tree, level_widths
+from .matching import lift_losses, match_moments, warn_of_lost_volatility
+from .signals import VOLATILITY, recent_volatility, states_of
+from .tree import Tree, check_branching, columns_of, level_widths
 
 MODELS = ("history", "student")
 DEFAULT_OUTCOMES = 600
@@ -28,11 +31,14 @@ class ReturnModel:
         covariance_shrinkage: Likewise, the share by which correlations move toward 0.
         expected_returns: Your own mean returns by asset, in place of the past's. They are for one period, whereas a
             problem file's are for a year.
+        series: The columns that are not traded, such as inflation or pay. They are drawn together with the assets, and
+            their means are not shrunk.
 
     Attributes:
         assets: Their names.
-        mean: (assets,) of one period's returns, after shrinkage.
-        covariance: (assets, assets) likewise.
+        series: Their names.
+        mean: (assets + series,) of one period's returns, after shrinkage.
+        covariance: (assets + series, assets + series) likewise.
 
     Example:
         model = ReturnModel(returns, mean_shrinkage="auto", expected_returns={"KO": 0.005})
@@ -47,28 +53,35 @@ class ReturnModel:
         mean_shrinkage: float | str = 0.0,
         covariance_shrinkage: float | str = 0.0,
         expected_returns: Mapping[str, float] | pd.Series | None = None,
+        series: Sequence[str] = (),
     ) -> None:
         returns = numeric_table(returns)
-        self.assets = tuple(returns.columns)
-        check_size(0, 0, len(self.assets))
+        check_size(0, 0, len(returns.columns))
+        check_asset_names(returns.columns)
+        columns_of(series, list(returns.columns), "series")
+        self.assets, self.series = tuple(name for name in returns.columns if name not in series), tuple(series)
+        self._names = names = [*self.assets, *self.series]
         check_asset_names(self.assets)
-        history = returns.to_numpy(float)
-        if len(history) < 2 or not (np.isfinite(history) & (history >= -1)).all():
+        self._history = history = returns[names].to_numpy(float)
+        traded = history[:, : len(self.assets)]
+        if len(history) < 2 or not (np.isfinite(history).all() and (traded >= -1).all()):
             raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
-        if history.min() > 0.5:
+        if traded.min() > 0.5:
             raise InputError("these look like prices or gross returns; give net returns, 0.05 for +5%")
         if model not in MODELS:
             raise InputError(f"model '{model}' is unknown; {nearest(model, MODELS)}")
 
-        pull = _share("mean_shrinkage", mean_shrinkage, estimates.mean_shrinkage(history))
-        self.mean = (1 - pull) * history.mean(axis=0) + pull * history.mean()
+        pull = _share("mean_shrinkage", mean_shrinkage, estimates.mean_shrinkage(traded))
+        self.mean = history.mean(axis=0)
+        self.mean[: len(self.assets)] = (1 - pull) * traded.mean(axis=0) + pull * traded.mean()
         for asset, expected in dict({} if expected_returns is None else expected_returns).items():
-            if asset not in self.assets:
-                raise InputError(f"expected_returns: unknown asset '{asset}'; {nearest(asset, self.assets)}")
-            self.mean[self.assets.index(asset)] = expected
+            if asset not in names:
+                raise InputError(f"expected_returns: unknown asset '{asset}'; {nearest(asset, names)}")
+            self.mean[names.index(asset)] = expected
 
         # Draws that lose nearly everything, as history never did, are lifted to half of what its worst period left.
         self._ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)
+        self._ruinous[len(self.assets) :] = -np.inf
         self._worst_allowed = (np.minimum(history.min(axis=0), self.mean) - 1) / 2
         self._deviations = history - history.mean(axis=0)
         sample = self._deviations.T @ self._deviations / len(history)
@@ -80,7 +93,12 @@ class ReturnModel:
                 f"{len(history)} periods of history cannot show the risks of {len(self.assets)} assets, so some "
                 'portfolios look riskless; set covariance_shrinkage = "auto"'
             )
-        self._tail = estimates.degrees_of_freedom(history, self.covariance) if model == "student" else None
+        # Beside a series of money, the variance of returns would be lost in rounding.
+        self._unit = np.where(np.arange(len(names)) < len(self.assets), 1, np.maximum(history.std(axis=0), 1))
+        self._scaled_covariance = self.covariance / np.outer(self._unit, self._unit)
+        self._tail = None
+        if model == "student":
+            self._tail = estimates.degrees_of_freedom(history / self._unit, self._scaled_covariance)
 
     def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the model's means and variances.
@@ -91,12 +109,13 @@ class ReturnModel:
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
             seed: Of the random draws.
         """
-        if not branching or min(branching) < 1:
-            raise InputError("branching must list at least one period, each with 1 or more branches")
-        widths, random = level_widths(branching, len(self.assets)), np.random.default_rng(seed)
+        check_branching(branching)
+        widths, random = level_widths(branching, len(self._names)), np.random.default_rng(seed)
         shapes = list(zip(widths, branching, strict=False))
         returns = [self._draw(random, *shape) for shape in shapes]
-        return Tree.from_branching(self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns)
+        return Tree.from_branching(
+            self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns, self.series
+        )
 
     def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and match the model as a tree's branches do.
@@ -108,21 +127,51 @@ class ReturnModel:
             seed: Of the random draws.
         """
         if outcomes is None:
-            outcomes = max(DEFAULT_OUTCOMES, 2 * len(self.assets))
+            outcomes = max(DEFAULT_OUTCOMES, 2 * len(self._names))
             if self._tail is None and not (self._singular and self._blur):
                 outcomes = min(outcomes, len(self._deviations))
         if periods < 1 or outcomes < 1:
             raise InputError("a lattice needs at least 1 period and 1 outcome")
-        check_size(periods * outcomes, periods, len(self.assets))
+        check_size(periods * outcomes, periods, len(self._names))
         returns = self._draw(np.random.default_rng(seed), periods, outcomes)
-        return Lattice(self.assets, (np.full(outcomes, 1 / outcomes),) * periods, tuple(returns))
+        return Lattice(self.assets, (np.full(outcomes, 1 / outcomes),) * periods, tuple(returns), self.series)
+
+    def markov_lattice(self, periods: int, signal: str, states: int) -> Lattice:
+        """A lattice whose outcomes depend on a signal. A state's outcomes are the past periods that began in it.
+
+        Each of those ends in the state that it did end in, and today's state is the signal's last. Taken together, the
+        periods have the model's moments.
+
+        Args:
+            periods: Until the horizon.
+            signal: One of `series`; or "volatility", that of equal weights over the last six periods.
+            states: The number of the signal's quantile bins. Two are named low and high; three low, middle and high;
+                and more are numbered from 1.
+        """
+        if self._tail is not None:
+            raise InputError('states take their outcomes from the history itself; use model = "history"')
+        if periods < 1:
+            raise InputError("a lattice needs at least 1 period")
+        check_size(periods * len(self._history), periods, len(self._names))
+        found = states_of(self._signal(signal), states)
+        returns = self._draw(np.random.default_rng(0), 1, len(self._history))[0, found.rows]
+        markov = MarkovStates(found.names, (found.transitions,) * periods, found.today)
+        return Lattice(self.assets, (found.probability,) * periods, (returns,) * periods, self.series, markov)
+
+    def _signal(self, name: str) -> np.ndarray:
+        if name in self.series:
+            return self._history[:, self._names.index(name)]
+        if name != VOLATILITY:
+            raise InputError(f"signal '{name}' is not a series; {nearest(name, [*self.series, VOLATILITY])}")
+        return recent_volatility(self._history[:, : len(self.assets)])
 
     def _draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
-        """(nodes, branches, assets). A lone branch is a plain draw, as matching would make it the mean."""
-        shape = (nodes, branches, len(self.assets))
+        """(nodes, branches, assets + series). A lone branch is a plain draw, as matching would make it the mean."""
+        shape = (nodes, branches, len(self._names))
         if self._tail is not None:
             scale = np.sqrt((self._tail - 2) / random.chisquare(self._tail, (nodes, branches, 1)))
-            draws = scale * random.standard_normal(shape) @ estimates.matrix_power(self.covariance, 0.5)
+            draws = scale * random.standard_normal(shape) @ estimates.matrix_power(self._scaled_covariance, 0.5)
+            draws *= self._unit
         else:
             draws = self._deviations[_pick(random, len(self._deviations), nodes, branches)]
             if self._singular and self._blur:  # history alone spans too few directions
@@ -130,47 +179,12 @@ class ReturnModel:
                 draws = np.sqrt(1 - self._blur) * draws + np.sqrt(self._blur) * noise
         if branches == 1:
             return np.where(self.mean + draws < self._ruinous, self._worst_allowed, self.mean + draws)
-        returns = self.mean + self._match(draws - draws.mean(axis=1, keepdims=True))
+        returns = self.mean + match_moments(draws - draws.mean(axis=1, keepdims=True), self.covariance)
         node, asset = np.nonzero(returns.min(axis=1) < self._ruinous)
         if len(node):
             returns[node, :, asset] = lift_losses(returns[node, :, asset], self._worst_allowed[asset])
-        self._warn_of_lost_volatility(returns)
+        warn_of_lost_volatility(returns, np.sqrt(np.diag(self.covariance)), self._names)
         return returns
-
-    def _warn_of_lost_volatility(self, returns: np.ndarray) -> None:
-        spread = np.sqrt(np.diag(self.covariance))
-        kept = np.where(spread > 1e-9, returns.std(axis=1).min(axis=0) / np.maximum(spread, 1e-9), 1)
-        if kept.min() < 0.98:
-            assets = some_of(f"{self.assets[k]} ({kept[k]:.0%})" for k in np.argsort(kept) if kept[k] < 0.98)
-            warn(
-                f"at some nodes, {returns.shape[1]} outcomes keep only a part of the volatility of {assets}, "
-                "so the plan looks safer than it is; use more outcomes, or a shorter period"
-            )
-
-    def _match(self, deviations: np.ndarray) -> np.ndarray:
-        """Match variances; and covariances too, which takes more branches than assets."""
-        _, branches, assets = deviations.shape
-        spread = np.sqrt(np.diag(self.covariance))
-        scores = deviations / np.maximum(deviations.std(axis=1, keepdims=True), 1e-12)
-        if branches > assets:
-            correlation = self.covariance / np.maximum(np.outer(spread, spread), 1e-24)
-            whiten = estimates.matrix_power(scores.swapaxes(1, 2) @ scores / branches, -0.5)
-            scores = scores @ whiten @ estimates.matrix_power(correlation, 0.5)
-        return scores * spread
-
-
-def lift_losses(returns: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-    """Each row of `returns` with none below its `lowest`, and the same mean; the same variance too, if that can be."""
-    lowest = lowest[:, None]
-    mean, spread = returns.mean(axis=1, keepdims=True), returns.std(axis=1, keepdims=True)
-    for _ in range(100):  # lift, then spread out again
-        returns = np.maximum(returns, lowest)
-        scores = (returns - returns.mean(axis=1, keepdims=True)) / np.maximum(
-            returns.std(axis=1, keepdims=True), 1e-300
-        )
-        returns = mean + spread * scores
-    too_wide = (mean - returns.min(axis=1, keepdims=True)) / np.maximum(mean - lowest, 1e-12)
-    return np.maximum(mean + (returns - mean) / np.maximum(too_wide, 1), -1)
 
 
 def _share(name: str, given: float | str, automatic: float) -> float:

@@ -18,13 +18,17 @@ class Outcomes(NamedTuple):
     """What may happen in one period."""
 
     probability: np.ndarray  # (..., outcomes)
-    returns: np.ndarray  # (..., outcomes, assets) net
+    returns: np.ndarray  # (..., outcomes, assets + series) net returns, then the values of the series
 
 
 class Scenarios(ABC):
-    """The returns that the future may bring. Period t runs from date t to date t + 1, and today is date 0."""
+    """The returns that the future may bring. Period t runs from date t to date t + 1, and today is date 0.
+
+    *Series* are drawn together with the assets, but are not traded. In every array of returns, they follow the assets.
+    """
 
     assets: tuple[str, ...]
+    series: tuple[str, ...]
 
     @property
     @abstractmethod
@@ -91,23 +95,35 @@ class Scenarios(ABC):
 
     @abstractmethod
     def select(self, assets: Sequence[str]) -> Self:
-        """The same scenarios for fewer assets.
+        """The same scenarios for fewer assets, with all the series.
 
         Args:
             assets: Their names, in the order wanted.
         """
 
 
-def columns_of(wanted: Sequence[str], assets: Sequence[str]) -> list[int]:
-    if unknown := [asset for asset in wanted if asset not in assets]:
-        raise InputError(f"unknown asset '{unknown[0]}'; {nearest(str(unknown[0]), assets)}")
-    return [assets.index(asset) for asset in wanted]
+def columns_of(wanted: Sequence[str], names: Sequence[str], kind: str = "asset") -> list[int]:
+    if unknown := [name for name in wanted if name not in names]:
+        raise InputError(f"unknown {kind} '{unknown[0]}'; {nearest(str(unknown[0]), names)}")
+    return [names.index(name) for name in wanted]
 
 
-def check_outcomes(probability: np.ndarray, returns: np.ndarray, totals: np.ndarray, assets: int) -> None:
-    if returns.shape != (len(probability), assets):
-        raise InputError("returns need a row for each probability and a column for each asset")
-    if not (np.isfinite(returns).all() and (returns >= -1).all()):
+def selected_columns(scenarios: Scenarios, assets: Sequence[str]) -> list[int]:
+    """Those of some assets, and of all series."""
+    first = len(scenarios.assets)
+    return [*columns_of(assets, scenarios.assets), *range(first, first + len(scenarios.series))]
+
+
+def check_names(scenarios: Scenarios) -> None:
+    check_asset_names(scenarios.assets)
+    check_asset_names([*scenarios.assets, *scenarios.series])
+
+
+def check_outcomes(scenarios: Scenarios, probability: np.ndarray, returns: np.ndarray, totals: np.ndarray) -> None:
+    assets = len(scenarios.assets)
+    if returns.shape != (len(probability), assets + len(scenarios.series)):
+        raise InputError("returns need a row for each probability, and a column for each asset and then each series")
+    if not (np.isfinite(returns).all() and (returns[:, :assets] >= -1).all()):
         raise InputError("returns must be finite and at least -1; give net returns, 0.05 for +5%")
     if not ((probability > 0).all() and np.allclose(totals, 1, rtol=0, atol=1e-9)):
         raise InputError("the probabilities of each node's outcomes must be positive and sum to 1")
@@ -126,6 +142,7 @@ class Tree(Scenarios):
         probability: (nodes,) of each node, given its parent; 1 at the root.
         returns: (nodes, assets) net returns over the period that ends at the node, 0.05 for +5%; 0 at the root.
         labels: (nodes,) names for the nodes. By default they are root, n1, n2, ...
+        series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
 
     Example:
         One period, in which a stock gains 20% or loses 10%:
@@ -138,9 +155,10 @@ class Tree(Scenarios):
     probability: np.ndarray
     returns: np.ndarray
     labels: tuple[str, ...] | None = None
+    series: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        check_asset_names(self.assets)
+        check_names(self)
         parent = self.parent
         ordered = len(parent) > 1 and parent[0] == -1 and parent[1] == 0 and (np.diff(parent) >= 0).all()
         if not (ordered and (parent < np.arange(len(parent))).all()):
@@ -148,28 +166,35 @@ class Tree(Scenarios):
         totals = np.bincount(parent[1:], self.probability[1:])
         if len(totals) != self.decisions or not totals.all():
             raise InputError("all leaves of a tree must be at the same depth")
-        check_outcomes(self.probability, self.returns, totals, len(self.assets))
+        check_outcomes(self, self.probability, self.returns, totals)
 
     def __str__(self) -> str:
         return f"a tree of {counted(self.count, 'scenario')}"
 
     @classmethod
     def from_branching(
-        cls, assets: Sequence[str], probabilities: Sequence[np.ndarray], returns: Sequence[np.ndarray]
+        cls,
+        assets: Sequence[str],
+        probabilities: Sequence[np.ndarray],
+        returns: Sequence[np.ndarray],
+        series: Sequence[str] = (),
     ) -> Tree:
         """A balanced tree, in which all nodes of a date have equally many branches.
 
         Args:
             assets: Their names.
             probabilities: For each period, (nodes at its start, branches).
-            returns: For each period, (nodes at its start, branches, assets), net.
+            returns: For each period, (nodes at its start, branches, assets + series), net.
+            series: The names of those that are not traded.
         """
         branches = np.concatenate([np.full(len(p), p.shape[1]) for p in probabilities])  # (decision nodes,)
+        columns = len(assets) + len(series)
         return cls(
             tuple(assets),
             np.append(-1, np.repeat(np.arange(len(branches)), branches)),
             np.concatenate([[1.0], *(p.ravel() for p in probabilities)]),
-            np.vstack([np.zeros(len(assets)), *(r.reshape(-1, len(assets)) for r in returns)]),
+            np.vstack([np.zeros(columns), *(r.reshape(-1, columns) for r in returns)]),
+            series=tuple(series),
         )
 
     @cached_property
@@ -246,7 +271,7 @@ class Tree(Scenarios):
             return self
         kept = slice(self._starts[periods + 1])
         labels = self.labels and self.labels[kept]
-        return Tree(self.assets, self.parent[kept], self.probability[kept], self.returns[kept], labels)
+        return Tree(self.assets, self.parent[kept], self.probability[kept], self.returns[kept], labels, self.series)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         paths = self.paths(self.periods)[:, 1:]
@@ -254,20 +279,31 @@ class Tree(Scenarios):
         return self.returns[paths[drawn]]
 
     def worst_path(self) -> np.ndarray:
-        paths, growth = self.paths(self.periods)[:, 1:], 1 + self.returns.mean(axis=1)
+        paths, growth = self.paths(self.periods)[:, 1:], 1 + self.returns[:, : len(self.assets)].mean(axis=1)
         return self.returns[paths[growth[paths].prod(axis=1).argmin()]]
 
     def arrays(self) -> list[np.ndarray]:
         return [self.parent, self.probability, self.returns]
 
     def select(self, assets: Sequence[str]) -> Tree:
-        return replace(self, assets=tuple(assets), returns=self.returns[:, columns_of(assets, self.assets)])
+        return replace(self, assets=tuple(assets), returns=self.returns[:, selected_columns(self, assets)])
 
 
-def fan(assets: Sequence[str], paths: np.ndarray, probability: np.ndarray) -> Tree:
-    """A tree of paths that part at the root, from their returns, (paths, periods, assets)."""
+def outcomes_below(tree: Tree, node: int) -> Outcomes:
+    """As seen from a node."""
+    children = slice(*np.searchsorted(tree.parent, [node, node + 1]))
+    return Outcomes(tree.probability[children], tree.returns[children])
+
+
+def fan(like: Scenarios, paths: np.ndarray, probability: np.ndarray) -> Tree:
+    """A tree of paths that part at the root, from their returns, (paths, periods, the columns of `like`)."""
     later = [np.ones((len(paths), 1))] * (paths.shape[1] - 1)
-    return Tree.from_branching(assets, [probability[None], *later], list(paths.swapaxes(0, 1)))
+    return Tree.from_branching(like.assets, [probability[None], *later], list(paths.swapaxes(0, 1)), like.series)
+
+
+def check_branching(branching: Sequence[int]) -> None:
+    if not branching or min(branching) < 1:
+        raise InputError("branching must list at least one period, each with 1 or more branches")
 
 
 def level_widths(branching: Sequence[int], assets: int) -> list[int]:

@@ -40,6 +40,7 @@ class Rule(NamedTuple):
     edit: Callable | None = None
     constraints: Callable | None = None
     extras: Extras = Extras()
+    carried: Callable = lambda data: {}  # the states that the edit carries, by name and node, if no trade moves them
 
 
 class Case(NamedTuple):
@@ -272,15 +273,18 @@ def plan_of(case, result):
     if result.plan is not None:
         return result.plan
     data, problem, rows, bought = reference.plain_data(case.problem), case.problem, [], []
+    assets, carried = len(problem.assets), case.rule.carried(data)
     for node, parent in enumerate(data.tree.parent[: data.tree.decisions]):
-        held = data.held if node == 0 else rows[parent][:-1] * (1 + data.tree.returns[node])
-        cash = problem.cash if node == 0 else rows[parent][-1] * data.interest + data.flows[data.depth[node]]
-        states = {"bought": bought[parent] if node else 0.0} if case.rule.edit is budget else None
-        trades = result.policy.trades(int(data.depth[node]), pd.Series(held, problem.assets), cash, states).to_numpy()
-        rows.append(np.append(held, cash) + trades)
+        held = data.held if node == 0 else rows[parent][:assets] * data.growth[node]
+        cash = problem.cash if node == 0 else rows[parent][assets] * data.interest[node] + data.flows[node]
+        states = {name: values[node] for name, values in carried.items()}
+        states |= {"bought": bought[parent] if node else 0.0} if case.rule.edit is budget else {}
+        holdings = pd.Series(held, problem.assets)
+        trades = result.policy.trades(int(data.depth[node]), holdings, cash, states, data.markov[node])
+        rows.append(np.r_[held, cash, 0][: len(trades)] + trades.to_numpy())
         rows[-1][np.abs(rows[-1]) < 1e-12 * max(problem.wealth, abs(cash) + held.sum())] = 0
-        bought.append(states and states["bought"] + 100 * np.maximum(trades[:-1], 0).sum() / problem.wealth)
-    return pd.DataFrame(rows, data.tree.names[: len(rows)], [*problem.assets, "cash"])
+        bought.append(states.get("bought", 0) + 100 * np.maximum(trades.iloc[:assets], 0).sum() / problem.wealth)
+    return pd.DataFrame(rows, data.tree.names[: len(rows)], trades.index)
 
 
 def run(case):
@@ -300,7 +304,7 @@ def may_stall(case):
     options, problem = case.options, case.problem
     if case.rule.edit is one_asset_today and options.method == "ph-adp":
         return min(options.hedged_periods, problem.periods) > 1
-    at_the_edge = -problem.cash_flows * problem.periods > 0.9 * problem.wealth
+    at_the_edge = problem.cash_flows != "pay" and -problem.cash_flows * problem.periods > 0.9 * problem.wealth
     return options.method == "ph" and (case.rule.edit is one_asset_today or at_the_edge)
 
 
@@ -324,7 +328,7 @@ def check(case):
         plan = plan_of(case, result)
         wealth, data = reference.replay(problem, plan, case.rule.extras)[0], reference.plain_data(problem)
         lost = case.rule.extras.dislike * data.reach[: len(plan)] @ plan["A"] / problem.wealth
-        replayed = reference.certainty_equivalent(problem, wealth, case.utility, lost)
+        replayed = reference.certainty_equivalent(problem, wealth, case.utility, lost, reference.spending_of(plan))
         assert abs(replayed - value) <= 1e-7 * max(abs(value), 1), f"the value is {replayed}, and not {value}"
         if case.rule.constraints:
             missed = reference.violation(problem, plan, case.rule.constraints, case.rule.extras)
@@ -340,12 +344,14 @@ def check(case):
 
 
 def check_todays_trades(case, result, optimum, best, slack):
-    given = optimum(result.first_stage.to_numpy()[:-1])
+    given = optimum(np.append(result.first_stage.to_numpy()[:-1], [] if result.spending is None else result.spending))
     assert given is not None, "today's trades lead to a broken rule"
     # Today's wealth is worth at least what it would be as a share of all money that is paid in.
     problem = case.problem
-    paid_in = 1 + max(problem.cash_flows, 0) * problem.periods / problem.wealth
-    regret = 1e4 * max(best - given - slack, 0) / max(abs(best) / paid_in, 1)
+    flow = problem.scenarios.outcomes(0).returns[:, -2].mean() if problem.cash_flows == "pay" else problem.cash_flows
+    paid_in = 1 + max(flow, 0) * problem.periods / problem.wealth
+    spread_over = problem.periods + 1 if problem.of == "spending" else 1
+    regret = 1e4 * max(best - given - slack, 0) / max(abs(best) / paid_in, 1 / spread_over)
     assert regret <= REGRET_BP, f"today's trades lose {regret:.1f} bp of today's wealth"
     return regret
 

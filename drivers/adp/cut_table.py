@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ...models.curves import Curve
 from ..runtime.storage import Arrays
-from .records import take
+from .records import put, take
 
 ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
 _OVERFLOW = 1e200  # of marginal utility
@@ -133,7 +134,7 @@ class CutTable:
 
 
 class SharedCutTable(CutTable):
-    """One function, whatever the row: all nodes of a lattice's date have the same future."""
+    """One function, whatever the row: the nodes of a lattice's date and Markov state have the same future."""
 
     def __init__(self, states: int, curve: Curve | None = None) -> None:
         super().__init__(1, states, curve)
@@ -168,22 +169,28 @@ class SharedCutTable(CutTable):
     def slots_by_outcome(self, after: np.ndarray, growth: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """(decisions, outcomes) of the lowest cuts at growth × after + flow. Most of a lattice's time goes here.
 
+        `growth` is (outcomes, states); so is `flow`, or else (states,).
         Single precision is twice as fast. It rounds only differences between cuts, over differences between outcomes.
         """
         if self._curve is not None or len(growth) * self.size < _WORTH_A_LOOP:
             states = after[:, None] * growth + flow
-            return self.slot_of_lowest(states.reshape(-1, len(flow))).reshape(states.shape[:2])
+            return self.slot_of_lowest(states.reshape(-1, after.shape[1])).reshape(states.shape[:2])
         coefficients, mean = self._coefficients[0, : self.size], growth.mean(axis=0)
         if self._prepared is None:
             self._prepared = np.ascontiguousarray((coefficients - np.median(coefficients, axis=0)).T, np.float32)
-        at_mean = height_of_each(coefficients, after * mean + flow)  # (decisions, cuts)
+        flow = np.atleast_2d(flow)
+        mean_flow, is_random = flow.mean(axis=0), np.flatnonzero(np.ptp(flow, axis=0))
+        at_mean = height_of_each(coefficients, after * mean + mean_flow)  # (decisions, cuts)
         at_mean -= at_mean.min(axis=1, keepdims=True)
-        surprises = np.vstack([(growth - mean).T, np.ones(len(growth))]).astype(np.float32)  # (states + 1, outcomes)
-        amounts = np.column_stack([after, np.ones(len(after))]).astype(np.float32)
+        # A height is a sum of surprise × amount × slope: for each state's growth, each random flow, and the mean.
+        of_flows = np.broadcast_to(flow - mean_flow, growth.shape)[:, is_random]
+        surprises = np.vstack([(growth - mean).T, of_flows.T, np.ones(len(growth))]).astype(np.float32)
+        amounts = np.column_stack([after, np.ones((len(after), len(is_random) + 1))]).astype(np.float32)
+        prepared = self._prepared[np.r_[: after.shape[1], is_random, -1]] if len(is_random) else self._prepared
         slots, heights = np.empty((len(after), len(growth)), int), np.empty((len(growth), self.size), np.float32)
         for decision, amount in enumerate(amounts):
             held = np.flatnonzero(amount)  # often few of many assets; the last is for the heights at the mean
-            slopes = self._prepared[held]
+            slopes = prepared[held]
             slopes[-1] = at_mean[decision]
             np.matmul((surprises[held] * amount[held, None]).T, slopes, out=heights).argmin(1, out=slots[decision])
         return slots
@@ -213,3 +220,54 @@ class SharedCutTable(CutTable):
         added = Cuts(self._coefficients[0, size : self.size].copy(), self._points[0, size : self.size].copy())
         self._coefficients[0, size:, -1], self._count[0], self._prepared = np.inf, size, None
         return added
+
+
+class MarkovCutTables:
+    """A lattice's functions of one date. It is used like a `CutTable`, whose rows are Markov states and may repeat."""
+
+    def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
+        self.by_state = [SharedCutTable(states, curve) for _ in range(rows)]
+
+    @property
+    def size(self) -> int:
+        return sum(table.size for table in self.by_state)
+
+    def _groups(self, rows: np.ndarray) -> Iterator[tuple[SharedCutTable, np.ndarray]]:
+        return ((self.by_state[state], rows == state) for state in np.unique(rows))
+
+    def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
+        if len(self.by_state) == 1:
+            return self.by_state[0].lowest(rows, states, poorest)
+        cuts = Cuts.without_points(np.empty((len(rows), states.shape[1] + 1)))
+        for table, own in self._groups(rows):
+            put(cuts, own, table.lowest(ANY_ROW, states[own], None if poorest is None else poorest[own]))
+        return cuts
+
+    def next_richer_point(self, rows: np.ndarray, points: np.ndarray, factor: float) -> np.ndarray:
+        richer = points.copy()
+        for table, own in self._groups(rows):
+            richer[own] = table.next_richer_point(ANY_ROW, points[own], factor)
+        return richer
+
+    def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
+        for table, own in self._groups(rows):
+            table.add(ANY_ROW, take(cuts, own), states[own], margin)
+
+    def state(self) -> Arrays:
+        parts = [table.state() for table in self.by_state]
+        return {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+
+    def restore(self, arrays: Arrays) -> None:
+        ends = arrays["count"].cumsum()
+        for table, count, end in zip(self.by_state, arrays["count"], ends, strict=True):
+            own = {name: array[end - count : end] for name, array in arrays.items()}
+            table.restore(own | {"count": np.array([count])})
+
+
+DateTable = CutTable | MarkovCutTables
+
+
+def shared_table(of_date: DateTable, markov: int) -> SharedCutTable:
+    """For the code that works on lattices alone."""
+    assert isinstance(of_date, MarkovCutTables)
+    return of_date.by_state[markov]

@@ -14,7 +14,7 @@ from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.subproblems import NONE, Solved, Subproblems
 from ..runtime.storage import Arrays
-from .cut_table import Cuts, CutTable, height
+from .cut_table import Cuts, DateTable, height
 from .records import take
 from .value_function import FeasibilityTerm, ValueFunction, cut_through
 
@@ -36,7 +36,7 @@ class CutFunction(ValueFunction):
     equivalent, p is always a itself.
     """
 
-    tables: list[CutTable]  # by date
+    tables: list[DateTable]  # by date
     bend_in_wealth: ClassVar[float]  # roughly, against its bend in the weights where trading has costs
     is_smooth: ClassVar[bool]  # whether its expectation has the utility's bend, which Newton's method needs
 
@@ -95,7 +95,7 @@ class CutFunction(ValueFunction):
         """Whether cuts pass through the origin from this date on, so that each holds at every level of wealth."""
 
 
-def cut_function(model: Compiled, rows: Sequence[int | None]) -> CutFunction:
+def cut_function(model: Compiled, rows: Sequence[int]) -> CutFunction:
     """On the certainty equivalent where that is concave, since it is nearly linear and takes far fewer cuts."""
     concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards
     return CertaintyCuts(model, rows) if concave else UtilityCuts(model, rows)
@@ -106,7 +106,7 @@ class CertaintyCuts(CutFunction):
 
     stored_name, bend_in_wealth, is_smooth = "cuts", 0.1, True
 
-    def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
+    def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         super().__init__(model, rows)
         self.tables = self._empty_tables()
 
@@ -156,7 +156,7 @@ class UtilityCuts(CutFunction):
 
     stored_name, bend_in_wealth, is_smooth = "plain cuts", 1.0, False
 
-    def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
+    def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         super().__init__(model, rows)
         self.tables = self._empty_tables(model.curve)
 

@@ -12,23 +12,25 @@ from .forward_pass import Visits
 
 def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
     """The certainty equivalent, under the exact utility, from a visit to every node of each date from today on."""
-    wealth, weights, reward = [], [], 0.0
+    objective, terms, reward = model.objective, [], 0.0
     for period, own in enumerate(visits):
-        reward += own.weight @ earned(model, period, own.decisions)
-        if weight := model.objective.weights[period + 1]:
-            amounts, probability = next_wealth(model, period, own)
-            wealth.append(amounts)
-            weights.append(weight * probability)
-    return model.objective.certainty_equivalent(np.concatenate(wealth), np.concatenate(weights), reward)
+        reward += own.weight @ earned(model, period, own.markov, own.decisions)
+        spending = model.dynamics.spent(own.decisions[:, model.stages[period].after])
+        terms.append((spending, objective.spending_weights[period] * own.weight))
+        if weight := objective.weights[period + 1]:
+            wealth, probability = next_wealth(model, period, own)
+            terms.append((wealth.ravel(), weight * probability.ravel()))
+    amounts, weights = np.hstack(terms)
+    return objective.certainty_equivalent(amounts[weights > 0], weights[weights > 0], reward)
 
 
 def next_wealth(model: Compiled, period: int, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
-    """(nodes × outcomes,) wealth at the end of a period, and its probability."""
-    lattice, dynamics, money = model.lattice, model.dynamics, slice(model.dynamics.cash + 1)
+    """(nodes, outcomes) wealth at the end of a period; and its probability, which is 0 from another Markov state."""
+    returns, dynamics, money = model.lattice.returns[period], model.dynamics, slice(model.dynamics.cash + 1)
     after = visits.decisions[:, model.stages[period].after[money]]
-    growth = dynamics.growth(lattice.returns[period])[:, money]  # (outcomes, assets + 1)
-    wealth = after @ growth.T + dynamics.wealth(dynamics.flows[period + 1])
-    return wealth.ravel(), np.outer(visits.weight, lattice.probabilities[period]).ravel()
+    growth = dynamics.growth(returns, period + 1)[:, money]  # (outcomes, assets + 1)
+    wealth = after @ growth.T + dynamics.wealth(dynamics.flow(returns, period + 1))
+    return wealth, visits.weight[:, None] * model.chain.chances[period][visits.markov]
 
 
 def mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:

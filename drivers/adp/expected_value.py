@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cut_table import ANY_ROW, Cuts, SharedCutTable, height
+from .cut_table import ANY_ROW, Cuts, SharedCutTable, height, shared_table
 from .cuts import CutFunction
 from .records import join
 from .value_function import cut_through
@@ -38,24 +38,58 @@ class Terms(NamedTuple):
     slopes: np.ndarray  # (decisions, terms, states) of the amounts in the state after trading
 
 
+class _Destination(NamedTuple):
+    """The outcomes that end in one Markov state, and what has been learned of the future from there."""
+
+    outcomes: np.ndarray
+    growth: np.ndarray  # (those outcomes, states)
+    flow: np.ndarray  # likewise, or (states,) if none is random
+    cuts: SharedCutTable
+    feasibility: SharedCutTable
+
+
 class ExpectedValue:
-    """Each outcome has up to two utility terms: for its wealth, if that date counts, and for its future."""
+    """From one Markov state. Its utility terms are of money, and then one for each outcome's future.
 
-    def __init__(self, function: CutFunction, period: int) -> None:
+    Those of money are for this decision's spending, and for each outcome's wealth, as far as they count.
+    """
+
+    def __init__(self, function: CutFunction, period: int, markov: int) -> None:
         model, date, lattice = function.model, period + 1, function.model.lattice
-        self._function, self._curve, self._worth = function, model.curve, model.dynamics.worth
-        self._growth, self._flow = model.dynamics.growth(lattice.returns[period]), model.dynamics.flows[date]
-        self.period, last = period, date == model.periods
-        cuts, self._feasibility = None if last else function.tables[date], None if last else function.feasibility[date]
-        assert cuts is None or isinstance(cuts, SharedCutTable)
-        self._cuts = cuts
+        self._function, self._model, self._curve = function, model, model.curve
+        self.period, self.stage = period, model.variants[period][markov]
+        self.outcomes = own = model.chain.outcomes_from(period, markov)  # among all of the period's
+        self._probability, returns = lattice.probabilities[period][own], lattice.returns[period][own]
+        self._growth, self._flow = model.dynamics.growth(returns, date), model.dynamics.flow(returns, date)
+        self._destinations = [] if date == model.periods else self._group_by(model.chain.destination[period][own])
 
-        probability = lattice.probabilities[period]
-        weights = np.array([model.objective.weights[date], model.objective.remaining[date]])
-        self._wealth_counts = bool(weights[0])
-        self.weights = np.outer(weights[weights > 0] / weights.sum(), probability).ravel()  # (terms × outcomes,)
-        surprise = self._growth / np.maximum(probability @ self._growth, 1e-9) - 1
-        self._spread = np.sqrt(probability)[:, None] * surprise  # (outcomes, states)
+        weights, self._money_slopes, self._money_constants = self._money_terms()
+        future = self._probability * model.objective.remaining[date] if self._destinations else []
+        self.weights = np.append(weights, future) / model.objective.remaining[period]  # (terms,)
+        self._by_outcome = bool(self._destinations or model.objective.weights[date])  # whether the last terms are
+        mean_growth = self._probability @ self._growth
+        surprise = (self._growth - mean_growth) / np.maximum(mean_growth, 1e-9)
+        self._spread = np.sqrt(self._probability)[:, None] * surprise  # (outcomes, states)
+
+    def _group_by(self, destination: np.ndarray) -> list[_Destination]:
+        date, groups = self.period + 1, []
+        for state in np.unique(destination):
+            own = np.flatnonzero(destination == state)
+            tables = (shared_table(own[date], state) for own in (self._function.tables, self._function.feasibility))
+            groups.append(
+                _Destination(own, self._growth[own], self._flow[own] if self._flow.ndim > 1 else self._flow, *tables)
+            )
+        return groups
+
+    def _money_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weights (terms,), and the amounts as slopes (terms, states) and constants in the state after trading."""
+        objective, dynamics = self._model.objective, self._model.dynamics
+        weights = np.append(
+            objective.spending_weights[self.period], objective.weights[self.period + 1] * self._probability
+        )
+        slopes = np.vstack([dynamics.spent(np.eye(len(dynamics.worth))), self._growth * dynamics.worth])
+        constants = np.append(0, np.broadcast_to(self._flow @ dynamics.worth, self._probability.shape))
+        return weights[weights > 0], slopes[weights > 0], constants[weights > 0]
 
     def at(self, after: np.ndarray) -> Evaluation:
         """`after` is (decisions, states)."""
@@ -63,67 +97,103 @@ class ExpectedValue:
         return join([self._evaluate(after[first : first + step])[0] for first in range(0, len(after), step)])
 
     def with_terms(self, after: np.ndarray) -> tuple[Evaluation, Terms]:
-        evaluation, (amounts, points, prices), future_slopes = self._evaluate(after)
-        slopes = [np.tile(self._growth * self._worth, (len(after), 1, 1))] if self._wealth_counts else []
-        slopes += [] if future_slopes is None else [future_slopes]
-        return evaluation, Terms(amounts, points, prices, np.hstack(slopes))
+        evaluation, (amounts, points, prices, future_slopes) = self._evaluate(after)
+        slopes = np.hstack([np.tile(self._money_slopes, (len(after), 1, 1)), future_slopes])
+        return evaluation, Terms(amounts, points, prices, slopes)
 
-    def _evaluate(self, after: np.ndarray) -> tuple[Evaluation, tuple[np.ndarray, ...], np.ndarray | None]:
-        """Also returns the parts of `Terms`, but for the slopes of wealth."""
-        amounts = points = after @ (self._growth * self._worth).T + self._flow @ self._worth  # (decisions, outcomes)
-        cuts = future_slopes = None
-        if self._cuts is not None:
-            cuts = self._cuts.in_slots(self._cuts.slots_by_outcome(after, self._growth, self._flow))
-            future_slopes = cuts.coefficients[..., :-1] * self._growth  # (decisions, outcomes, states)
-            future = (future_slopes @ after[..., None])[..., 0] + cuts.coefficients @ np.append(self._flow, 1)
-            wealth = [amounts] if self._wealth_counts else []
-            amounts, points = np.hstack([*wealth, future]), np.hstack([*wealth, self._function.points(cuts, future)])
-        shortfall, feasibility_cut = self._worst_constraint(after, points, cuts)
+    def first_guess(self, before: np.ndarray) -> np.ndarray:
+        """States after trading to start a search from: no trades, and spending that is worth as much as saving.
+
+        Marginal utility is so steep in spending that a search from far off would take many steps.
+        """
+        after, curve, dynamics = self._model.at_rest(before, self.period), self._curve, self._model.dynamics
+        if dynamics.spending is None or len(self.weights) == 1:
+            return after
+        amounts, points, future_slopes = self._amounts(after)
+        weight, points = self.weights[0], np.maximum(points, curve.floor + 1e-12)
+        _, rest, prices = self._function.mean(amounts[:, 1:], points[:, 1:], self.weights[1:] / (1 - weight))
+        slopes = self._gradient(np.column_stack([np.zeros(len(after)), prices]), future_slopes)
+        in_money = np.maximum(slopes[:, : dynamics.cash + 1].max(axis=1), 1e-12)  # of the rest's certainty equivalent
+
+        high = np.maximum(dynamics.wealth(before), 1e-6)
+        low = 1e-4 * high
+        for _ in range(12):
+            spending = np.sqrt(low * high)
+            left = np.maximum(rest - in_money * (spending - dynamics.spent(after)), curve.floor + 1e-12)
+            too_little = weight * curve.marginal(spending, left) > (1 - weight) * in_money
+            low, high = np.where(too_little, spending, low), np.where(too_little, high, spending)
+        return self._model.after_spending(before, high)
+
+    def _amounts(self, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each term's amount and point, (decisions, terms); and the futures' slopes, (decisions, futures, states)."""
+        money = after @ self._money_slopes.T + self._money_constants
+        if not self._destinations:
+            return money, money, np.zeros((len(after), 0, after.shape[1]))
+        cuts = self._lowest_cuts(after)
+        slopes = cuts.coefficients[..., :-1] * self._growth
+        is_fixed = self._flow.ndim == 1  # a matrix product is then quicker
+        of_flows = cuts.coefficients @ np.append(self._flow, 1) if is_fixed else height(cuts.coefficients, self._flow)
+        future = (slopes @ after[..., None])[..., 0] + of_flows
+        return np.hstack([money, future]), np.hstack([money, self._function.points(cuts, future)]), slopes
+
+    def _lowest_cuts(self, after: np.ndarray) -> Cuts:
+        """With arrays (decisions, outcomes, ...)."""
+        found = [to.cuts.in_slots(to.cuts.slots_by_outcome(after, to.growth, to.flow)) for to in self._destinations]
+        if len(found) == 1:
+            return found[0]
+        order = np.argsort(np.concatenate([to.outcomes for to in self._destinations]))
+        return Cuts(*(np.hstack(parts)[:, order] for parts in zip(*found, strict=True)))
+
+    def _gradient(self, prices: np.ndarray, future_slopes: np.ndarray) -> np.ndarray:
+        """(decisions, states) of Σ prices × amounts."""
+        money = len(self._money_slopes)
+        return prices[:, :money] @ self._money_slopes + (prices[:, None, money:] @ future_slopes)[:, 0]
+
+    def _evaluate(self, after: np.ndarray) -> tuple[Evaluation, Terms]:
+        """The terms have the slopes of the futures alone."""
+        amounts, points, future_slopes = self._amounts(after)
+        shortfall, feasibility_cut = self._worst_floor(after, points, future_slopes)
+        self._take_worse_feasibility_cuts(after, shortfall, feasibility_cut)
         points = np.maximum(points, self._curve.floor + 1e-12)
         amount, point, prices = self._function.mean(amounts, points, self.weights)
 
-        outcomes, slopes = len(self._growth), np.zeros(after.shape)
-        if self._wealth_counts:
-            slopes += prices[:, :outcomes] @ self._growth * self._worth
-        if future_slopes is not None:
-            slopes += (prices[:, None, -outcomes:] @ future_slopes)[:, 0]
-        importance = prices[:, -outcomes:] * self._curve.money_scale(points[:, -outcomes:])
-        tangent = cut_through(after, amount, slopes)
+        last = slice(-len(self._growth), None)
+        if self._by_outcome:
+            importance = prices[:, last] * self._curve.money_scale(points[:, last])
+        else:
+            importance = np.tile(self._probability, (len(after), 1))
+        tangent = cut_through(after, amount, self._gradient(prices, future_slopes))
         evaluation = Evaluation(amount, point, tangent, prices.sum(axis=1), importance, shortfall, feasibility_cut)
-        return evaluation, (amounts, points, prices), future_slopes
+        return evaluation, Terms(amounts, points, prices, future_slopes)
 
     def bend(self, at: Evaluation, step: np.ndarray) -> np.ndarray:
         """(decisions,) about how far the value falls below its tangent over a step: Arrow and Pratt's risk premium."""
-        exposure = np.clip(at.tangent[:, :-1] * step, -1e100, 1e100)  # (decisions, states)
-        variance = ((exposure @ self._spread.T) ** 2).sum(axis=1)
+        exposure, dynamics = np.clip(at.tangent[:, :-1] * step, -1e100, 1e100), self._model.dynamics
+        variance = ((exposure @ self._spread.T) ** 2).sum(axis=1) + dynamics.spent(exposure) * dynamics.spent(step)
         return variance / (2 * np.maximum(self._curve.risk_tolerance(at.point), 1e-12))
 
-    def _worst_constraint(
-        self, after: np.ndarray, points: np.ndarray, cuts: Cuts | None
+    def _worst_floor(
+        self, after: np.ndarray, points: np.ndarray, future_slopes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the next period's feasibility cuts, and of the utility's floor under wealth and certainty equivalents."""
-        count, (outcomes, width) = len(after), self._growth.shape
-        each, shortfall = np.arange(count), np.zeros(count)
-        coefficients, outcome = np.zeros((count, width + 1)), np.zeros(count, int)  # in the state after that outcome
-        if points.min() < (least := self._curve.floor + _MARGIN):
-            term, outcome = np.divmod(points.argmin(axis=1), outcomes)
-            coefficients[:, :-1] = self._worth
-            if cuts is not None:
-                coefficients = np.where(
-                    (term >= self._wealth_counts)[:, None], cuts.coefficients[each, outcome], coefficients
-                )
-            coefficients[:, -1] -= least
-            scale = np.maximum(np.abs(coefficients[:, :-1]).max(axis=1), 1)
-            coefficients /= scale[:, None]
-            shortfall = np.maximum(least - points.min(axis=1), 0) / scale
-        if self._feasibility is not None and self._feasibility.size:
-            flat = (after[:, None] * self._growth + self._flow).reshape(-1, width)
-            nearest = self._feasibility.lowest(ANY_ROW, flat).coefficients
-            missed = -height(nearest, flat).reshape(count, outcomes)
+        """By how much the poorest term misses the utility's floor; and that floor, as a cut after trading."""
+        if points.min() >= (least := self._curve.floor + _MARGIN):
+            return np.zeros(len(after)), np.zeros((len(after), after.shape[1] + 1))
+        poorest, money = points.argmin(axis=1), len(self._money_slopes)
+        slopes, is_future = np.empty(after.shape), poorest >= money
+        slopes[~is_future] = self._money_slopes[poorest[~is_future]]
+        slopes[is_future] = future_slopes[is_future, poorest[is_future] - money]
+        scale, above = np.maximum(np.abs(slopes).max(axis=1), 1), points.min(axis=1) - least
+        return np.maximum(-above, 0) / scale, cut_through(after, above, slopes) / scale[:, None]
+
+    def _take_worse_feasibility_cuts(self, after: np.ndarray, shortfall: np.ndarray, cut: np.ndarray) -> None:
+        """Put the next date's most broken feasibility cut in place of `cut`, where it is missed by more."""
+        each = np.arange(len(after))
+        for to in (to for to in self._destinations if to.feasibility.size):
+            arriving = (after[:, None] * to.growth + to.flow).reshape(-1, after.shape[1])
+            nearest = to.feasibility.lowest(ANY_ROW, arriving).coefficients
+            missed = -height(nearest, arriving).reshape(len(after), -1)  # (decisions, outcomes)
             worst = missed.argmax(axis=1)
-            worse = missed[each, worst] > shortfall
-            coefficients[worse], outcome[worse] = nearest[each * outcomes + worst][worse], worst[worse]
+            worse, broken = missed[each, worst] > shortfall, nearest[each * len(to.growth) + worst]
+            flow = np.broadcast_to(to.flow, to.growth.shape)[worst]
+            cut[worse] = np.column_stack([broken[:, :-1] * to.growth[worst], height(broken, flow)])[worse]
             shortfall[worse] = missed[each, worst][worse]
-        return shortfall, np.column_stack(
-            [coefficients[:, :-1] * self._growth[outcome], height(coefficients, self._flow)]
-        )

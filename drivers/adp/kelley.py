@@ -46,7 +46,7 @@ class Kelley:
         self._search, self._function = search, search.function
         self._curve, self._after = search.curve, search.stage.after
         # By problem: the state after trading that was last valued, and the one that the LP last proposed.
-        self._tried, self._at_tried = search.states.copy(), search.not_trading
+        self._tried, self._at_tried = search.guess.copy(), search.at_guess
         self._proposed = np.full(search.states.shape, np.inf)
         self._repeats = np.zeros(len(search.states), int)  # of that proposal: the LP can then resolve no more
         self._moves = np.zeros(len(search.states), int)  # of the anchor, each of which drops the tangents so far

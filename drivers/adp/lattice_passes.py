@@ -1,4 +1,4 @@
-"""Forward and backward passes on a lattice, whose nodes of a date share one value function."""
+"""Forward and backward passes on a lattice, which has a value function for each date and Markov state."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 from collections import ChainMap
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,20 +14,24 @@ from ..convergence.run import Run
 from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
 from ..runtime.errors import Infeasible
-from .cut_table import Cuts, SharedCutTable, height
+from ..runtime.ranks import Communicator
+from .cut_table import Cuts, height, shared_table
 from .cuts import CutFunction
-from .distributions import Distributions, of_every_visit, of_sampled_visits
+from .distributions import Distributions, of_visits
+from .edge import Points, near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
-from .forward_pass import ForwardPass, Visits, as_chances
+from .forward_pass import ForwardPass, Nodes, Visits, as_chances
 from .kelley import Decisions
-from .passes import Passes, Relaxation
+from .passes import Passes, Relaxation, at_once
 from .policy import KnownDecisions, Policy
-from .records import join
-from .stage_solver import StageSolver
+from .records import join, take
+from .simulation import simulate
+from .stage_solver import StageSolver, StageSolvers
 from .trial_points import TrialPoints
 
 _PATHS_A_PASS = 16  # at least
 _PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that is stopped early
+_PATHS_IN_HASTE = 32  # for the outlook of a run that was stopped early
 _TINY = 40  # with at most so many decision nodes a date, on average, cuts are learned at every node
 _SMALL = 3000  # with at most so many in all, the policy is valued exactly
 _FIRST_TOLERANCE = 2e-4  # of the cuts that are learned before today's decision is known
@@ -49,7 +52,8 @@ class LatticePasses(Passes):
         super().__init__(run, function)
         lattice = run.model.lattice
         self._model, self._lattice, self._final_paths, self._seed = run.model, lattice, paths, seed
-        self._solvers = [StageSolver(function, period) for period in range(run.model.periods)]
+        self._chain, self._solvers = run.model.chain, StageSolvers(function)
+        self._today = self._solvers[0, self._chain.today]
         self._trial_points = TrialPoints(function)
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
         later_decisions = sum(lattice.widths[1:-1])
@@ -64,51 +68,59 @@ class LatticePasses(Passes):
 
         Unless cuts hold at every level of wealth, also learn poorer and richer copies of those states.
         """
-        dynamics, lattice = self._model.dynamics, self._lattice
-        steps = np.zeros(self.run.ranks.size)
+        dynamics, steps = self._model.dynamics, np.zeros(self.run.ranks.size)
         if not self.function.homogeneous_from(1):
             steps = np.linspace(-2.5, 2.5, self._paths)
-            for date in range(self._model.periods - 1, 0, -1):
-                self._learn_edge(date)  # on every rank alike
+        if not self.function.homogeneous_from(1) or dynamics.names[dynamics.first_carried :]:  # such as a liability
+            for date, markov in self._backward_in_time():
+                self._learn_edge(date, markov)  # on every rank alike
         money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        mean, variance, states = dynamics.initial, 0.0, {}
-        for date, (probability, returns) in enumerate(zip(lattice.probabilities, lattice.returns, strict=True), 1):
-            mean = dynamics.arrive(mean, probability @ returns, date)
-            variance += (probability @ (returns - probability @ returns) ** 2).max()
-            states[date] = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
-        self._backward(states.__getitem__, _FIRST_TOLERANCE)
+        mean, variance, points = dynamics.initial, 0.0, {}
+        for date in range(1, self._model.periods):
+            probability, returns = self._lattice.outcomes(date - 1)
+            mean = dynamics.arrive(self._model.at_rest(mean, date - 1), probability @ returns, date)
+            variance += (probability @ (returns - probability @ returns) ** 2)[: dynamics.cash].max()
+            states = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
+            in_each = self._chain.states(date)
+            points[date] = Points(np.repeat(in_each, len(states)), np.tile(states, (len(in_each), 1)))
+        self._backward(points.__getitem__, _FIRST_TOLERANCE)
 
-    def _learn_edge(self, date: int) -> None:
+    def _backward_in_time(self) -> list[tuple[int, int]]:
+        """The date and Markov state of each value function."""
+        return [(date, state) for date in range(self._model.periods - 1, 0, -1) for state in self._chain.states(date)]
+
+    def _learn_edge(self, date: int, markov: int) -> None:
         """The edge of what can be afforded, and cuts ever further inside it, which show how the value rises."""
-        dynamics, decision = self._model.dynamics, self._learn_at_no_money(date)
+        dynamics, decision = self._model.dynamics, self._learn_at_no_money(date, markov)
         if decision.feasibility_cut.any():
             edge = decision.columns[0, : len(dynamics.initial)]
             inward = np.maximum(decision.feasibility_cut[0, :-1], 0) * (np.arange(len(edge)) <= dynamics.cash)
             surplus = np.geomspace(1e-4, max(float(dynamics.wealth(edge)), 1e-3), 16) / max(inward.sum(), 1e-9)
-            self._learn_at(date, edge + surplus[:, None] * inward, _FIRST_TOLERANCE)
+            self._learn_at(date, markov, edge + surplus[:, None] * inward, _FIRST_TOLERANCE)
 
-    def _learn_at_no_money(self, date: int) -> Decisions:
+    def _learn_at_no_money(self, date: int, markov: int) -> Decisions:
         """If that is infeasible, the feasibility cut is the edge. Otherwise the edge may lie in debt, so look there."""
         dynamics, earlier = self._model.dynamics, self._model.stages[date - 1]
         money = np.arange(len(dynamics.initial)) <= dynamics.cash
         state = np.where(money, 1e-4 / money.sum(), dynamics.initial)
-        decision = self._learn_at(date, state[None], _FIRST_TOLERANCE)
+        decision = self._learn_at(date, markov, state[None], _FIRST_TOLERANCE)
         loan = earlier.lower[earlier.after[dynamics.cash]]
-        debt = min(dynamics.flows[date, dynamics.cash], 0) + (min(loan, 0) if np.isfinite(loan) else 0)
+        least_flow = dynamics.wealth(dynamics.flow(self._lattice.returns[date - 1], date)).min()
+        debt = min(least_flow, 0) + (min(loan, 0) if np.isfinite(loan) else 0)
         if decision.feasibility_cut.any() or not debt:
             return decision
         state[dynamics.cash] += debt
-        return self._learn_at(date, state[None], _FIRST_TOLERANCE)
+        return self._learn_at(date, markov, state[None], _FIRST_TOLERANCE)
 
     def check_edge(self) -> None:
         """Raises Infeasible if today's holdings lie beyond the edge. It is quick, and may miss other trouble."""
-        for date in range(self._model.periods - 1, 0, -1):
-            self._learn_at_no_money(date)
-        if self._solvers[0].decide(self._model.dynamics.initial[None], 0.01).feasibility_cut.any():
+        for date, markov in self._backward_in_time():
+            self._learn_at_no_money(date, markov)
+        if self._today.decide(self._model.dynamics.initial[None], 0.01).feasibility_cut.any():
             raise Infeasible
 
     def first_stages(self) -> Relaxation:
-        return LatticeFirstStage(self.run, self.function, self._solvers[0])
+        return LatticeFirstStage(self.run, self.function, self._today)
 
     def improve(self, first: Plan) -> None:
         if (mended := mend(self._model, first)) is None:
@@ -139,51 +151,71 @@ class LatticePasses(Passes):
             self._set_exact_incumbent(incumbent.plan, everywhere)
             return
         visits = self._sample(forward, today, self._final_paths)
-        self._set_estimated_incumbent(incumbent.plan, promise, visits, first_period=everywhere[1])
+        if self._holds_at_the_edge(forward, visits):
+            self._set_estimated_incumbent(incumbent.plan, promise, visits, first_period=everywhere[1])
         self._unlearned.append(visits)
         self._trial_points.remember(visits)
 
-    def distributions(self, plan: Plan) -> Distributions:
-        return (of_every_visit if self.exact else of_sampled_visits)(self._model, self._visits)
+    def _holds_at_the_edge(self, forward: ForwardPass, visits: list[Visits]) -> bool:
+        """Whether the policy can go on after the worst outcomes of these decisions. Where not, that is learned."""
+        random, broken = self._random(), {}
+        for date, (own, stage) in enumerate(zip(visits[:-1], self._model.stages, strict=False), 1):
+            after = Points(own.markov, own.decisions[:, stage.after])
+            broken[date] = worst = near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random)
+            if count := len(worst.markov):
+                nodes = Nodes(np.zeros(count, int), np.zeros(count), *worst)
+                broken[date] = take(
+                    worst, forward.visit_together(date, nodes, self.run.ranks, self.run.ranks.gather).broken
+                )
+        if not any(len(points.markov) for points in broken.values()):
+            return True
+        self._backward(broken.__getitem__, self._tolerance())
+        return False
+
+    def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
+        if self.exact:
+            return partial(at_once, of_visits(self._model, self._visits))
+        _, today, (_, point) = self._from_today(plan)
+        paths = _PATHS_IN_HASTE if any(self.run.ranks.gather(self.run.clock.reason_to_halt)) else self._final_paths
+        return partial(simulate, self.function, today, point, self._tolerance(), paths, self._seed)
 
     def policy(self) -> Policy:
         visited = zip(self._visits if self.exact else self._visits[:1], self._model.stages, strict=False)
-        known = [KnownDecisions(visits.before, visits.decisions[:, stage.after]) for visits, stage in visited]
+        known = [
+            KnownDecisions(visits.before, visits.decisions[:, stage.after], visits.markov) for visits, stage in visited
+        ]
         return Policy(self.function, known)
 
     def _from_today(self, first: Plan) -> tuple[ForwardPass, Visits, tuple[float, float]]:
         """Also returns what the value functions promise for today's decision, as an amount and its point."""
-        solver, decision = self._solvers[0], first.decisions[0]
+        solver, decision = self._today, first.decisions[0]
         future = solver.future.at(first.after)
         today = Visits(
             parent=np.zeros(1, int),
             weight=np.ones(1),
+            markov=np.array([self._chain.today]),
             before=self._model.dynamics.initial[None],
             decisions=decision,
             residual=np.zeros(1),
-            feasibility_cuts=np.zeros(future.tangent.shape),
             broken=future.shortfall > FEASIBLE,
-            importance=as_chances(future.importance, self._lattice.probabilities[0]),
+            importance=as_chances(future.importance, self._chain.chances[0][self._chain.today]),
         )
         forward = ForwardPass(self.function, self._solvers, future.point[0], self._tolerance())
         return forward, today, (solver.amount_of(decision, future)[0], future.point[0])
 
     def _visit_all(self, forward: ForwardPass, today: Visits, dates: int, gather: Callable) -> list[Visits]:
-        visits, ranks = [today], self.run.ranks
+        visits = [today]
         for date in range(1, dates):
-            nodes = forward.branch_out(visits[-1], date)
-            own = [np.array_split(array, ranks.size)[ranks.rank] for array in nodes]
-            parts = gather(partial(forward.visit, date, *own) if len(own[0]) else lambda: None)
-            visits.append(join([part for part in parts if part is not None]))
+            visits.append(forward.visit_together(date, forward.branch_out(visits[-1], date), self.run.ranks, gather))
         return visits
 
     def _sample(self, forward: ForwardPass, today: Visits, paths: int, with_worst: bool = False) -> list[Visits]:
         """Rules are most often broken on the worst path, which sampling may never draw. It gets no weight."""
         ranks, parts = self.run.ranks, []
         worst, random = with_worst and ranks.rank == ranks.size - 1, self._random().spawn(ranks.size)[ranks.rank]
-        at_once = paths if with_worst else _PATHS_AT_ONCE
-        for drawn in range(0, paths, at_once):
-            own = math.ceil(min(at_once, paths - drawn) / ranks.size) + worst
+        batch = paths if with_worst else _PATHS_AT_ONCE
+        for drawn in range(0, paths, batch):
+            own = math.ceil(min(batch, paths - drawn) / ranks.size) + worst
             parts += ranks.gather(partial(forward.sample, today, own, random, worst))
             if any(ranks.gather(self.run.clock.reason_to_halt)):
                 break
@@ -220,50 +252,51 @@ class LatticePasses(Passes):
         """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
         ranks, periods = self.run.ranks, self._model.periods
         if self._tiny:
-            self._backward(lambda date: forward_passes[0][date].before, self._tolerance())
+            self._backward(lambda date: _points_of(forward_passes[0][date]), self._tolerance())
             return
         own = list(enumerate(self._random().spawn(periods)))[1 + ranks.rank :: ranks.size]
 
-        def own_centres() -> dict[int, np.ndarray]:
+        def own_centres() -> dict[int, Points]:
             return {date: self._trial_points.at(date, self._count(date), random) for date, random in own}
 
         centres = ChainMap(*ranks.gather(own_centres))
         worst = [_worst_states(visits) for visits in forward_passes]
 
-        def states_at(date: int) -> np.ndarray:
-            return np.vstack([centres[date], *(states[date] for states in worst if date in states)])
+        def points_at(date: int) -> Points:
+            return join([centres[date], *(points[date] for points in worst if date in points)])
 
-        self._backward(states_at, self._tolerance())
+        self._backward(points_at, self._tolerance())
 
     def _count(self, date: int) -> int:
         """Few trial points at first, while today's decision is still moving away from them."""
-        return min(1 + self.function.tables[date].size // 50, 4) * self._paths
+        return min(1 + self.function.tables[date].size // (50 * self._chain.count), 4) * self._paths
 
-    def _backward(self, states_at: Callable[[int], np.ndarray], tolerance: float) -> None:
-        """Each rank goes backward through its share of the states; then all exchange the cuts that they found."""
-        ranks = self.run.ranks
-        tables: list[Any] = self.function.tables + self.function.feasibility
+    def _backward(self, points_at: Callable[[int], Points], tolerance: float) -> None:
+        """Each rank goes backward through its share of the points; then all exchange the cuts that they found."""
+        ranks, by_date = self.run.ranks, self.function.tables + self.function.feasibility
+        tables = [shared_table(own, state) for own in by_date for state in range(self._chain.count)]
 
         def own_share() -> list[Cuts]:
             sizes = [table.size for table in tables]
             for date in range(self._model.periods - 1, 0, -1):
-                if len(states := states_at(date)[ranks.rank :: ranks.size]):
-                    self._learn_at_and_above(date, states, tolerance)
+                markov, states = take(points_at(date), slice(ranks.rank, None, ranks.size))
+                for state in np.unique(markov).tolist():
+                    self._learn_at_and_above(date, state, states[markov == state], tolerance)
             return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
 
         for found in ranks.gather(own_share):
             for table, cuts in zip(tables, found, strict=True):
-                SharedCutTable.extend(table, cuts)
+                table.extend(cuts)
 
-    def _learn_at_and_above(self, date: int, states: np.ndarray, tolerance: float) -> None:
-        decisions = self._learn_at(date, states, tolerance)
+    def _learn_at_and_above(self, date: int, markov: int, states: np.ndarray, tolerance: float) -> None:
+        decisions = self._learn_at(date, markov, states, tolerance)
         states = decisions.columns[:, : states.shape[1]]
-        halfway = self.function.halfway_states(date, np.zeros(len(states), int), states, decisions.cuts)
+        halfway = self.function.halfway_states(date, np.full(len(states), markov), states, decisions.cuts)
         if halfway is not None and (moved := (halfway != states).any(axis=1)).any():
-            self._learn_at(date, halfway[moved], tolerance)
+            self._learn_at(date, markov, halfway[moved], tolerance)
 
-    def _learn_at(self, date: int, states: np.ndarray, tolerance: float) -> Decisions:
-        decisions, rows = self._solvers[date].decide(states, tolerance), np.zeros(len(states), int)
+    def _learn_at(self, date: int, markov: int, states: np.ndarray, tolerance: float) -> Decisions:
+        decisions, rows = self._solvers[date, markov].decide(states, tolerance), np.full(len(states), markov)
         self.function.learn_feasibility(date, rows, states, decisions.feasibility_cut)
         self.function.learn(date, rows, decisions.columns[:, : states.shape[1]], decisions.cuts)
         return decisions
@@ -279,7 +312,11 @@ class LatticePasses(Passes):
         return np.random.default_rng([self._seed, self.run.clock.iteration, self._draws])
 
 
-def _worst_states(visits: list[Visits]) -> dict[int, np.ndarray]:
+def _points_of(visits: Visits) -> Points:
+    return Points(visits.markov, visits.before)
+
+
+def _worst_states(visits: list[Visits]) -> dict[int, Points]:
     """By date: the states with the largest weighted residuals, those that broke a rule, and all that led to one."""
     states, doomed = {}, np.zeros(0, int)
     for date in range(len(visits) - 1, 0, -1):
@@ -288,7 +325,7 @@ def _worst_states(visits: list[Visits]) -> dict[int, np.ndarray]:
         count = min(2 + len(own.weight) // 32, 64)
         largest = np.argsort(own.weight * own.residual)[-count:]
         worst_path = np.flatnonzero(own.weight == 0)
-        states[date] = own.before[np.unique(np.r_[doomed, largest, worst_path])]
+        states[date] = take(_points_of(own), np.unique(np.r_[doomed, largest, worst_path]))
         doomed = np.unique(own.parent[doomed])
     return states
 

@@ -50,10 +50,10 @@ class Newton:
         self._search, self._curve = search, search.curve
 
     def improve(self, which: np.ndarray) -> None:
-        """The decisions and cuts of these problems of the search, from the best so far or else from not trading."""
+        """The decisions and cuts of these problems of the search, from the best so far or else from its guess."""
         search, ones = self._search, np.ones(len(which))
         best = search.best_columns[which][:, search.stage.after]
-        after = np.where(np.isfinite(search.best[which])[:, None], best, search.states[which])
+        after = np.where(np.isfinite(search.best[which])[:, None], best, search.guess[which])
         now, (future, terms) = _Iterates(which, after, np.inf * ones, ones, 0.5 * ones), search.future.with_terms(after)
         for _ in range(_ROUNDS):
             excess = now.upper - search.best[now.which]

@@ -1,9 +1,11 @@
 """What the methods need from dynamic programming, whether on a tree or on a lattice."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from ..convergence.run import Run, Stop
 from ..lp.plan import Plan
+from ..runtime.ranks import Communicator
 from .distributions import Distributions
 from .policy import Policy
 from .value_function import ValueFunction
@@ -46,8 +48,8 @@ class Passes(ABC):
         """Make the incumbent's value final, as that of the policy that would be handed over; or drop the incumbent."""
 
     @abstractmethod
-    def distributions(self, plan: Plan) -> Distributions:
-        """Where the incumbent, whose plan this is, leads."""
+    def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
+        """How some ranks can find where the incumbent, whose plan this is, leads. That may take a while."""
 
     @abstractmethod
     def policy(self) -> Policy | None:
@@ -56,3 +58,8 @@ class Passes(ABC):
     def stop_if_converged(self, relaxation: Relaxation) -> None:
         if self.run.rule.is_met(relaxation.regret, self.confirm):
             raise Stop("converged")
+
+
+def at_once(distributions: Distributions, ranks: Communicator) -> Distributions:
+    """For distributions that are known already."""
+    return distributions

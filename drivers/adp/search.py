@@ -37,32 +37,33 @@ class Search:
         `shared` are tangents from earlier searches. Value functions only ever fall, so they are still valid.
         """
         self.function, self.period, self.future, self.states = function, future.period, future, states
-        self.model, self.curve, self.stage = function.model, function.model.curve, function.model.stages[self.period]
+        self.model, self.curve, self.stage = function.model, function.model.curve, future.stage
         self.shared, self._tolerance, which = shared, tolerance, np.arange(len(states))
         self.rows = [Rows(np.zeros(0, int), np.zeros((0, states.shape[1] + 1)), np.zeros(0, bool))]
-        self.not_trading = future.at(states)
+        self.guess = future.first_guess(states)  # after trading
+        self.at_guess = future.at(self.guess)
         self.best = np.full(len(states), -np.inf)  # the value of the best decision, reward included
-        self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.not_trading, which)
+        self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.at_guess, which)
         self._allowance = np.zeros(len(states))
         self.anchor = np.ones(len(states))
-        self._gentle = np.zeros(self.not_trading.tangent.shape)  # each problem's latest tangent that is not steep
+        self._gentle = np.zeros(self.at_guess.tangent.shape)  # each problem's latest tangent that is not steep
         self._start_by_not_trading(which)
 
     def _start_by_not_trading(self, which: np.ndarray) -> None:
         """That is often best, and then its tangent alone proves it."""
-        first = take(self.not_trading, which)
+        first = take(self.at_guess, which)
         blocked = first.shortfall > 0
         self._add(which[blocked], first.feasibility_cut[blocked], on_future=False)
         unusable = poor = blocked | self._is_by_the_floor(first)
         for share in 0.5 * 4.0 ** np.arange(12):
             if not poor.any():
                 break
-            put(first, poor, self.future.at(self.with_more_cash(self.states[poor], share)))
+            put(first, poor, self.future.at(self.with_more_cash(self.guess[poor], share)))
             poor = poor & self._is_by_the_floor(first)
         self._start_from(which, first.tangents)
 
         columns = self.stage.not_trading(self.states)
-        unchanged = np.abs(columns[:, self.stage.after] - self.states).max(axis=1) <= 1e-12
+        unchanged = np.abs(columns[:, self.stage.after] - self.guess).max(axis=1) <= 1e-12
         allowed = ~unusable & unchanged & (self.stage.violations(columns).max(axis=1) <= 1e-12)
         self.consider(which[allowed], columns[allowed], take(first, allowed), blocked[allowed])
 
@@ -122,7 +123,10 @@ class Search:
     def with_more_cash(self, after: np.ndarray, share: float) -> np.ndarray:
         """Near the utility's floor a tangent is too steep for an LP. One at a richer state is valid too."""
         dynamics, richer = self.model.dynamics, after.copy()
-        richer[:, dynamics.cash] += share * np.maximum(dynamics.wealth(np.abs(after)), 1e-3)
+        extra = share * np.maximum(dynamics.wealth(np.abs(after)) + dynamics.spent(after), 1e-3)
+        richer[:, dynamics.cash] += extra
+        if dynamics.spending is not None:
+            richer[:, dynamics.spending] += extra * self.future.weights[0]
         return richer
 
     def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:
@@ -145,7 +149,7 @@ class Search:
 
     def _stake(self, which: np.ndarray) -> np.ndarray:
         """The value of the money at hand: what the tolerance is a share of."""
-        money, point = self.model.dynamics.cash + 1, self.at_best.point[which]
+        money, point = self.model.dynamics.first_carried, self.at_best.point[which]
         held = self.best_columns[which][:, self.stage.after[:money]]
         worth, whole = np.abs(self.at_best.tangent[which, :money] * held).sum(axis=1), self.curve.money_scale(point)
         factor = np.minimum(self.function.slope_ratio(point, self.anchor[which]), RESCALE)

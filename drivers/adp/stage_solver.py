@@ -1,4 +1,4 @@
-"""One date's decisions on a lattice, from any states."""
+"""One date's decisions on a lattice, in one Markov state, from any states."""
 
 import contextlib
 
@@ -20,9 +20,9 @@ _PATIENCE = 16  # rounds of those, before Newton's method helps
 
 
 class StageSolver:
-    def __init__(self, function: CutFunction, period: int) -> None:
+    def __init__(self, function: CutFunction, period: int, markov: int) -> None:
         self._function, self._model, self._period = function, function.model, period
-        self.future = ExpectedValue(function, period)
+        self.future = ExpectedValue(function, period, markov)
         self._tangents = Cuts(np.zeros((0, len(function.model.dynamics.initial) + 1)), np.zeros(0))  # the latest
 
     def decide(self, states: np.ndarray, tolerance: float) -> Decisions:
@@ -38,7 +38,7 @@ class StageSolver:
 
     def amount_of(self, columns: np.ndarray, future: Evaluation) -> np.ndarray:
         """The value of decisions, rewards included, as amounts at their futures' points."""
-        rewards = self._model.stages[self._period].rewards(columns)
+        rewards = self.future.stage.rewards(columns)
         return future.amount + rewards * self._model.reward_scale(self._period, future.point)
 
     def _solve(self, states: np.ndarray, tolerance: float) -> Decisions:
@@ -54,10 +54,21 @@ class StageSolver:
     def _search(self, states: np.ndarray, tolerance: float) -> Decisions:
         search = Search(self._function, self.future, states, tolerance, self._tangents)
         kelley = Kelley(search)
-        if self._function.is_smooth and not search.stage.integer.any():
+        bends = self._function.is_smooth and len(self.future.weights) > 1  # one term is its own certainty equivalent
+        if bends and not search.stage.integer.any():
             kelley.iterate(0 if states.shape[1] <= _FEW_STATES else _PATIENCE)
             if len(kelley.unsettled):
                 with contextlib.suppress(SolverError, Unbounded, Infeasible):  # cutting planes do without it
                     Newton(search).improve(kelley.unsettled)
         decisions, self._tangents = kelley.solve(), search.shared
         return decisions
+
+
+class StageSolvers(dict[tuple[int, int], StageSolver]):
+    """By period and Markov state. Each is made when it is first wanted."""
+
+    def __init__(self, function: CutFunction) -> None:
+        self._function = function
+
+    def __missing__(self, key: tuple[int, int]) -> StageSolver:
+        return self.setdefault(key, StageSolver(self._function, *key))

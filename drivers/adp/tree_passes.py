@@ -1,6 +1,8 @@
 """Forward and backward passes over a tree, a date at a time, with its nodes split between ranks."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,10 @@ from ..lp.batch import Branches
 from ..lp.plan import Plan, arrivals, hold
 from ..lp.program import Halted
 from ..lp.subproblems import Solved, Subproblems
+from ..runtime.ranks import Communicator
 from .cut_table import Cuts
 from .distributions import Distributions, of_plan
-from .passes import Passes, Relaxation
+from .passes import Passes, Relaxation, at_once
 from .records import join
 from .value_function import ValueFunction
 
@@ -74,8 +77,8 @@ class TreePasses(Passes):
     def confirm(self) -> None:
         """A plan for a whole tree has its exact value already."""
 
-    def distributions(self, plan: Plan) -> Distributions:
-        return of_plan(self.run.model, plan)
+    def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
+        return partial(at_once, of_plan(self.run.model, plan))
 
     def policy(self) -> None:
         return None

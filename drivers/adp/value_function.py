@@ -15,11 +15,11 @@ from ..lp.compiled import Compiled
 from ..lp.program import Solution
 from ..lp.subproblems import FutureTerm, Solved, Subproblems
 from ..runtime.storage import Arrays, part, under
-from .cut_table import Cuts, CutTable, SharedCutTable, height
+from .cut_table import Cuts, CutTable, DateTable, MarkovCutTables, height
 
 
 class ValueFunction(ABC):
-    """A date has a function for each of its `rows`: nodes, or scenarios. With None, it has one for all.
+    """A date has a function for each of its `rows`: a tree's nodes or scenarios, or a lattice's Markov states.
 
     Values are for one unit of the weight of the utility terms that remain, so that all dates have the same scale.
     Feasibility cuts are 0 or more wherever the rules can still be met.
@@ -27,7 +27,7 @@ class ValueFunction(ABC):
 
     stored_name: ClassVar[str]  # in checkpoints
 
-    def __init__(self, model: Compiled, rows: Sequence[int | None]) -> None:
+    def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         self.model, self._rows = model, rows
         self.feasibility = self._empty_tables()
 
@@ -69,11 +69,12 @@ class ValueFunction(ABC):
 
     def keep_feasible(self, batch: Batch) -> FeasibilityTerm:
         """Just the feasibility cuts, for a batch whose frontier is all nodes of a date."""
-        return FeasibilityTerm(self, batch, np.arange(len(batch.frontier)))
+        return FeasibilityTerm(self, batch, self.model.row[batch.branches.node[batch.frontier]])
 
-    def _empty_tables(self, curve: Curve | None = None) -> list[CutTable]:
+    def _empty_tables(self, curve: Curve | None = None) -> list[DateTable]:
         states = len(self.model.dynamics.initial)
-        return [SharedCutTable(states, curve) if rows is None else CutTable(rows, states, curve) for rows in self._rows]
+        kind = CutTable if self.model.lists_every_node else MarkovCutTables
+        return [kind(rows, states, curve) for rows in self._rows]
 
     def _parts(self) -> dict[str, Saved]:
         learned = self._learned() | {"fences": self.feasibility}

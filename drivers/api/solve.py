@@ -29,20 +29,20 @@ class Result(Answer):
         objective: The policy's expected utility.
         standard_error: Of the objective: None on a tree, and 0 on a lattice that is valued exactly.
         certainty_equivalent: The sure multiple of today's wealth that is worth as much as the policy; for utility of
-            growth, the sure growth a period.
+            growth, the sure growth a period; and for spending, the sure multiple to spend in each period.
         bound: No policy has a higher objective. None where no bound is proved.
         gap_bp: From the policy's certainty equivalent up to the bound's, in basis points; None without a bound.
         exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit.
         value_function: The kind that was learned, or None.
         shadow_prices: For each of today's binding limits, the basis points gained by loosening it by 1% of wealth.
         warnings: Reasons to doubt the advice, as sentences.
-        first_stage: Money in each asset, and in cash, after today's trades.
+        spending: Today's, in money; None unless utility is of spending.
+        markov_state: The name of today's; None without Markov states.
+        first_stage: Money in each asset, and in cash, after today's trades and spending.
         orders: Today's trades: `asset`, `side`, `amount` and `cost` in money, and `shares` where prices are known.
         history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`.
-        outlook: Where the policy leads. `outlook.wealth` has the mean and quantiles of money by date,
-            `outlook.weights` the mean weights by date, and `outlook.final_wealth` probabilities by money.
-        plan: Money after trading at every node of a tree; or of a lattice that was expanded to one, as it is by "ef"
-            and "ph", or with one period. Otherwise None.
+        plan: Money after trading, and any spending, at every node of a tree; or of a lattice that was expanded to one,
+            as it is by "ef" and "ph", or with one period. Otherwise None.
         policy: The `Policy` for later periods, where there is no `plan`; otherwise None.
         problem: As it was solved.
         options: Likewise.
@@ -65,7 +65,10 @@ class Result(Answer):
         write_result(self, Path(folder), report)
 
     def plots(self) -> dict[str, "Figure"]:
-        """The report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence"."""
+        """The report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence".
+
+        Where they apply, there are also "spending", and "state NAME" for each state that edits carry.
+        """
         from ..output.solve_plots import solve_plots
 
         return solve_plots(self)

@@ -49,9 +49,10 @@ def init(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     units: Units = None,
+    template: Annotated[str, _option("portfolio (the default), retirement or pension.")] = "portfolio",
 ) -> None:
     """Write a commented problem file that runs as it is."""
-    _run("init", folder, prices or [], date_order=date_order, decimal=decimal, units=units)
+    _run("init", folder, prices or [], template, date_order=date_order, decimal=decimal, units=units)
 
 
 @app.command()

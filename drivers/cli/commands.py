@@ -11,13 +11,14 @@ from ...scenarios import InputError, example_prices, period_returns, read_prices
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
 from ..api.backtest import backtest as run_backtest
-from ..api.solve import solve as solve_problem
 from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
 from ..output import wording
 from ..output.results import write_backtest, write_experiment, write_result
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder, write_together
+from ..solving.answer import Answer
+from ..solving.job import Oversight, find_answer
 from ..studies import comparison, walk_forward
 from ..studies.information import information_values
 from ..studies.paper import run_experiment
@@ -45,18 +46,28 @@ def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, 
     file, log = ProblemFile(problem), ProgressLog()
     options, stated = dataclasses.replace(file.options, **overrides), file.problem()
     with located(problem):
-        result = solve_problem(stated, options, progress=log, checkpoint=out / "checkpoint.npz", resume=resume)
+        result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
     log.flush()
-    information = information_values(result) if vss_evpi and result.status == "converged" else {}
+    information = _information(result) if vss_evpi and result.status == "converged" else {}
     for warning in result.warnings:
         warn(warning)
     result = dataclasses.replace(result, warnings=tuple(warned))
     launched_ranks().on_first(partial(write_result, result, out, report, file.sources(), information))
     show_table(wording.orders_table(result))
     show_table(wording.limits_table(result))
+    show_table(wording.states_table(result))
     facts = wording.answer(result) | wording.run_facts(result) | wording.information_facts(information)
     show_facts(facts | {"Files": str(out)})
     return STOPPED * (result.status != "converged")
+
+
+def _information(result: Answer) -> dict[str, float | None]:
+    """Where it is not defined, that must not cost the result."""
+    try:
+        return information_values(result)
+    except InputError as error:
+        warn(str(error))
+        return {}
 
 
 def compare(problem: Path, **overrides: Any) -> int:
@@ -83,8 +94,11 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
     file = ProblemFile(problem)
     if not file.fits_history:
         file.refuse(
-            "a backtest refits on history at each date; use periods or branching, with market.prices", "scenarios"
+            "a backtest refits on history at each date; use periods or branching, with market.prices alone",
+            "scenarios",
         )
+    with file.at("objective", "of"):
+        walk_forward.check_objective(file.spec.objective.of)
     wanted, first = file.spec.backtest, walk_forward.first_date(file.history, start)
     overrides.setdefault("gap_bp", wanted.gap_bp or file.options.gap_bp)
     options = dataclasses.replace(file.options, **overrides)

@@ -12,9 +12,9 @@ from ..runtime.storage import check_folder
 from .terminal import note
 
 
-def init(folder: Path, prices: list[Path], **settled: str) -> None:
+def init(folder: Path, prices: list[Path], template: str, **settled: str) -> None:
     check_folder(folder)
-    path = launched_ranks().on_first(partial(write_starter, folder, prices, settled))
+    path = launched_ranks().on_first(partial(write_starter, folder, prices, settled, template))
     print(
         f"Wrote {path}. Next:\n  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
     )

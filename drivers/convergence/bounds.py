@@ -57,7 +57,7 @@ class Bounds:
         self._model = model
         self.incumbent: Incumbent | None = None
         self.bound = math.inf
-        self.money_value = 1.0
+        self.money_value = model.objective.yield_of_wealth
         self.shadow_prices = np.zeros(0)
 
     @property
@@ -69,15 +69,15 @@ class Bounds:
 
     @property
     def estimate(self) -> float:
-        """Of the optimal certainty equivalent, for scaling; initial wealth while nothing is known."""
+        """Of the optimal certainty equivalent, for scaling; what initial wealth yields while nothing is known."""
         if math.isfinite(self.bound):
             return self.bound
-        return 1.0 if self.incumbent is None else self.incumbent.value
+        return self._model.objective.typical_amount if self.incumbent is None else self.incumbent.value
 
     @property
     def basis_point_today(self) -> float:
         """The certainty equivalent that a basis point of today's wealth is worth."""
-        return _BASIS_POINT * max(self.money_value, 1.0)
+        return _BASIS_POINT * max(self.money_value, self._model.objective.yield_of_wealth)
 
     @property
     def todays_tolerance(self) -> float:

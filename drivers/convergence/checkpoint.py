@@ -73,17 +73,17 @@ class Checkpoint:
 def identify(model: Compiled, scenarios: Scenarios) -> Arrays:
     """Numbers that change when the problem does. Unlike a hash, they forgive another machine's rounding."""
     problem, objective = model.problem, model.objective
-    growth = model.dynamics.growth(np.zeros(len(problem.assets)))
     samples = model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
+    spending = objective.spending_weights[objective.spending_weights > 0]
     parts = {
-        "list of assets": [np.frombuffer("\n".join(problem.assets).encode(), np.uint8)],
+        "list of assets": [np.frombuffer("\n".join([*problem.assets, *scenarios.series]).encode(), np.uint8)],
         "scenarios": scenarios.arrays(),
         "portfolio": [model.dynamics.initial, np.log([problem.wealth])],
-        "cash flows or the interest": [model.dynamics.flows, growth],
-        "objective": [np.arctan(samples), objective.weights, np.array([not objective.concave])],
+        "cash flows or the interest": model.dynamics.arrays(),
+        "objective": [np.arctan(samples), objective.weights, np.array([not objective.concave]), spending],
         "costs or the rules": [
             np.arctan(array)
-            for s in model.stages
+            for s in model.all_stages()
             for array in (s.matrix.toarray(), s.row_lower, s.row_upper, s.lower, s.upper, s.integer, s.reward)
         ],
     }

@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +13,12 @@ from ...models.edits import blame
 from ...models.limits import check_limits
 from ...models.problem import FieldError, by_asset
 from ...models.utility import BY_NAME, Utility
-from ...scenarios import (
-    InputError,
-    Lattice,
-    ReturnModel,
-    Tree,
-    period_returns,
-    read_prices,
-    read_returns,
-    read_scenarios,
-    reduce_paths,
-)
+from ...scenarios import InputError
 from ...scenarios.errors import located, nearest
-from ...scenarios.files import read_paths
-from ...scenarios.periods import periods_a_year
 from ...scenarios.reading.cells import decode, read_bytes
 from ...scenarios.reading.holdings import read_holdings
 from ..runtime.options import Options
-from .problem_text import ProblemText
+from .market_file import MarketFile
 
 _PAPERS_UTILITIES = {"U1": models.U1, "U2": models.U2, "U3": models.U3}
 _OF_BY_DEFAULT = {"cvar": "final_wealth"} | dict.fromkeys(_PAPERS_UTILITIES, "growth")  # otherwise, wealth
@@ -43,6 +30,9 @@ _KEYS = {
     "buy_cost": ("costs", "buy"),
     "sell_cost": ("costs", "sell"),
     "risk_free": ("market", "risk_free"),
+    "inflation": ("market", "inflation"),
+    "discount": ("objective", "discount"),
+    "bequest": ("objective", "bequest"),
 }
 
 
@@ -62,87 +52,7 @@ def read_problem(path: str | os.PathLike[str]) -> tuple[models.Problem, Options]
     return file.problem(), file.options
 
 
-class ProblemFile(ProblemText):
-    def _read_market(self, names: str | list[str]) -> pd.DataFrame:
-        market = self.spec.market
-        paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
-        read = read_prices if market.returns is None else read_returns
-        table = read(paths, date_order=market.date_order, decimal=market.decimal, units=market.units)
-        return table.loc[slice(*(date and pd.Timestamp(date) for date in (market.start, market.end)))]
-
-    @cached_property
-    def _all_quotes(self) -> pd.DataFrame:
-        return self._read_market(self.spec.market.prices or self.spec.market.returns or [])
-
-    @property
-    def prices(self) -> pd.DataFrame | None:
-        return None if self.spec.market.prices is None else self._all_quotes
-
-    def _chosen(self, available: tuple[str, ...]) -> list[str]:
-        chosen = self.spec.market.assets
-        for asset in chosen or ():
-            if asset not in available:
-                self.refuse(f"unknown asset '{asset}'; {nearest(asset, available)}", "market", "assets")
-        if chosen is not None and (not chosen or len(set(chosen)) < len(chosen)):
-            self.refuse("list at least one asset, and each once", "market", "assets")
-        return list(chosen or available)
-
-    @cached_property
-    def history(self) -> pd.DataFrame:
-        market, table = self.spec.market, self._all_quotes
-        if table.empty:
-            self.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
-        quotes = table[self._chosen(tuple(table.columns))]
-        with self.at("market", "prices" if market.returns is None else "returns"):
-            history = period_returns(quotes, market.period, returns=market.returns is not None)
-        for asset in market.assets or ():
-            if asset not in history:
-                self.refuse(f"the quotes of '{asset}' end early; leave it out, or set market.end", "market", "assets")
-        return history
-
-    def benchmark(self) -> pd.Series | None:
-        """Its returns by period."""
-        market = self.spec.market
-        if market.benchmark is None:
-            return None
-        table = self._read_market(market.benchmark)
-        with self.at("market", "benchmark"):
-            if table.shape[1] != 1:
-                raise InputError(f"the file has {table.shape[1]} series; give a file with one")
-            return period_returns(table, market.period, returns=market.returns is not None).iloc[:, 0]
-
-    def return_model(self, history: pd.DataFrame) -> ReturnModel:
-        wanted, year = self.spec.scenarios, periods_a_year(self.spec.market.period)
-        with self.at("scenarios"):
-            if any(abs(rate) >= 1 for rate in wanted.expected_returns.values()):
-                raise InputError("expected_returns must be between -1 and 1; write 0.07 for 7% a year")
-            return ReturnModel(
-                history,
-                model=wanted.model,
-                mean_shrinkage=wanted.mean_shrinkage,
-                covariance_shrinkage=wanted.covariance_shrinkage,
-                expected_returns={a: (1 + rate) ** (1 / year) - 1 for a, rate in wanted.expected_returns.items()},
-            )
-
-    def fit(self, history: pd.DataFrame) -> Tree | Lattice:
-        wanted, model = self.spec.scenarios, self.return_model(history)
-        with self.at("scenarios", "periods" if wanted.periods else "branching"):
-            if wanted.periods:
-                return model.lattice(wanted.periods, wanted.outcomes, wanted.seed)
-            return model.tree(wanted.branching or [], wanted.seed)
-
-    def scenarios(self, until: pd.Timestamp | None = None) -> Tree | Lattice:
-        wanted, decimal = self.spec.scenarios, self.spec.market.decimal
-        if wanted.file is not None:
-            scenarios = read_scenarios(self._beside(wanted.file), decimal=decimal)
-        elif wanted.paths is not None:
-            paths, assets = read_paths(self._beside(wanted.paths), decimal)
-            with self.at("scenarios", "branching"):
-                scenarios = reduce_paths(paths, assets, wanted.branching or [])
-        else:
-            return self.fit(self.history.loc[:until])
-        return scenarios.select(self._chosen(scenarios.assets))
-
+class ProblemFile(MarketFile):
     def problem(self, until: pd.Timestamp | None = None) -> models.Problem:
         """As it stands at the last date, or at an earlier one."""
         spec, (utility, of), scenarios = self.spec, self._objective(), self.scenarios(until)
@@ -162,9 +72,13 @@ class ProblemFile(ProblemText):
                 sell_cost=spec.costs.sell,
                 period=spec.market.period,
                 risk_free=spec.market.risk_free,
-                edits=self._edits(scenarios.assets),
+                edits=self._edits(scenarios.assets, scenarios.periods, spends=of == "spending"),
                 prices=prices,
                 lots=spec.portfolio.lots,
+                inflation=spec.market.inflation,
+                discount=spec.objective.discount,
+                bequest=spec.objective.bequest,
+                goal=spec.report.goal,
             )
         except FieldError as error:
             held = [key for key in ("equal", "shares", "values", "file") if key in spec.portfolio.given()]
@@ -176,7 +90,9 @@ class ProblemFile(ProblemText):
             self.refuse(f"'{name}' is unknown; {nearest(name, known)}", "objective", "utility")
         make: Callable[..., Utility] = BY_NAME.get(name) or (lambda: _PAPERS_UTILITIES[name])
         parameters = inspect.signature(make).parameters
-        given = {key: value for key, value in wanted.given().items() if key not in ("utility", "of")}
+        given = {
+            key: value for key, value in wanted.given().items() if key not in ("utility", "of", "discount", "bequest")
+        }
         for key in given.keys() - parameters:
             self.refuse(f"{name} utility does not use this; remove it", "objective", key)
         for key, parameter in parameters.items():
@@ -205,13 +121,14 @@ class ProblemFile(ProblemText):
                 raise InputError("shares need a price for each asset; give market.prices, or give values")
             return values.add(shares * prices[shares.index], fill_value=0), cash
 
-    def _edits(self, assets: tuple[str, ...]) -> list[Callable[[Any], None]]:
+    def _edits(self, assets: tuple[str, ...], periods: int, spends: bool) -> list[Callable[[Any], None]]:
         edits: list[Callable[[Any], None]] = []
         if given := self.spec.limits.given():
             given["groups"] = {name: models.Group(**group.given()) for name, group in self.spec.limits.groups.items()}
-            with self.at("limits"):
+            given["max_cvar"] = self.spec.limits.max_cvar and self.spec.limits.max_cvar.given()
+            with self.at_its_key("limits"):
                 edits.append(limits := models.Limits(**given))
-                check_limits(limits, assets)
+                check_limits(limits, assets, periods, spends)
         if self.spec.model.edits is not None:
             edits.append(_load_edit(self._beside(self.spec.model.edits)))
         return edits

@@ -3,7 +3,8 @@
 import hashlib
 import re
 import tomllib
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,7 +15,30 @@ from ...scenarios.errors import located, nearest
 from ...scenarios.reading.cells import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
-from .schema import Group, Spec
+from .schema import CVaR, Group, Spec
+
+# Among the keys of [scenarios]: each of these needs its partner, and each source of scenarios has no use for some.
+_PARTNERS = (
+    ("outcomes", "periods"),
+    ("paths", "branching"),
+    ("state", "file"),
+    ("signal", "periods"),
+    ("states", "signal"),
+    ("volatilities", "expected_returns"),
+    ("correlations", "volatilities"),
+    ("amounts", "volatilities"),
+)
+_OF_HISTORY = ("model", "mean_shrinkage", "covariance_shrinkage", "signal")
+_FROM_A_FILE = (*_OF_HISTORY, "expected_returns"), "this has no effect on scenarios from a file; remove it"
+_EXCLUDED = {
+    "file": _FROM_A_FILE,
+    "paths": _FROM_A_FILE,
+    "volatilities": (_OF_HISTORY, "this is about history, which stated volatilities replace; remove it, or them"),
+    "signal": (
+        ("outcomes",),
+        "a state's outcomes are all the periods that began in it; remove this, or set market.start",
+    ),
+}
 
 
 class ProblemText:
@@ -25,8 +49,10 @@ class ProblemText:
         self.spec = spec = parse(path, self.text)
         self._one_of("scenarios", "branching", "periods", "file", needed=True)
         self._one_of("portfolio", "equal", "shares", "values", "file")
-        self._one_of("market", "prices", "returns", needed=self.fits_history)
+        self._one_of("market", "prices", "returns")
         self._check_scenario_keys()
+        if len(set(spec.market.series)) < len(spec.market.series):
+            self.refuse("list each series once", "market", "series")
         for key, value in spec.solve.given().items():
             with self.at("solve", key):
                 Options(**{key: value})
@@ -34,6 +60,17 @@ class ProblemText:
 
     def at(self, *keys: str) -> AbstractContextManager[None]:
         return located(place(self.path, self.text, *keys))
+
+    @contextmanager
+    def at_its_key(self, section: str) -> Iterator[None]:
+        """An error that starts with the name of one of a table's keys is placed at that key."""
+        try:
+            yield
+        except InputError as error:
+            key, _, fault = str(error).partition(": ")
+            if key in getattr(self.spec, section).given():
+                self.refuse(fault, section, key)
+            self.refuse(str(error), section)
 
     def refuse(self, fault: str, *keys: str) -> NoReturn:
         raise InputError(f"{place(self.path, self.text, *keys)}: {fault}")
@@ -47,18 +84,26 @@ class ProblemText:
 
     def _check_scenario_keys(self) -> None:
         given = self.spec.scenarios.given()
-        for key, partner in (("outcomes", "periods"), ("paths", "branching")):
+        for key, partner in _PARTNERS:
             if key in given and partner not in given:
                 self.refuse(f"this goes with {partner}; remove it, or use {partner}", "scenarios", key)
-        for key in ("model", "mean_shrinkage", "covariance_shrinkage", "expected_returns"):
-            if key in given and not self.fits_history:
-                self.refuse("this has no effect on scenarios from a file; remove it", "scenarios", key)
+        for source, (keys, why) in _EXCLUDED.items():
+            for key in (key for key in keys if key in given and source in given):
+                self.refuse(why, "scenarios", key)
+        if self.fits_history and not {"prices", "returns"} & set(self.spec.market.given()):
+            self.refuse(
+                "give one of: prices, returns; or state expected_returns and volatilities in [scenarios]", "market"
+            )
         with self.at("scenarios", "branching"):
             level_widths(given.get("branching", []), 1)  # before any data is read
 
     @property
     def fits_history(self) -> bool:
-        return self.spec.scenarios.file is None and self.spec.scenarios.paths is None
+        return (
+            self.spec.scenarios.file is None
+            and self.spec.scenarios.paths is None
+            and self.spec.scenarios.volatilities is None
+        )
 
     def _beside(self, name: str) -> Path:
         return self.path.parent / Path(name.replace("\\", "/")).expanduser()
@@ -102,7 +147,7 @@ def parse(path: Path, text: str) -> Spec:
         (f for f in faults if f["loc"][:2] == first["loc"][:2]),
         key=lambda f: (f is first and f["type"] == "extra_forbidden", len(f["loc"])),
     )
-    keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|str|.*\[.*\]|\d+", str(key))]
+    keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|.*\[.*\]|\d+", str(key))]
     raise InputError(f"{place(path, text, *keys)}: {_explain(fault, keys)}")
 
 
@@ -111,7 +156,11 @@ def _explain(fault: Any, keys: list[str]) -> str:
     if fault["type"] == "extra_forbidden":
         if len(keys) < 3 and (homes := [name for name, kind in sections.items() if keys[-1] in kind.model_fields]):
             return f"unknown key here; move it under [{homes[0]}]"
-        known = sections if len(keys) == 1 else (sections[keys[0]] if len(keys) == 2 else Group).model_fields
+        known = (
+            sections
+            if len(keys) == 1
+            else (sections[keys[0]] if len(keys) == 2 else CVaR if keys[1] == "max_cvar" else Group).model_fields
+        )
         return f"unknown key; {nearest(keys[-1], known)}"
     if fault["type"] == "missing":
         return "this is missing; add it (hedgetree init writes an example)"

@@ -17,6 +17,7 @@ def _undotted(table: Any) -> Any:
 
 
 Table = Annotated[dict[str, float], BeforeValidator(_undotted)]
+ByPeriod = Annotated[dict[str, float | list[float]], BeforeValidator(_undotted)] | list[Table]
 Date = Annotated[datetime.date, Field(strict=False)]
 
 
@@ -33,7 +34,9 @@ class Market(Section):
     benchmark: str | None = None
     assets: list[str] | None = None
     period: Literal["day", "week", "month", "quarter", "year"] = "month"
-    risk_free: float = 0.0
+    series: list[str] | dict[str, Literal["return", "amount", "level"]] = []
+    risk_free: float | str = 0.0
+    inflation: float | str = 0.0
     start: Date | None = None
     end: Date | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -47,7 +50,7 @@ class Portfolio(Section):
     values: Table | None = None
     file: str | None = None
     cash: float = 0.0
-    cash_flows: float | list[float] = 0.0
+    cash_flows: float | list[float] | str = 0.0
     lots: float | Table | None = None
 
 
@@ -58,7 +61,9 @@ class Costs(Section):
 
 class Objective(Section):
     utility: str = "power"
-    of: Literal["wealth", "final_wealth", "growth"] | None = None
+    of: Literal["wealth", "final_wealth", "growth", "spending"] | None = None
+    discount: float | list[float] = 1.0
+    bequest: float = 0.0
     risk_aversion: float | None = None
     shift: float | None = None
     points: list[list[float]] | None = None
@@ -76,7 +81,13 @@ class Scenarios(Section):
     model: Literal["history", "student"] = "history"
     mean_shrinkage: float | str = 0.0
     covariance_shrinkage: float | str = 0.0
-    expected_returns: Table = {}
+    expected_returns: ByPeriod = {}
+    volatilities: ByPeriod | None = None
+    correlations: Any = None  # it has many forms, which `Assumptions` checks
+    amounts: ByPeriod | None = None
+    state: str | int | None = None
+    signal: str | None = None
+    states: int = Field(default=2, ge=1)
 
 
 class Group(Section):
@@ -85,12 +96,21 @@ class Group(Section):
     max_weight: float = 1.0
 
 
+class CVaR(Section):
+    tail: float
+    loss: float
+
+
 class Limits(Section):
     min_weight: float | Table = 0.0
     max_weight: float | Table = 1.0
     min_cash: float = Field(default=0.0, ge=0, le=1)
     max_turnover: float | None = Field(default=None, ge=0)
     groups: dict[str, Group] = {}
+    min_spending: float | list[float] | None = None
+    max_spending: float | list[float] | None = None
+    max_cvar: CVaR | None = None
+    min_final_wealth: float | None = None
 
 
 class Solve(Section):
@@ -118,6 +138,10 @@ class Backtest(Section):
     gap_bp: float | None = None
 
 
+class Report(Section):
+    goal: float | None = None
+
+
 class Spec(Section):
     market: Market = Field(default_factory=Market)
     portfolio: Portfolio
@@ -128,3 +152,4 @@ class Spec(Section):
     solve: Solve = Field(default_factory=Solve)
     model: Model = Field(default_factory=Model)
     backtest: Backtest = Field(default_factory=Backtest)
+    report: Report = Field(default_factory=Report)

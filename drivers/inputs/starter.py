@@ -1,4 +1,4 @@
-"""The problem file that `hedgetree init` writes."""
+"""The problem files that `hedgetree init` writes."""
 
 import json
 import os
@@ -10,10 +10,40 @@ import pandas as pd
 from jinja2 import Template
 
 from ...scenarios import InputError, example_prices, period_returns, read_prices
+from ...scenarios.errors import nearest
 from ..runtime.storage import Writer, text_writer, write_together
 
+# The templates that need no data, each with its files.
+_PLANS = {
+    "retirement": {"problem.toml": "retirement.toml"},
+    "pension": {"problem.toml": "pension.toml", "edits.py": "pension-edits.py"},
+}
 
-def write_starter(folder: Path, prices: list[Path], settled: dict[str, str]) -> Path:
+
+def write_starter(folder: Path, prices: list[Path], settled: dict[str, str], template: str = "portfolio") -> Path:
+    """`settled` are the keys that say how to read the prices."""
+    if template == "portfolio":
+        writers = _on_prices(folder, prices, settled)
+    elif template not in _PLANS:
+        raise InputError(f"template '{template}' is unknown; {nearest(template, ['portfolio', *_PLANS])}")
+    elif prices or settled:
+        raise InputError(
+            f"the {template} template rests on stated assumptions, and reads no prices; leave out one of the two"
+        )
+    else:
+        writers = {name: text_writer(_template(own).render()) for name, own in _PLANS[template].items()}
+    for name in writers:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} exists already; choose another folder, or move it away")
+    write_together({folder / name: writer for name, writer in writers.items()})
+    return folder / "problem.toml"
+
+
+def _template(name: str) -> Template:
+    return Template((files(__package__) / f"{name}.jinja").read_text("utf-8"), keep_trailing_newline=True)
+
+
+def _on_prices(folder: Path, prices: list[Path], settled: dict[str, str]) -> dict[str, Writer]:
     """On the example data, which is copied, or on the user's files, which stay where they are."""
     writers: dict[str, Writer] = {}
     if prices:
@@ -23,9 +53,8 @@ def write_starter(folder: Path, prices: list[Path], settled: dict[str, str]) -> 
         table, names = example_prices(), ["prices.csv"]
         writers = {"prices.csv": table.to_csv, "index.csv": example_prices(index=True).to_csv}
     period, history = _longest_usable_period(table, ", ".join(map(str, prices)))
-    template = Template((files(__package__) / "problem.toml.jinja").read_text("utf-8"), keep_trailing_newline=True)
     writers["problem.toml"] = text_writer(
-        template.render(
+        _template("portfolio.toml").render(
             example=not prices,
             prices=json.dumps(names if len(names) > 1 else names[0], ensure_ascii=False),
             settled=settled,
@@ -34,11 +63,7 @@ def write_starter(folder: Path, prices: list[Path], settled: dict[str, str]) -> 
             short=len(history) < 3 * history.shape[1],
         )
     )
-    for name in writers:
-        if (folder / name).exists():
-            raise InputError(f"{folder / name} exists already; choose another folder, or move it away")
-    write_together({folder / name: writer for name, writer in writers.items()})
-    return folder / "problem.toml"
+    return writers
 
 
 def _longest_usable_period(table: pd.DataFrame, source: str) -> tuple[str, pd.DataFrame]:

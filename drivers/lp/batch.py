@@ -79,7 +79,8 @@ class Batch:
 
         # (branches,)
         self.date = tree.depth[branches.node]
-        self._growth = model.dynamics.growth(tree.returns[branches.node])
+        self._growth = model.dynamics.growth(tree.returns[branches.node], self.date)
+        self._flow = model.dynamics.flow(tree.returns[branches.node], self.date)
         ends = branches.node * self.count + branches.subproblem
         continued = np.isin(ends, keys)
         self.frontier = np.flatnonzero(~continued & (self.date < model.periods))  # where a value function takes over
@@ -92,6 +93,7 @@ class Batch:
         # The lists below have an entry for each period.
         self._decisions = [np.flatnonzero(self.period == period) for period in np.unique(self.period)]
         self.stages = [model.stages[self.period[decisions[0]]] for decisions in self._decisions]
+        self._variants = [model.stages_at(self.node[decisions]) for decisions in self._decisions]
         self.columns = [self._add_columns(place) for place in range(len(self.stages))]  # (decisions, own columns)
         self.width = self.program.width
         self.program.likely_basic.append(self.after.ravel())
@@ -106,32 +108,37 @@ class Batch:
     def _add_columns(self, place: int) -> np.ndarray:
         """All but the state before the decision, which is put in terms of earlier columns."""
         stage, decisions, states = self.stages[place], self._decisions[place], self.after.shape[1]
-        lower, upper = (np.tile(bound[states:], len(decisions)) for bound in (stage.lower, stage.upper))
+        lower, upper = (
+            self._variants[place].by_node(bound, len(decisions))[:, states:].ravel() for bound in ("lower", "upper")
+        )
         columns = self.program.add_columns(len(lower), lower, upper).reshape(len(decisions), -1)
         self.after[decisions] = columns[:, stage.after - states]
         return columns
 
     def _add_rows(self, place: int) -> tuple[sparse.csr_array, np.ndarray]:
         """Returns each decision's reward as matrix @ x + constant."""
-        stage, own, before = self.stages[place], self.columns[place], self.before(self._decisions[place])
+        stages, own, before = self._variants[place], self.columns[place], self.before(self._decisions[place])
         # The stage's columns at each decision, (decisions, columns), are factor × x[source] + offset.
         source = np.hstack([before.columns, own])
         factor = np.hstack([before.growth, np.ones(own.shape)])
         offset = np.hstack([before.flow, np.zeros(own.shape)])
         substitution = selection(source.reshape(-1, 1), self.width, factor.reshape(-1, 1))
 
-        matrix = sparse.kron(sparse.eye_array(len(own)), stage.matrix, format="csr") @ substitution
-        moved = (stage.matrix @ offset.T).T
-        self.row_limits.append(np.array([stage.row_lower - moved, stage.row_upper - moved]))
-        rows = self.program.add_rows(matrix, *self.row_limits[-1].reshape(2, -1))
+        matrix = stages.side_by_side(len(own))
+        moved = (matrix @ offset.ravel()).reshape(len(own), -1)
+        self.row_limits.append(
+            np.array([stages.by_node(limit, len(own)) - moved for limit in ("row_lower", "row_upper")])
+        )
+        rows = self.program.add_rows(matrix @ substitution, *self.row_limits[-1].reshape(2, -1))
         self.rows.append(rows.reshape(len(own), -1))
-        rewards = selection(np.arange(source.size).reshape(source.shape), source.size, stage.reward[:-1])
-        return rewards @ substitution, stage.rewards(offset)
+        rewards = selection(
+            np.arange(source.size).reshape(source.shape), source.size, stages.by_node("reward", len(own))[:, :-1]
+        )
+        return rewards @ substitution, stages.rewards(offset)
 
     def arrival(self, branches: np.ndarray) -> Arrival:
         """The state at the end of each of these branches."""
-        flows = self.model.dynamics.flows
-        return Arrival(self.after[self.source[branches]], self._growth[branches], flows[self.date[branches]])
+        return Arrival(self.after[self.source[branches]], self._growth[branches], self._flow[branches])
 
     def before(self, decisions: np.ndarray) -> Arrival:
         """The state before each of these decisions."""
@@ -150,7 +157,7 @@ class Batch:
         x = np.zeros(self.width)
         x[self.incoming] = incoming
         for decisions in self._decisions:
-            x[self.after[decisions]] = self.before(decisions).at(x)
+            x[self.after[decisions]] = self.model.at_rest(self.before(decisions).at(x), self.period[decisions])
         return x
 
     def expected_rewards(self, x: np.ndarray) -> np.ndarray:

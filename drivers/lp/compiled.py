@@ -7,28 +7,44 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pyomo.environ as pyo
 
 from ...models import Problem
 from ...models.curves import Curve, PowerCurve
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
-from ...models.objective import Objective, TailMean
-from ...models.stage import build_stage
-from ...scenarios import InputError, Lattice, Tree
-from .compiler import compile_stage
-from .program import Unbounded
-from .ranges import bounded_states, range_on_arrival, ranges_after
+from ...models.objective import Objective
+from ...scenarios import Lattice, Tree
+from ...scenarios.chain import Chain
 from .stage import Stage
+from .variants import Variants
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
+    """Nodes of a date that have the same future share a *row*, in value functions and in `variants`.
+
+    On a lattice, a node's row is its Markov state. On a tree, it is the node's own place among those of its date.
+    """
+
     data: ProblemData
-    stages: tuple[Stage, ...]
+    variants: tuple[Variants, ...]  # for each period, its stage by row
     dynamics: Dynamics
     tree: Tree  # the nodes that plans have decisions for: all of a tree, or a lattice's first period
+    row: np.ndarray  # (nodes of that tree,)
     precision: float  # the gap that is wanted, which sets how many tangents an LP has room for
+    sees_outcomes: bool = False  # whether any stage was built on the coming period's outcomes
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """Today's, and one of each later period: for what a period's variants share, such as their columns."""
+        return (self.variants[0][self.row[0]], *(own.distinct[0] for own in self.variants[1:]))
+
+    def stages_at(self, nodes: np.ndarray) -> Variants:
+        """These nodes are of one date."""
+        return self.variants[self.tree.depth[nodes[0]]].take(self.row[nodes])
+
+    def all_stages(self, first_period: int = 0) -> list[Stage]:
+        return [stage for own in self.variants[first_period:] for stage in own.distinct]
 
     @property
     def problem(self) -> Problem:
@@ -44,7 +60,7 @@ class Compiled:
 
     @property
     def periods(self) -> int:
-        return len(self.stages)
+        return len(self.variants)
 
     @property
     def lists_every_node(self) -> bool:
@@ -58,23 +74,46 @@ class Compiled:
         return self.problem.scenarios
 
     @cached_property
+    def chain(self) -> Chain:
+        """Likewise."""
+        return Chain(self.lattice.probabilities, self.lattice.markov)
+
+    @cached_property
     def integer(self) -> bool:
         return any(stage.integer.any() for stage in self.stages)
 
     @cached_property
     def has_rewards(self) -> bool:
-        return any(stage.reward.any() for stage in self.stages)
+        return any(stage.reward.any() for stage in self.all_stages())
 
     def homogeneous_from(self, period: int) -> bool:
         """Whether, from a date on, twice the state has twice the certainty equivalent."""
         power = isinstance(self.curve, PowerCurve) and self.curve.floor == 0 and self.objective.concave
-        flows = self.dynamics.flows[period + 1 :].any()
-        return power and not flows and all(stage.homogeneous for stage in self.stages[period:])
+        flows = self.dynamics.has_flows_after(period)
+        return power and not flows and all(stage.homogeneous for stage in self.all_stages(period))
+
+    def at_rest(self, before: np.ndarray, period: int | np.ndarray) -> np.ndarray:
+        """(..., states) a first guess at the states after a decision: no trades, but for a plain rule of spending.
+
+        That rule spends this period's share of wealth, by its weight among the terms that remain.
+        """
+        if self.dynamics.spending is None:
+            return before
+        share = self.objective.spending_weights[period] / self.objective.remaining[period]
+        return self.after_spending(before, share * np.maximum(self.dynamics.wealth(before), 1e-3))
+
+    def after_spending(self, before: np.ndarray, spending: np.ndarray) -> np.ndarray:
+        """(..., states) if all money shrinks in proportion to pay for `spending`, (...), at no cost."""
+        dynamics, after = self.dynamics, before.copy()
+        left = np.maximum(1 - spending / np.maximum(dynamics.wealth(before), 1e-12), 0)
+        after[..., : dynamics.cash + 1] *= left[..., None]
+        after[..., dynamics.spending] = spending
+        return after
 
     @cached_property
     def richest_reference(self) -> float:
         """Past this wealth, marginal utility is lost beside the edits' objective terms, and cannot set the scale."""
-        rewards = max(np.abs(stage.reward[:-1]).max() for stage in self.stages)
+        rewards = max(np.abs(stage.reward[:-1]).max() for stage in self.all_stages())
         return self.curve.richest_reference(self.objective.utility.slope, 1e-3 * rewards)
 
     def reward_scale(self, period: int, points: np.ndarray) -> np.ndarray:
@@ -92,8 +131,7 @@ class Compiled:
 
     def for_problem(self, problem: Problem) -> Compiled:
         """The same stages under other cash flows or another utility."""
-        data = ProblemData.of(problem)
-        return dataclasses.replace(self, data=data, dynamics=self.dynamics.with_flows(data.flows / problem.wealth))
+        return dataclasses.replace(self, data=ProblemData.of(problem), dynamics=Dynamics(problem, self.dynamics.added))
 
     def certainty_equivalent(self, scaled: float, reference: float) -> float:
         """Of the whole objective, from its scaled utility."""
@@ -104,50 +142,15 @@ class Compiled:
             if not stage.bounded.all():
                 # One unbounded loan or short sale makes all money unbounded, so name what has no limit below.
                 causes = ~stage.bounded & np.isinf(stage.lower[stage.after])
-                causes[self.dynamics.cash + 1 :] = ~stage.bounded[self.dynamics.cash + 1 :]
+                causes[self.dynamics.first_carried :] = ~stage.bounded[self.dynamics.first_carried :]
                 names = ", ".join(stage.column_names[stage.after[causes]][:5]) or "what other_costs brings in"
                 return f"the objective is unbounded, as nothing limits {names} in period {period}; give it bounds"
         return "the objective is unbounded; give bounds to the variables that the edits' objective terms reward"
 
 
-def compile_problem(problem: Problem, precision: float = 1e-4) -> Compiled:
-    model = _compile(ProblemData.of(problem), precision)
-    if isinstance(objective := model.objective, TailMean) and problem.edits:
-        (low, high), (poorest, richest) = objective.threshold_range, _final_wealth_range(model)
-        if poorest < low - 1e-9 or richest > high + 1e-9:
-            widened = dataclasses.replace(objective, threshold_range=(min(low, poorest), max(high, richest)))
-            return _compile(model.data.with_objective(widened), precision)
-    return model
-
-
-def _compile(data: ProblemData, precision: float) -> Compiled:
-    problem = data.problem
-    distinct = problem.periods if problem.edits else min(problem.periods, 2)  # without edits, only today can differ
-    stages, previous = [], None
-    for period in range(distinct):
-        block = pyo.ConcreteModel()
-        build_stage(block, data, period, previous)
-        if previous is None:
-            dynamics = Dynamics(data, block.states)
-        _check_same_states([state.name for state in block.states], dynamics.names, period)
-        stage, previous = compile_stage(block), block
-        stages.append(dataclasses.replace(stage, bounded=bounded_states(stage)) if problem.edits else stage)
-    stages += stages[-1:] * (problem.periods - distinct)
-    tree = problem.scenarios.expand(1 if isinstance(problem.scenarios, Lattice) else None)
-    return Compiled(data, tuple(stages), dynamics, tree, precision)
-
-
-def _check_same_states(names: list[str], todays: list[str], period: int) -> None:
-    if odd := set(names) ^ set(todays):
-        raise InputError(f"state '{min(odd)}' is not in both period 0 and {period}; carry it in every period")
-    if names != todays:
-        raise InputError(f"period {period} carries its states in another order; keep one order")
-
-
-def _final_wealth_range(model: Compiled) -> tuple[float, float]:
-    returns = [model.problem.scenarios.outcomes(period).returns for period in range(model.periods)]
-    after = ranges_after(model.stages, model.dynamics, returns)[-1]
-    final = range_on_arrival(after, model.dynamics, returns[-1], model.periods)
-    if not np.isfinite(final.wealth):
-        raise Unbounded(model.why_unbounded())
-    return float(model.dynamics.wealth(final.lower)), final.wealth
+def listed_nodes(scenarios: Tree | Lattice, periods: int) -> tuple[Tree, np.ndarray]:
+    """The first periods as a tree, and the row of each of its nodes."""
+    tree = scenarios.expand(periods)
+    if isinstance(scenarios, Lattice):
+        return tree, np.concatenate(Chain(scenarios.probabilities, scenarios.markov).states_by_date(tree.periods))
+    return tree, np.concatenate([np.arange(width) for width in tree.widths])

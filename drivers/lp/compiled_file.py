@@ -2,43 +2,59 @@
 
 import dataclasses
 import json
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from ...models import Problem
 from ...models.data import ProblemData
-from ...models.dynamics import Dynamics
-from ...models.stage import State
+from ...models.dynamics import Dynamics, State
 from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
-from ...scenarios import InputError, Lattice
+from ...scenarios import InputError, Lattice, MarkovStates
 from ..runtime.storage import Arrays, part, under
-from .compiled import Compiled
+from .compiled import Compiled, listed_nodes
 from .stage import Stage
+from .variants import Variants
 
 _UTILITIES = BY_NAME | {"negative power": NegativePower}
+_FIELDS = ("of", "cash", "period", "risk_free", "inflation", "discount", "bequest", "cash_flows")  # of the problem
 
 
 def compiled_state(model: Compiled) -> Arrays:
-    problem, dynamics, lattice = model.problem, model.dynamics, model.lattice
-    header = {
+    problem, lattice, markov = model.problem, model.lattice, model.lattice.markov
+    header = {name: np.asarray(getattr(problem, name)).tolist() for name in _FIELDS} | {
         "utility": next((name for name, kind in _UTILITIES.items() if type(problem.utility) is kind), None),
         "arguments": arguments_of(problem.utility),
-        "states": dynamics.names,
-        "of": problem.of,
-        "cash": float(problem.cash),
-        "period": problem.period,
-        "risk_free": float(problem.risk_free),
+        "states": model.dynamics.names,
+        "added": model.dynamics.added,
+        "series": lattice.series,
+        "markov": markov and {"names": markov.names, "today": markov.today},
     }
-    arrays = {"header": np.array(json.dumps(header)), "held": model.data.held, "flows": model.data.flows}
-    arrays |= {"initial": dynamics.initial, "worth": dynamics.worth}
-    for period, stage in enumerate(model.stages):
-        matrix = stage.matrix
-        own = {field.name: getattr(stage, field.name) for field in dataclasses.fields(stage) if field.name != "matrix"}
-        arrays |= under(f"stage {period}", own)
-        arrays |= under(f"matrix {period}", {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr})
+    arrays = {"header": np.array(json.dumps(header)), "held": model.data.held}
+    for period, variants in enumerate(model.variants):
         arrays |= {f"probability {period}": lattice.probabilities[period], f"returns {period}": lattice.returns[period]}
+        arrays |= {f"transitions {period}": markov.transitions[period]} if markov else {}
+        arrays |= {} if variants.are_alike else {f"variants {period}": variants.which}
+        for place, stage in enumerate(variants.distinct):
+            arrays |= _stage_state(stage, _label(period, place))
     return arrays
+
+
+def _label(period: int, variant: int) -> str:
+    return f"{period}.{variant}" if variant else str(period)
+
+
+def _stage_state(stage: Stage, label: str) -> Arrays:
+    own = {field.name: getattr(stage, field.name) for field in dataclasses.fields(stage) if field.name != "matrix"}
+    matrix = {"data": stage.matrix.data, "indices": stage.matrix.indices, "indptr": stage.matrix.indptr}
+    return under(f"stage {label}", own) | under(f"matrix {label}", matrix)
+
+
+def _stage_from(arrays: Arrays, label: str) -> Stage:
+    own, matrix = part(f"stage {label}", arrays), part(f"matrix {label}", arrays)
+    shape = len(own["row_lower"]), len(own["lower"])
+    return Stage(sparse.csr_array((matrix["data"], matrix["indices"], matrix["indptr"]), shape), **own)
 
 
 def _in_the_matrices(stage: object) -> None:
@@ -47,27 +63,45 @@ def _in_the_matrices(stage: object) -> None:
 
 def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
     """Costs and edits are in the stages, and not in the problem here."""
-    header, periods = json.loads(str(arrays["header"])), range(len(arrays["flows"]))
+    header = json.loads(str(arrays["header"]))
+    if "added" not in header:
+        header |= _from_format_2(header, arrays)
     if header["utility"] is not None:
         utility = _UTILITIES[header["utility"]](*header["arguments"])
     elif utility is None:
         raise InputError("this policy has a utility of your own, which a file cannot hold; pass it as utility")
-    assets = tuple(header["states"][: len(arrays["held"])])
-    outcomes = (tuple(arrays[f"{name} {period}"] for period in periods) for name in ("probability", "returns"))
+    lattice = _lattice_from(header, arrays)
     problem = Problem(
-        scenarios=Lattice(assets, *outcomes),
+        scenarios=lattice,
         utility=utility,
-        holdings=dict(zip(assets, arrays["held"], strict=True)),
-        cash_flows=arrays["flows"].tolist(),
+        holdings=dict(zip(lattice.assets, arrays["held"], strict=True)),
         edits=[_in_the_matrices],
-        **{name: header[name] for name in ("of", "cash", "period", "risk_free")},
+        **{name: header[name] for name in _FIELDS if name in header},
     )
-    stages = []
-    for period in periods:
-        own, matrix = part(f"stage {period}", arrays), part(f"matrix {period}", arrays)
-        shape = len(own["row_lower"]), len(own["lower"])
-        stages.append(Stage(sparse.csr_array((matrix["data"], matrix["indices"], matrix["indptr"]), shape), **own))
-    states = zip(header["states"], arrays["initial"], arrays["worth"], strict=True)
-    data = ProblemData.of(problem)
-    dynamics = Dynamics(data, [State(name, None, None, initial, worth) for name, initial, worth in states])
-    return Compiled(data, tuple(stages), dynamics, problem.scenarios.expand(1), precision=1e-4)
+    variants = []
+    for period in range(lattice.periods):
+        which = arrays.get(f"variants {period}", np.zeros(1, int))
+        variants.append(Variants([_stage_from(arrays, _label(period, k)) for k in range(which.max() + 1)], which))
+    dynamics = Dynamics(problem, [[State(*fields) for fields in own] for own in header["added"]])
+    return Compiled(ProblemData.of(problem), tuple(variants), dynamics, *listed_nodes(lattice, 1), precision=1e-4)
+
+
+def _lattice_from(header: dict[str, Any], arrays: Arrays) -> Lattice:
+    def by_period(name: str) -> tuple[np.ndarray, ...]:
+        return tuple(arrays[f"{name} {period}"] for period in range(len(header["added"])))
+
+    assets, markov = tuple(header["states"][: len(arrays["held"])]), header["markov"]
+    markov = markov and MarkovStates(tuple(markov["names"]), by_period("transitions"), markov["today"])
+    return Lattice(assets, by_period("probability"), by_period("returns"), tuple(header["series"]), markov)
+
+
+def _from_format_2(header: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """And from format 1. Their states neither grow nor have flows, and their lattices have nothing but assets."""
+    states = zip(header["states"], arrays["initial"].tolist(), arrays["worth"].tolist(), strict=True)
+    added = [State(name, None, None, initial, worth) for name, initial, worth in states][len(arrays["held"]) + 1 :]
+    return {
+        "added": [added] * len(arrays["flows"]),
+        "cash_flows": arrays["flows"].tolist(),
+        "series": [],
+        "markov": None,
+    }

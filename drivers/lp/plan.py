@@ -35,7 +35,7 @@ def hold(model: Compiled) -> np.ndarray:
     """(decision nodes, states) after never trading. This may break a rule, or overdraw cash."""
     after = np.empty((model.tree.decisions, len(model.dynamics.initial)))
     for period in range(model.tree.periods):
-        after[model.tree.level(period)] = arrivals(model, after, period)
+        after[model.tree.level(period)] = model.at_rest(arrivals(model, after, period), period)
     return after
 
 
@@ -56,10 +56,11 @@ def mend(model: Compiled, plan: Plan) -> Plan | None:
     """
     for net in (True, False):
         after, decisions = plan.after.copy(), []
-        for period, (stage, own) in enumerate(zip(model.stages, plan.decisions, strict=False)):
-            own = stage.mended(own, arrivals(model, after, period))
-            decisions.append(stage.netted(own) if net else own)
-            after[model.tree.level(period)] = decisions[-1][:, stage.after]
+        for period, own in enumerate(plan.decisions):
+            stages = model.stages_at(nodes := model.tree.level(period))
+            own = stages.mended(own, arrivals(model, after, period))
+            decisions.append(stages.netted(own) if net else own)
+            after[nodes] = decisions[-1][:, model.stages[period].after]
         if broken_rule(model, mended := Plan(tuple(decisions), after)) is None:
             return mended
     return None
@@ -70,7 +71,7 @@ def broken_rule(model: Compiled, plan: Plan) -> str | None:
     for period, (stage, own) in enumerate(zip(model.stages, plan.decisions, strict=False)):
         own = own.copy()
         own[:, : len(stage.after)] = arrivals(model, plan.after, period)
-        worst = stage.violations(own).max(axis=0)
+        worst = model.stages_at(model.tree.level(period)).violations(own).max(axis=0)
         if not worst.max() <= FEASIBLE:
             return f"{np.r_[stage.row_names, stage.column_names][worst.argmax()]} in period {period}"
     return None
@@ -86,26 +87,27 @@ def certainty_equivalent(model: Compiled, plan: Plan) -> float:
     """Of a plan for the whole tree, under the exact utility."""
     tree, reward = model.tree, 0.0
     for period, own in enumerate(plan.decisions):
-        reward += tree.reach[tree.level(period)] @ earned(model, period, own)
-    return value_of_wealth(model, wealth_by_node(model, plan.after), reward)
+        reward += tree.reach[nodes := tree.level(period)] @ earned(model, period, model.row[nodes], own)
+    spent = model.dynamics.spent(plan.after)[tree.parent]
+    return value_of_amounts(model, wealth_by_node(model, plan.after), spent, reward)
 
 
-def earned(model: Compiled, period: int, decisions: np.ndarray) -> np.ndarray:
+def earned(model: Compiled, period: int, rows: np.ndarray, decisions: np.ndarray) -> np.ndarray:
     """(nodes,) rewards, but for that of mean-CVaR's threshold, since the exact measure needs no threshold.
 
     It is the one added state that has a worth, and today it earns the opposite of that worth.
     """
     stage, added = model.stages[period], slice(model.dynamics.cash + 1, None)
     threshold = decisions[:, stage.after[added]] @ model.dynamics.worth[added]
-    return stage.rewards(decisions) + (period == 0) * threshold
+    return model.variants[period].take(rows).rewards(decisions) + (period == 0) * threshold
 
 
-def value_of_wealth(model: Compiled, wealth: np.ndarray, reward: float) -> float:
-    """The certainty equivalent of wealth by node, and of an expected reward."""
+def value_of_amounts(model: Compiled, wealth: np.ndarray, spent: np.ndarray, reward: float) -> float:
+    """The certainty equivalent of wealth by node, of what was spent just before each, and of an expected reward."""
     tree, objective = model.tree, model.objective
-    weights = tree.reach * objective.weights[tree.depth]
-    counted = weights > 0
-    return objective.certainty_equivalent(objective.arguments(tree, wealth)[counted], weights[counted], reward)
+    by_date = np.array([objective.weights, np.append(0, objective.spending_weights)])
+    amounts, weights = np.array([objective.arguments(tree, wealth), spent]), tree.reach * by_date[:, tree.depth]
+    return objective.certainty_equivalent(amounts[weights > 0], weights[weights > 0], reward)
 
 
 def linearisation_point(model: Compiled, plan: Plan | None) -> np.ndarray:

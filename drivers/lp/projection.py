@@ -31,7 +31,9 @@ class Projection:
         self._distance = distance(batch.program, batch.after[:, self._sought])
         batch.program.set_bounds(batch.incoming, initial, initial)
 
-        largest_reward = max(np.abs(stage.reward[:-1]).max() for stage in batch.stages)
+        largest_reward = max(
+            np.abs(stage.reward[:-1]).max() for own in model.variants[:periods] for stage in own.distinct
+        )
         costs = batch.reward_costs(np.array([_TIE_BREAK / max(largest_reward, 1e-300)]))
         costs[batch.after[:, cash]] += _TIE_BREAK / 10 * batch.probability
         for period, (stage, columns) in enumerate(zip(batch.stages, batch.columns, strict=True)):

@@ -9,6 +9,7 @@ from ...models.dynamics import Dynamics
 from .program import Program, Unbounded
 from .segments import selection
 from .stage import Stage
+from .variants import Variants
 
 
 class StateRange(NamedTuple):
@@ -33,27 +34,34 @@ def bounded_states(stage: Stage) -> np.ndarray:
     return np.isfinite(reach.lower) & np.isfinite(reach.upper)
 
 
-def ranges_after(stages: Sequence[Stage], dynamics: Dynamics, returns: Sequence[np.ndarray]) -> list[StateRange]:
+def ranges_after(stages: Sequence[Variants], dynamics: Dynamics, returns: Sequence[np.ndarray]) -> list[StateRange]:
     """After the decision of each of these first stages. `returns` are each period's, (outcomes, assets)."""
     before = StateRange(dynamics.initial, dynamics.initial, float(dynamics.wealth(dynamics.initial)))
     ranges = []
-    for period, stage in enumerate(stages):
-        program = Program()
-        columns = program.add_columns(len(stage.lower), stage.lower, stage.upper)
-        program.add_rows(stage.matrix, stage.row_lower, stage.row_upper)
-        program.set_bounds(columns[: len(stage.after)], before.lower, before.upper)
-        program.add_rows(selection(columns[None, : dynamics.cash + 1], len(columns)), -np.inf, before.wealth + 1e-12)
-        ranges.append(_range_after(program, stage))
+    for period, variants in enumerate(stages):
+        lower, upper, wealth = zip(*(_range_from(before, stage) for stage in variants.distinct), strict=True)
+        ranges.append(StateRange(np.min(lower, axis=0), np.max(upper, axis=0), max(wealth)))
         before = range_on_arrival(ranges[-1], dynamics, returns[period], period + 1)
     return ranges
 
 
+def _range_from(before: StateRange, stage: Stage) -> StateRange:
+    program = Program()
+    columns = program.add_columns(len(stage.lower), stage.lower, stage.upper)
+    program.add_rows(stage.matrix, stage.row_lower, stage.row_upper)
+    program.set_bounds(columns[: len(stage.after)], before.lower, before.upper)
+    program.add_rows(selection(columns[None, : len(stage.buy) + 1], len(columns)), -np.inf, before.wealth + 1e-12)
+    return _range_after(program, stage)
+
+
 def range_on_arrival(after: StateRange, dynamics: Dynamics, returns: np.ndarray, date: int) -> StateRange:
-    most_growth, flow = dynamics.growth(returns).max(axis=0), dynamics.flows[date]
-    most_growth = np.maximum(most_growth, 1e-9)  # so that no infinite limit is multiplied by 0
+    growth = np.maximum(dynamics.growth(returns, date), 1e-9)  # so that no infinite limit is multiplied by 0
+    flow = np.broadcast_to(dynamics.flow(returns, date), growth.shape)  # (outcomes, states)
     owned = after.wealth - dynamics.wealth(after.lower)  # money's lower limits are 0, or what may be owed
-    wealth = most_growth[: dynamics.cash + 1].max() * owned + dynamics.wealth(flow)
-    return StateRange(most_growth * after.lower + flow, most_growth * after.upper + flow, float(wealth))
+    wealth = growth[:, : dynamics.cash + 1].max() * owned + dynamics.wealth(flow).max()
+    return StateRange(
+        (growth * after.lower + flow).min(axis=0), (growth * after.upper + flow).max(axis=0), float(wealth)
+    )
 
 
 def _range_after(program: Program, stage: Stage) -> StateRange:

@@ -87,12 +87,11 @@ class Subproblems:
     def __init__(
         self, model: Compiled, branches: Branches, future: Future | None = None, rows: np.ndarray | None = None
     ) -> None:
-        """`rows` name the frontier's value functions; by default each node has its own."""
+        """`rows` name the frontier's value functions; by default they are those of its nodes."""
         self.batch = batch = Batch(model, branches)
         self.program, self._model, self._future = batch.program, model, FutureTerm()
         if future is not None and len(batch.frontier):
-            own = branches.node[batch.frontier] - model.tree.level(batch.date[batch.frontier[0]])[0]
-            self._future = future.attach(batch, own if rows is None else rows)
+            self._future = future.attach(batch, model.row[branches.node[batch.frontier]] if rows is None else rows)
         self.terms = UtilityTerms(batch, self._future.certainty_columns)
         self.reference: float | None = None  # for all subproblems; with None, each follows its own value
         self._prices = np.zeros(batch.after.shape)

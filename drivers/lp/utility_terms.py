@@ -25,7 +25,7 @@ def certainty_equivalents(curve: Curve, wealth: np.ndarray, weight: np.ndarray, 
 
 
 class UtilityTerms:
-    """A term for the wealth at the end of each branch, then one for each column that holds a certainty equivalent.
+    """Terms for the wealth at the end of each branch, for each decision's spending, and for certainty equivalents.
 
     Each term has a *centre*, where its tangents touch the utility and lie closest together.
     """
@@ -34,12 +34,16 @@ class UtilityTerms:
         model, branches, objective = batch.model, batch.branches, batch.model.objective
         self._batch, self._curve = batch, model.curve
         counted, ahead = np.flatnonzero(objective.weights[batch.date]), batch.frontier[: len(certainty_columns)]
-        self._wealth_terms = len(counted)
+        spenders = np.flatnonzero(objective.spending_weights[batch.period])  # decisions
+        self._money_terms = len(counted) + len(spenders)
         # (terms,)
-        self.subproblem = branches.subproblem[np.r_[counted, ahead]]
-        date_weight = np.r_[objective.weights[batch.date[counted]], objective.remaining[batch.date[ahead]]]
-        self.weight = branches.probability[np.r_[counted, ahead]] * date_weight
-        self.centre = np.ones(len(self.weight))
+        self.subproblem = np.r_[branches.subproblem[counted], batch.subproblem[spenders], branches.subproblem[ahead]]
+        self.weight = np.r_[
+            branches.probability[counted] * objective.weights[batch.date[counted]],
+            batch.probability[spenders] * objective.spending_weights[batch.period[spenders]],
+            branches.probability[ahead] * objective.remaining[batch.date[ahead]],
+        ]
+        self.centre = np.full(len(self.weight), objective.typical_amount)
         self._reference = np.ones(len(self.weight))
 
         self._reach = _INTEGER_REACH if model.integer else 1.0
@@ -48,8 +52,9 @@ class UtilityTerms:
         self._each_side = 1 + min(round(math.log(farthest[0] / nearest[0], spacing)), 20)
         pieces = self._curve.pieces(np.ones(1), np.ones(1), self._steps(np.ones(1), model.precision)).slopes.shape[1]
         wealth, constant = _utility_argument(batch, counted)
-        matrix = sparse.vstack([wealth, selection(certainty_columns[:, None], wealth.shape[1])], format="csr")
-        self._segments = Segments(batch.program, matrix, np.r_[constant, np.zeros(len(ahead))], pieces)
+        columns = np.r_[model.dynamics.spent(batch.after[spenders]), certainty_columns]
+        matrix = sparse.vstack([wealth, selection(columns[:, None], wealth.shape[1])], format="csr")
+        self._segments = Segments(batch.program, matrix, np.r_[constant, np.zeros(len(columns))], pieces)
 
     def _steps(self, centre: np.ndarray, tolerance: float) -> np.ndarray:
         """(centres, tangents), spaced geometrically on each side."""
@@ -59,7 +64,7 @@ class UtilityTerms:
 
     def arguments(self, x: np.ndarray, certainty_equivalents: np.ndarray) -> np.ndarray:
         """(terms,) what utility is taken of at x, with the true certainty equivalents in place of the columns' own."""
-        return np.concatenate([self._segments.arguments(x)[: self._wealth_terms], certainty_equivalents])
+        return np.concatenate([self._segments.arguments(x)[: self._money_terms], certainty_equivalents])
 
     def jump_to(self, arguments: np.ndarray, tolerance: float) -> None:
         """Centre the terms on a guess, except those that are close enough, whose basis then stays as it is."""

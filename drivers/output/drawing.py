@@ -1,5 +1,6 @@
 """The look that all pictures share."""
 
+import html
 import io
 import re
 from collections.abc import Iterator
@@ -89,4 +90,4 @@ def svg(figure: Figure, name: str) -> str:
     box = re.search(r'viewBox="[^"]*"', text.getvalue())
     assert box is not None
     body = text.getvalue()[text.getvalue().index(">", box.end()) :]
-    return f'<svg role="img" aria-label="{name}" {box[0]}' + re.sub(r'<g id="[^"]*"', "<g", body)
+    return f'<svg role="img" aria-label="{html.escape(name)}" {box[0]}' + re.sub(r'<g id="[^"]*"', "<g", body)

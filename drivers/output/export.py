@@ -12,8 +12,8 @@ import numpy as np
 from ...models import Problem
 from ...scenarios import InputError, InputWarning
 from ..lp.compiled import Compiled
-from ..lp.plan import hold, wealth_by_node
-from ..pyomo_solvers.fixed_tangents import with_fixed_tangents
+from ..lp.plan import hold
+from ..pyomo_solvers.fixed_tangents import Guess, with_fixed_tangents
 from ..runtime.errors import Infeasible
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
@@ -41,9 +41,8 @@ def export(problem: Problem, path: Path) -> None:
 
 
 def _write(model: Compiled, after: np.ndarray, path: Path) -> None:
-    tree = model.tree
-    wealth = np.maximum(wealth_by_node(model, after), model.curve.floor + 1e-3)
-    pyomo_model = with_fixed_tangents(model, dict(enumerate(tree.reach.tolist())), wealth, _OUTWARD)
+    guess = Guess.near(model, after, clearance=1e-3)
+    pyomo_model = with_fixed_tangents(model, dict(enumerate(model.tree.reach.tolist())), guess, _OUTWARD)
     options = {"labeler": _Labeler()}
     write_together({path: lambda draft: pyomo_model.write(str(draft), io_options=options)})
 

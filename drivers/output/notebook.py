@@ -14,7 +14,11 @@ _MOST_ROWS = 30
 
 def solve_summary(result: Answer) -> str:
     facts = wording.answer(result) | wording.run_facts(result)
-    return _summary(facts, result.warnings, [wording.orders_table(result), wording.limits_table(result)])
+    return _summary(
+        facts,
+        result.warnings,
+        [wording.orders_table(result), wording.limits_table(result), wording.states_table(result)],
+    )
 
 
 def backtest_summary(test: Scores) -> str:

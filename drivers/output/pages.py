@@ -22,22 +22,30 @@ def solve_page(result: Answer, sources: Mapping[str, str], information: dict[str
     captions = {
         "weights": "Weights before and after today's trades",
         "wealth": "Wealth under the policy",
-        "allocation": "Mean allocation over time",
+        "spending": "Spending under the policy",
+        "allocation": "The glide path: mean allocation over time",
         "final wealth": "Final wealth",
         "convergence": "Value and bound, as certainty equivalents",
-    }
+    } | {f"state {name}": f"The state '{name}', as edits carry it" for name in result.outlook.carried}
     return _page(
         result,
         sources,
         {captions[name]: svg(figure, name) for name, figure in solve_plots(result).items()},
-        title="What to trade today",
+        title="What to trade today" if result.spending is None else "What to spend and trade today",
         lead=wording.answer(result) | wording.information_facts(information),
-        first_tables={"Orders": (wording.orders_table(result), "")},
+        first_tables={
+            "Orders": (wording.orders_table(result), ""),
+            "The allocation in each state": (
+                wording.states_table(result),
+                "Means over all decisions until the horizon.",
+            ),
+        },
         last_tables={
+            "Year by year": (wording.years_table(result), "One time in twenty it is below low, and one above high."),
             "Binding limits": (
                 wording.limits_table(result),
                 "The gain in certainty equivalent from loosening each of today's limits by 1% of wealth.",
-            )
+            ),
         },
         facts=wording.run_facts(result),
     )

@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from ..runtime.storage import Writer, text_writer, write_together
 from ..solving.answer import Answer
+from ..solving.outlook import Outlook
 from ..studies.paper import Experiment
 from ..studies.scoring import Scores
 
@@ -26,10 +29,12 @@ def write_result(
     """`sources` are the texts of input files, by name, for the report; `information` is VSS and EVPI."""
     summary = {"format": _FORMAT} | {key: getattr(result, key) for key in _SCALARS.split()} | dict(information or {})
     summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
-    summary["first_stage"] = result.first_stage.to_dict()
+    summary |= {"first_stage": result.first_stage.to_dict(), "spending": result.spending}
+    summary |= {"markov_state": result.markov_state, "chance_below_goal": result.outlook.below_goal}
     writers: dict[str, Writer | None] = {
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,
+        "outlook.csv": _outlook_table(result.outlook).to_csv,
         "policy.csv": None if result.plan is None else result.plan.to_csv,
         "policy.npz": None if result.policy is None else result.policy.save,
         "report.html": None,
@@ -40,6 +45,13 @@ def write_result(
 
         writers["report.html"] = text_writer(solve_page(result, sources or {}, information or {}))
     write_together({folder / name: writer for name, writer in writers.items()})
+
+
+def _outlook_table(outlook: Outlook) -> pd.DataFrame:
+    """A row for each date."""
+    tables = {"wealth": outlook.wealth, "spending": outlook.spending, "weight": outlook.weights}
+    tables |= {f"state {name}": table for name, table in outlook.carried.items()}
+    return pd.concat([table.add_prefix(f"{name} ") for name, table in tables.items() if table is not None], axis=1)
 
 
 def write_backtest(test: Scores, folder: Path, report: bool, sources: Mapping[str, str] | None = None) -> None:

@@ -11,23 +11,24 @@ from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest, leg
 
 
 def solve_plots(result: Answer) -> dict[str, Figure]:
-    weights = result.outlook.weights
+    outlook, x = result.outlook, f"{result.problem.period}s from today"
+    invested = outlook.weights[outlook.weights.any(axis=1)]  # a last decision may spend everything
     with styled():
-        return {
-            "weights": _weights(result),
-            "wealth": _fan(result),
-            "allocation": allocation(
-                weights.reindex(range(len(weights) + 1)).ffill(), f"{result.problem.period}s from today"
-            )[0],
-            "final wealth": _final_wealth(result),
-            "convergence": _convergence(result),
-        }
+        figures = {"weights": _weights(result), "wealth": _fan(outlook.wealth, x, "wealth")}
+        if outlook.spending is not None:
+            figures["spending"] = _fan(outlook.spending, x, f"spending a {result.problem.period}")
+            figures["spending"].axes[0].set_ylim(bottom=0)
+        shown = invested if len(invested) else outlook.weights
+        figures["allocation"] = allocation(shown.reindex(range(shown.index[-1] + 2)).ffill().fillna(0), x)[0]
+        for name, table in outlook.carried.items():
+            figures[f"state {name}"] = _fan(table, x, "as a multiple of initial wealth, if money")
+        return figures | {"final wealth": _final_wealth(result), "convergence": _convergence(result)}
 
 
 def _weights(result: Answer) -> Figure:
     problem, after = result.problem, result.first_stage
     both = pd.DataFrame(
-        [np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth, after.to_numpy() / after.sum()],
+        [np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth, after.to_numpy() / (after.sum() or 1)],
         columns=after.index,
     )
     table = largest(both, both.abs().max() + both.diff().iloc[1].abs(), 19, "mean")  # what is large, or is traded
@@ -45,14 +46,19 @@ def _weights(result: Answer) -> Figure:
     return figure
 
 
-def _fan(result: Answer) -> Figure:
-    wealth = result.outlook.wealth
-    figure, axes = canvas(f"{result.problem.period}s from today", "wealth")
+def _fan(quantiles: pd.DataFrame, x: str, y: str) -> Figure:
+    figure, axes = canvas(x, y)
     for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
         axes.fill_between(
-            wealth.index, wealth[low], wealth[high], color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}"
+            quantiles.index,
+            quantiles[low],
+            quantiles[high],
+            color=BLUE,
+            alpha=alpha,
+            linewidth=0,
+            label=f"{low} to {high}",
         )
-    axes.plot(wealth["50%"], color=BLUE, label="median")
+    axes.plot(quantiles["50%"], color=BLUE, label="median")
     axes.margins(x=0)
     axes.yaxis.set_major_formatter(MONEY)
     legend_above(axes)
@@ -67,6 +73,8 @@ def _final_wealth(result: Answer) -> Figure:
     figure, axes = canvas("final wealth", "probability")
     axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.75)
     axes.axvline(result.problem.wealth, color=ORANGE, label="today's wealth")
+    if result.problem.goal is not None:
+        axes.axvline(result.problem.goal, color="black", linestyle="--", linewidth=1, label="goal")
     axes.xaxis.set(major_locator=AutoLocator(), major_formatter=MONEY)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     legend_above(axes)

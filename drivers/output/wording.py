@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...models.data import ProblemData
 from ...scenarios.errors import counted, some_of
+from ...scenarios.periods import periods_a_year
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
 from ..studies.scoring import Scores
@@ -34,26 +35,74 @@ def _shown(value: float, form: str) -> str:
 
 def answer(result: Answer) -> dict[str, str]:
     """What to trade, what it costs, what to expect, and how sure that is."""
-    problem, orders, final = result.problem, result.orders, result.outlook.wealth.iloc[-1]
-    money = ",.0f" if problem.wealth >= 1000 else ",.2f"
+    problem, orders, money = result.problem, result.orders, _money_form(result)
     sides = [
         f"{side} {counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
         for side, part in orders.groupby("side", sort=False)
     ]
-    other = other_costs(ProblemData.of(problem), result.first_stage.to_numpy())
-    cost = orders["cost"].sum() + max(other, 0)
-    income = f" Edits bring in {-other:,.2f}." if other < 0 else ""
-    horizon = counted(problem.periods, problem.period)
-    digits = 2 - math.floor(math.log10(problem.wealth))  # more would be false precision
-    mean, low, high = (format(round(final[column], digits), money) for column in ("mean", "5%", "95%"))
+    other = other_costs(ProblemData.of(problem), result.first_stage.to_numpy(), result.spending or 0)
+    cost = orders["cost"].sum()
+    of_edits = f" Edits {'take out' if other > 0 else 'bring in'} {abs(other):,.2f}." if other else ""
     return {
+        **_spending(result),
         "Trade": " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold.",
-        "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.{income}",
+        "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.{of_edits}",
         **_debts(result.first_stage, money),
-        "Expect": f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten, "
-        "if the scenarios are right.",
+        **_prospects(result),
         "How sure": _assurance(result),
     }
+
+
+def _money_form(result: Answer) -> str:
+    return "z,.0f" if result.problem.wealth >= 1000 else "z,.2f"
+
+
+def _about(result: Answer, amount: float, typical: float) -> str:
+    """To the third digit of a typical amount; more would be false precision."""
+    digits = 2 - math.floor(math.log10(max(abs(typical), 1e-4 * result.problem.wealth)))
+    return format(round(amount, digits), _money_form(result) if digits <= 0 else f"z,.{max(digits, 2)}f")
+
+
+def _spending(result: Answer) -> dict[str, str]:
+    if result.spending is None:
+        return {}
+    period, sure = result.problem.period, result.certainty_equivalent * result.problem.wealth
+    worth = f"The whole plan is worth as much to you as a sure {_about(result, sure, sure)} a {period}."
+    return {"Spend": f"{result.spending:{_money_form(result)}} this {period}. {worth}"}
+
+
+def _prospects(result: Answer) -> dict[str, str]:
+    problem, outlook = result.problem, result.outlook
+    mean, low, high = (_about(result, outlook.wealth[key].iloc[-1], problem.wealth) for key in ("mean", "5%", "95%"))
+    real = ", in today's money" if problem.inflation else ""
+    horizon = counted(problem.periods, problem.period)
+    wealth = f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten"
+    facts = {"Expect": f"{wealth}{real}, if the scenarios are right."}
+    if outlook.spending is not None and problem.periods > 1:
+        later, typical = outlook.spending.iloc[problem.periods // 2], outlook.spending["50%"].median()
+        middle, least, most = (_about(result, later[key], typical) for key in ("50%", "5%", "95%"))
+        spending = f"In {counted(problem.periods // 2, problem.period)}, spending of about {middle}"
+        left = f"At the end, about {mean} is left on average, and from {low} to {high} nine times in ten."
+        left = "Nothing is set aside for the end." if not problem.bequest and low == high else left
+        facts["Expect"] = (
+            f"{spending}, and from {least} to {most} nine times in ten{real}, if the scenarios are right. {left}"
+        )
+    if outlook.below_goal is not None:
+        facts["Goal"] = (
+            f"The chance of ending below {problem.goal:{_money_form(result)}} is {_chance(outlook.below_goal)}."
+        )
+    if outlook.broken:
+        facts["Caution"] = (
+            f"In simulation, with a chance of {_chance(outlook.broken)}, the policy came to holdings from which it "
+            "could not keep every rule. Resume with a smaller gap, or with more paths."
+        )
+    return facts
+
+
+def _chance(probability: float) -> str:
+    if 0 < probability < 0.001 or 0.999 < probability < 1 - 1e-9:
+        return "under 0.1%" if probability < 0.5 else "over 99.9%"
+    return f"{probability:.0%}" if 0.1 <= probability <= 0.9 else f"{probability:.1%}"
 
 
 def _debts(after: pd.Series, form: str) -> dict[str, str]:
@@ -101,12 +150,17 @@ def problem_facts(outcome: Answer | Scores) -> dict[str, str]:
     data = ProblemData.of(problem)
     sizes = f"{counted(len(problem.assets), 'asset')}, {counted(problem.periods, problem.period)}"
     return {
-        "Scenarios": f"{sizes}, {scenarios}",
+        "Scenarios": f"{sizes}, {scenarios}" + (f"; series {some_of(scenarios.series)}" if scenarios.series else ""),
         "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
         "Costs": f"buy {data.buy_cost.mean():.2%} and sell {data.sell_cost.mean():.2%} on average; "
-        f"cash earns {problem.risk_free:.2%} a year",
+        f"cash earns {_rate(problem.risk_free)}"
+        + (f"; inflation is {_rate(problem.inflation)}" if problem.inflation else ""),
         "Options": ", ".join(f"{key} = {value}" for key, value in vars(outcome.options).items() if value is not None),
     }
+
+
+def _rate(rate: float | str) -> str:
+    return f"the series {rate}" if isinstance(rate, str) else f"{rate:.2%} a year"
 
 
 def orders_table(result: Answer) -> pd.DataFrame:
@@ -117,6 +171,31 @@ def orders_table(result: Answer) -> pd.DataFrame:
 
 def limits_table(result: Answer) -> pd.DataFrame:
     return result.shadow_prices.map("{:.3f}".format).to_frame("bp for 1% of wealth").rename_axis("binding limit")
+
+
+def states_table(result: Answer) -> pd.DataFrame:
+    """The mean allocation in each Markov state."""
+    if (table := result.outlook.weights_by_state) is None:
+        return pd.DataFrame()
+    weights = table.iloc[:, 1:]
+    held = weights.loc[:, weights.abs().max() >= 0.005]
+    shown = pd.concat([table.iloc[:, :1].set_axis(["share of decisions"], axis=1), held], axis=1).map("{:z.0%}".format)
+    names = [f"{name} (today)" if name == result.markov_state else name for name in table.index]
+    return shown.set_axis(names).T.rename_axis("mean weight, in state")
+
+
+def years_table(result: Answer) -> pd.DataFrame:
+    """The range of spending and wealth at the start of each year, for a plan that has several."""
+    problem, outlook, year = result.problem, result.outlook, periods_a_year(result.problem.period)
+    if problem.periods < 2 * year:
+        return pd.DataFrame()
+    dates, columns = range(0, problem.periods + 1, year), {}
+    tables = {} if outlook.spending is None else {f"spending a {problem.period}": outlook.spending}
+    for name, table in (tables | {"wealth": outlook.wealth}).items():
+        for key, label in (("5%", "low"), ("50%", "median"), ("95%", "high")):
+            own = table[key].reindex(dates)
+            columns[f"{name}, {label}"] = ["" if pd.isna(x) else _about(result, x, table["50%"].median()) for x in own]
+    return pd.DataFrame(columns, pd.Index([date // year for date in dates], name="years from today"))
 
 
 def verdict(test: Scores) -> dict[str, str]:
@@ -134,7 +213,8 @@ def verdict(test: Scores) -> dict[str, str]:
     return {
         "Outcome": f"{period}, hedgetree turned {wealth.iloc[0, 0]:,.0f} into {wealth.iloc[-1, 0]:,.0f}: "
         f"{own['return']:.1%} a year, after {own['costs_paid']:,.0f} of costs."
-        + (" Wealth includes the cash flows, and the return does not." if np.any(test.problem.cash_flows) else "")
+        + (" Wealth includes the cash flows, and the return does not." if _has_flows(test) else "")
+        + (" It is all in money of the first date." if test.problem.inflation else "")
         + (" The money ran out." if wealth.iloc[-1, 0] <= 0 else "")
         + (" The test was interrupted there." if test.status == "interrupted" else ""),
         "Best": f"For this investor, {best} did best, with a certainty equivalent of {equivalent[best]:.1%} a year"
@@ -143,6 +223,10 @@ def verdict(test: Scores) -> dict[str, str]:
         if len(wealth) > _ENOUGH_PERIODS
         else f"Not at all: intervals from fewer than {_ENOUGH_PERIODS} periods are too narrow to trust.",
     }
+
+
+def _has_flows(test: Scores) -> bool:
+    return isinstance(test.problem.cash_flows, str) or bool(np.any(test.problem.cash_flows))
 
 
 def measures_table(test: Scores) -> pd.DataFrame:

@@ -31,14 +31,17 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
     after = decisions[bundles.scenario]  # (paths, periods, states)
     arrived = dynamics.arrive(after, tree.returns[nodes], dates)
     held = np.maximum(np.abs(dynamics.wealth(after)), 1e-3)  # (paths, periods)
-    growth = np.clip(dynamics.wealth(arrived - dynamics.flows[dates]) / held, 0.5, 2).cumprod(axis=1)
+    grown = dynamics.wealth(arrived - dynamics.flow(tree.returns[nodes], dates))
+    growth = np.clip(grown / held, 0.5, 2).cumprod(axis=1)
 
     # (paths, terms): a utility term for each date, and one for the future, each with its slope in today's money.
     amounts, slopes = objective.typical_terms(dynamics.wealth(arrived), growth, held)
     weights = objective.weights[dates]
+    if objective.spends:  # these stand for the bequest too
+        amounts, weights = dynamics.spent(after), objective.spending_weights[: bundles.periods]
+        held = held + amounts
     if bundles.periods < model.periods:
-        rows = nodes[:, -1] - tree.level(bundles.periods)[0]
-        typical, in_cash = function.outline(bundles.periods, rows, arrived[:, -1])
+        typical, in_cash = function.outline(bundles.periods, model.row[nodes[:, -1]], arrived[:, -1])
         amounts = np.column_stack([amounts, typical])
         slopes = np.column_stack([slopes, growth[:, -1] * np.clip(in_cash, 0.5, 1e4)])
         weights = np.append(weights, objective.remaining[bundles.periods])
@@ -67,6 +70,9 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
 
     grown_so_far = np.column_stack([np.ones(len(growth)), growth[:, :-1]])
     slope = by_node(from_each_date_on(marginal * slopes) / grown_so_far)
+    if objective.spends:  # money can be spent but once, and at the optimum is worth as much whenever that is
+        share = weights / np.flip(np.flip(weights).cumsum())
+        slope = by_node(from_each_date_on(marginal) * share[: bundles.periods])
     stake = by_node(from_each_date_on(marginal * at_risk))
     return Scale(float(reference[0]), np.minimum(by_node(held), stake / slope), slope)
 
@@ -74,7 +80,7 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
 def spread_of_returns(model: Compiled) -> float:
     """The root mean square of an asset's return in a period."""
     tree = model.tree
-    squares = (tree.returns[1:] ** 2).mean(axis=1)  # (branches,)
+    squares = (tree.returns[1:, : len(tree.assets)] ** 2).mean(axis=1)  # (branches,)
     return max(float(np.sqrt(tree.reach[1:] @ squares / tree.periods)), 1e-3)
 
 

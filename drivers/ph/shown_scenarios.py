@@ -76,7 +76,10 @@ class ShownScenarios(CompiledScenarios):
             raise SolverError("a scenario has no solution with what an extension has fixed or bounded") from None
 
     def _statement(self, model: pyo.ConcreteModel) -> _Statement:
-        learned = {id(rows) for rows in (model.tangent, model.future_tangent, model.cut, model.feasibility_cut)}
+        learned = {
+            id(rows)
+            for rows in (model.tangent, model.spending_tangent, model.future_tangent, model.cut, model.feasibility_cut)
+        }
         stated = model.component_data_objects((pyo.Objective, pyo.Constraint, pyo.Expression), active=True)
         states = {id(variable) for after in self._models.subproblem(model).after for variable in after}
         variables = [v for v in model.component_data_objects(pyo.Var) if v.parent_component() is not model.step]

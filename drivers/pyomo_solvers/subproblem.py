@@ -15,7 +15,7 @@ from ..lp.batch import Branches
 from ..lp.compiler import by_name
 from ..lp.plan import hold
 from ..lp.utility_terms import STEEPEST, certainty_equivalents
-from .terms import FutureTerm, Term, WealthTerm
+from .terms import FutureTerm, SpendingTerm, Term, WealthTerm
 
 _ROUNDS = 60
 ROUNDING = 1e-7  # of wealth: the usual tolerance of LP solvers
@@ -24,8 +24,8 @@ ROUNDING = 1e-7  # of wealth: the usual tolerance of LP solvers
 class Truth(NamedTuple):
     """What the exact utility and the value function say of some decisions."""
 
-    amounts: np.ndarray  # (terms,) what utility is taken of: wealth, and then the futures
-    points: np.ndarray  # (terms,) where that utility is linearised; for wealth, the same
+    amounts: np.ndarray  # (terms,) what utility is taken of: wealth, spending, and then the futures
+    points: np.ndarray  # (terms,) where that utility is linearised; for wealth and spending, the same
     arriving: np.ndarray  # (futures, states)
     cuts: Cuts  # the lowest for each future
 
@@ -49,10 +49,14 @@ class PyomoSubproblem:
         rated = objective.weights[dates] > 0
         frontier = ~np.isin(branches.node, self.nodes) & (dates < function.model.periods)
         self._rated, self._frontier, self._date = branches.node[rated], branches.node[frontier], int(dates.max())
-        self._rows = self._frontier - tree.level(self._date)[0]  # of their value functions
+        self._rows = function.model.row[self._frontier]  # of their value functions
+        self._spenders = np.flatnonzero(objective.spending_weights[tree.depth[self.nodes]])  # among the decisions
+        self._money_terms = len(self._rated) + len(self._spenders)
+        of_decisions = np.bincount(np.searchsorted(self.nodes, tree.parent[branches.node]), branches.probability)
         self._weights = np.concatenate(  # (terms,)
             [
                 (branches.probability * objective.weights[dates])[rated],
+                (of_decisions * objective.spending_weights[tree.depth[self.nodes]])[self._spenders],
                 (branches.probability * objective.remaining[dates])[frontier],
             ]
         )
@@ -61,9 +65,12 @@ class PyomoSubproblem:
         self.weigh()
 
     def _variables_at(self, node: int) -> list[Any]:
-        tree = self._compiled.tree
+        """A column that only other nodes of its date have gets a variable that is in no model."""
+        tree, absent = self._compiled.tree, pyo.Var(initialize=0)
+        absent.construct()
+        absent.fix()
         variables = by_name(self.model.stage[tree.names[node]], pyo.Var)
-        return [variables[name] for name in self._compiled.stages[tree.depth[node]].column_names]
+        return [variables.get(name, absent) for name in self._compiled.stages[tree.depth[node]].column_names]
 
     def _make_terms(self, guess: Truth) -> None:
         names, curve, model = self._compiled.tree.names, self._curve, self.model
@@ -71,12 +78,14 @@ class PyomoSubproblem:
         centres = np.minimum(centres, self._compiled.richest_reference)
         self._futures = [
             FutureTerm(
-                model, names[node], self._function, centres[len(self._rated) + k], take(guess.cuts, slice(k, k + 1))
+                model, names[node], self._function, centres[self._money_terms + k], take(guess.cuts, slice(k, k + 1))
             )
             for k, node in enumerate(self._frontier)
         ]
         wealth = [WealthTerm(model, names[node], curve, centres[k]) for k, node in enumerate(self._rated)]
-        self._terms: list[Term] = [*wealth, *self._futures]
+        spenders = enumerate(self.nodes[self._spenders], len(wealth))
+        spending = [SpendingTerm(model, names[node], curve, centres[k]) for k, node in spenders]
+        self._terms: list[Term] = [*wealth, *spending, *self._futures]
 
     def decisions(self) -> list[np.ndarray]:
         """For each decision, the solution's (columns of its stage,)."""
@@ -98,12 +107,12 @@ class PyomoSubproblem:
         own, of_parent, constant = self._compiled.objective.linear_argument(tree, self._rated)
         wealth = own * (arriving(self._rated) @ dynamics.worth) + constant
         wealth += of_parent * (arriving(tree.parent[self._rated]) @ dynamics.worth)
-        states = arriving(self._frontier)
+        money, states = np.r_[wealth, dynamics.spent(after[self._spenders])], arriving(self._frontier)
         if not len(self._frontier):
-            return Truth(wealth, wealth, states, Cuts.without_points(states))
+            return Truth(money, money, states, Cuts.without_points(states))
         cuts = self._function.tables[self._date].lowest(self._rows, states)
         futures = height(cuts.coefficients, states)
-        return Truth(np.r_[wealth, futures], np.r_[wealth, self._function.points(cuts, futures)], states, cuts)
+        return Truth(np.r_[money, futures], np.r_[money, self._function.points(cuts, futures)], states, cuts)
 
     def weigh(self) -> None:
         """Set the objective's weights, for the reference wealth."""
@@ -175,7 +184,7 @@ class PyomoSubproblem:
         points = self._gentle(np.clip(truth.points, lowest, self._compiled.richest_reference))
         for place in np.flatnonzero((excess > allowed / (2 * len(excess))) | flat).tolist():
             self._terms[place].touch(float(points[place]))
-            if (future := place - len(self._rated)) >= 0:
+            if (future := place - self._money_terms) >= 0:
                 self._cut(future, truth, lowest[place])
         return True
 
@@ -183,16 +192,16 @@ class PyomoSubproblem:
         """Add the lowest cut. After a plunge it may be too steep to hold, so add one from part of the way down too."""
         own = slice(future, future + 1)
         self._futures[future].cut(take(truth.cuts, own))
-        if truth.points[len(self._rated) + future] < poorest:
+        if truth.points[self._money_terms + future] < poorest:
             table = self._function.tables[self._date]
             self._futures[future].cut(table.lowest(self._rows[own], truth.arriving[own], np.array([poorest])))
 
     def _exact(self, truth: Truth, reference: float | np.ndarray) -> np.ndarray:
         """(terms,) their scaled utility."""
-        curve, is_wealth = self._curve, np.arange(len(self._terms)) < len(self._rated)
+        curve, is_money = self._curve, np.arange(len(self._terms)) < self._money_terms
         points = np.maximum(truth.points, curve.floor + 1e-12)
         of_future: np.ndarray = curve.tangent(truth.amounts, points, reference)
-        return np.where(is_wealth, curve.scaled(points, reference), of_future)
+        return np.where(is_money, curve.scaled(points, reference), of_future)
 
     def _add_feasibility_cuts(self, arriving: np.ndarray) -> bool:
         """Those that the solution breaks, and that the model lacks. Returns whether there were any."""
@@ -213,9 +222,9 @@ class PyomoSubproblem:
             assign(variables, columns)
             assign([model.stage[names[node]].wealth], self._compiled.dynamics.wealth(columns[None]))
         truth = self.truth(self.states_after())
-        futures = slice(len(self._rated), None)
+        futures = slice(self._money_terms, None)
         factor, offset = self._function.conversion(truth.points[futures], self._anchors[futures])
-        assign(list(model.wealth.values()), truth.amounts[: len(self._rated)])
+        assign([*model.wealth.values(), *model.spending.values()], truth.amounts[: self._money_terms])
         assign(list(model.future.values()), factor * truth.amounts[futures] + offset)
         assign([term.utility for term in self._terms], self._exact(truth, self._anchors))
         model.fill_steps()

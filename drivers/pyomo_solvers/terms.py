@@ -91,6 +91,20 @@ class WealthTerm(Term):
             del self._model.tangent[self._node, number]
 
 
+class SpendingTerm(WealthTerm):
+    def __init__(self, model: ScenarioModel, node: str, curve: Curve, centre: float) -> None:
+        Term.__init__(self, model, node, curve, centre)
+        self.utility, self.weight = model.spending_utility[node], model.spending_weight[node]
+        self.restate()
+
+    def _add_tangent(self, number: int, slope: float, intercept: float) -> None:
+        self._model.add_spending_tangent(self._node, number, slope, intercept)
+
+    def _remove_rows(self) -> None:
+        for number in range(self._tangents):
+            del self._model.spending_tangent[self._node, number]
+
+
 class FutureTerm(Term):
     """The utility of an amount that lies below the value function's cuts."""
 

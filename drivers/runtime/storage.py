@@ -11,7 +11,7 @@ from ...scenarios import InputError
 
 Arrays = dict[str, np.ndarray]
 Writer = Callable[[Path], object]
-FORMAT = 2  # of policies and checkpoints; each part of one reads its own earlier layouts
+FORMAT = 3  # of policies and checkpoints; each part of one reads its own earlier layouts
 
 
 def write_together(writers: Mapping[Path, Writer | None]) -> None:

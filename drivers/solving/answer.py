@@ -13,7 +13,7 @@ from ..convergence.run import Run
 from ..runtime.options import Options
 from .methods import Method
 from .orders import make_orders
-from .outlook import Outlook, make_outlook
+from .outlook import Outlook, OutlookMaker
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,21 +34,29 @@ class Answer:
     value_function: str | None
     shadow_prices: pd.Series
     warnings: tuple[str, ...]
+    spending: float | None
+    markov_state: str | None
     first_stage: pd.Series
     orders: pd.DataFrame
     history: pd.DataFrame
-    outlook: Outlook
     plan: pd.DataFrame | None
     policy: Policy | None
     problem: Problem
     options: Options
+    _outlook: OutlookMaker
+
+    @property
+    def outlook(self) -> Outlook:
+        """Where the policy leads; docs/results.md lists its tables. On a large lattice, the first look simulates it."""
+        return self._outlook()
 
 
-def make_answer(run: Run, method: Method, status: str, warnings: list[str]) -> Answer:
+def make_answer(run: Run, method: Method, status: str, warnings: list[str], with_outlook: bool) -> Answer:
+    """`with_outlook` has all ranks make the outlook now. Otherwise a rank that wants it makes it alone."""
     model, problem, objective, bounds = run.model, run.model.problem, run.model.objective, run.bounds
     best = bounds.incumbent
     assert best is not None
-    names = [*problem.assets, "cash"]
+    names = model.dynamics.names[: model.dynamics.first_carried]  # assets, cash and any spending
     money = problem.wealth * best.plan.after[:, : len(names)]
     passes, plan, error = method.passes, None, None
     if (policy := passes.policy()) is None:
@@ -57,6 +65,9 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str]) -> A
         error = objective.total * float(objective.utility.slope(best.value)) * best.error
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
     proved = np.isfinite(bounds.bound)
+    outlook = OutlookMaker(model, method.scenarios, passes.distributions(best.plan))
+    if with_outlook:
+        outlook(run.ranks)
     return Answer(
         status=status,
         method=method.options.method,
@@ -71,15 +82,17 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str]) -> A
         value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
         warnings=(*warnings, *objective.caveats, *about_orders),
-        first_stage=pd.Series(money[0], names),
+        spending=float(model.dynamics.spent(money[0])) if objective.spends else None,
+        markov_state=markov.today if (markov := getattr(method.scenarios, "markov", None)) else None,
+        first_stage=pd.Series(money[0], names).iloc[: model.dynamics.cash + 1],
         orders=orders,
         history=pd.DataFrame(run.clock.history).set_index("iteration"),
         exact=passes.exact,
-        outlook=make_outlook(model, passes.distributions(best.plan)),
         plan=plan,
         policy=policy,
         problem=problem,
         options=method.options,
+        _outlook=outlook,
     )
 
 

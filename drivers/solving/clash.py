@@ -9,7 +9,7 @@ import numpy as np
 from ...scenarios import Tree
 from ...scenarios.tree import fan
 from ..lp.batch import Batch, Branches
-from ..lp.compiled import Compiled
+from ..lp.compiled import Compiled, listed_nodes
 from ..lp.segments import selection
 from ..runtime.errors import SolverError
 
@@ -33,15 +33,15 @@ def rules_can_hold(model: Compiled) -> bool:
 
 def find_clash(model: Compiled) -> Clash | None:
     """Search the worst path, then the first periods of all paths, for the earliest date at which the rules fail."""
-    scenarios = model.problem.scenarios
-    worst_path = fan(scenarios.assets, scenarios.worst_path()[None], np.ones(1))
-    return _earliest_clash(model, worst_path, " on the worst path") or _earliest_clash(
-        model, scenarios.expand(_searchable_periods(scenarios.widths)), ""
-    )
+    scenarios, clash = model.problem.scenarios, None
+    if all(own.are_alike for own in model.variants):  # or else a path alone would not say which stages it meets
+        worst_path = fan(scenarios, scenarios.worst_path()[None], np.ones(1))
+        clash = _earliest_clash(model, worst_path, np.zeros(len(worst_path.parent), int), " on the worst path")
+    return clash or _earliest_clash(model, *listed_nodes(scenarios, _searchable_periods(scenarios.widths)), "")
 
 
-def _earliest_clash(model: Compiled, tree: Tree, where: str) -> Clash | None:
-    part, dates = dataclasses.replace(model, tree=tree), range(1, tree.periods + 1)
+def _earliest_clash(model: Compiled, tree: Tree, row: np.ndarray, where: str) -> Clash | None:
+    part, dates = dataclasses.replace(model, tree=tree, row=row), range(1, tree.periods + 1)
     first = 1 + bisect_left(dates, True, key=lambda date: not _RulesAlone(part, date).can_hold())
     if first > tree.periods:
         return None
@@ -57,7 +57,7 @@ def _searchable_periods(widths: list[int]) -> int:
 
 
 class _RulesAlone:
-    """The first decisions with no objective. Wealth must stay where utility is defined."""
+    """The first decisions with no objective. Wealth and spending must stay where utility is defined."""
 
     def __init__(self, model: Compiled, periods: int) -> None:
         self._batch = batch = Batch(model, Branches.down_to(model.tree, periods))
@@ -67,6 +67,8 @@ class _RulesAlone:
             money = slice(model.dynamics.cash + 1)
             wealth = selection(columns[:, money], batch.width, growth[:, money])
             batch.program.add_rows(wealth, model.curve.floor - model.dynamics.wealth(flow), np.inf)
+            if model.objective.spends:
+                batch.program.set_bounds(model.dynamics.spent(batch.after), max(model.curve.floor, 0), np.inf)
 
     def can_hold(self) -> bool:
         try:

@@ -83,12 +83,9 @@ def _largest(holds: Callable[[float], bool], high: float) -> float:
 def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
     """The same stages, and a utility that is linear above the same floor: only feasibility is left to find."""
     utility = CustomUtility(lambda wealth: wealth, np.ones_like, model.curve.floor)
-    problem: Problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=_dates(model))
+    of = "wealth" if model.problem.of == "growth" else model.problem.of
+    problem: Problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=of)
     return model.for_problem(problem)
-
-
-def _dates(model: Compiled) -> str:
-    return "wealth" if model.objective.weights[1] else "final_wealth"
 
 
 def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
@@ -110,7 +107,9 @@ def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
     """On a lattice: False proves that it is infeasible, and True makes it likely that it is not."""
     model = _with_flows(model, flows)
     try:
-        LatticePasses(_rough_run(model)[1], UtilityCuts(model, [None] * model.periods), paths=0, seed=0).check_edge()
+        LatticePasses(
+            _rough_run(model)[1], UtilityCuts(model, [model.chain.count] * model.periods), paths=0, seed=0
+        ).check_edge()
     except Infeasible:
         return False
     return True

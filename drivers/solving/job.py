@@ -25,6 +25,7 @@ from ..runtime.signals import Interruption, catching_signals
 from .answer import Answer, make_answer
 from .diagnosis import explain_infeasibility
 from .methods import Method
+from .plausibility import problem_warnings
 from .verification import verify
 
 _THREADS = ThreadpoolController()
@@ -38,6 +39,7 @@ class Oversight(NamedTuple):
     resume: bool = False
     extensions: Sequence[type] = ()
     watch: Callable[[np.ndarray], None] = lambda wealth: None  # given wealth by node at each of the paper's iterations
+    with_outlook: bool = False  # whether it is sure to be wanted, so that all ranks may share the work
 
 
 def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
@@ -71,9 +73,9 @@ class Job:
         report = oversight.progress if oversight.progress and ranks.rank == 0 else lambda line: None
         clock = Clock(options, interruption, report)
         self.method = Method(problem, options, oversight.extensions)
-        self.method.watch = oversight.watch
+        self.method.watch, self._with_outlook = oversight.watch, oversight.with_outlook
         model, rule = self.method.model, self.method.stopping_rule()
-        self._warnings = [*scenario_warnings(problem.scenarios), *_cost_warnings(model)]
+        self._warnings = [*scenario_warnings(problem.scenarios), *problem_warnings(model)]
         for warning in self._warnings if ranks.rank == 0 else ():
             warn(warning)
         self.run = Run(model, ranks, clock, rule, _open_checkpoint(problem, model, oversight), shown=rule.bounds)
@@ -120,12 +122,7 @@ class Job:
         run.clock.log(run.bounds)
         verify(run.model, run.bounds)
         run.checkpoint.save_if_due(run.ranks, force=True)
-        return make_answer(run, self.method, status, self._warnings)
-
-
-def _cost_warnings(model: Compiled) -> list[str]:
-    dearest = max(model.data.buy_cost.max(), model.data.sell_cost.max())
-    return [f"a trade costs {dearest:.0%} of its amount; costs are fractions, 0.005 for 0.5%"] if dearest >= 0.1 else []
+        return make_answer(run, self.method, status, self._warnings, self._with_outlook)
 
 
 def _open_checkpoint(problem: Problem, model: Compiled, oversight: Oversight) -> Checkpoint:

@@ -23,7 +23,8 @@ from ..adp.value_function import ValueFunction
 from ..convergence.bounds import Bounds
 from ..convergence.run import Run
 from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
-from ..lp.compiled import Compiled, compile_problem
+from ..lp.compiled import Compiled
+from ..lp.compiling import compile_problem
 from ..lp.plan import no_trades
 from ..ph.bundles import Bundles
 from ..pyomo_solvers.first_stages import PyomoFirstStages
@@ -46,6 +47,7 @@ class Method:
     ) -> None:
         """`extensions` are a user's, for the hub. `model` is the problem, if it has been compiled already."""
         self.options, self._extensions, self._pyomo_solver = options, extensions, pyomo_solver(options)
+        self.scenarios = problem.scenarios  # as stated; the model may have them expanded
         self.learns, self.has_hub = options.method in ("ph-adp", "adp"), options.method in ("ph-adp", "ph")
         self._separable = self.learns and options.value_function == "separable"
         # So many dates are solved directly or hedged. Value functions stand for the rest.
@@ -162,7 +164,9 @@ class Method:
     def _passes(self, run: Run) -> Passes:
         model, options, tree = run.model, self.options, run.model.tree
         if not model.lists_every_node:
-            return LatticePasses(run, self._cuts(model, [None] * model.periods), options.paths, options.seed)
+            return LatticePasses(
+                run, self._cuts(model, [model.chain.count] * model.periods), options.paths, options.seed
+            )
         rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
         function: ValueFunction = self._cuts(model, rows)
         if self._separable:
@@ -170,7 +174,7 @@ class Method:
             function = Slopes(model, [tree.count] * model.periods if self._follows_paper else rows, stepsize)
         return TreePasses(run, function, self._first_periods)
 
-    def _cuts(self, model: Compiled, rows: list) -> CutFunction:
+    def _cuts(self, model: Compiled, rows: list[int]) -> CutFunction:
         return UtilityCuts(model, rows) if self.options.value_function == "plain-cuts" else cut_function(model, rows)
 
 

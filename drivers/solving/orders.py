@@ -10,9 +10,9 @@ from ..lp.compiled import Compiled
 _DUST = 1e-9  # of wealth
 
 
-def other_costs(data: ProblemData, money: np.ndarray) -> float:
-    """What edits charge (+) or bring in (−), beside the proportional costs. `money` is after trading, cash last."""
-    amount = data.problem.cash - data.outlay(money[:-1] - data.held) - money[-1]
+def other_costs(data: ProblemData, money: np.ndarray, spending: float = 0.0) -> float:
+    """What leaves cash (+) or comes to it (−), beside trades and `spending`. `money` is after trading, cash last."""
+    amount = data.problem.cash - data.outlay(money[:-1] - data.held) - money[-1] - spending
     return float(amount) if abs(amount) > 100 * _DUST * data.problem.wealth else 0.0
 
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ...models import Problem
-from ...scenarios import InputWarning, Tree
+from ...scenarios import InputError, InputWarning, Tree
 from ...scenarios.tree import Scenarios, fan
 from ..lp.batch import Branches
-from ..lp.compiled import Compiled, compile_problem
-from ..lp.plan import earned, linearisation_point, value_of_wealth
+from ..lp.compiled import Compiled
+from ..lp.compiling import compile_problem
+from ..lp.plan import earned, linearisation_point, value_of_amounts
 from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible
 from ..solving.answer import Answer
@@ -32,8 +33,16 @@ def information_values(result: Answer) -> dict[str, float | None]:
         value of the stochastic solution, is the gain over making today's trades on mean returns and the later ones
         optimally; None if those trades lead to a broken rule. `evpi_bp`, the expected value of perfect information, is
         the gain from knowing the path; past 1,000 scenarios it is estimated from so many.
+
+    Raises:
+        InputError: The problem has rules on `stage.outcomes`, which say nothing once the outcome is known.
     """
     problem, value = result.problem, result.certainty_equivalent
+    if problem.edits and compile_problem(problem).sees_outcomes:
+        raise InputError(
+            "VSS and EVPI are not defined under rules on the coming outcomes, such as max_cvar, since those mean "
+            "something else when there is one outcome; solve without such rules to get them"
+        )
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         try:
             naive = find_answer(on_mean_returns(problem), dataclasses.replace(result.options, method="ef"))
@@ -46,8 +55,8 @@ def information_values(result: Answer) -> dict[str, float | None]:
 
 def on_mean_returns(problem: Problem) -> Problem:
     outcomes = map(problem.scenarios.outcomes, range(problem.periods))
-    path = np.maximum([probability @ returns for probability, returns in outcomes], -1)  # (periods, assets)
-    return dataclasses.replace(problem, scenarios=fan(problem.assets, path[None], np.ones(1)))
+    path = np.array([np.maximum(probability @ returns, returns.min(axis=0)) for probability, returns in outcomes])
+    return dataclasses.replace(problem, scenarios=fan(problem.scenarios, path[None], np.ones(1)))
 
 
 def _trade_today_to(result: Answer) -> Any:
@@ -55,6 +64,9 @@ def _trade_today_to(result: Answer) -> Any:
         for asset in stage.assets if stage.period == 0 else ():
             amount = result.first_stage[asset] / stage.initial_wealth
             stage.holding[asset].bounds = amount - 1e-8 * bool(amount), amount + 1e-8
+        if stage.period == 0 and result.spending is not None:
+            spent = result.spending / stage.initial_wealth
+            stage.spending.bounds = max(spent - 1e-8, 0), spent + 1e-8
 
     return edit
 
@@ -62,10 +74,10 @@ def _trade_today_to(result: Answer) -> Any:
 def _as_fan(scenarios: Scenarios, seed: int) -> Tree:
     """All paths, or a sample of them, each known from today on."""
     if scenarios.count > _MOST_PATHS:
-        return fan(scenarios.assets, scenarios.sample(_MOST_PATHS, seed), np.full(_MOST_PATHS, 1 / _MOST_PATHS))
+        return fan(scenarios, scenarios.sample(_MOST_PATHS, seed), np.full(_MOST_PATHS, 1 / _MOST_PATHS))
     tree = scenarios.expand()
     paths = tree.paths(tree.periods)[:, 1:]
-    return fan(tree.assets, tree.returns[paths], tree.reach[paths[:, -1]])
+    return fan(tree, tree.returns[paths], tree.reach[paths[:, -1]])
 
 
 def _with_foresight(problem: Problem, seed: int) -> float:
@@ -74,20 +86,23 @@ def _with_foresight(problem: Problem, seed: int) -> float:
     wealth = linearisation_point(model, None)
     for _ in range(_LINEARISATIONS):
         concave = model.linearised(wealth)
-        wealth, reward = _solve_paths(concave)
+        wealth, spent, reward = _solve_paths(concave)
         if concave is model:
             break
-    return value_of_wealth(model, wealth, reward)
+    return value_of_amounts(model, wealth, spent, reward)
 
 
-def _solve_paths(model: Compiled) -> tuple[np.ndarray, float]:
+def _solve_paths(model: Compiled) -> tuple[np.ndarray, np.ndarray, float]:
+    """Wealth by node, what was spent just before each, and the expected reward."""
     tree, dynamics = model.tree, model.dynamics
     paths, wealth, reward = tree.paths(tree.periods), np.ones(len(tree.parent)), 0.0
+    spent = np.zeros(len(wealth))
     for chunk in np.array_split(paths, len(paths) if model.integer else -(-len(paths) // 10)):
         lp = Subproblems(model, Branches.along(tree, chunk, np.arange(len(chunk))))
         solved, batch = lp.solve(dynamics.initial, 1e-5), lp.batch
         nodes = batch.branches.node
         wealth[nodes] = dynamics.wealth(dynamics.arrive(solved.after[batch.source], tree.returns[nodes], batch.date))
+        spent[nodes] = dynamics.spent(solved.after[batch.source])
         for period, decisions in enumerate(solved.decisions):  # each has a row a path, in their order
-            reward += tree.reach[chunk[:, -1]] @ earned(model, period, decisions)
-    return wealth, reward
+            reward += tree.reach[chunk[:, -1]] @ earned(model, period, model.row[chunk[:, period]], decisions)
+    return wealth, spent, reward

@@ -91,7 +91,7 @@ def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Va
 def _on_unseen(result: Answer, money: np.ndarray, unseen: pd.DataFrame) -> float:
     """The sure return that is worth as much as holding this for one month, any of the unseen ones."""
     data = ProblemData.of(result.problem)
-    growth = ((1 + unseen.to_numpy()) @ money[:-1] + data.cash_growth * money[-1]) / result.problem.wealth
+    growth = data.money.growth(unseen.to_numpy(), 1) @ money / result.problem.wealth
     curve = data.objective.curve
     return float(curve.certainty_equivalent(curve.scaled(growth, 1.0).mean(), 1.0)) - 1
 

@@ -40,8 +40,9 @@ def equal(problem: Problem, options: Options) -> np.ndarray:
 
 def myopic(problem: Problem, options: Options) -> np.ndarray:
     """The optimum for the first period alone."""
-    first, flow = problem.scenarios.expand(1), ProblemData.of(problem).flows[0]
-    return optimise(dataclasses.replace(problem, scenarios=first, cash_flows=flow), _exactly(options))
+    flow = problem.cash_flows if isinstance(problem.cash_flows, str) else ProblemData.of(problem).flows[0]
+    first = dataclasses.replace(problem, scenarios=problem.scenarios.expand(1), cash_flows=flow, discount=1.0)
+    return optimise(first, _exactly(options))
 
 
 def forecast(problem: Problem, options: Options) -> np.ndarray:

@@ -41,9 +41,13 @@ def score(
     flows: np.ndarray,
     stuck: np.ndarray,
     benchmark: pd.Series | None,
+    interest: float,
     status: str,
 ) -> Scores:
-    """`before` and `after` are money by date, policy and asset. Returns are net of costs, and exclude cash flows."""
+    """`before` and `after` are money by date, policy and asset. Returns are net of costs, and exclude cash flows.
+
+    `interest` is what cash earned a year, on average.
+    """
     count, names = len(after), list(POLICIES)
     wealth = np.maximum(before.sum(axis=2), 0)
     base = np.where(wealth[:-1] > 0, wealth[:-1], np.inf)
@@ -52,9 +56,9 @@ def score(
     traded = np.abs(after - before[:-1])[..., :-1].sum(axis=2)
     series = np.array([gains / base, traded / base, paid / base]).swapaxes(1, 2)  # (3, policies, periods)
 
-    measures = pd.DataFrame(_measures(problem, series), pd.Index(names, name="policy"))
+    measures = pd.DataFrame(_measures(problem, series, interest), pd.Index(names, name="policy"))
     resamples = block_resamples(count, _RESAMPLES, np.random.default_rng(options.seed))
-    parts = [_measures(problem, series[..., rows]) for rows in np.split(resamples, 20)]  # bounds the memory
+    parts = [_measures(problem, series[..., rows], interest) for rows in np.split(resamples, 20)]  # bounds the memory
     rows: dict[tuple[str, str], list[float]] = {}
     for name in measures:
         values = np.hstack([part[name] for part in parts])
@@ -68,7 +72,7 @@ def score(
     measures["costs_paid"] = paid.sum(axis=0)
     if benchmark is not None:
         returns = pd.DataFrame(series[0].T, dates[1 : count + 1], names)
-        measures = measures.join(performance(returns, problem.period, problem.risk_free, benchmark).loc[:, "beta":])
+        measures = measures.join(performance(returns, problem.period, interest, benchmark).loc[:, "beta":])
     own = after[:, 0]
     return Scores(
         status=status,
@@ -86,13 +90,13 @@ def score(
     )
 
 
-def _measures(problem: Problem, series: np.ndarray) -> dict[str, np.ndarray]:
+def _measures(problem: Problem, series: np.ndarray, interest: float) -> dict[str, np.ndarray]:
     """From returns, turnover and costs by period, along the last axis."""
     (returns, turnover, costs), year = series, periods_a_year(problem.period)
     curve, growth = ProblemData.of(problem).objective.curve, 1 + returns
     equally = np.full(growth.shape[-1], 1 / growth.shape[-1])
     scaled = np.apply_along_axis(curve.mean_scaled, -1, growth, equally, 1.0)
-    return absolute_measures(returns, year, problem.risk_free) | {
+    return absolute_measures(returns, year, interest) | {
         "turnover": year * turnover.mean(axis=-1),
         "costs": year * costs.mean(axis=-1),
         "certainty_equivalent": np.maximum(curve.certainty_equivalent(scaled, 1.0), 0) ** year - 1,

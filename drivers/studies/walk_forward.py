@@ -14,6 +14,8 @@ from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, Lattice, Tree
 from ...scenarios.errors import MAX_PERIODS
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
+from ...scenarios.periods import periods_a_year
+from ...scenarios.tree import columns_of
 from ..convergence.checkpoint import Checkpoint, identify, sketch
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
@@ -62,6 +64,14 @@ def first_date(returns: pd.DataFrame, start: str | pd.Timestamp) -> pd.Timestamp
     return returns.index[first]
 
 
+def check_objective(of: str | None) -> None:
+    if of == "spending":
+        raise InputError(
+            'a backtest compares returns, and its simpler policies have no rule for spending; use of = "wealth" with '
+            "cash_flows, or solve once and follow the policy through history with Policy.simulate"
+        )
+
+
 class WalkForward:
     """The public `backtest` describes the arguments."""
 
@@ -73,15 +83,26 @@ class WalkForward:
         start: str | pd.Timestamp,
         fit: Callable[[pd.DataFrame], Tree | Lattice],
     ) -> None:
+        check_objective(problem.of)
+        series = list(problem.scenarios.series)
+        columns_of([*problem.assets, *series], list(history.returns.columns), "column")
         self._problem, self._fit, self._data = problem, fit, ProblemData.of(problem)
         self._options = dataclasses.replace(options, paths=min(options.paths, 32))  # no outlook is drawn from them
-        self._returns, self._window = history.returns[list(problem.assets)], history.window
+        self._returns, self._window = history.returns[[*problem.assets, *series]], history.window
         first = first_date(self._returns, start)
-        self._earned, self._warnings = _earned(self._returns, history.prices, problem.period, first)
+        self._earned, self._warnings = _earned(self._returns, None if series else history.prices, problem.period, first)
         self._dates = dates = self._earned.index
         self._flows = np.zeros(len(dates) + MAX_PERIODS)  # flows[k] comes at the end of the period after date k
-        self._flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
-        self._market = None if history.benchmark is None else _aligned(history.benchmark, dates[1:], problem.period)
+        if isinstance(problem.cash_flows, str):
+            self._flows[: len(dates) - 1] = self._earned[problem.cash_flows].iloc[1:]
+        else:
+            self._flows[: problem.periods if np.ndim(problem.cash_flows) else None] = problem.cash_flows
+        earned = self._earned.to_numpy()[1:]
+        self._growth = self._data.money.growth(earned, 1)  # (periods, assets + 1), after inflation
+        self._market = None
+        if history.benchmark is not None:
+            gross = 1 + _aligned(history.benchmark, dates[1:], problem.period)
+            self._market = gross / self._data.money.price_rise(earned, 1)[..., 0] - 1
         self._ledger = _Ledger(np.append(self._data.held, problem.cash))
 
     def run(
@@ -116,6 +137,7 @@ class WalkForward:
             self._flows,
             ledger.stuck,
             self._market,
+            self._growth[: len(ledger.after), -1].mean() ** periods_a_year(self._problem.period) - 1,
             status,
         )
         return dataclasses.replace(scores, warnings=(*self._warnings, *scores.warnings))
@@ -133,12 +155,13 @@ class WalkForward:
         problem, ledger = self._problem, self._ledger
         past = self._returns.loc[: self._dates[step]].dropna().iloc[-(self._window or len(self._returns)) :]
         scenarios = self._fit(past)
-        flows = self._flows[step : step + scenarios.periods].tolist()
+        fixed_flows = self._flows[step : step + scenarios.periods].tolist()
+        flows = problem.cash_flows if isinstance(problem.cash_flows, str) else fixed_flows  # a series is not foreseen
         known = dataclasses.replace(problem, scenarios=scenarios, cash_flows=flows)
         holders = zip(POLICIES.values(), ledger.before[-1], strict=True)
         after, stuck = zip(*(_trade(policy, known, money, self._options) for policy, money in holders), strict=True)
-        drifted = np.array(after) * np.append(1 + self._earned.iloc[step + 1], self._data.cash_growth)
-        drifted[:, -1] += flows[0]
+        drifted = np.array(after) * self._growth[step]
+        drifted[:, -1] += self._flows[step]
         ledger.before, ledger.after = np.vstack([ledger.before, [drifted]]), np.vstack([ledger.after, [after]])
         ledger.stuck = ledger.stuck + stuck
 
@@ -153,7 +176,7 @@ def _earned(
     if prices is None:
         raise InputError(
             f"the {period} to {missing.date()} has no return for some asset, and a backtest cannot skip its gains and "
-            "losses; fill the gap, leave that asset out, start later, or give prices in place of returns"
+            "losses; fill the gap, leave that asset out, start later, or give prices in place of returns, and no series"
         )
     warning = (
         f"some prices are missing, first in the {period} to {missing.date()}; through a gap, the backtest values and "

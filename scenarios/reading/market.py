@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib.resources import as_file, files
 from pathlib import Path
 
@@ -36,7 +36,7 @@ def read_prices(
     Returns:
         A row for each date, oldest first, and a column for each asset, with NaN where it has no price.
     """
-    return _read(paths, False, date_order, decimal, units)
+    return read_market(paths, False, date_order, decimal, units)
 
 
 def read_returns(
@@ -53,7 +53,7 @@ def read_returns(
     Returns:
         Net returns as fractions, with a row for each date, oldest first, and a column for each asset.
     """
-    return _read(paths, True, date_order, decimal, units)
+    return read_market(paths, True, date_order, decimal, units)
 
 
 def example_prices(index: bool = False) -> pd.DataFrame:
@@ -66,7 +66,15 @@ def example_prices(index: bool = False) -> pd.DataFrame:
         return read_prices(path)
 
 
-def _read(paths: Paths, returns: bool, order: str | None, decimal: str | None, units: str | None) -> pd.DataFrame:
+def read_market(
+    paths: Paths,
+    returns: bool,
+    order: str | None,
+    decimal: str | None,
+    units: str | None,
+    verbatim: Collection[str] = (),
+) -> pd.DataFrame:
+    """Prices or returns. The columns in `verbatim` are neither, and are taken as they stand."""
     for (key, choices), given in zip(_CHOICES.items(), (order, decimal, units), strict=True):
         if given is not None and given not in choices:
             raise InputError(f"{key} = '{given}' is unknown; {nearest(given, choices)}")
@@ -76,7 +84,7 @@ def _read(paths: Paths, returns: bool, order: str | None, decimal: str | None, u
     for path in [Path(paths)] if isinstance(paths, str | os.PathLike) else map(Path, paths):
         with located(path):
             for table in _tables(path, returns, order, decimal):
-                values = _as_returns(table, units) if returns else _as_prices(table, units)
+                values = _in_units(table, returns, units, verbatim)
                 check_size(0, 0, len(values.columns))
                 check_asset_names(values.columns)
                 for asset, column in values.items():
@@ -115,6 +123,17 @@ def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
         row, column = np.argwhere(wrong.to_numpy())[0]
         when, asset = table.values.index[row].date(), table.values.columns[column]
         raise InputError(f"line {table.lines[row]}, '{asset}' on {when}: {table.values.iat[row, column]:g} {fault}")
+
+
+def _in_units(table: Table, returns: bool, units: str | None, verbatim: Collection[str]) -> pd.DataFrame:
+    convert, standing = _as_returns if returns else _as_prices, table.values.columns.isin(list(verbatim))
+    if not standing.any():
+        return convert(table, units)
+    values = table.values.copy()
+    if not standing.all():  # a percent sign among prices belongs to a series
+        quotes = table._replace(values=values.loc[:, ~standing], percent_signs=table.percent_signs and returns)
+        values.loc[:, ~standing] = convert(quotes, units).to_numpy()
+    return values
 
 
 def _as_prices(table: Table, units: str | None) -> pd.DataFrame:

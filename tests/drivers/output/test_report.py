@@ -47,6 +47,7 @@ def test_a_rerun_leaves_no_file_of_the_run_before(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "iterations.csv",
         "orders.csv",
+        "outlook.csv",
         "policy.npz",
         "result.json",
     ]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hedgetree.drivers import Options, SolverError, solve
 from hedgetree.drivers.convergence.bounds import Proof
-from hedgetree.drivers.lp.compiled import compile_problem
+from hedgetree.drivers.lp.compiling import compile_problem
 from hedgetree.models import Problem
 from hedgetree.models.utility import Utility
 from hedgetree.scenarios import InputError, ReturnModel, example_prices, period_returns

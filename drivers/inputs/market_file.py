@@ -1,0 +1,168 @@
+"""From a problem file's [market] and [scenarios], and the files that they name, to scenarios."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from ...scenarios import (
+    Assumptions,
+    InputError,
+    Lattice,
+    ReturnModel,
+    Tree,
+    period_returns,
+    read_scenarios,
+    reduce_paths,
+)
+from ...scenarios.correlations import is_matrix
+from ...scenarios.errors import nearest, warn
+from ...scenarios.files import read_paths
+from ...scenarios.periods import periods_a_year
+from ...scenarios.reading.market import read_market
+from .problem_text import ProblemText
+
+
+class MarketFile(ProblemText):
+    @cached_property
+    def series(self) -> dict[str, str]:
+        """Their names, each with how history holds it: as a "return" like the assets', an "amount" or a "level"."""
+        spec, given = self.spec, self.spec.market.series
+        if isinstance(given, dict):
+            return dict(given)
+        by_use = {spec.scenarios.signal: "level", spec.market.risk_free: "return", spec.market.inflation: "return"}
+        return {name: "amount" if name == spec.portfolio.cash_flows else by_use.get(name, "return") for name in given}
+
+    def _series_held_as(self, *kinds: str) -> list[str]:
+        return [name for name, kind in self.series.items() if kind in kinds]
+
+    def _read_market(self, names: str | list[str]) -> pd.DataFrame:
+        market, verbatim = self.spec.market, self._series_held_as("amount", "level")
+        paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
+        table = read_market(
+            paths, market.returns is not None, market.date_order, market.decimal, market.units, verbatim
+        )
+        return table.loc[slice(*(date and pd.Timestamp(date) for date in (market.start, market.end)))]
+
+    @cached_property
+    def _all_quotes(self) -> pd.DataFrame:
+        return self._read_market(self.spec.market.prices or self.spec.market.returns or [])
+
+    @property
+    def prices(self) -> pd.DataFrame | None:
+        return None if self.spec.market.prices is None else self._all_quotes
+
+    def _chosen(self, columns: tuple[str, ...]) -> list[str]:
+        chosen, available = self.spec.market.assets, [name for name in columns if name not in self.series]
+        for asset in chosen or ():
+            if asset in self.series:
+                self.refuse(f"'{asset}' is a series too, and so is not traded; list it once", "market", "assets")
+            if asset not in available:
+                self.refuse(f"unknown asset '{asset}'; {nearest(asset, available)}", "market", "assets")
+        if chosen is not None and (not chosen or len(set(chosen)) < len(chosen)):
+            self.refuse("list at least one asset, and each once", "market", "assets")
+        return list(chosen or available)
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        market, table = self.spec.market, self._all_quotes
+        if table.empty:
+            self.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
+        for name in (name for name in self.series if name not in table):
+            self.refuse(f"unknown series '{name}'; {nearest(name, table.columns)}", "market", "series")
+        quotes = table[[*self._chosen(tuple(table.columns)), *self.series]]
+        with self.at("market", "prices" if market.returns is None else "returns"):
+            held_as = {"amounts": self._series_held_as("amount"), "levels": self._series_held_as("level")}
+            history = period_returns(quotes, market.period, returns=market.returns is not None, **held_as)
+        for key, names in (("assets", market.assets or ()), ("series", self.series)):
+            for name in (name for name in names if name not in history):
+                self.refuse(f"the quotes of '{name}' end early; leave it out, or set market.end", "market", key)
+        return history
+
+    def benchmark(self) -> pd.Series | None:
+        """Its returns by period."""
+        market = self.spec.market
+        if market.benchmark is None:
+            return None
+        table = self._read_market(market.benchmark)
+        with self.at("market", "benchmark"):
+            if table.shape[1] != 1:
+                raise InputError(f"the file has {table.shape[1]} series; give a file with one")
+            return period_returns(table, market.period, returns=market.returns is not None).iloc[:, 0]
+
+    def return_model(self, history: pd.DataFrame) -> ReturnModel:
+        wanted, year = self.spec.scenarios, periods_a_year(self.spec.market.period)
+        return_by_name = self._expected_returns_of_history()
+        with self.at("scenarios"):
+            return ReturnModel(
+                history,
+                model=wanted.model,
+                mean_shrinkage=wanted.mean_shrinkage,
+                covariance_shrinkage=wanted.covariance_shrinkage,
+                expected_returns={name: (1 + rate) ** (1 / year) - 1 for name, rate in return_by_name.items()},
+                series=list(self.series),
+            )
+
+    def _expected_returns_of_history(self) -> dict[str, float]:
+        given = self.spec.scenarios.expected_returns
+        rates = (
+            {name: rate for name, rate in given.items() if not isinstance(rate, list)}
+            if isinstance(given, dict)
+            else {}
+        )
+        if len(rates) < len(given):
+            self.refuse(
+                "history has one mean for all periods; give one, or add volatilities", "scenarios", "expected_returns"
+            )
+        if any(abs(rate) >= 1 for rate in rates.values()):
+            self.refuse("expected_returns must be between -1 and 1; write 0.07 for 7% a year", "scenarios")
+        return rates
+
+    def fit(self, history: pd.DataFrame) -> Tree | Lattice:
+        wanted, model = self.spec.scenarios, self.return_model(history)
+        if wanted.signal is None:
+            return self._draw(model)
+        with self.at("scenarios", "signal"):
+            return model.markov_lattice(wanted.periods or 0, wanted.signal, wanted.states)
+
+    def _draw(self, model: ReturnModel | Assumptions) -> Tree | Lattice:
+        wanted = self.spec.scenarios
+        with self.at("scenarios", "periods" if wanted.periods else "branching"):
+            if wanted.periods:
+                return model.lattice(wanted.periods, wanted.outcomes, wanted.seed)
+            return model.tree(wanted.branching or [], wanted.seed)
+
+    def _assumptions(self) -> Assumptions:
+        wanted, market = self.spec.scenarios, self.spec.market
+        with self.at_its_key("scenarios"):
+            model = Assumptions(
+                wanted.expected_returns,
+                wanted.volatilities or {},
+                0.0 if wanted.correlations is None else wanted.correlations,
+                period=market.period,
+                series=list(self.series),
+                amounts=wanted.amounts,
+            )
+        chosen = self._chosen(model.assets)
+        if is_matrix(wanted.correlations) and chosen != [asset for asset in model.assets if asset in chosen]:
+            cure = "list them in one order, or write pairs such as stocks.bonds = 0.2"
+            self.refuse(f"market.assets and expected_returns differ in order; {cure}", "scenarios", "correlations")
+        if wanted.correlations is None and len(chosen) > 1:
+            warn(
+                "no correlations are stated, so all are 0 and risks cancel more than they may; add them to [scenarios]"
+            )
+        return model
+
+    def scenarios(self, until: pd.Timestamp | None = None) -> Tree | Lattice:
+        wanted, decimal, series = self.spec.scenarios, self.spec.market.decimal, list(self.series)
+        if self.fits_history:
+            return self.fit(self.history.loc[:until])
+        if wanted.file is not None:
+            state = None if wanted.state is None else str(wanted.state)
+            scenarios = read_scenarios(self._beside(wanted.file), decimal=decimal, series=series, state=state)
+        elif wanted.paths is not None:
+            paths, assets = read_paths(self._beside(wanted.paths), decimal, series)
+            with self.at("scenarios", "branching"):
+                scenarios = reduce_paths(paths, assets, wanted.branching or [], series)
+        else:
+            scenarios = self._draw(self._assumptions())
+        return scenarios.select(self._chosen(scenarios.assets))

@@ -1,0 +1,42 @@
+"""Signs that a valid problem is not the one that its author meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...scenarios.periods import periods_a_year
+from ..lp.compiled import Compiled
+
+
+def problem_warnings(model: Compiled) -> list[str]:
+    return [*_about_costs(model), *_about_discounts(model), *dict.fromkeys(_about_series(model))]
+
+
+def _about_costs(model: Compiled) -> Iterator[str]:
+    if (dearest := max(model.data.buy_cost.max(), model.data.sell_cost.max())) >= 0.1:
+        yield f"a trade costs {dearest:.0%} of its amount; costs are fractions, 0.005 for 0.5%"
+
+
+def _about_discounts(model: Compiled) -> Iterator[str]:
+    if (typical := np.median(model.problem.discount)) < 0.5:
+        yield f"a discount of {typical:g} makes the future count for little; it is a factor, 0.96 for a rate of 4%"
+
+
+def _about_series(model: Compiled) -> Iterator[str]:
+    problem, added = model.problem, [state for own in model.dynamics.added for state in own]
+    for name in (name for name in (problem.risk_free, problem.inflation) if isinstance(name, str)):
+        values = model.data.columns[name]
+        if (values.highest - values.lowest) * np.sqrt(periods_a_year(problem.period)) > 0.8:
+            yield (
+                f"'{name}' runs from {values.lowest:.0%} to {values.highest:.0%} a {problem.period}, which is wild "
+                "for a rate; among prices, a series must be an index that grows at that rate, and not the rate itself"
+            )
+    for name in (name for name in (problem.cash_flows, *(state.flow for state in added)) if isinstance(name, str)):
+        if 0 < np.abs(model.data.columns[name]).max() < min(1e-4 * problem.wealth, 1):
+            yield f"'{name}' is taken for money, but is next to nothing; from history, read it as an \"amount\""
+    for state in added if problem.inflation else ():
+        if isinstance(state.growth, str) and state.nominal is None:
+            yield (
+                f"amounts are in today's money, so state '{state.name}' grows by '{state.growth}' on top of inflation; "
+                "give stage.carry nominal=True if that series includes inflation, and else nominal=False"
+            )

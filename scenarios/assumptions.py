@@ -1,0 +1,197 @@
+"""Trees and lattices from stated means, volatilities and correlations, with no history."""
+
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .correlations import correlation_matrices
+from .errors import InputError, check_asset_names, check_size, located, nearest
+from .estimates import matrix_power
+from .lattice import Lattice
+from .matching import lift_losses, match_moments, warn_of_lost_volatility
+from .periods import periods_a_year
+from .tree import Tree, check_branching, level_widths
+
+ByPeriod = Mapping[str, float | Sequence[float]] | Sequence[Mapping[str, float]]
+_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN = 40, 4
+_WORST_ALLOWED = -0.99
+
+
+class _Moments(NamedTuple):
+    """Of one period. Each column is level × a lognormal factor with mean 1, less 1 if it is a return."""
+
+    level: np.ndarray  # (columns,) 1 + the mean return, or the mean amount
+    spread: np.ndarray  # (columns,) the standard deviation of the factor
+    correlation: np.ndarray  # (columns, columns)
+
+
+class Assumptions:
+    """Lognormal returns with stated moments, independent of the periods before.
+
+    Means, volatilities and amounts are dicts by name. Each entry is one number, or a list with one for each period;
+    a list of dicts, one for each period, says the same.
+
+    Args:
+        expected_returns: Arithmetic means, a year: 0.07 for 7%. They name the assets, and the series that are rates.
+        volatilities: Standard deviations, a year, for each of those. For an amount, it is a share of the amount.
+        correlations: One number for all pairs; a dict of dicts, in which a missing pair has 0; a matrix, in the order
+            of `expected_returns` and then `amounts`; or a list of those with one for each period.
+        period: The time between decisions: "day", "week", "month", "quarter" or "year". A period's mean compounds to
+            the year's, and its variance is its share of the year's.
+        series: The names in `expected_returns` that are not traded, such as inflation.
+        amounts: The means of series of money, a period, such as pay.
+
+    Attributes:
+        assets: Their names.
+        series: The names of all series, amounts included.
+
+    Example:
+        market = Assumptions({"stocks": 0.07, "bonds": 0.03}, {"stocks": 0.17, "bonds": 0.06}, 0.1, period="year")
+        lifetime = market.lattice(periods=30)
+    """
+
+    def __init__(
+        self,
+        expected_returns: ByPeriod,
+        volatilities: ByPeriod,
+        correlations: Any = 0.0,
+        *,
+        period: str,
+        series: Sequence[str] = (),
+        amounts: ByPeriod | None = None,
+    ) -> None:
+        rates, money = _by_name("expected_returns", expected_returns), _by_name("amounts", amounts or {})
+        self._stated = [*rates, *money]
+        check_size(0, 0, len(self._stated))
+        check_asset_names(self._stated)
+        if unknown := [name for name in series if name not in self._stated]:
+            raise InputError(f"series '{unknown[0]}' has no mean; add it to expected_returns, or to amounts if money")
+        self.assets = tuple(name for name in rates if name not in series)
+        self.series = tuple(name for name in self._stated if name not in self.assets)
+        check_asset_names(self.assets)
+        self._year, self._means, self._money = periods_a_year(period), rates | money, set(money)
+        self._volatilities = _by_name("volatilities", volatilities)
+        self._check_ranges(rates)
+        with located("correlations"):
+            self._correlations = correlation_matrices(correlations, self._stated)
+
+    def _check_ranges(self, rates: Mapping[str, np.ndarray]) -> None:
+        for name, rate in rates.items():
+            if (np.abs(rate) >= 1).any():
+                raise InputError(f"expected_returns: that of '{name}' must be between -1 and 1; write 0.07 for 7%")
+        for name, volatility in self._volatilities.items():
+            if name not in self._stated:
+                raise InputError(f"volatilities: '{name}' has no expected return; {nearest(name, self._stated)}")
+            if ((volatility < 0) | (volatility > 1.5)).any():
+                raise InputError(f"volatilities: that of '{name}' must be from 0 to 1.5; write 0.16 for 16%")
+        if missing := [name for name in self._stated if name not in self._volatilities]:
+            raise InputError(f"volatilities: '{missing[0]}' has none; add it, as 0 if it is certain")
+
+    def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
+        """Draw a lattice. Each period's outcomes are equally likely, and have the stated moments.
+
+        Periods with the same assumptions have the same outcomes, so that sampling puts no noise into a glide path.
+
+        Args:
+            periods: Until the horizon.
+            outcomes: The number in each period. By default 40, or four for each asset and series if that is more.
+            seed: Of the random draws.
+        """
+        columns = len(self._stated)
+        outcomes = max(_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN * columns) if outcomes is None else outcomes
+        if periods < 1 or outcomes < 1:
+            raise InputError("a lattice needs at least 1 period and 1 outcome")
+        check_size(periods * outcomes, periods, columns)
+        scores = _normal_scores(np.random.default_rng(seed), 1, outcomes, columns)
+        returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods))
+        return Lattice(self.assets, (np.full(outcomes, 1 / outcomes),) * periods, returns, self.series)
+
+    def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
+        """Draw a tree. Each node's branches are equally likely, and have the stated means and variances.
+
+        They have the correlations too, if there are more branches than assets and series.
+
+        Args:
+            branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
+            seed: Of the random draws.
+        """
+        check_branching(branching)
+        columns, random = len(self._stated), np.random.default_rng(seed)
+        shapes = list(zip(level_widths(branching, columns), branching, strict=False))
+        returns = [
+            self._outcomes(_normal_scores(random, nodes, branches, columns), moments)
+            for (nodes, branches), moments in zip(shapes, self._moments(len(shapes)), strict=True)
+        ]
+        return Tree.from_branching(
+            self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns, self.series
+        )
+
+    def _moments(self, periods: int) -> list[_Moments]:
+        names = [*self.assets, *self.series]
+        is_money, order = np.isin(names, list(self._money)), [self._stated.index(name) for name in names]
+        means = np.column_stack([_each_period(f"the mean of '{n}'", self._means[n], periods) for n in names])
+        yearly = np.column_stack(
+            [_each_period(f"the volatility of '{n}'", self._volatilities[n], periods) for n in names]
+        )
+        level = np.where(is_money, means, np.where(is_money, 1, 1 + means) ** (1 / self._year))  # (periods, columns)
+        spread = np.where(is_money, yearly, yearly / np.sqrt(self._year) / np.where(is_money, 1, level))
+        correlations = _each_period("correlations", self._correlations[:, order][:, :, order], periods)
+        return [_Moments(*of_period) for of_period in zip(level, spread, correlations, strict=True)]
+
+    def _outcomes(self, scores: np.ndarray, moments: _Moments) -> np.ndarray:
+        """(nodes, branches, columns) from independent standard normal scores of that shape."""
+        level, spread, correlation = moments
+        covariance, names = correlation * np.outer(spread, spread), [*self.assets, *self.series]
+        of_logs = np.log1p(np.maximum(covariance, -0.99))
+        factors = np.exp(scores @ matrix_power(of_logs, 0.5) - np.diag(of_logs) / 2)
+        if scores.shape[1] > 1:  # a lone branch is a plain draw, as matching would make it the mean
+            gains = match_moments(factors - factors.mean(axis=1, keepdims=True), covariance)
+            node, column = np.nonzero(gains.min(axis=1) < _WORST_ALLOWED)
+            gains[node, :, column] = lift_losses(gains[node, :, column], np.full(len(node), _WORST_ALLOWED))
+            warn_of_lost_volatility(gains, spread, names)
+            factors = 1 + gains
+        return level * factors - np.isin(names, list(self._money), invert=True)
+
+
+def _normal_scores(random: np.random.Generator, nodes: int, branches: int, columns: int) -> np.ndarray:
+    """(nodes, branches, columns). Each column has one score from each of equally likely slices of the normal.
+
+    Where there are enough, branches come in mirrored pairs, so that sampling adds no skew.
+    """
+    if branches == 1:
+        return random.standard_normal((nodes, 1, columns))
+    slices = np.array([NormalDist().inv_cdf((k + 0.5) / branches) for k in range(branches)])
+    pairs = branches // 2
+    if pairs > columns:
+        lower = random.permuted(np.broadcast_to(slices[:pairs, None], (nodes, pairs, columns)), axis=1)
+        half = lower * random.choice([-1, 1], lower.shape)
+        scores = np.hstack([half, np.zeros((nodes, branches % 2, columns)), -half])
+    else:
+        scores = random.permuted(np.broadcast_to(slices[:, None], (nodes, branches, columns)), axis=1)
+    return match_moments(scores, np.eye(columns))
+
+
+def _by_name(what: str, given: Any) -> dict[str, np.ndarray]:
+    """For each name, (1,) or (periods,)."""
+    if isinstance(given, Sequence):
+        if not given or not all(
+            hasattr(table, "keys") and set(table.keys()) == set(given[0].keys()) for table in given
+        ):
+            raise InputError(f"{what}: a list needs a table for each period, all with the same names")
+        given = {name: [table[name] for table in given] for name in dict(given[0])}
+    try:
+        values = {name: np.array(value, float).reshape(-1) for name, value in dict(given).items()}
+    except (TypeError, ValueError):
+        raise InputError(f'{what}: give numbers by name, such as {{"stocks": 0.07}}') from None
+    for name, value in values.items():
+        if not np.isfinite(value).all():
+            raise InputError(f"{what}: that of '{name}' is not a finite number; correct it")
+    return values
+
+
+def _each_period(what: str, values: np.ndarray, periods: int) -> np.ndarray:
+    if len(values) not in (1, periods):
+        raise InputError(f"{what}: {len(values)} are listed for {periods} periods; give one, or one for each period")
+    return np.broadcast_to(values, (periods, *values.shape[1:]))
