@@ -77,7 +77,7 @@ def min_final_wealth(problem, share):
 
 
 def liability(initial):
-    """It grows by wages, which include inflation. A tenth of it is paid at each decision, and the rest must be funded."""
+    """It grows by wages, which include inflation. Each decision pays a tenth, and the rest must be funded."""
 
     def edit(stage):
         owed = stage.carry("owed", initial, growth="wages", nominal=True)
@@ -98,7 +98,7 @@ def liability(initial):
 
 
 def benchmark(share):
-    """What asset A would have made of today's wealth and of the pay, less a fee. Wealth must keep up with a share of it."""
+    """What asset A would have made of all that was paid in, less a fee. Wealth must keep up with a share of it."""
 
     def edit(stage):
         index = stage.carry("index", 1, growth="A", flow="pay", nominal=False)

@@ -187,7 +187,7 @@ class UtilityCuts(CutFunction):
     def anchors_for(self, cuts: Cuts) -> np.ndarray:
         """A cut that is very steep at its own point is gentle at a poorer one."""
         curve, anchors = self.model.curve, super().anchors_for(cuts)
-        slopes = np.abs(cuts.coefficients[:, : self.model.dynamics.cash + 1]).max(axis=1)
+        slopes = np.abs(cuts.coefficients[:, : self.model.dynamics.first_carried]).max(axis=1)
         if (steep := slopes > RESCALE**2).any():
             ladder = np.maximum(curve.shift(anchors[steep, None], -_STEPS_DOWN), curve.floor + CLEARANCE)
             within = curve.marginal(ladder, anchors[steep, None]) <= slopes[steep, None]  # (cuts, steps)

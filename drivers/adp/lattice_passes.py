@@ -143,8 +143,8 @@ class LatticePasses(Passes):
         run, incumbent = self.run, self.run.bounds.incumbent
         if incumbent is None or incumbent.confirmed:
             return
+        forward, today, promise = self._from_today(incumbent.plan)  # first, as its tolerance goes by the gap
         run.bounds.incumbent = None
-        forward, today, promise = self._from_today(incumbent.plan)
         everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, run.ranks.gather)
         self._unlearned.append(everywhere)
         if self.exact:
@@ -177,7 +177,7 @@ class LatticePasses(Passes):
             return partial(at_once, of_visits(self._model, self._visits))
         _, today, (_, point) = self._from_today(plan)
         paths = _PATHS_IN_HASTE if any(self.run.ranks.gather(self.run.clock.reason_to_halt)) else self._final_paths
-        return partial(simulate, self.function, today, point, self._tolerance(), paths, self._seed)
+        return partial(simulate, self.function, today, point, paths, self._seed)
 
     def policy(self) -> Policy:
         visited = zip(self._visits if self.exact else self._visits[:1], self._model.stages, strict=False)

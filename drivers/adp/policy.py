@@ -23,7 +23,7 @@ from ..runtime.storage import Arrays, archive_writer, part, read_archive, under,
 from .cuts import CertaintyCuts, CutFunction, UtilityCuts
 from .stage_solver import StageSolver
 
-_TOLERANCE = 1e-6
+POLICY_TOLERANCE = 1e-6  # of wealth, for each decision
 
 
 class KnownDecisions(NamedTuple):
@@ -172,7 +172,7 @@ class Policy:
     def _solve(self, period: int, markov: int, states: np.ndarray) -> np.ndarray:
         stage, refusal = self._model.variants[period][markov], f"from these holdings in period {period}"
         try:
-            decisions = StageSolver(self._function, period, markov).decide(states, _TOLERANCE)
+            decisions = StageSolver(self._function, period, markov).decide(states, POLICY_TOLERANCE)
         except Infeasible:
             raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
         mended = stage.netted(stage.mended(decisions.columns, states))

@@ -13,14 +13,15 @@ from .cuts import CutFunction
 from .distributions import Distributions, of_visits
 from .estimate import next_wealth
 from .forward_pass import ForwardPass, Nodes, Visits
+from .policy import POLICY_TOLERANCE
 from .stage_solver import StageSolvers
 
 
 def simulate(
-    function: CutFunction, today: Visits, reference: float, tolerance: float, paths: int, seed: int, ranks: Communicator
+    function: CutFunction, today: Visits, reference: float, paths: int, seed: int, ranks: Communicator
 ) -> Distributions:
-    """`reference` and `tolerance` are those of the forward pass that valued the policy."""
-    forward = ForwardPass(function, StageSolvers(function), reference, tolerance)
+    """`reference` is about the policy's certainty equivalent."""
+    forward = ForwardPass(function, StageSolvers(function), reference, POLICY_TOLERANCE)
     random, visits = np.random.default_rng([seed, 1]), [today]
     for date in range(1, function.model.periods):
         nodes = _go_on(forward, visits, date, paths, random)

@@ -22,13 +22,14 @@ class Clash(NamedTuple):
     where: str
 
 
-def is_small_tree(model: Compiled) -> bool:
-    """Or one with integers, which only one LP can take."""
-    return model.lists_every_node and (len(model.tree.parent) <= _MOST_NODES or model.integer)
+def is_small(model: Compiled) -> bool:
+    """Whether one LP over all nodes is quick. A tree with integers counts, since nothing else can take it."""
+    return sum(model.problem.scenarios.widths) <= _MOST_NODES or (model.lists_every_node and model.integer)
 
 
 def rules_can_hold(model: Compiled) -> bool:
-    return _RulesAlone(model, model.periods).can_hold()
+    tree, row = listed_nodes(model.problem.scenarios, model.periods)
+    return _RulesAlone(dataclasses.replace(model, tree=tree, row=row), model.periods).can_hold()
 
 
 def find_clash(model: Compiled) -> Clash | None:

@@ -20,7 +20,7 @@ from ..runtime.errors import Infeasible
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator
 from ..runtime.signals import Interruption
-from .clash import Clash, find_clash, is_small_tree, rules_can_hold
+from .clash import Clash, find_clash, is_small, rules_can_hold
 from .methods import Method
 
 
@@ -48,8 +48,8 @@ def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
     flows, period = model.data.flows, model.problem.period
     deposits, withdrawals = np.maximum(flows, 0), np.maximum(-flows, 0)
 
-    # On a lattice each full test takes seconds. So search with the quick one, if that sees the trouble too.
-    quick = not model.lists_every_node and not _is_within_edge(model, flows)
+    # On a large lattice each full test takes seconds. So search with the quick one, if that sees the trouble too.
+    quick = not (model.lists_every_node or is_small(model)) and not _is_within_edge(model, flows)
     can_pay = partial(_is_within_edge if quick else _is_feasible, model)
 
     def fails_by(date: int) -> bool:
@@ -89,9 +89,9 @@ def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
 
 
 def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
-    """By one LP on a small tree. Otherwise by dynamic programming, as far as its first policy."""
+    """By one LP if it is small. Otherwise by dynamic programming, as far as its first policy."""
     model = _with_flows(model, flows)
-    if is_small_tree(model):
+    if is_small(model):
         return rules_can_hold(model)
     method, run = _rough_run(model)
     try:
