@@ -143,7 +143,8 @@ class Assumptions:
     def _outcomes(self, scores: np.ndarray, moments: _Moments) -> np.ndarray:
         """(nodes, branches, columns) from independent standard normal scores of that shape."""
         level, spread, correlation = moments
-        covariance, names = correlation * np.outer(spread, spread), [*self.assets, *self.series]
+        signed = np.where(level < 0, -spread, spread)  # a negative amount falls as its factor rises
+        covariance, names = correlation * np.outer(signed, signed), [*self.assets, *self.series]
         of_logs = np.log1p(np.maximum(covariance, -0.99))
         factors = np.exp(scores @ matrix_power(of_logs, 0.5) - np.diag(of_logs) / 2)
         if scores.shape[1] > 1:  # a lone branch is a plain draw, as matching would make it the mean

@@ -13,8 +13,10 @@ def match_moments(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     _, branches, columns = deviations.shape
     spread = np.sqrt(np.diag(covariance))
     scores = deviations / np.maximum(deviations.std(axis=1, keepdims=True), 1e-12)
+    varies = spread > 1e-12  # a constant's rounding must not be taken for a direction of risk
     if branches > columns:
-        correlation = covariance / np.maximum(np.outer(spread, spread), 1e-24)
+        scores *= varies
+        correlation = np.outer(varies, varies) * covariance / np.maximum(np.outer(spread, spread), 1e-24)
         whiten = matrix_power(scores.swapaxes(1, 2) @ scores / branches, -0.5)
         scores = scores @ whiten @ matrix_power(correlation, 0.5)
     return scores * spread

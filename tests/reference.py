@@ -97,6 +97,7 @@ class Extras(NamedTuple):
     income: float = 0.0  # at every decision but today's
     dislike: float = 0.0  # utility lost for each unit of the first asset that is held after a decision
     payments: Callable = lambda data: 0 * data.reach  # by node: what its decision must pay
+    impact: Callable | None = None  # by decision, a convex cost of the amounts traded
 
 
 def optimum(problem, rules=None, extras=None, today=None, utility=None):
@@ -118,12 +119,14 @@ def optimum(problem, rules=None, extras=None, today=None, utility=None):
     )
     wealth = cp.sum(before, axis=1) + cash_before
     income = extras.income * (data.depth[: size[0]] > 0) - extras.payments(data)[: size[0]]
-    spends = problem.of == "spending"
+    spends, impact = problem.of == "spending", cp.Variable(size[0]) if extras.impact else 0
     spending = cp.multiply(unit, cp.Variable(size[0], nonneg=True)) if spends else np.zeros(size[0])
     constraints = [
         holding == before[: size[0]] + buy - sell,
-        cash == cash_before[: size[0]] + sell @ (1 - data.sell) - buy @ (1 + data.buy) + income - spending,
+        cash == cash_before[: size[0]] + sell @ (1 - data.sell) - buy @ (1 + data.buy) + income - spending - impact,
     ]
+    if extras.impact:
+        constraints.append(impact >= extras.impact(buy + sell))
     if spends and not problem.bequest:
         constraints.append(wealth[size[0] :] >= 0)
     if problem.edits and not extras.short:

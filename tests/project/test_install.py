@@ -57,7 +57,15 @@ def test_init_then_solve(source, tools, tmp_path, monkeypatch):
         *(f"plan/{name}" for name in ("index.csv", "prices.csv", "problem.toml")),
         *(
             f"result/{name}"
-            for name in ("checkpoint.npz", "iterations.csv", "orders.csv", "policy.npz", "report.html", "result.json")
+            for name in (
+                "checkpoint.npz",
+                "iterations.csv",
+                "orders.csv",
+                "outlook.csv",
+                "policy.npz",
+                "report.html",
+                "result.json",
+            )
         ),
     ]
     if not launcher:

@@ -9,6 +9,7 @@ from hedgetree.drivers.output.export import export
 from hedgetree.models import MeanCVaR
 from hedgetree.models.data import ProblemData
 from hedgetree.scenarios import InputError
+from plans import case_with
 from reference import optimum
 from support import CASES, ROOT, hedgetree, small_problem
 
@@ -37,6 +38,17 @@ def test_exported_examples(name, tmp_path):
     result, terms = solve(problem, Options(method="adp", gap_bp=0.1)), ProblemData.of(problem).objective.total
     assert highs_optimum(tmp_path / "model.lp") == pytest.approx(
         result.objective, abs=1e-4 * terms * problem.utility.slope(result.certainty_equivalent)
+    )
+
+
+@pytest.mark.parametrize("feature", ["all", "a liability", "floors and caps"])
+def test_exported_plans_for_a_lifetime(feature, tmp_path):
+    problem, _, rule = case_with(feature)[1:4]
+    export(problem, tmp_path / "model.mps")
+    terms = ProblemData.of(problem).objective.total
+    best = optimum(problem, rule.constraints, rule.extras)
+    assert highs_optimum(tmp_path / "model.mps") == pytest.approx(
+        terms * problem.utility(best), abs=2e-5 * terms * best**-2
     )
 
 

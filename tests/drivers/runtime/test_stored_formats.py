@@ -37,6 +37,19 @@ def test_policies(folder, name):
     assert (chances @ wealth**-2).mean() ** -0.5 == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
 
 
+@pytest.mark.parametrize("folder", FORMATS[2:], ids=lambda folder: folder.name)
+def test_a_plan_with_spending_series_and_markov_states(folder, tmp_path):
+    stored, checkpoint = summary(folder / "everything"), shutil.copy(folder / "everything" / "checkpoint.npz", tmp_path)
+    problem, options = read_problem(folder / "everything.toml")
+    result = solve(problem, options, checkpoint=checkpoint, resume=True)
+    assert stored["iterations"] <= result.iterations <= stored["iterations"] + 9
+    assert result.certainty_equivalent == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
+
+    policy = Policy.load(folder / "everything" / "policy.npz")
+    assert policy.trades(0, problem.holdings, problem.cash)["spending"] == pytest.approx(stored["spending"])
+    assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
+
+
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     np.savez(tmp_path / "policy.npz", kind="policy", format=99)
     with pytest.raises(InputError, match="format 99, from a later release"):

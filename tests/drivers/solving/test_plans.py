@@ -163,7 +163,7 @@ def test_the_outlook_of_a_large_lattice_is_that_of_its_policy():
     up, down, periods = 0.2, -0.13, 30
     lattice = Lattice(("stock",), (np.array([0.5, 0.5]),) * periods, (np.array([[up], [down]]),) * periods)
     result = solve(
-        Problem(scenarios=lattice, utility=PowerUtility(3), cash=1, of="final_wealth", goal=1.02), Options(gap_bp=0.1)
+        Problem(scenarios=lattice, utility=PowerUtility(3), cash=1, of="final_wealth", goal=1.02), Options(method="adp")
     )
     odds = (up / -down) ** (1 / 3)
     share, ups = (odds - 1) / (up - odds * down), np.arange(periods + 1)
