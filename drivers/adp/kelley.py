@@ -142,7 +142,10 @@ class Kelley:
     def _decisions(self, which: np.ndarray, optima: Optima, upper: np.ndarray) -> Decisions:
         search = self._search
         point, anchor = search.at_best.point[which], search.anchor[which]
-        near = self._function.slope_ratio(point, anchor) < RESCALE**2
+        ratio = self._function.slope_ratio(point, anchor)
+        # Far above the anchor utility is flat, and the LP's rounding could make the cut false by any amount.
+        upper = np.where(ratio < RESCALE**-2, np.maximum(upper, search.best[which]) + self._rounding, upper)
+        near = ratio < RESCALE**2
         point = np.where(near, np.maximum(point, self._curve.floor + CLEARANCE), anchor)
         factor, offset = self._function.conversion(anchor, point)
         incoming = optima.columns[:, : len(self._after)]

@@ -40,6 +40,15 @@ def compile_problem(problem: Problem, precision: float = 1e-4) -> Compiled:
     return model
 
 
+def expanded(model: Compiled) -> Compiled:
+    """A lattice's model on the tree of all its nodes. The stages stay the same, so checkpoints fit both."""
+    tree, row = listed_nodes(model.lattice.expand(), model.periods)
+    markov = zip(model.variants, model.chain.states_by_date(model.periods - 1), strict=True)
+    variants = [own if own.are_alike else Variants(own.distinct, own.which[states]) for own, states in markov]
+    data = dataclasses.replace(model.data, problem=dataclasses.replace(model.problem, scenarios=tree))
+    return dataclasses.replace(model, data=data, variants=tuple(variants), tree=tree, row=row)
+
+
 def _compile(data: ProblemData, precision: float) -> Compiled:
     problem, variants, first = data.problem, list[Variants](), list[_Built]()
     chain = Chain(s.probabilities, s.markov) if isinstance(s := problem.scenarios, Lattice) else None

@@ -5,7 +5,6 @@ mpi-sppy starts MPI when it is imported, so the methods that have a hub import i
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
@@ -24,7 +23,7 @@ from ..convergence.bounds import Bounds
 from ..convergence.run import Run
 from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
 from ..lp.compiled import Compiled
-from ..lp.compiling import compile_problem
+from ..lp.compiling import compile_problem, expanded
 from ..lp.plan import no_trades
 from ..ph.bundles import Bundles
 from ..pyomo_solvers.first_stages import PyomoFirstStages
@@ -57,7 +56,7 @@ class Method:
 
         self._check_solver_and_extensions()
         precision = min(options.gap_bp, 1) / 1e4  # today's trades must be that right at any gap
-        self.model = model or compile_problem(self._on_scenarios_it_can_take(problem), precision)
+        self.model = model or self._compile(problem, precision)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
         self.watch: Callable[[np.ndarray], None] = lambda wealth: None  # as in `Hedging`
@@ -70,19 +69,20 @@ class Method:
         if self._pyomo_solver:
             check_installed(self._pyomo_solver)
 
-    def _on_scenarios_it_can_take(self, problem: Problem) -> Problem:
+    def _compile(self, problem: Problem, precision: float) -> Compiled:
+        """On scenarios that the method can take."""
         scenarios, method = problem.scenarios, self.options.method
         if not isinstance(scenarios, Lattice):
-            return problem
+            return compile_problem(problem, precision)
         if self.learns and scenarios.periods > 1:
             self._check_lattice(problem)
-            return problem
+            return compile_problem(problem, precision)
         if scenarios.count > MAX_EXPANDED and scenarios.periods > 1:
             raise InputError(
                 f"this lattice has about 10^{len(str(scenarios.count)) - 1} scenarios, and {method} "
                 f"expands at most {MAX_EXPANDED:,}; use the method ph-adp or adp"
             )
-        return dataclasses.replace(problem, scenarios=scenarios.expand())
+        return expanded(compile_problem(problem, precision))
 
     def _check_lattice(self, problem: Problem) -> None:
         refused = (
