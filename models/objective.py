@@ -58,6 +58,11 @@ class Objective:
         return 1.0
 
     @property
+    def todays_precision(self) -> float:
+        """The share of a basis point that today's decision should lose at most."""
+        return 1.0
+
+    @property
     def typical_amount(self) -> float:
         """Where to put tangents while nothing is known: the same, if that has any utility."""
         return self.yield_of_wealth if self.yield_of_wealth > self.curve.floor else 1.0
@@ -115,6 +120,11 @@ class Spending(Objective):
     @property
     def yield_of_wealth(self) -> float:
         return 1 / (len(self.spending_weights) + bool(self.weights[-1]))
+
+    @property
+    def todays_precision(self) -> float:
+        """Today's term is one of many, so its spending could be several percent off and yet lose under a basis point."""
+        return min(2 * float(self.spending_weights[0]) / self.total, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -299,12 +299,13 @@ class Stalled(Exception):
     """The run said that it missed its target, where the docs allow that. Its value and its bound are right."""
 
 
-def may_stall(case):
+def may_stall(case, best):
     """With integers, the bound from multipliers need not meet the optimum. At the edge, `ph` alone may crawl."""
     options, problem = case.options, case.problem
     if case.rule.edit is one_asset_today and options.method == "ph-adp":
         return min(options.hedged_periods, problem.periods) > 1
     at_the_edge = problem.cash_flows != "pay" and -problem.cash_flows * problem.periods > 0.9 * problem.wealth
+    at_the_edge |= problem.of == "spending" and best * problem.periods < 0.05  # rules leave next to nothing to spend
     return options.method == "ph" and (case.rule.edit is one_asset_today or at_the_edge)
 
 
@@ -320,7 +321,7 @@ def check(case):
     assert best is not None, "it is infeasible"
     value, bound, slack = result.certainty_equivalent, result.history["bound"].iloc[-1], error * max(abs(best), 1)
     converged = result.status == "converged"
-    assert converged or may_stall(case), f"it ended at {result.status}, with a gap of {result.gap_bp} bp"
+    assert converged or may_stall(case, best), f"it ended at {result.status}, with a gap of {result.gap_bp} bp"
     assert -0.01 <= result.gap_bp <= (case.options.gap_bp if converged else np.inf), f"the gap is {result.gap_bp}"
     assert bound >= best - slack, f"the bound {bound} is below the optimum {best}"
     assert value + abs(value) * result.gap_bp / 1e4 >= best - slack, f"the value {value} is too far below {best}"

@@ -81,8 +81,9 @@ class Bounds:
 
     @property
     def todays_tolerance(self) -> float:
-        """The same, or a basis point of all wealth to come if that is less."""
-        return min(self.basis_point_today, _BASIS_POINT * max(abs(self.estimate), 1e-3))
+        """The same, or a basis point of all wealth to come if that is less. An objective may ask for a part of that."""
+        least = min(self.basis_point_today, _BASIS_POINT * max(abs(self.estimate), 1e-3))
+        return least * self._model.objective.todays_precision
 
     @property
     def todays_share(self) -> float:

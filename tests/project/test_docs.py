@@ -17,6 +17,7 @@ from support import ENVIRONMENT, ROOT
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALLER = {
     "periods = 12": "periods = 3",
+    "periods = 30": "periods = 3",
     '# assets = ["AAPL", "AMD"]': 'assets = ["AAPL", "KO", "UNH", "XOM"]',
     "periods=12": "periods=2",
     "2012-12-31": "2022-08-31",
