@@ -11,7 +11,7 @@ import numpy as np
 from .cut_table import height
 from .cuts import CutFunction
 
-_NEAR = 0.05  # as a share of all money
+_NEAR, PAST_THE_EDGE = 0.05, 1e-4  # as shares of all money
 
 
 class Points(NamedTuple):

@@ -18,7 +18,7 @@ from ..runtime.ranks import Communicator
 from .cut_table import Cuts, height, shared_table
 from .cuts import CutFunction
 from .distributions import Distributions, of_visits
-from .edge import Points, near_the_edge
+from .edge import PAST_THE_EDGE, Points, near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
 from .forward_pass import ForwardPass, Nodes, Visits, as_chances
 from .kelley import Decisions
@@ -157,19 +157,25 @@ class LatticePasses(Passes):
         self._trial_points.remember(visits)
 
     def _holds_at_the_edge(self, forward: ForwardPass, visits: list[Visits]) -> bool:
-        """Whether the policy can go on after the worst outcomes of these decisions. Where not, that is learned."""
-        random, broken = self._random(), {}
-        for date, (own, stage) in enumerate(zip(visits[:-1], self._model.stages, strict=False), 1):
-            after = Points(own.markov, own.decisions[:, stage.after])
-            broken[date] = worst = near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random)
-            if count := len(worst.markov):
-                nodes = Nodes(np.zeros(count, int), np.zeros(count), *worst)
-                broken[date] = take(
-                    worst, forward.visit_together(date, nodes, self.run.ranks, self.run.ranks.gather).broken
-                )
-        if not any(len(points.markov) for points in broken.values()):
+        """Whether the policy can go on after the worst outcomes of these decisions. If not, the edge is learned there.
+
+        A new side of the edge at one date moves the edge of all earlier dates, so that is done for every date.
+        """
+        random, ranks = self._random(), self.run.ranks
+
+        def worst(date: int, past_by: float | None = None) -> Points:
+            own = visits[date - 1]
+            after = Points(own.markov, own.decisions[:, self._model.stages[date - 1].after])
+            return near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random, past_by)
+
+        def is_broken(date: int, points: Points) -> bool:
+            nodes = Nodes(np.zeros(len(points.markov), int), np.zeros(len(points.markov)), *points)
+            return bool(len(points.markov) and forward.visit_together(date, nodes, ranks, ranks.gather).broken.any())
+
+        dates = range(1, self._model.periods)
+        if not any(is_broken(date, worst(date)) for date in dates):
             return True
-        self._backward(broken.__getitem__, self._tolerance())
+        self._backward({date: worst(date, PAST_THE_EDGE) for date in dates}.__getitem__, _FIRST_TOLERANCE)
         return False
 
     def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:

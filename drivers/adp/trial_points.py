@@ -7,7 +7,7 @@ import numpy as np
 
 from .cut_table import height, shared_table
 from .cuts import CutFunction
-from .edge import Points, near_the_edge
+from .edge import PAST_THE_EDGE, Points, near_the_edge
 from .forward_pass import Visits
 from .records import join, take
 
@@ -54,7 +54,7 @@ class TrialPoints:
             )
             points.append(Points(np.full(len(centres), state), centres))
         return join(
-            [*points, near_the_edge(self._function, date, self._after[date - 1], _PROBES, random, past_by=1e-4)]
+            [*points, near_the_edge(self._function, date, self._after[date - 1], _PROBES, random, PAST_THE_EDGE)]
         )
 
     def _centres(

@@ -26,7 +26,7 @@ def solve_page(result: Answer, sources: Mapping[str, str], information: dict[str
         "allocation": "The glide path: mean allocation over time",
         "final wealth": "Final wealth",
         "convergence": "Value and bound, as certainty equivalents",
-    } | {f"state {name}": f"The state '{name}', as edits carry it" for name in result.outlook.carried}
+    } | {f"state {name}": f"The state '{name}', after each decision" for name in result.outlook.carried}
     return _page(
         result,
         sources,

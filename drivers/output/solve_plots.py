@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, PercentFormatter
+from matplotlib.ticker import AutoLocator, MaxNLocator, PercentFormatter
 
 from ...models.data import ProblemData
 from ..solving.answer import Answer
@@ -21,7 +21,8 @@ def solve_plots(result: Answer) -> dict[str, Figure]:
         shown = invested if len(invested) else outlook.weights
         figures["allocation"] = allocation(shown.reindex(range(shown.index[-1] + 2)).ffill().fillna(0), x)[0]
         for name, table in outlook.carried.items():
-            figures[f"state {name}"] = _fan(table, x, "as a multiple of initial wealth, if money")
+            unit, y = (result.problem.wealth, "money") if name in outlook.money_states else (1, "in the edit's units")
+            figures[f"state {name}"] = _fan(unit * table, x, y)
         return figures | {"final wealth": _final_wealth(result), "convergence": _convergence(result)}
 
 
@@ -41,7 +42,7 @@ def _weights(result: Answer) -> Figure:
     axes.set_yticks(places, labels)
     axes.set_ylim(len(places) - 0.4, -0.6)
     axes.grid(False, axis="y")
-    axes.xaxis.set(major_locator=AutoLocator(), major_formatter=PercentFormatter(1))
+    axes.xaxis.set(major_locator=MaxNLocator(5, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1))
     legend_above(axes)
     return figure
 

@@ -26,6 +26,7 @@ class Outlook:
     final_wealth: pd.Series  # probabilities, indexed by money
     spending: pd.DataFrame | None  # its range, in money
     carried: dict[str, pd.DataFrame]  # the range of each state that edits carry, after the decision, in their units
+    money_states: frozenset[str]  # those of them that grow or are paid into, and so are multiples of initial wealth
     weights_by_state: pd.DataFrame | None  # by Markov state: its share of the `decisions`, and their mean weights
     below_goal: float | None  # the chance that final wealth is less than the problem's goal
     broken: float  # the chance of a state from which the policy cannot keep the rules; simulation may find one
@@ -64,6 +65,7 @@ class OutlookMaker:
             final_wealth=final,
             spending=None if dynamics.spending is None else problem.wealth * range_of(dynamics.spending),
             carried={dynamics.names[state]: range_of(state) for state in own_states},
+            money_states=frozenset(s.name for own in dynamics.added for s in own if s.growth or s.flow or s.nominal),
             weights_by_state=self._weights_by_state(distributions),
             below_goal=None if problem.goal is None else _chance_below(final, problem.goal - 1e-6 * problem.wealth),
             broken=distributions.broken,
