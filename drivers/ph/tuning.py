@@ -106,6 +106,9 @@ class Tuner:
         # While scenarios disagree by more than is at stake, their prices must not be in proportion.
         disagreement = self._by_node(self._bundles.centred(self.decisions))
         self._natural = self._constant * self._spread * stake[:, None] / self._size**2  # (nodes, states)
+        if (spending := self._model.dynamics.spending) is not None:  # its own utility bends over about its usual size
+            self._size[:, spending] = max(new.reference - max(curve.floor, 0), 1e-4)
+            self._natural[:, spending] = stake / new.money / self._size[:, spending]
         self._natural /= np.maximum(disagreement[:, self._group] / 3, 1)
         importance = stake * np.bincount(self._bundles.nodes.ravel(), self._weight.ravel())
         self._importance = importance / max(importance.sum(), 1e-300)
