@@ -65,7 +65,7 @@ class Bounds:
         """As a share of the policy's certainty equivalent. Below 0, bound and value contradict each other."""
         if self.incumbent is None:
             return math.inf
-        return (self.bound - self.incumbent.lowest) / max(abs(self.incumbent.lowest), 1e-12)
+        return (self.bound - self.incumbent.lowest) / max(abs(self.incumbent.lowest), 1e-100)
 
     @property
     def estimate(self) -> float:

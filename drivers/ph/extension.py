@@ -146,10 +146,12 @@ class AdpExtension(Extension):
         way_out = None
         if self._pace.is_lost and (self._today_alone or self._has_future):
             way_out = self._relaxed or self._passes.first_stages().prove()
-        if way_out is None:
-            self._tuner.start_afresh()
-        else:
+        if way_out is not None:
             self._tuner.start_from(way_out.after)
+        elif self._pace.is_lost and self._tuner.has_wound_up and not self._run.model.integer:
+            self._tuner.start_gently()
+        else:
+            self._tuner.start_afresh()
 
     def _nearest_plan(self) -> Plan:
         """The decisions nearest to the consensus that can be carried out."""

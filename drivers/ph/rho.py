@@ -92,7 +92,7 @@ class Balance:
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.factor = np.ones(shape)
+        self.factor, self.ceiling = np.ones(shape), 1e4
         self._step, self._direction = np.full(shape, _FULL_STEP), np.zeros(shape)
 
     def update(self, disagreement: np.ndarray, movement: np.ndarray) -> None:
@@ -100,7 +100,7 @@ class Balance:
         direction = too_low.astype(float) - too_high
         self._step *= np.where(direction * self._direction < 0, 0.85, 1)
         self._direction = np.where(direction != 0, direction, self._direction)
-        self.factor = np.clip(self.factor * np.exp(direction * self._step), 1e-4, 1e4)
+        self.factor = np.clip(self.factor * np.exp(direction * self._step), 1e-4, self.ceiling)
 
     def revive(self, forget: bool) -> None:
         """Take full steps again; from 1 with `forget`, and where a factor has run far away."""

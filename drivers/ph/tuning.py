@@ -11,7 +11,8 @@ from .restarts import Restarts
 from .rho import Balance, Scale, scale_of, spread_of_returns
 
 _RHO, _RHO_TO_THE_HORIZON = 1.5, 2.5  # measured: for scenarios that end in cuts, and for those that do not
-_HOLD = 100.0  # a factor on ρ
+_HOLD, _GENTLE = 100.0, 30.0  # factors on ρ
+_WOUND_UP = 1e3  # a price, in multiples of marginal utility
 
 
 class Tuner:
@@ -136,9 +137,19 @@ class Tuner:
         self.terms = self.terms._replace(price=0 * self.terms.price, consensus=self.decisions)
         self._scale = None
         self._balance.revive(forget=True)
-        self._balance.factor *= _HOLD
+        self._balance.factor[:] = min(_HOLD, self._balance.ceiling)
         self._restarts.reset()
         self.rescale()
+
+    @property
+    def has_wound_up(self) -> bool:
+        """Where rules pin a rare scenario, ρ and its price can outgrow what the others will ever pull back."""
+        return bool(np.abs(self.terms.price).max() > _WOUND_UP)
+
+    def start_gently(self) -> None:
+        """From the present consensus with no prices, and from now on with a ceiling on ρ."""
+        self._balance.ceiling = _GENTLE
+        self.start_from(self.average)
 
     def _set_rho(self) -> None:
         tuned = (self._balance.factor[:, self._group] * self._natural)[self._bundles.nodes]
