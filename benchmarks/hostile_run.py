@@ -53,6 +53,23 @@ def limit_holds(seed: int) -> bool:
     return hostile.limit_holds(hostile.draw_sampled(seed))
 
 
+def life_cycle_matches() -> bool:
+    """The example's 80 years, against the grid."""
+    from hedgetree.drivers import Options, solve
+    from life_cycle_grid import life_cycle_example, solve_by_grid, years_of
+
+    problem = life_cycle_example()["problem"]
+    spending, _, best = solve_by_grid(years_of(problem), 1.02, 10, 1.0)
+    result = solve(problem, Options(gap_bp=10))
+    assert result.spending is not None
+    value_error, spending_error = (
+        result.certainty_equivalent / best - 1,
+        result.spending / problem.wealth / spending - 1,
+    )
+    print(f"The life cycle's value is {1e4 * value_error:+.2f} bp from the grid's, and spending {spending_error:+.2%}.")
+    return result.status == "converged" and abs(value_error) < 1e-3 and abs(spending_error) < 0.01
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=3100)
@@ -81,7 +98,8 @@ def main() -> int:
     if held:
         print(f"The 95% limit held in {sum(held)} of {len(held)} runs.")
         print("It failed at seeds:", *(seed for seed, holds in enumerate(held) if not holds))
-    return int("FAILED" in verdicts)
+    matches = bool(arguments.seeds or not arguments.plans) or life_cycle_matches()
+    return int("FAILED" in verdicts or not matches)
 
 
 if __name__ == "__main__":

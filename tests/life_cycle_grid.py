@@ -3,6 +3,8 @@
 Money is in multiples of the level of pay, so cash on hand is the only state. There is no bequest, and no borrowing.
 """
 
+import runpy
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +46,11 @@ def solve_by_grid(years, interest, aversion, cash):
         equivalent = ((spending**power + np.r_[np.full(len(bound), future[0]), future]) / weight) ** (1 / power)
     spent = np.interp(cash, grid, spending)
     return spent, np.interp(cash - spent, SAVED, share), np.interp(cash, grid, equivalent)
+
+
+def life_cycle_example():
+    """The names that its script defines."""
+    return runpy.run_path(Path(__file__).parent.parent / "examples" / "life-cycle" / "run.py")
 
 
 def years_of(problem):

@@ -9,6 +9,8 @@ from hedgetree.scenarios import Lattice
 from reference import expected_utility, optimum, replay
 from support import CASES, EXPECTED, METHODS, hedgetree, small_problem, summary
 
+TREES = ("fan-9", "tree-27", "tree-256")
+
 
 def case(name):
     return read_problem(CASES / name / "problem.toml")[0]
@@ -24,10 +26,10 @@ def test_birge_and_louveaux(method):
     assert result.first_stage.to_dict() == pytest.approx(published, abs=0.02)  # a shift of 0.02 costs 0.01 bp
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", ["fan-9", "tree-27", "tree-256"])
-def test_written_policy_replays_to_the_optimum(name, method, ranks, tmp_path):
+@pytest.mark.parametrize("name", TREES)
+def test_written_policy_replays_to_the_optimum(name, method, tmp_path):
+    ranks = 1 + (TREES.index(name) + METHODS.index(method)) % 3  # so that each tree and each method meets every count
     hedgetree("solve", CASES / name / "problem.toml", "--out", tmp_path, "--method", method, "--no-report", ranks=ranks)
     written, problem = summary(tmp_path), case(name)
     wealth, _ = replay(problem, pd.read_csv(tmp_path / "policy.csv", index_col="node"))

@@ -1,7 +1,6 @@
 """Spending, series, rules on the coming outcomes and Markov states, against answers that the solver has no part in."""
 
 import dataclasses
-import runpy
 
 import hostile
 import hostile_plans
@@ -10,11 +9,11 @@ import pytest
 from hedgetree.drivers import Infeasible, Options, solve
 from hedgetree.models import Limits, PiecewiseUtility, PowerUtility, Problem
 from hedgetree.scenarios import Assumptions, Lattice, MarkovStates
-from life_cycle_grid import Year, solve_by_grid, years_of
+from life_cycle_grid import Year, life_cycle_example, solve_by_grid, years_of
 from plans import FEATURES, case_with
 from scipy.optimize import linprog, minimize_scalar
 from scipy.stats import binom
-from support import METHODS, ROOT, assert_proves, small_problem
+from support import METHODS, assert_proves, small_problem
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -82,7 +81,7 @@ def assert_matches_the_grid(problem, years, level):
 
 
 def test_a_life_of_80_years_with_pay_as_a_series():
-    example = runpy.run_path(ROOT / "examples" / "life-cycle" / "run.py")
+    example = life_cycle_example()
     problem, level, returns, years = example["problem"], example["problem"].wealth, [], []
     outcomes = zip(example["AGES"][1:], problem.scenarios.probabilities, problem.scenarios.returns, strict=True)
     for (age, probability, drawn), discount in zip(outcomes, problem.discount, strict=True):
@@ -95,7 +94,7 @@ def test_a_life_of_80_years_with_pay_as_a_series():
 
 def test_the_life_cycle_example_whose_pay_remembers_its_level():
     """Its first 15 years. `make hostile` checks all 80."""
-    problem = runpy.run_path(ROOT / "examples" / "life-cycle" / "run.py")["problem"]
+    problem = life_cycle_example()["problem"]
     lattice = problem.scenarios
     lattice = dataclasses.replace(lattice, probabilities=lattice.probabilities[:15], returns=lattice.returns[:15])
     problem = dataclasses.replace(problem, scenarios=lattice, discount=problem.discount[:15], cash=2 * problem.cash)
