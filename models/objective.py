@@ -123,7 +123,7 @@ class Spending(Objective):
 
     @property
     def todays_precision(self) -> float:
-        """Today's term is one of many, so its spending could be several percent off and yet lose under a basis point."""
+        """Today's term is one of many, so its spending could be several percent off and yet lose under 1 bp."""
         return min(2 * float(self.spending_weights[0]) / self.total, 1.0)
 
 
