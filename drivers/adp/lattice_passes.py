@@ -9,24 +9,23 @@ from functools import partial
 
 import numpy as np
 
-from ..convergence.bounds import Incumbent, Proof
+from ..convergence.bounds import Incumbent
 from ..convergence.run import Run
 from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
-from ..runtime.errors import Infeasible
 from ..runtime.ranks import Communicator
-from .cut_table import Cuts, height, shared_table
+from .backward_pass import FIRST_TOLERANCE, BackwardPass
 from .cuts import CutFunction
 from .distributions import Distributions, of_visits
 from .edge import PAST_THE_EDGE, Points, near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
 from .forward_pass import ForwardPass, Nodes, Visits, as_chances
-from .kelley import Decisions
+from .lattice_first_stage import LatticeFirstStage
 from .passes import Passes, Relaxation, at_once
 from .policy import KnownDecisions, Policy
 from .records import join, take
 from .simulation import simulate
-from .stage_solver import StageSolver, StageSolvers
+from .stage_solver import StageSolvers
 from .trial_points import TrialPoints
 
 _PATHS_A_PASS = 16  # at least
@@ -34,7 +33,6 @@ _PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that i
 _PATHS_IN_HASTE = 32  # for the outlook of a run that was stopped early
 _TINY = 40  # with at most so many decision nodes a date, on average, cuts are learned at every node
 _SMALL = 3000  # with at most so many in all, the policy is valued exactly
-_FIRST_TOLERANCE = 2e-4  # of the cuts that are learned before today's decision is known
 
 
 class LatticePasses(Passes):
@@ -54,6 +52,7 @@ class LatticePasses(Passes):
         self._model, self._lattice, self._final_paths, self._seed = run.model, lattice, paths, seed
         self._chain, self._solvers = run.model.chain, StageSolvers(function)
         self._today = self._solvers[0, self._chain.today]
+        self._backward = BackwardPass(run, function, self._solvers)
         self._trial_points = TrialPoints(function)
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
         later_decisions = sum(lattice.widths[1:-1])
@@ -64,60 +63,7 @@ class LatticePasses(Passes):
         self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
-        """Learn the edge of what can be afforded first, then the states that doing nothing leads to on average.
-
-        Unless cuts hold at every level of wealth, also learn poorer and richer copies of those states.
-        """
-        dynamics, steps = self._model.dynamics, np.zeros(self.run.ranks.size)
-        if not self.function.homogeneous_from(1):
-            steps = np.linspace(-2.5, 2.5, self._paths)
-        if not self.function.homogeneous_from(1) or dynamics.names[dynamics.first_carried :]:  # such as a liability
-            for date, markov in self._backward_in_time():
-                self._learn_edge(date, markov)  # on every rank alike
-        money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        mean, variance, points = dynamics.initial, 0.0, {}
-        for date in range(1, self._model.periods):
-            probability, returns = self._lattice.outcomes(date - 1)
-            mean = dynamics.arrive(self._model.at_rest(mean, date - 1), probability @ returns, date)
-            variance += (probability @ (returns - probability @ returns) ** 2)[: dynamics.cash].max()
-            states = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
-            in_each = self._chain.states(date)
-            points[date] = Points(np.repeat(in_each, len(states)), np.tile(states, (len(in_each), 1)))
-        self._backward(points.__getitem__, _FIRST_TOLERANCE)
-
-    def _backward_in_time(self) -> list[tuple[int, int]]:
-        """The date and Markov state of each value function."""
-        return [(date, state) for date in range(self._model.periods - 1, 0, -1) for state in self._chain.states(date)]
-
-    def _learn_edge(self, date: int, markov: int) -> None:
-        """The edge of what can be afforded, and cuts ever further inside it, which show how the value rises."""
-        dynamics, decision = self._model.dynamics, self._learn_at_no_money(date, markov)
-        if decision.feasibility_cut.any():
-            edge = decision.columns[0, : len(dynamics.initial)]
-            inward = np.maximum(decision.feasibility_cut[0, :-1], 0) * (np.arange(len(edge)) <= dynamics.cash)
-            surplus = np.geomspace(1e-4, max(float(dynamics.wealth(edge)), 1e-3), 16) / max(inward.sum(), 1e-9)
-            self._learn_at(date, markov, edge + surplus[:, None] * inward, _FIRST_TOLERANCE)
-
-    def _learn_at_no_money(self, date: int, markov: int) -> Decisions:
-        """If that is infeasible, the feasibility cut is the edge. Otherwise the edge may lie in debt, so look there."""
-        dynamics, earlier = self._model.dynamics, self._model.stages[date - 1]
-        money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        state = np.where(money, 1e-4 / money.sum(), dynamics.initial)
-        decision = self._learn_at(date, markov, state[None], _FIRST_TOLERANCE)
-        loan = earlier.lower[earlier.after[dynamics.cash]]
-        least_flow = dynamics.wealth(dynamics.flow(self._lattice.returns[date - 1], date)).min()
-        debt = min(least_flow, 0) + (min(loan, 0) if np.isfinite(loan) else 0)
-        if decision.feasibility_cut.any() or not debt:
-            return decision
-        state[dynamics.cash] += debt
-        return self._learn_at(date, markov, state[None], _FIRST_TOLERANCE)
-
-    def check_edge(self) -> None:
-        """Raises Infeasible if today's holdings lie beyond the edge. It is quick, and may miss other trouble."""
-        for date, markov in self._backward_in_time():
-            self._learn_at_no_money(date, markov)
-        if self._today.decide(self._model.dynamics.initial[None], 0.01).feasibility_cut.any():
-            raise Infeasible
+        self._backward.start(self._paths)
 
     def first_stages(self) -> Relaxation:
         return LatticeFirstStage(self.run, self.function, self._today)
@@ -175,7 +121,7 @@ class LatticePasses(Passes):
         dates = range(1, self._model.periods)
         if not any(is_broken(date, worst(date)) for date in dates):
             return True
-        self._backward({date: worst(date, PAST_THE_EDGE) for date in dates}.__getitem__, _FIRST_TOLERANCE)
+        self._backward.learn({date: worst(date, PAST_THE_EDGE) for date in dates}.__getitem__, FIRST_TOLERANCE)
         return False
 
     def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
@@ -258,7 +204,7 @@ class LatticePasses(Passes):
         """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
         ranks, periods = self.run.ranks, self._model.periods
         if self._tiny:
-            self._backward(lambda date: _points_of(forward_passes[0][date]), self._tolerance())
+            self._backward.learn(lambda date: _points_of(forward_passes[0][date]), self._tolerance())
             return
         own = list(enumerate(self._random().spawn(periods)))[1 + ranks.rank :: ranks.size]
 
@@ -271,41 +217,11 @@ class LatticePasses(Passes):
         def points_at(date: int) -> Points:
             return join([centres[date], *(points[date] for points in worst if date in points)])
 
-        self._backward(points_at, self._tolerance())
+        self._backward.learn(points_at, self._tolerance())
 
     def _count(self, date: int) -> int:
         """Few trial points at first, while today's decision is still moving away from them."""
         return min(1 + self.function.tables[date].size // (50 * self._chain.count), 4) * self._paths
-
-    def _backward(self, points_at: Callable[[int], Points], tolerance: float) -> None:
-        """Each rank goes backward through its share of the points; then all exchange the cuts that they found."""
-        ranks, by_date = self.run.ranks, self.function.tables + self.function.feasibility
-        tables = [shared_table(own, state) for own in by_date for state in range(self._chain.count)]
-
-        def own_share() -> list[Cuts]:
-            sizes = [table.size for table in tables]
-            for date in range(self._model.periods - 1, 0, -1):
-                markov, states = take(points_at(date), slice(ranks.rank, None, ranks.size))
-                for state in np.unique(markov).tolist():
-                    self._learn_at_and_above(date, state, states[markov == state], tolerance)
-            return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
-
-        for found in ranks.gather(own_share):
-            for table, cuts in zip(tables, found, strict=True):
-                table.extend(cuts)
-
-    def _learn_at_and_above(self, date: int, markov: int, states: np.ndarray, tolerance: float) -> None:
-        decisions = self._learn_at(date, markov, states, tolerance)
-        states = decisions.columns[:, : states.shape[1]]
-        halfway = self.function.halfway_states(date, np.full(len(states), markov), states, decisions.cuts)
-        if halfway is not None and (moved := (halfway != states).any(axis=1)).any():
-            self._learn_at(date, markov, halfway[moved], tolerance)
-
-    def _learn_at(self, date: int, markov: int, states: np.ndarray, tolerance: float) -> Decisions:
-        decisions, rows = self._solvers[date, markov].decide(states, tolerance), np.full(len(states), markov)
-        self.function.learn_feasibility(date, rows, states, decisions.feasibility_cut)
-        self.function.learn(date, rows, decisions.columns[:, : states.shape[1]], decisions.cuts)
-        return decisions
 
     def _tolerance(self) -> float:
         """Near the end, each hundredth of the gap that stages waste would take whole passes to make up."""
@@ -334,28 +250,3 @@ def _worst_states(visits: list[Visits]) -> dict[int, Points]:
         states[date] = take(_points_of(own), np.unique(np.r_[doomed, largest, worst_path]))
         doomed = np.unique(own.parent[doomed])
     return states
-
-
-class LatticeFirstStage(Relaxation):
-    """Today's stage problem, on rank 0."""
-
-    def __init__(self, run: Run, function: CutFunction, solver: StageSolver) -> None:
-        self._run, self._model, self._function, self._solver = run, run.model, function, solver
-
-    def prove(self) -> Plan:
-        run, model, initial = self._run, self._model, self._model.dynamics.initial
-        tolerance = min(run.rule.tolerance(model.periods) / 2, 1e-6)
-        decision = run.ranks.on_first(lambda: self._solver.decide(initial[None], tolerance))
-        if decision.feasibility_cut.any():
-            raise Infeasible
-        cut, point, total = decision.cut[0], decision.point[0], model.objective.total
-        bound = self._function.certainty_equivalent(float(height(cut, initial)), point)
-        run.rule.record(Proof.from_scaled(model, bound, point, total * cut, total * decision.duals[0]))
-        return Plan.of(model, [decision.columns])
-
-    def regret(self, plan: Plan) -> float:
-        future = self._solver.future.at(plan.after)
-        if future.shortfall[0] > FEASIBLE:
-            return math.inf
-        amount = self._solver.amount_of(plan.decisions[0], future)[0]
-        return self._run.bounds.bound - self._function.certainty_equivalent(amount, future.point[0])

@@ -10,8 +10,9 @@ import numpy as np
 
 from ...models import CustomUtility, Problem
 from ...scenarios.errors import some_of
+from ..adp.backward_pass import BackwardPass
 from ..adp.cuts import UtilityCuts
-from ..adp.lattice_passes import LatticePasses
+from ..adp.stage_solver import StageSolvers
 from ..convergence.checkpoint import Checkpoint
 from ..convergence.clock import Clock
 from ..convergence.run import Run, Stop
@@ -106,10 +107,9 @@ def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
 def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
     """On a lattice: False proves that it is infeasible, and True makes it likely that it is not."""
     model = _with_flows(model, flows)
+    function = UtilityCuts(model, [model.chain.count] * model.periods)
     try:
-        LatticePasses(
-            _rough_run(model)[1], UtilityCuts(model, [model.chain.count] * model.periods), paths=0, seed=0
-        ).check_edge()
+        BackwardPass(_rough_run(model)[1], function, StageSolvers(function)).check_edge()
     except Infeasible:
         return False
     return True
