@@ -10,6 +10,7 @@ from ..lp.compiled import Compiled
 from ..lp.utility_terms import certainty_equivalents
 from .bundles import Bundles
 
+MOST_FACTOR = 1e4  # on ρ
 _FULL_STEP = 0.25  # of the logarithm of a factor on ρ
 
 
@@ -92,7 +93,7 @@ class Balance:
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.factor, self.ceiling = np.ones(shape), 1e4
+        self.factor, self.ceiling = np.ones(shape), MOST_FACTOR
         self._step, self._direction = np.full(shape, _FULL_STEP), np.zeros(shape)
 
     def update(self, disagreement: np.ndarray, movement: np.ndarray) -> None:

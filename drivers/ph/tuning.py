@@ -8,7 +8,7 @@ from ..runtime.storage import Arrays
 from .bundles import Bundles
 from .penalty import PHTerms
 from .restarts import Restarts
-from .rho import Balance, Scale, scale_of, spread_of_returns
+from .rho import MOST_FACTOR, Balance, Scale, scale_of, spread_of_returns
 
 _RHO, _RHO_TO_THE_HORIZON = 1.5, 2.5  # measured: for scenarios that end in cuts, and for those that do not
 _HOLD, _GENTLE = 100.0, 30.0  # factors on ρ
@@ -125,6 +125,7 @@ class Tuner:
         shrink = np.where(typical > 100 * marginal, marginal / np.maximum(typical, 1e-300), 1)[self._bundles.nodes]
         self.terms = terms._replace(price=terms.price * shrink[..., None])
         self._balance.revive(forget=shrink.min() < 1)
+        self._balance.ceiling = MOST_FACTOR
         self._restarts.reset()
         self._set_rho()
 
@@ -147,7 +148,7 @@ class Tuner:
         return bool(np.abs(self.terms.price).max() > _WOUND_UP)
 
     def start_gently(self) -> None:
-        """From the present consensus with no prices, and from now on with a ceiling on ρ."""
+        """From the present consensus with no prices, and with a ceiling on ρ until it next starts afresh."""
         self._balance.ceiling = _GENTLE
         self.start_from(self.average)
 
