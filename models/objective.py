@@ -115,7 +115,7 @@ class Spending(Objective):
     """E [Σ d_t · U(C_t) + bequest · d_T · U(W_T)]. The stage has C_t."""
 
     spends = True
-    unit = "× initial wealth, spent each period"
+    unit = "× initial wealth, each period"
 
     @property
     def yield_of_wealth(self) -> float:

@@ -300,12 +300,15 @@ class Stalled(Exception):
 
 
 def may_stall(case, best):
-    """With integers, the bound from multipliers need not meet the optimum. At the edge, `ph` alone may crawl."""
+    """With integers, the bound from multipliers need not meet the optimum. At the edge, `ph` alone may crawl.
+
+    Spending goes right up to any edge that rules set.
+    """
     options, problem = case.options, case.problem
     if case.rule.edit is one_asset_today and options.method == "ph-adp":
         return min(options.hedged_periods, problem.periods) > 1
     at_the_edge = problem.cash_flows != "pay" and -problem.cash_flows * problem.periods > 0.9 * problem.wealth
-    at_the_edge |= problem.of == "spending" and best * problem.periods < 0.05  # rules leave next to nothing to spend
+    at_the_edge |= problem.of == "spending" and (bool(problem.edits) or best * problem.periods < 0.05)
     return options.method == "ph" and (case.rule.edit is one_asset_today or at_the_edge)
 
 

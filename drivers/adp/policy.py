@@ -65,7 +65,8 @@ class Policy:
             period: The number that have passed since the solve; 0 for its own day.
             holdings: Money in each asset before trading, by name; a missing asset is not held.
             cash: Money in cash, after the last period's interest and cash flow.
-            states: The present values of those that edits carry, by name, in the edits' own units.
+            states: The present values of those that edits carry, by name, in the edits' own units: for money,
+                multiples of initial wealth.
             state: The name of the present Markov state, if the lattice has several. In period 0 it may be left out.
 
         Returns:
@@ -88,7 +89,12 @@ class Policy:
         before[: len(money)] = money / unit
         before[[dynamics.first_carried + carried.index(name) for name in given]] = list(given.values())
         markov = self._markov_states(period, [state])
-        change = self._decide(period, markov, before[None])[0] - before
+        try:
+            change = self._decide(period, markov, before[None])[0] - before
+        except Infeasible as refusal:
+            began = dict(zip(carried, dynamics.initial[dynamics.first_carried :].round(6).tolist(), strict=True))
+            units = f"; states are in the edits' units, and began at {began}" if carried else ""
+            raise Infeasible(f"{refusal}{units}") from None
         return pd.Series(unit * change[: dynamics.first_carried], dynamics.names[: dynamics.first_carried])
 
     def simulate(

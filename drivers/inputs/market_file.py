@@ -1,5 +1,6 @@
 """From a problem file's [market] and [scenarios], and the files that they name, to scenarios."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import pandas as pd
@@ -35,8 +36,8 @@ class MarketFile(ProblemText):
     def _series_held_as(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.series.items() if kind in kinds]
 
-    def _read_market(self, names: str | list[str]) -> pd.DataFrame:
-        market, verbatim = self.spec.market, self._series_held_as("amount", "level")
+    def _read_market(self, names: str | list[str], verbatim: Callable[[str], bool]) -> pd.DataFrame:
+        market = self.spec.market
         paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
         table = read_market(
             paths, market.returns is not None, market.date_order, market.decimal, market.units, verbatim
@@ -45,7 +46,14 @@ class MarketFile(ProblemText):
 
     @cached_property
     def _all_quotes(self) -> pd.DataFrame:
-        return self._read_market(self.spec.market.prices or self.spec.market.returns or [])
+        return self._read_market(self.spec.market.prices or self.spec.market.returns or [], self._is_no_quote)
+
+    def _is_no_quote(self, name: str) -> bool:
+        """Among prices, a column that is not used may hold anything. Among returns, it helps to tell the units."""
+        market = self.spec.market
+        if name in self.series:
+            return self.series[name] != "return"
+        return market.returns is None and market.assets is not None and name not in market.assets
 
     @property
     def prices(self) -> pd.DataFrame | None:
@@ -76,6 +84,8 @@ class MarketFile(ProblemText):
         for key, names in (("assets", market.assets or ()), ("series", self.series)):
             for name in (name for name in names if name not in history):
                 self.refuse(f"the quotes of '{name}' end early; leave it out, or set market.end", "market", key)
+        for name in held_as["amounts"] if market.inflation else ():
+            _warn_if_nominal(history[name])
         return history
 
     def benchmark(self) -> pd.Series | None:
@@ -83,7 +93,7 @@ class MarketFile(ProblemText):
         market = self.spec.market
         if market.benchmark is None:
             return None
-        table = self._read_market(market.benchmark)
+        table = self._read_market(market.benchmark, lambda name: False)
         with self.at("market", "benchmark"):
             if table.shape[1] != 1:
                 raise InputError(f"the file has {table.shape[1]} series; give a file with one")
@@ -166,3 +176,13 @@ class MarketFile(ProblemText):
         else:
             scenarios = self._draw(self._assumptions())
         return scenarios.select(self._chosen(scenarios.assets))
+
+
+def _warn_if_nominal(amounts: pd.Series) -> None:
+    quarter = len(amounts) // 4
+    early, late = abs(amounts.iloc[:quarter].mean()), abs(amounts.iloc[-quarter:].mean())
+    if late > 1.1 * early > 0:
+        warn(
+            f"'{amounts.name}' is taken to be in today's money, but it rose by {late / early - 1:.0%} over the "
+            "history; if that is inflation, restate the column at today's prices"
+        )

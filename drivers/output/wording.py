@@ -67,7 +67,10 @@ def _spending(result: Answer) -> dict[str, str]:
     if result.spending is None:
         return {}
     period, sure = result.problem.period, result.certainty_equivalent * result.problem.wealth
-    worth = f"The whole plan is worth as much to you as a sure {_about(result, sure, sure)} a {period}."
+    yearly = f"a sure {_about(result, sure, sure)} a {period}"
+    worth = f"The whole plan is worth as much to you as {yearly}."
+    if result.problem.bequest:
+        worth = f"Spending and bequest together are worth {yearly} and as much at the end."
     return {"Spend": f"{result.spending:{_money_form(result)}} this {period}. {worth}"}
 
 
@@ -83,7 +86,9 @@ def _prospects(result: Answer) -> dict[str, str]:
         middle, least, most = (_about(result, later[key], typical) for key in ("50%", "5%", "95%"))
         spending = f"In {counted(problem.periods // 2, problem.period)}, spending of about {middle}"
         left = f"At the end, about {mean} is left on average, and from {low} to {high} nine times in ten."
-        left = "Nothing is set aside for the end." if not problem.bequest and low == high else left
+        if low == high:
+            is_nothing = low == _about(result, 0, problem.wealth)
+            left = "Nothing is set aside for the end." if is_nothing else f"At the end, about {low} is left."
         facts["Expect"] = (
             f"{spending}, and from {least} to {most} nine times in ten{real}, if the scenarios are right. {left}"
         )

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...models import Limits
 from ...scenarios.periods import periods_a_year
 from ..lp.compiled import Compiled
 
 
 def problem_warnings(model: Compiled) -> list[str]:
-    return [*_about_costs(model), *_about_discounts(model), *dict.fromkeys(_about_series(model))]
+    return [*_about_costs(model), *_about_discounts(model), *_about_tails(model), *dict.fromkeys(_about_series(model))]
 
 
 def _about_costs(model: Compiled) -> Iterator[str]:
@@ -20,6 +21,12 @@ def _about_costs(model: Compiled) -> Iterator[str]:
 def _about_discounts(model: Compiled) -> Iterator[str]:
     if (typical := np.median(model.problem.discount)) < 0.5:
         yield f"a discount of {typical:g} makes the future count for little; it is a factor, 0.96 for a rate of 4%"
+
+
+def _about_tails(model: Compiled) -> Iterator[str]:
+    for limits in model.problem.edits:
+        if isinstance(limits, Limits) and limits.max_cvar and (tail := limits.max_cvar["tail"]) > 0.5:
+            yield f"max_cvar is of the worst {tail:.0%} of outcomes; for a confidence level of 95%, its tail is 0.05"
 
 
 def _about_series(model: Compiled) -> Iterator[str]:

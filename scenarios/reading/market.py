@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Sequence
 from importlib.resources import as_file, files
 from pathlib import Path
 
@@ -72,9 +72,9 @@ def read_market(
     order: str | None,
     decimal: str | None,
     units: str | None,
-    verbatim: Collection[str] = (),
+    verbatim: Callable[[str], bool] = lambda name: False,
 ) -> pd.DataFrame:
-    """Prices or returns. The columns in `verbatim` are neither, and are taken as they stand."""
+    """Prices or returns. The columns that are `verbatim` need be neither, and are taken as they stand."""
     for (key, choices), given in zip(_CHOICES.items(), (order, decimal, units), strict=True):
         if given is not None and given not in choices:
             raise InputError(f"{key} = '{given}' is unknown; {nearest(given, choices)}")
@@ -125,8 +125,9 @@ def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
         raise InputError(f"line {table.lines[row]}, '{asset}' on {when}: {table.values.iat[row, column]:g} {fault}")
 
 
-def _in_units(table: Table, returns: bool, units: str | None, verbatim: Collection[str]) -> pd.DataFrame:
-    convert, standing = _as_returns if returns else _as_prices, table.values.columns.isin(list(verbatim))
+def _in_units(table: Table, returns: bool, units: str | None, verbatim: Callable[[str], bool]) -> pd.DataFrame:
+    convert = _as_returns if returns else _as_prices
+    standing = np.array([verbatim(str(name)) for name in table.values.columns], bool)
     if not standing.any():
         return convert(table, units)
     values = table.values.copy()

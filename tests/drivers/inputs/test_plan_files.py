@@ -10,8 +10,9 @@ import pytest
 import reference
 from hedgetree.drivers import Options, Policy, backtest, information_values, read_problem, solve
 from hedgetree.drivers.inputs.starter import write_starter
+from hedgetree.drivers.output.wording import answer
 from hedgetree.models import PowerUtility, Problem
-from hedgetree.scenarios import InputError, ReturnModel, Tree, example_prices, scenario_table
+from hedgetree.scenarios import InputError, InputWarning, ReturnModel, Tree, example_prices, scenario_table
 from plans import REGIMES, case_with
 from reference import Extras
 from support import HISTORY, ROOT, assert_proves, hedgetree, summary, write_problem
@@ -164,6 +165,25 @@ def test_series_in_a_price_file_are_read_by_their_use(tmp_path):
         np.column_stack([0.002 + 0 * months, -100 * (months % 3), np.sin(months)])[2:]
     )
     assert lattice.markov.today == "low"
+
+
+def test_an_unused_column_may_hold_anything_and_pay_that_rises_gets_a_warning(tmp_path):
+    market = 'series = ["pay"]\ninflation = 0.02'
+    path = write_problem(tmp_path, ("risk_free = 0.02", market), ("equal = 90000", 'equal = 90000\ncash_flows = "pay"'))
+    months = np.arange(396)
+    example_prices().assign(pay=100 * 1.002**months, slope=np.sin(months)).to_csv(tmp_path / "prices.csv")
+    with pytest.warns(InputWarning, match="'pay' is taken to be in today's money, but it rose by 81%"):
+        assert read_problem(path)[0].assets == ("AAPL", "KO", "UNH")
+
+
+def test_what_is_left_at_the_end_is_told_and_a_confidence_level_is_no_tail(tmp_path):
+    path = write_starter(tmp_path, [], {}, "retirement")
+    limits = "min_final_wealth = 300000\nmax_cvar = { tail = 0.95, loss = 0.5 }"
+    text = path.read_text().replace("periods = 30", "periods = 2").replace("min_spending = 24000", limits)
+    path.write_text(text.replace("bequest = 16", "bequest = 0"))
+    with pytest.warns(InputWarning, match="its tail is 0.05"):
+        told = answer(solve(*read_problem(path)))
+    assert "At the end, about 300,000 is left" in told["Expect"]
 
 
 @pytest.mark.parametrize("template", ["retirement", "pension"])
