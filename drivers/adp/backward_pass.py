@@ -2,110 +2,122 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..convergence.run import Run
-from ..runtime.errors import Infeasible
 from .cut_table import Cuts, shared_table
 from .cuts import CutFunction
 from .edge import Points
-from .kelley import Decisions
-from .records import take
-from .stage_solver import StageSolvers
+from .precedents import Precedents
+from .records import join, take
+from .stage_solver import ROUGH_TOLERANCE, StageSolvers
 
-FIRST_TOLERANCE = 2e-4  # of the cuts that are learned before today's decision is known
+_REMEMBERED = 4000  # trial points a date
+
+
+class Trials(NamedTuple):
+    """Trial points of one date, each with the tolerance to solve it to."""
+
+    markov: np.ndarray
+    states: np.ndarray
+    tolerance: np.ndarray
+
+    @classmethod
+    def of(cls, points: Points, tolerance: float) -> Trials:
+        return cls(*points, np.full(len(points.markov), tolerance))
+
+
+class Lessons(NamedTuple):
+    """What stage problems of one date show, with a row for each."""
+
+    markov: np.ndarray
+    asked: np.ndarray  # (problems, states)
+    before: np.ndarray  # the same, or else the nearest feasible state
+    after: np.ndarray
+    cut: np.ndarray
+    point: np.ndarray
+    feasibility_cut: np.ndarray
+
+    @property
+    def cuts(self) -> Cuts:
+        return Cuts(self.cut, self.point)
 
 
 class BackwardPass:
     def __init__(self, run: Run, function: CutFunction, solvers: StageSolvers) -> None:
         self.run, self.function, self._solvers = run, function, solvers
-        self._model, self._lattice, self._chain = run.model, run.model.lattice, run.model.chain
+        self._model = run.model
+        # By date and Markov state: how many of the first cuts are never dropped, and the trial points so far.
+        self._tried: dict[tuple[int, int], tuple[int, np.ndarray]] = {}
 
-    def start(self, count: int) -> None:
-        """Learn the edge of what can be afforded first, then the states that doing nothing leads to on average.
+    def learn(self, trials_at: Callable[[int], Trials], gather: Callable) -> None:
+        """The ranks share each date's points, and `gather` its cuts before they go on to the date before."""
+        for date in range(self._model.periods - 1, 0, -1):
+            trials = trials_at(date)
+            lessons = self._learn_together(date, trials, gather)
+            halfway = self.function.halfway_states(date, lessons.markov, lessons.before, lessons.cuts)
+            if halfway is not None and (moved := (halfway != lessons.before).any(axis=1)).any():
+                trials = Trials.of(Points(lessons.markov[moved], halfway[moved]), trials.tolerance.min())
+                lessons = join([lessons, self._learn_together(date, trials, self.run.ranks.gather)])
+            for state in np.unique(lessons.markov).tolist():
+                self._remember(date, state, take(lessons, lessons.markov == state))
 
-        Unless cuts hold at every level of wealth, also learn poorer and richer copies of those states.
-        """
-        dynamics, steps = self._model.dynamics, np.zeros(self.run.ranks.size)
-        if not self.function.homogeneous_from(1):
-            steps = np.linspace(-2.5, 2.5, count)
-        if not self.function.homogeneous_from(1) or dynamics.names[dynamics.first_carried :]:  # such as a liability
-            for date, markov in self._backward_in_time():
-                self._learn_edge(date, markov)  # on every rank alike
-        money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        mean, variance, points = dynamics.initial, 0.0, {}
-        for date in range(1, self._model.periods):
-            probability, returns = self._lattice.outcomes(date - 1)
-            mean = dynamics.arrive(self._model.at_rest(mean, date - 1), probability @ returns, date)
-            variance += (probability @ (returns - probability @ returns) ** 2)[: dynamics.cash].max()
-            states = mean * np.exp(np.outer(steps * min(math.sqrt(variance), 1), money))
-            in_each = self._chain.states(date)
-            points[date] = Points(np.repeat(in_each, len(states)), np.tile(states, (len(in_each), 1)))
-        self.learn(points.__getitem__, FIRST_TOLERANCE)
+    def trace_edge(self, points_at: Callable[[int], Points]) -> None:
+        """Learn only the feasibility cuts that these points break. A date's points may depend on the later cuts."""
+        for date in range(self._model.periods - 1, 0, -1):
+            if len((points := points_at(date)).markov):
+                found = self.run.ranks.gather(partial(self._own_edge, date, points))
+                self.function.learn_feasibility(date, *map(np.concatenate, zip(*found, strict=True)))
 
-    def _backward_in_time(self) -> list[tuple[int, int]]:
-        """The date and Markov state of each value function."""
-        return [(date, state) for date in range(self._model.periods - 1, 0, -1) for state in self._chain.states(date)]
+    def _own_edge(self, date: int, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        markov, states = take(points, self._own_share(points.markov))
+        cuts = np.zeros((len(states), states.shape[1] + 1))
+        for state in np.unique(markov).tolist():
+            cuts[markov == state] = self._solvers[date, state].feasibility_cuts(states[markov == state])
+        return markov, states, cuts
 
-    def _learn_edge(self, date: int, markov: int) -> None:
-        """The edge of what can be afforded, and cuts ever further inside it, which show how the value rises."""
-        dynamics, decision = self._model.dynamics, self._learn_at_no_money(date, markov)
-        if decision.feasibility_cut.any():
-            edge = decision.columns[0, : len(dynamics.initial)]
-            inward = np.maximum(decision.feasibility_cut[0, :-1], 0) * (np.arange(len(edge)) <= dynamics.cash)
-            surplus = np.geomspace(1e-4, max(float(dynamics.wealth(edge)), 1e-3), 16) / max(inward.sum(), 1e-9)
-            self._learn_at(date, markov, edge + surplus[:, None] * inward, FIRST_TOLERANCE)
+    def _own_share(self, markov: np.ndarray) -> np.ndarray:
+        """This rank's rows. It has few Markov states, and a fair mix of each one's points."""
+        ranks = self.run.ranks
+        return np.array_split(np.lexsort((np.arange(len(markov)) % ranks.size, markov)), ranks.size)[ranks.rank]
 
-    def _learn_at_no_money(self, date: int, markov: int) -> Decisions:
-        """If that is infeasible, the feasibility cut is the edge. Otherwise the edge may lie in debt, so look there."""
-        dynamics, earlier = self._model.dynamics, self._model.stages[date - 1]
-        money = np.arange(len(dynamics.initial)) <= dynamics.cash
-        state = np.where(money, 1e-4 / money.sum(), dynamics.initial)
-        decision = self._learn_at(date, markov, state[None], FIRST_TOLERANCE)
-        loan = earlier.lower[earlier.after[dynamics.cash]]
-        least_flow = dynamics.wealth(dynamics.flow(self._lattice.returns[date - 1], date)).min()
-        debt = min(least_flow, 0) + (min(loan, 0) if np.isfinite(loan) else 0)
-        if decision.feasibility_cut.any() or not debt:
-            return decision
-        state[dynamics.cash] += debt
-        return self._learn_at(date, markov, state[None], FIRST_TOLERANCE)
+    def _learn_together(self, date: int, trials: Trials, gather: Callable) -> Lessons:
+        own = take(trials, self._own_share(trials.markov))
 
-    def check_edge(self) -> None:
-        """Raises Infeasible if today's holdings lie beyond the edge. It is quick, and may miss other trouble."""
-        for date, markov in self._backward_in_time():
-            self._learn_at_no_money(date, markov)
-        if self._solvers[0, self._chain.today].decide(self._model.dynamics.initial[None], 0.01).feasibility_cut.any():
-            raise Infeasible
+        def own_share() -> list[Lessons]:
+            by_state = {state: take(own, own.markov == state) for state in np.unique(own.markov).tolist()}
+            return [self._solve(date, state, part.states, part.tolerance) for state, part in by_state.items()]
 
-    def learn(self, points_at: Callable[[int], Points], tolerance: float) -> None:
-        """Each rank goes backward through its share of the points; then all exchange the cuts that they found."""
-        ranks, by_date = self.run.ranks, self.function.tables + self.function.feasibility
-        tables = [shared_table(own, state) for own in by_date for state in range(self._chain.count)]
+        lessons = join([lessons for of_rank in gather(own_share) for lessons in of_rank])
+        self._take_in(date, lessons)
+        return lessons
 
-        def own_share() -> list[Cuts]:
-            sizes = [table.size for table in tables]
-            for date in range(self._model.periods - 1, 0, -1):
-                markov, states = take(points_at(date), slice(ranks.rank, None, ranks.size))
-                for state in np.unique(markov).tolist():
-                    self._learn_at_and_above(date, state, states[markov == state], tolerance)
-            return [table.take_back(size) for table, size in zip(tables, sizes, strict=True)]
+    def learn_alone(self, date: int, markov: int, state: np.ndarray) -> Lessons:
+        """At one state, on every rank alike."""
+        lessons = self._solve(date, markov, state[None], ROUGH_TOLERANCE)
+        self._take_in(date, lessons)
+        return lessons
 
-        for found in ranks.gather(own_share):
-            for table, cuts in zip(tables, found, strict=True):
-                table.extend(cuts)
+    def _solve(self, date: int, markov: int, states: np.ndarray, tolerance: float | np.ndarray) -> Lessons:
+        solver = self._solvers[date, markov]
+        found = solver.decide(states, tolerance)
+        before, after = found.columns[:, : states.shape[1]], found.columns[:, solver.future.stage.after]
+        return Lessons(np.full(len(states), markov), states, before, after, *found.cuts, found.feasibility_cut)
 
-    def _learn_at_and_above(self, date: int, markov: int, states: np.ndarray, tolerance: float) -> None:
-        decisions = self._learn_at(date, markov, states, tolerance)
-        states = decisions.columns[:, : states.shape[1]]
-        halfway = self.function.halfway_states(date, np.full(len(states), markov), states, decisions.cuts)
-        if halfway is not None and (moved := (halfway != states).any(axis=1)).any():
-            self._learn_at(date, markov, halfway[moved], tolerance)
+    def _take_in(self, date: int, lessons: Lessons) -> None:
+        self.function.learn_feasibility(date, lessons.markov, lessons.asked, lessons.feasibility_cut)
+        self.function.learn(date, lessons.markov, lessons.before, lessons.cuts)
 
-    def _learn_at(self, date: int, markov: int, states: np.ndarray, tolerance: float) -> Decisions:
-        decisions, rows = self._solvers[date, markov].decide(states, tolerance), np.full(len(states), markov)
-        self.function.learn_feasibility(date, rows, states, decisions.feasibility_cut)
-        self.function.learn(date, rows, decisions.columns[:, : states.shape[1]], decisions.cuts)
-        return decisions
+    def _remember(self, date: int, markov: int, lessons: Lessons) -> None:
+        """Later cuts rest on better ones of the next date, so most older cuts are soon lowest nowhere."""
+        solver, table = self._solvers[date, markov], shared_table(self.function.tables[date], markov)
+        if solver.precedents is None or 2 * len(lessons.before) >= len(solver.precedents.before):
+            stage = solver.future.stage
+            solver.precedents = Precedents(self.function, stage, lessons.before, lessons.after, lessons.cuts)
+        spared, tried = self._tried.get((date, markov), (table.size, lessons.before[:0]))
+        self._tried[date, markov] = spared, (tried := np.vstack([tried, lessons.before])[-_REMEMBERED:])
+        table.drop_idle(tried, spared)

@@ -14,7 +14,7 @@ from .records import put, take
 ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
 _OVERFLOW = 1e200  # of marginal utility
 _HEIGHTS_AT_ONCE = 150_000  # more would not fit the processor's cache
-_WORTH_A_LOOP = 15_000  # heights for one decision
+_WORTH_PREPARING = 60_000  # numbers to work out
 
 
 def height(coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class CutTable:
 
     def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
         """With a curve, the cuts are on its utility."""
-        self._curve = curve
+        self.curve = curve
         self._coefficients = np.zeros((rows, 0, states + 1))  # (rows, slots, states + 1)
         self._points = np.zeros((rows, 0))
         self._count = np.zeros(rows, int)
@@ -70,7 +70,7 @@ class CutTable:
         slots = max(self._count[rows].max(initial=0), 1)
         coefficients, points, each = self._coefficients[rows, :slots], self._points[rows, :slots], np.arange(len(rows))
         heights = height(coefficients, states[:, None])  # (rows, slots)
-        slot = heights.argmin(axis=1) if self._curve is None else self._lowest_in_utility(heights, points, poorest)
+        slot = heights.argmin(axis=1) if self.curve is None else self._lowest_in_utility(heights, points, poorest)
         return Cuts(coefficients[each, slot], points[each, slot])
 
     def _lowest_in_utility(self, heights: np.ndarray, points: np.ndarray, poorest: np.ndarray | None) -> np.ndarray:
@@ -78,34 +78,34 @@ class CutTable:
 
         Utility is compared at the richest point, below which no digit is lost; and again lower down if it overflows.
         """
-        assert self._curve is not None
+        assert self.curve is not None
         present, each = np.isfinite(heights), np.arange(len(heights))
         reference = np.where(present, points, points[:, :1]).max(axis=1)
         while True:
-            utility = self._curve.tangent(np.where(present, heights, points), points, reference[:, None])
+            utility = self.curve.tangent(np.where(present, heights, points), points, reference[:, None])
             if poorest is not None:
                 utility = np.where(points < poorest[:, None], 1e300, utility)
             slot = np.where(present, utility, np.inf).argmin(axis=1)
-            overflows = self._curve.marginal(points[each, slot], reference) > _OVERFLOW
+            overflows = self.curve.marginal(points[each, slot], reference) > _OVERFLOW
             if not overflows.any():
                 return slot
             reference = np.where(overflows, points[each, slot], reference)
 
     def next_richer_point(self, rows: np.ndarray, points: np.ndarray, factor: float) -> np.ndarray:
         """Each row's poorest point whose marginal utility is lower than at the given one by a factor; or else that."""
-        assert self._curve is not None
+        assert self.curve is not None
         own = self._points[rows]  # (rows, slots)
-        richer = self._filled()[rows] & (self._curve.marginal(points[:, None], own) > factor)
+        richer = self._filled()[rows] & (self.curve.marginal(points[:, None], own) > factor)
         return np.where(richer.any(axis=1), np.where(richer, own, np.inf).min(axis=1), points)
 
     def _lowers(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float) -> np.ndarray:
         """(cuts,) of bool: whether each lowers its function, at its state, by more than a relative margin."""
         present = self.lowest(rows, states)
         new, old = height(cuts.coefficients, states), height(present.coefficients, states)
-        if self._curve is not None:
+        if self.curve is not None:
             known = np.isfinite(old)
             old = np.where(
-                known, cuts.points + self._curve.tangent(np.where(known, old, 0), present.points, cuts.points), old
+                known, cuts.points + self.curve.tangent(np.where(known, old, 0), present.points, cuts.points), old
             )
         return new < old - margin * np.abs(new) - 1e-12
 
@@ -160,7 +160,7 @@ class SharedCutTable(CutTable):
         if len(states) > (step := max(_HEIGHTS_AT_ONCE // len(coefficients), 64)):
             parts = np.split(states, range(step, len(states), step))
             return np.concatenate([self.slot_of_lowest(part) for part in parts])
-        comparable = coefficients.T if self._curve is None else self._in_utility(coefficients, points)
+        comparable = coefficients.T if self.curve is None else self._in_utility(coefficients, points)
         if comparable.size:
             return (np.column_stack([states, np.ones(len(states))]) @ comparable).argmin(axis=1)
         heights = height_of_each(coefficients, states)  # (states, cuts)
@@ -172,7 +172,9 @@ class SharedCutTable(CutTable):
         `growth` is (outcomes, states); so is `flow`, or else (states,).
         Single precision is twice as fast. It rounds only differences between cuts, over differences between outcomes.
         """
-        if self._curve is not None or len(growth) * self.size < _WORTH_A_LOOP:
+        if self.size < 2:
+            return np.zeros((len(after), len(growth)), int)
+        if self.curve is not None or len(after) * len(growth) * (self.size + 3 * after.shape[1]) < _WORTH_PREPARING:
             states = after[:, None] * growth + flow
             return self.slot_of_lowest(states.reshape(-1, after.shape[1])).reshape(states.shape[:2])
         coefficients, mean = self._coefficients[0, : self.size], growth.mean(axis=0)
@@ -187,19 +189,17 @@ class SharedCutTable(CutTable):
         surprises = np.vstack([(growth - mean).T, of_flows.T, np.ones(len(growth))]).astype(np.float32)
         amounts = np.column_stack([after, np.ones((len(after), len(is_random) + 1))]).astype(np.float32)
         prepared = self._prepared[np.r_[: after.shape[1], is_random, -1]] if len(is_random) else self._prepared
-        slots, heights = np.empty((len(after), len(growth)), int), np.empty((len(growth), self.size), np.float32)
-        for decision, amount in enumerate(amounts):
-            held = np.flatnonzero(amount)  # often few of many assets; the last is for the heights at the mean
-            slopes = prepared[held]
-            slopes[-1] = at_mean[decision]
-            np.matmul((surprises[held] * amount[held, None]).T, slopes, out=heights).argmin(1, out=slots[decision])
-        return slots
+        held = np.flatnonzero(amounts.any(axis=0))  # often few of many assets; the last is for the heights at the mean
+        surprises, slopes = surprises[held].T, amounts[:, held, None] * prepared[held]  # (decisions, held, cuts)
+        slopes[:, -1] = at_mean
+        step = max(_HEIGHTS_AT_ONCE // (len(growth) * self.size), 1)
+        return np.vstack([(surprises @ slopes[first : first + step]).argmin(2) for first in range(0, len(after), step)])
 
     def _in_utility(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The cuts as utility scaled at the richest point; or an empty array, if that overflows."""
-        assert self._curve is not None
+        assert self.curve is not None
         if self._prepared is None:
-            slopes, at_points = self._curve.tangent_line(points, points.max())
+            slopes, at_points = self.curve.tangent_line(points, points.max())
             self._prepared = np.zeros(0)
             if slopes.max() < _OVERFLOW:
                 self._prepared = coefficients.T * slopes
@@ -215,18 +215,20 @@ class SharedCutTable(CutTable):
         self._coefficients[0, slots], self._points[0, slots] = cuts
         self._count, self._prepared = np.array([slots.stop]), None
 
-    def take_back(self, size: int) -> Cuts:
-        """Remove and return the cuts that were added since there were so many."""
-        added = Cuts(self._coefficients[0, size : self.size].copy(), self._points[0, size : self.size].copy())
-        self._coefficients[0, size:, -1], self._count[0], self._prepared = np.inf, size, None
-        return added
+    def drop_idle(self, states: np.ndarray, spared: int) -> None:
+        """Remove the cuts that are not the lowest at any of these states, except for so many of the first."""
+        kept = np.arange(self.size) < spared
+        kept[self.slot_of_lowest(states)] = True
+        cuts = self.in_slots(np.flatnonzero(kept))
+        self._coefficients[0, :, -1], self._count = np.inf, np.zeros(1, int)
+        self.extend(cuts)
 
 
 class MarkovCutTables:
     """A lattice's functions of one date. It is used like a `CutTable`, whose rows are Markov states and may repeat."""
 
     def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
-        self.by_state = [SharedCutTable(states, curve) for _ in range(rows)]
+        self.curve, self.by_state = curve, [SharedCutTable(states, curve) for _ in range(rows)]
 
     @property
     def size(self) -> int:

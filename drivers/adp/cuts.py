@@ -14,7 +14,7 @@ from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.subproblems import NONE, Solved, Subproblems
 from ..runtime.storage import Arrays
-from .cut_table import Cuts, DateTable, height
+from .cut_table import Cuts, DateTable, SharedCutTable, height
 from .records import take
 from .value_function import FeasibilityTerm, ValueFunction, cut_through
 
@@ -42,6 +42,12 @@ class CutFunction(ValueFunction):
 
     def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
         self.tables[period].add(rows, cuts, states, margin=1e-9)
+
+    def table_of(self, cuts: Cuts) -> SharedCutTable:
+        """A function that has just these cuts."""
+        table = SharedCutTable(cuts.coefficients.shape[1] - 1, self.tables[-1].curve)
+        table.extend(cuts)
+        return table
 
     def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.tables[period].lowest(rows, states)
@@ -239,6 +245,7 @@ class _CutTerm(FeasibilityTerm):
         super().__init__(function, batch, rows)
         self._function, self._table, self._curve = function, function.tables[self.date], batch.model.curve
         self._columns = batch.program.add_columns(len(rows))
+        batch.program.likely_basic.append(self._columns)
         self._latest = np.zeros((len(rows), self.arrival.growth.shape[1] + 1))  # each branch's last cut in the LP
         self.forget()
 

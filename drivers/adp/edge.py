@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..lp.feasibility import ROUNDING
 from .cut_table import height
 from .cuts import CutFunction
+from .expected_value import ExpectedValue
+from .stage_lp import NearestLP
+from .value_function import cut_through
 
-_NEAR, PAST_THE_EDGE = 0.05, 1e-4  # as shares of all money
+_ROUNDS, _CUTS_A_ROUND = 20, 5
+_NEAR, _PAST = 0.05, 1e-4  # as shares of all money
+_JITTER = 0.05  # of each holding
 
 
 class Points(NamedTuple):
@@ -21,27 +27,44 @@ class Points(NamedTuple):
     states: np.ndarray  # (points, states)
 
 
-def near_the_edge(
-    function: CutFunction,
-    date: int,
-    after: Points,
-    count: int,
-    random: np.random.Generator,
-    past_by: float | None = None,
-) -> Points:
-    """Up to `count` of the states that any outcome makes of these states after trading; none, without rules.
-
-    With `past_by`, each loses as much money as takes it that far past the edge.
-    """
+def near_the_edge(function: CutFunction, date: int, after: Points, count: int, random: np.random.Generator) -> Points:
+    """Up to `count` of the states that any outcome makes of these states after trading; none, without rules."""
     model, table = function.model, function.feasibility[date]
     if not (model.problem.edits and table.size):
         return Points(after.markov[:0], after.states[:0])
     parent, outcome = model.chain.branch(date - 1, after.markov)
     markov = model.chain.destination[date - 1][outcome]
     states = model.dynamics.arrive(after.states[parent], model.lattice.returns[date - 1][outcome], date)
-    cuts, is_money = table.lowest(markov, states).coefficients, np.arange(states.shape[1]) <= model.dynamics.cash
-    spare = height(cuts, states) / np.maximum((cuts[:, :-1] * states) @ is_money, 1e-12)  # the share that may be lost
+    spare = _spare(function, date, Points(markov, states))
     near = np.flatnonzero(np.abs(spare) < _NEAR)
     nearest = near[np.argsort(spare[near] + 1e-3 * random.random(len(near)))[:count]]  # many lie on it
-    lost = 0 if past_by is None else np.outer(spare[nearest] + past_by, is_money)
-    return Points(markov[nearest], states[nearest] * (1 - lost))
+    return Points(markov[nearest], states[nearest])
+
+
+def past_the_edge(function: CutFunction, date: int, after: Points, count: int, random: np.random.Generator) -> Points:
+    """The same, each with as much money lost as takes it just past the edge. Half of them get another mix."""
+    points, money = near_the_edge(function, date, after, count, random), slice(function.model.dynamics.cash + 1)
+    if len(points.markov):
+        points.states[::2, money] *= np.exp(_JITTER * random.standard_normal(points.states[::2, money].shape))
+        points.states[:, money] *= 1 - np.clip(_spare(function, date, points) + _PAST, -1, 1)[:, None]
+    return points
+
+
+def _spare(function: CutFunction, date: int, points: Points) -> np.ndarray:
+    """(points,) the share of its money that each may lose before it is on the edge."""
+    cuts, money = function.feasibility[date].lowest(*points).coefficients, slice(function.model.dynamics.cash + 1)
+    return height(cuts, points.states) / np.maximum((cuts[:, money] * points.states[:, money]).sum(axis=1), 1e-12)
+
+
+def find_edge(future: ExpectedValue, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """(states, states + 1) a feasibility cut that each breaks, or zeros. `guess` is of the states after trading."""
+    lp, after, blocked = NearestLP(future.stage, states), guess, np.arange(len(states))
+    for _ in range(_ROUNDS):  # a cut is valid after any round
+        cuts = future.nearest_feasibility_cuts(after[blocked], _CUTS_A_ROUND)
+        lp.add_feasibility_cuts(np.repeat(blocked, cuts.shape[1]), cuts.reshape(-1, cuts.shape[2]))
+        nearest, after, slopes = lp.solve()
+        missed = -height(future.nearest_feasibility_cuts(after, 1), after[:, None]).min(axis=1, initial=0)
+        if not len(blocked := np.flatnonzero(missed > ROUNDING / 4)):
+            break
+    is_past = np.abs(nearest - states).sum(axis=1, keepdims=True) > ROUNDING
+    return is_past * cut_through(nearest, np.zeros(len(states)), slopes)

@@ -1,16 +1,19 @@
 """On a lattice: the expected value of all that follows a decision, worked out exactly over the next outcomes."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .cut_table import ANY_ROW, Cuts, SharedCutTable, height, shared_table
+from ...models.curves import HyperbolicCurve
+from .cut_table import Cuts, SharedCutTable, height, shared_table
 from .cuts import CutFunction
 from .records import join
 from .value_function import cut_through
 
 _MARGIN = 5e-8  # above the utility's floor, where an LP's rounding could otherwise leave no utility at all
-_OUTCOMES_AT_ONCE = 2000  # more would not fit the processor's cache
+_FEW_STATES = 32  # for which the products of each term's slopes are kept
+_SLOPES_AT_ONCE = 90_000  # more would not fit the processor's cache
 
 
 class Evaluation(NamedTuple):
@@ -35,7 +38,7 @@ class Terms(NamedTuple):
     amounts: np.ndarray
     points: np.ndarray
     prices: np.ndarray  # weight × marginal utility
-    slopes: np.ndarray  # (decisions, terms, states) of the amounts in the state after trading
+    future_slopes: np.ndarray  # (decisions, futures, states) of those amounts in the state after trading
 
 
 class _Destination(NamedTuple):
@@ -61,6 +64,7 @@ class ExpectedValue:
         self.outcomes = own = model.chain.outcomes_from(period, markov)  # among all of the period's
         self._probability, returns = lattice.probabilities[period][own], lattice.returns[period][own]
         self._growth, self._flow = model.dynamics.growth(returns, date), model.dynamics.flow(returns, date)
+        self._growth_and_one = np.column_stack([self._growth, np.ones(len(own))])
         self._destinations = [] if date == model.periods else self._group_by(model.chain.destination[period][own])
 
         weights, self._money_slopes, self._money_constants = self._money_terms()
@@ -70,6 +74,12 @@ class ExpectedValue:
         mean_growth = self._probability @ self._growth
         surprise = (self._growth - mean_growth) / np.maximum(mean_growth, 1e-9)
         self._spread = np.sqrt(self._probability)[:, None] * surprise  # (outcomes, states)
+
+    @cached_property
+    def risk_axes(self) -> np.ndarray:
+        """(states, axes): a change of state times this is as long as its risk. Cash has a little too."""
+        variances, axes = np.linalg.eigh(self._spread.T @ self._spread)
+        return axes * np.sqrt(np.maximum(variances, 0) + 0.01 * variances.mean())
 
     def _group_by(self, destination: np.ndarray) -> list[_Destination]:
         date, groups = self.period + 1, []
@@ -93,13 +103,8 @@ class ExpectedValue:
 
     def at(self, after: np.ndarray) -> Evaluation:
         """`after` is (decisions, states)."""
-        step = max(_OUTCOMES_AT_ONCE // len(self._growth), 1)
-        return join([self._evaluate(after[first : first + step])[0] for first in range(0, len(after), step)])
-
-    def with_terms(self, after: np.ndarray) -> tuple[Evaluation, Terms]:
-        evaluation, (amounts, points, prices, future_slopes) = self._evaluate(after)
-        slopes = np.hstack([np.tile(self._money_slopes, (len(after), 1, 1)), future_slopes])
-        return evaluation, Terms(amounts, points, prices, slopes)
+        step = max(_SLOPES_AT_ONCE // self._growth.size, 1)
+        return join([self.with_terms(after[first : first + step])[0] for first in range(0, len(after), step)])
 
     def first_guess(self, before: np.ndarray) -> np.ndarray:
         """States after trading to start a search from: no trades, and spending that is worth as much as saving.
@@ -112,7 +117,7 @@ class ExpectedValue:
         amounts, points, future_slopes = self._amounts(after)
         weight, points = self.weights[0], np.maximum(points, curve.floor + 1e-12)
         _, rest, prices = self._function.mean(amounts[:, 1:], points[:, 1:], self.weights[1:] / (1 - weight))
-        slopes = self._gradient(np.column_stack([np.zeros(len(after)), prices]), future_slopes)
+        slopes = self.gradient(np.column_stack([np.zeros(len(after)), prices]), future_slopes)
         in_money = np.maximum(slopes[:, : dynamics.cash + 1].max(axis=1), 1e-12)  # of the rest's certainty equivalent
 
         high = np.maximum(dynamics.wealth(before), 1e-6)
@@ -124,15 +129,28 @@ class ExpectedValue:
             low, high = np.where(too_little, spending, low), np.where(too_little, high, spending)
         return self._model.after_spending(before, high)
 
+    def with_better_spending(self, after: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """The rows where spending is worth far more or less than saving; and their states if the two were level."""
+        dynamics, curve, money = self._model.dynamics, self._curve, slice(self._model.dynamics.cash + 1)
+        assert isinstance(curve, HyperbolicCurve)
+        spent, left = dynamics.spent(after), dynamics.wealth(after)
+        of_spending, of_saving = np.maximum([dynamics.spent(at.tangent), at.tangent[:, money].max(axis=1)], 1e-100)
+        off = np.flatnonzero((np.abs(np.log(of_saving / of_spending)) > 1) & (spent > curve.floor) & (left > 1e-9))
+        spent, left, after = spent[off], left[off], after[off]
+        wanted = np.clip(curve.wealth_at((of_saving / of_spending)[off] ** 0.9, spent), spent / 30, spent + left / 3)
+        after[:, money] *= (1 + (spent - wanted) / left)[:, None]
+        after[:, dynamics.spending] = wanted
+        return off, after
+
     def _amounts(self, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each term's amount and point, (decisions, terms); and the futures' slopes, (decisions, futures, states)."""
         money = after @ self._money_slopes.T + self._money_constants
         if not self._destinations:
             return money, money, np.zeros((len(after), 0, after.shape[1]))
         cuts = self._lowest_cuts(after)
-        slopes = cuts.coefficients[..., :-1] * self._growth
         is_fixed = self._flow.ndim == 1  # a matrix product is then quicker
         of_flows = cuts.coefficients @ np.append(self._flow, 1) if is_fixed else height(cuts.coefficients, self._flow)
+        slopes = np.multiply(cuts.coefficients, self._growth_and_one, out=cuts.coefficients)[..., :-1]
         future = (slopes @ after[..., None])[..., 0] + of_flows
         return np.hstack([money, future]), np.hstack([money, self._function.points(cuts, future)]), slopes
 
@@ -144,13 +162,30 @@ class ExpectedValue:
         order = np.argsort(np.concatenate([to.outcomes for to in self._destinations]))
         return Cuts(*(np.hstack(parts)[:, order] for parts in zip(*found, strict=True)))
 
-    def _gradient(self, prices: np.ndarray, future_slopes: np.ndarray) -> np.ndarray:
+    def gradient(self, prices: np.ndarray, future_slopes: np.ndarray) -> np.ndarray:
         """(decisions, states) of Σ prices × amounts."""
         money = len(self._money_slopes)
         return prices[:, :money] @ self._money_slopes + (prices[:, None, money:] @ future_slopes)[:, 0]
 
-    def _evaluate(self, after: np.ndarray) -> tuple[Evaluation, Terms]:
-        """The terms have the slopes of the futures alone."""
+    def changes(self, step: np.ndarray, future_slopes: np.ndarray) -> np.ndarray:
+        """(decisions, terms) of the amounts, over a step (decisions, states)."""
+        return np.hstack([step @ self._money_slopes.T, (future_slopes @ step[..., None])[..., 0]])
+
+    def products(self, weights: np.ndarray, future_slopes: np.ndarray) -> np.ndarray:
+        """(decisions, states, states): Σ weight · slopes · slopesᵀ over the terms."""
+        money, states = self._money_slopes.shape
+        total = (future_slopes * weights[:, money:, None]).swapaxes(1, 2) @ future_slopes
+        if states > _FEW_STATES:
+            return total + (self._money_slopes.T * weights[:, None, :money]) @ self._money_slopes
+        return total + (weights[:, :money] @ self._money_products).reshape(total.shape)
+
+    @cached_property
+    def _money_products(self) -> np.ndarray:
+        """(terms of money, states²)"""
+        slopes = self._money_slopes
+        return (slopes[:, :, None] * slopes[:, None]).reshape(len(slopes), slopes.shape[1] ** 2)
+
+    def with_terms(self, after: np.ndarray) -> tuple[Evaluation, Terms]:
         amounts, points, future_slopes = self._amounts(after)
         shortfall, feasibility_cut = self._worst_floor(after, points, future_slopes)
         self._take_worse_feasibility_cuts(after, shortfall, feasibility_cut)
@@ -162,7 +197,7 @@ class ExpectedValue:
             importance = prices[:, last] * self._curve.money_scale(points[:, last])
         else:
             importance = np.tile(self._probability, (len(after), 1))
-        tangent = cut_through(after, amount, self._gradient(prices, future_slopes))
+        tangent = cut_through(after, amount, self.gradient(prices, future_slopes))
         evaluation = Evaluation(amount, point, tangent, prices.sum(axis=1), importance, shortfall, feasibility_cut)
         return evaluation, Terms(amounts, points, prices, future_slopes)
 
@@ -187,13 +222,21 @@ class ExpectedValue:
 
     def _take_worse_feasibility_cuts(self, after: np.ndarray, shortfall: np.ndarray, cut: np.ndarray) -> None:
         """Put the next date's most broken feasibility cut in place of `cut`, where it is missed by more."""
-        each = np.arange(len(after))
+        if any(to.feasibility.size for to in self._destinations):
+            nearest = self.nearest_feasibility_cuts(after, 1)[:, 0]
+            worse = (missed := -height(nearest, after)) > shortfall
+            cut[worse], shortfall[worse] = nearest[worse], missed[worse]
+
+    def nearest_feasibility_cuts(self, after: np.ndarray, count: int) -> np.ndarray:
+        """(decisions, count or fewer, states + 1) in the state after trading: of the outcomes that are worst off."""
+        found = [np.zeros((len(after), 0, after.shape[1] + 1))]
         for to in (to for to in self._destinations if to.feasibility.size):
             arriving = (after[:, None] * to.growth + to.flow).reshape(-1, after.shape[1])
-            nearest = to.feasibility.lowest(ANY_ROW, arriving).coefficients
-            missed = -height(nearest, arriving).reshape(len(after), -1)  # (decisions, outcomes)
-            worst = missed.argmax(axis=1)
-            worse, broken = missed[each, worst] > shortfall, nearest[each * len(to.growth) + worst]
-            flow = np.broadcast_to(to.flow, to.growth.shape)[worst]
-            cut[worse] = np.column_stack([broken[:, :-1] * to.growth[worst], height(broken, flow)])[worse]
-            shortfall[worse] = missed[each, worst][worse]
+            cuts = to.feasibility.in_slots(to.feasibility.slot_of_lowest(arriving)).coefficients
+            cuts = cuts.reshape(len(after), len(to.growth), -1)
+            cuts[..., -1] = height(cuts, to.flow)
+            cuts[..., :-1] *= to.growth
+            found.append(cuts)
+        by_outcome = np.hstack(found)
+        worst_first = height(by_outcome, after[:, None]).argsort(axis=1)
+        return by_outcome[np.arange(len(after))[:, None], worst_first[:, :count]]

@@ -12,7 +12,7 @@ from ..runtime.ranks import Communicator
 from .cut_table import height
 from .cuts import CutFunction
 from .records import join, take
-from .stage_solver import StageSolvers
+from .stage_solver import ROUGH_TOLERANCE, StageSolvers
 
 # Expected utility can hang on a far tail that plain paths never see. So a path is drawn in one of several ways: by
 # probability × (marginal utility × wealth)^power. Powers above 1 go where the value functions are least well known.
@@ -51,14 +51,14 @@ class ForwardPass:
         self._chain, self._reference, self._tolerance = function.model.chain, reference, tolerance
 
     def sample(self, today: Visits, paths: int, random: np.random.Generator, worst: bool) -> list[Visits]:
-        """By date from 1, with a row a path. With `worst`, the last path always takes the poorest outcome."""
+        """By date from 1, with a row a path. With `worst`, the last path takes the poorest outcomes, at no weight."""
         dates, each = self.model.periods - 1, np.arange(paths)
         evenly_spaced = (each + random.random()) / paths  # so that each way gets its share of the paths
         way = random.permutation(np.searchsorted(_SHARES.cumsum()[:-1], evenly_spaced))
         surprise = np.where(way == _SURPRISE, random.integers(1, dates + 1, paths), 0)  # its date
         # Along each path: Π chance / probability for each way, and Σ uniform chance / importance.
         ratios, surprises = np.ones((len(_POWERS), paths)), np.zeros(paths)
-        visits, parent = [today], np.zeros(paths, int)
+        visits, parent, counts = [today], np.zeros(paths, int), each < paths - worst
         for date in range(1, dates + 1):
             probability = self._chain.chances[date - 1][visits[-1].markov[parent]]  # (paths, outcomes)
             importance, possible = visits[-1].importance[parent], probability > 0
@@ -73,7 +73,7 @@ class ForwardPass:
             surprises += uniform[each, outcome] / importance[each, outcome]
             for_surprise = _SHARES[_SURPRISE] * ratios[_SURPRISE] * (surprises - date) / dates
             density = _SHARES @ ratios + for_surprise  # (paths,) the chance of drawing each, over its probability
-            visits.append(self.visit(date, self.arrivals(visits[-1], parent, outcome, 1 / density, date)))
+            visits.append(self.visit(date, self.arrivals(visits[-1], parent, outcome, counts / density, date)))
             parent = each
         return visits[1:]
 
@@ -107,7 +107,8 @@ class ForwardPass:
 
     def _visit_in_one_state(self, date: int, nodes: Nodes) -> Visits:
         solver, curve, states = self._solvers[date, int(nodes.markov[0])], self.model.curve, nodes.before
-        found, stage = solver.decide(states, self._tolerance), solver.future.stage
+        tolerance = np.where(nodes.weight > 0, self._tolerance, max(self._tolerance, ROUGH_TOLERANCE))
+        found, stage = solver.decide(states, tolerance), solver.future.stage
         decisions = stage.netted(stage.mended(found.columns, states))
         broken = found.feasibility_cut.any(axis=1) | ~stage.allows(decisions)
         decisions[broken] = found.columns[

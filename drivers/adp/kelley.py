@@ -4,8 +4,6 @@ An LP holds the stage, and one column for the expected value of the future. That
 and its tangents are added until the two agree.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...models.curves import CLEARANCE
@@ -16,27 +14,10 @@ from .expected_value import Evaluation
 from .records import join, put, take
 from .search import TOO_STEEP, WALL, Search
 from .stage_lp import Optima
-from .value_function import cut_through
 
 _ROUNDS, _MOST_MOVES = 1000, 20
 _SHARED_A_ROUND = 3
 _OVERSHOOT = 1.2  # of the best step, since a tangent from beyond it cuts more off
-
-
-class Decisions(NamedTuple):
-    """A row for each state. Values are amounts at `point`, for one unit of the weight of the remaining terms."""
-
-    columns: np.ndarray  # of the stage
-    amount: np.ndarray  # of this decision, by the value function of the next date
-    point: np.ndarray
-    cut: np.ndarray  # (decisions, states + 1) above the value of the best decision
-    feasibility_cut: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
-    importance: np.ndarray  # (decisions, outcomes of the next period)
-    duals: np.ndarray  # (decisions, rows of the stage)
-
-    @property
-    def cuts(self) -> Cuts:
-        return Cuts(self.cut, self.point)
 
 
 class Kelley:
@@ -53,32 +34,25 @@ class Kelley:
         self._in_lp = np.zeros(0, int)  # the problems that the LP holds; none if it must be built anew
         self._rows_in_lp = 0  # entries of the search's list
         self._rounding = 0.0  # by which the latest LP may err
-        self.unsettled = np.arange(len(search.states))
-        self._settled: list[tuple[np.ndarray, Decisions]] = []
 
-    def solve(self) -> Decisions:
+    def solve(self) -> None:
         self.iterate(_ROUNDS)
-        if len(self.unsettled):
+        if len(self._search.unsettled):
             raise SolverError(
                 f"a decision of period {self._search.period} did not settle in {_ROUNDS} rounds; try a tree"
             )
-        numbers, decisions = zip(*self._settled, strict=True)
-        return take(join(decisions), np.argsort(np.concatenate(numbers)))
 
     def iterate(self, rounds: int) -> None:
         search = self._search
         for _ in range(rounds):
-            if not len(which := self.unsettled):
+            if not len(which := search.unsettled):
                 return
             optima = self._solve_lp(which)
             upper = optima.promised + search.reward(which, optima.columns) + optima.unproved
             settled = search.is_near(which, upper - self._rounding)
             if (open_ := ~settled).any():
                 settled[open_] = self._refine(which[open_], take(optima, open_), upper[open_])
-            if settled.any():
-                decisions = self._decisions(which[settled], take(optima, settled), upper[settled])
-                self._settled.append((which[settled], decisions))
-            self.unsettled = which[~settled]
+            search.settle(which[settled], take(optima, settled), upper[settled], self._rounding)
 
     def _solve_lp(self, which: np.ndarray) -> Optima:
         """Settled problems only slow the LP down, so it is built anew without them once they are most of it."""
@@ -138,26 +112,6 @@ class Kelley:
             self._tried[which[new]] = after[new]
             put(self._at_tried, which[new], self._search.future.at(after[new]))
         return take(self._at_tried, which)
-
-    def _decisions(self, which: np.ndarray, optima: Optima, upper: np.ndarray) -> Decisions:
-        search = self._search
-        point, anchor = search.at_best.point[which], search.anchor[which]
-        ratio = self._function.slope_ratio(point, anchor)
-        # Far above the anchor utility is flat, and the LP's rounding could make the cut false by any amount.
-        upper = np.where(ratio < RESCALE**-2, np.maximum(upper, search.best[which]) + self._rounding, upper)
-        near = ratio < RESCALE**2
-        point = np.where(near, np.maximum(point, self._curve.floor + CLEARANCE), anchor)
-        factor, offset = self._function.conversion(anchor, point)
-        incoming = optima.columns[:, : len(self._after)]
-        return Decisions(
-            columns=search.best_columns[which],
-            amount=factor * search.best[which] + offset,
-            point=point,
-            cut=cut_through(incoming, factor * upper + offset, factor[:, None] * optima.slopes),
-            feasibility_cut=optima.feasibility_cut,
-            importance=search.at_best.importance[which],
-            duals=factor[:, None] * optima.duals,
-        )
 
     def _add_shared_tangents(
         self, which: np.ndarray, after: np.ndarray, promised: np.ndarray, upper: np.ndarray

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,23 +13,24 @@ from ..convergence.run import Run
 from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
 from ..runtime.ranks import Communicator
-from .backward_pass import FIRST_TOLERANCE, BackwardPass
 from .cuts import CutFunction
 from .distributions import Distributions, of_visits
-from .edge import PAST_THE_EDGE, Points, near_the_edge
+from .edge import Points, near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
 from .forward_pass import ForwardPass, Nodes, Visits, as_chances
 from .lattice_first_stage import LatticeFirstStage
+from .learning import Learning
 from .passes import Passes, Relaxation, at_once
 from .policy import KnownDecisions, Policy
-from .records import join, take
+from .records import join
 from .simulation import simulate
 from .stage_solver import StageSolvers
-from .trial_points import TrialPoints
 
 _PATHS_A_PASS = 16  # at least
-_PATHS_AT_ONCE = 64  # between looks at the clock; so many value a policy that is stopped early
+_PATHS_AT_ONCE = 64  # a rank, between looks at the clock; so many value a policy that is stopped early
 _PATHS_IN_HASTE = 32  # for the outlook of a run that was stopped early
+# The shares of a date's part of the gap that its stage problems may waste.
+_WHILE_LEARNING, _IN_A_CUT, _WHEN_CONFIRMING = 0.15, 0.1, 0.07
 _TINY = 40  # with at most so many decision nodes a date, on average, cuts are learned at every node
 _SMALL = 3000  # with at most so many in all, the policy is valued exactly
 
@@ -49,21 +49,20 @@ class LatticePasses(Passes):
         """`paths` confirm the policy's value."""
         super().__init__(run, function)
         lattice = run.model.lattice
-        self._model, self._lattice, self._final_paths, self._seed = run.model, lattice, paths, seed
+        self._model, self._final_paths, self._seed = run.model, paths, seed
         self._chain, self._solvers = run.model.chain, StageSolvers(function)
         self._today = self._solvers[0, self._chain.today]
-        self._backward = BackwardPass(run, function, self._solvers)
-        self._trial_points = TrialPoints(function)
+        self._learning = Learning(run, function, self._solvers)
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
         later_decisions = sum(lattice.widths[1:-1])
         self.exact = lattice.periods <= 2 or later_decisions <= _SMALL  # the first period's nodes are always visited
         self._tiny = self.exact and later_decisions <= _TINY * (lattice.periods - 1)
         self._draws = 0
-        self._unlearned: list[list[Visits]] = []  # forward passes that no backward pass has drawn on yet
+        self._may_rest = True  # whether a forward pass may go without a backward one; never twice, nor after a failure
         self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
-        self._backward.start(self._paths)
+        self._learning.start()
 
     def first_stages(self) -> Relaxation:
         return LatticeFirstStage(self.run, self.function, self._today)
@@ -71,36 +70,40 @@ class LatticePasses(Passes):
     def improve(self, first: Plan) -> None:
         if (mended := mend(self._model, first)) is None:
             return
-        forward, today, promise = self._from_today(mended)
+        forward, today, promise = self._from_today(mended, _WHILE_LEARNING)
         if self._tiny:
             visits = self._visit_all(forward, today, self._model.periods, self.run.gather)
             self._set_exact_incumbent(mended, visits)
         else:
             visits = self._sample(forward, today, self._paths, with_worst=True)
             self._set_estimated_incumbent(mended, promise, visits, first_period=None)
-        self._trial_points.remember(visits)
         if not self.exact and (incumbent := self.run.bounds.incumbent):  # its policy changes with the cuts
             self.run.bounds.incumbent = incumbent._replace(confirmed=False)
-        self._learn_near([visits, *self._unlearned])
-        self._unlearned = []
+        if self._tiny:
+            self._learning.learn_at(visits, self._tolerance(_IN_A_CUT))
+            return
+        self._learning.note(visits)
+        rests = self._may_rest and self.run.rule.is_within_reach()  # the cuts are likely to do as they are
+        self._may_rest = not rests
+        if not rests:
+            self._learning.learn(self._tolerance(_IN_A_CUT), self._random())
 
     def confirm(self) -> None:
         """On fresh paths, after every outcome of the first period; or on all paths, if they are few."""
         run, incumbent = self.run, self.run.bounds.incumbent
         if incumbent is None or incumbent.confirmed:
             return
-        forward, today, promise = self._from_today(incumbent.plan)  # first, as its tolerance goes by the gap
-        run.bounds.incumbent = None
+        forward, today, promise = self._from_today(incumbent.plan, _WHEN_CONFIRMING)  # while the gap is known
+        run.bounds.incumbent, self._may_rest = None, False
         everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, run.ranks.gather)
-        self._unlearned.append(everywhere)
+        self._learning.note(everywhere)
         if self.exact:
             self._set_exact_incumbent(incumbent.plan, everywhere)
             return
         visits = self._sample(forward, today, self._final_paths)
         if self._holds_at_the_edge(forward, visits):
             self._set_estimated_incumbent(incumbent.plan, promise, visits, first_period=everywhere[1])
-        self._unlearned.append(visits)
-        self._trial_points.remember(visits)
+        self._learning.note(visits)
 
     def _holds_at_the_edge(self, forward: ForwardPass, visits: list[Visits]) -> bool:
         """Whether the policy can go on after the worst outcomes of these decisions. If not, the edge is learned there.
@@ -109,27 +112,24 @@ class LatticePasses(Passes):
         """
         random, ranks = self._random(), self.run.ranks
 
-        def worst(date: int, past_by: float | None = None) -> Points:
+        def is_broken(date: int) -> bool:
             own = visits[date - 1]
             after = Points(own.markov, own.decisions[:, self._model.stages[date - 1].after])
-            return near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random, past_by)
-
-        def is_broken(date: int, points: Points) -> bool:
+            points = near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random)
             nodes = Nodes(np.zeros(len(points.markov), int), np.zeros(len(points.markov)), *points)
             return bool(len(points.markov) and forward.visit_together(date, nodes, ranks, ranks.gather).broken.any())
 
-        dates = range(1, self._model.periods)
-        if not any(is_broken(date, worst(date)) for date in dates):
+        if not any(is_broken(date) for date in range(1, self._model.periods)):
             return True
-        self._backward.learn({date: worst(date, PAST_THE_EDGE) for date in dates}.__getitem__, FIRST_TOLERANCE)
+        self._learning.trace_edge(visits, random)
         return False
 
     def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
         if self.exact:
             return partial(at_once, of_visits(self._model, self._visits))
-        _, today, (_, point) = self._from_today(plan)
+        _, today, (_, point) = self._from_today(plan, _WHEN_CONFIRMING)
         paths = _PATHS_IN_HASTE if any(self.run.ranks.gather(self.run.clock.reason_to_halt)) else self._final_paths
-        return partial(simulate, self.function, today, point, paths, self._seed)
+        return partial(simulate, self.function, self._solvers, today, point, paths, self._seed)
 
     def policy(self) -> Policy:
         visited = zip(self._visits if self.exact else self._visits[:1], self._model.stages, strict=False)
@@ -138,7 +138,7 @@ class LatticePasses(Passes):
         ]
         return Policy(self.function, known)
 
-    def _from_today(self, first: Plan) -> tuple[ForwardPass, Visits, tuple[float, float]]:
+    def _from_today(self, first: Plan, waste: float) -> tuple[ForwardPass, Visits, tuple[float, float]]:
         """Also returns what the value functions promise for today's decision, as an amount and its point."""
         solver, decision = self._today, first.decisions[0]
         future = solver.future.at(first.after)
@@ -152,7 +152,7 @@ class LatticePasses(Passes):
             broken=future.shortfall > FEASIBLE,
             importance=as_chances(future.importance, self._chain.chances[0][self._chain.today]),
         )
-        forward = ForwardPass(self.function, self._solvers, future.point[0], self._tolerance())
+        forward = ForwardPass(self.function, self._solvers, future.point[0], self._tolerance(waste))
         return forward, today, (solver.amount_of(decision, future)[0], future.point[0])
 
     def _visit_all(self, forward: ForwardPass, today: Visits, dates: int, gather: Callable) -> list[Visits]:
@@ -165,7 +165,7 @@ class LatticePasses(Passes):
         """Rules are most often broken on the worst path, which sampling may never draw. It gets no weight."""
         ranks, parts = self.run.ranks, []
         worst, random = with_worst and ranks.rank == ranks.size - 1, self._random().spawn(ranks.size)[ranks.rank]
-        batch = paths if with_worst else _PATHS_AT_ONCE
+        batch = paths if with_worst else _PATHS_AT_ONCE * ranks.size
         for drawn in range(0, paths, batch):
             own = math.ceil(min(batch, paths - drawn) / ranks.size) + worst
             parts += ranks.gather(partial(forward.sample, today, own, random, worst))
@@ -174,8 +174,6 @@ class LatticePasses(Passes):
         visits = [join(of_date) for of_date in zip(*parts, strict=True)]
         for date, own in enumerate(visits, 1):
             own.parent[:] = np.arange(len(own.parent)) * (date > 1)
-            if with_worst:
-                own.weight[-1] = 0
         return [today, *visits]
 
     def _set_exact_incumbent(self, first: Plan, visits: list[Visits]) -> None:
@@ -200,53 +198,11 @@ class LatticePasses(Passes):
         if np.isfinite(lowest):
             self.run.bounds.incumbent, self._visits = Incumbent(first, value, lowest, value - one_down, final), visits
 
-    def _learn_near(self, forward_passes: Sequence[list[Visits]]) -> None:
-        """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
-        ranks, periods = self.run.ranks, self._model.periods
-        if self._tiny:
-            self._backward.learn(lambda date: _points_of(forward_passes[0][date]), self._tolerance())
-            return
-        own = list(enumerate(self._random().spawn(periods)))[1 + ranks.rank :: ranks.size]
-
-        def own_centres() -> dict[int, Points]:
-            return {date: self._trial_points.at(date, self._count(date), random) for date, random in own}
-
-        centres = ChainMap(*ranks.gather(own_centres))
-        worst = [_worst_states(visits) for visits in forward_passes]
-
-        def points_at(date: int) -> Points:
-            return join([centres[date], *(points[date] for points in worst if date in points)])
-
-        self._backward.learn(points_at, self._tolerance())
-
-    def _count(self, date: int) -> int:
-        """Few trial points at first, while today's decision is still moving away from them."""
-        return min(1 + self.function.tables[date].size // (50 * self._chain.count), 4) * self._paths
-
-    def _tolerance(self) -> float:
-        """Near the end, each hundredth of the gap that stages waste would take whole passes to make up."""
-        rule, gap = self.run.rule, self.run.bounds.gap
-        return rule.tolerance(self._model.periods) / (2 if 5 * rule.target < gap < math.inf else 10)
+    def _tolerance(self, share: float) -> float:
+        """Each date may have its part of the gap. Stage problems may waste a share of that."""
+        return 2 * share * self.run.rule.tolerance(self._model.periods, of_the_gap=0.4)
 
     def _random(self) -> np.random.Generator:
         """The same on every rank, and never the same twice."""
         self._draws += 1
         return np.random.default_rng([self._seed, self.run.clock.iteration, self._draws])
-
-
-def _points_of(visits: Visits) -> Points:
-    return Points(visits.markov, visits.before)
-
-
-def _worst_states(visits: list[Visits]) -> dict[int, Points]:
-    """By date: the states with the largest weighted residuals, those that broke a rule, and all that led to one."""
-    states, doomed = {}, np.zeros(0, int)
-    for date in range(len(visits) - 1, 0, -1):
-        own = visits[date]
-        doomed = np.union1d(doomed, np.flatnonzero(own.broken)[:_PATHS_A_PASS])[: 2 * _PATHS_A_PASS]
-        count = min(2 + len(own.weight) // 32, 64)
-        largest = np.argsort(own.weight * own.residual)[-count:]
-        worst_path = np.flatnonzero(own.weight == 0)
-        states[date] = take(_points_of(own), np.unique(np.r_[doomed, largest, worst_path]))
-        doomed = np.unique(own.parent[doomed])
-    return states

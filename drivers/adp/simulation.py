@@ -18,10 +18,16 @@ from .stage_solver import StageSolvers
 
 
 def simulate(
-    function: CutFunction, today: Visits, reference: float, paths: int, seed: int, ranks: Communicator
+    function: CutFunction,
+    solvers: StageSolvers,
+    today: Visits,
+    reference: float,
+    paths: int,
+    seed: int,
+    ranks: Communicator,
 ) -> Distributions:
     """`reference` is about the policy's certainty equivalent."""
-    forward = ForwardPass(function, StageSolvers(function), reference, POLICY_TOLERANCE)
+    forward = ForwardPass(function, solvers, reference, POLICY_TOLERANCE)
     random, visits = np.random.default_rng([seed, 1]), [today]
     for date in range(1, function.model.periods):
         nodes = _go_on(forward, visits, date, paths, random)

@@ -8,13 +8,16 @@ from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError
 from .cut_table import Cuts
 from .cuts import CutFunction
-from .expected_value import Evaluation, ExpectedValue
-from .kelley import Decisions, Kelley
+from .edge import find_edge
+from .expected_value import Evaluation, ExpectedValue, Terms
+from .kelley import Kelley
 from .newton import Newton
-from .records import join, take
-from .search import Search
+from .precedents import Precedents
+from .records import join, put, take
+from .search import Decisions, Search
 
-_AT_ONCE = 64  # problems; fewer waste time in Python, and more make each pivot slower
+ROUGH_TOLERANCE = 2e-4  # for decisions that the value hardly hangs on
+_AT_ONCE, _COLUMNS_AT_ONCE = 64, 6000  # in an LP; fewer problems waste time in Python, and more make each pivot slower
 _FEW_STATES = 12  # with more, Newton's LP is large, and most assets are not traded, which suits cutting planes
 _PATIENCE = 16  # rounds of those, before Newton's method helps
 
@@ -24,24 +27,39 @@ class StageSolver:
         self._function, self._model, self._period = function, function.model, period
         self.future = ExpectedValue(function, period, markov)
         self._tangents = Cuts(np.zeros((0, len(function.model.dynamics.initial) + 1)), np.zeros(0))  # the latest
+        bends = function.is_smooth and len(self.future.weights) > 1  # one term is its own certainty equivalent
+        self._is_smooth, self._damping = bends and not self.future.stage.integer.any(), 1.0
+        self._is_homogeneous = function.homogeneous_from(period)
+        self._at_once = min(max(_COLUMNS_AT_ONCE // len(self.future.stage.lower), 1), _AT_ONCE)
+        self.precedents: Precedents | None = None
 
-    def decide(self, states: np.ndarray, tolerance: float) -> Decisions:
-        """The best decision from each of (decisions, states), to within `tolerance` as a share of wealth."""
-        size = np.abs(states).sum(axis=1)
-        size = np.where((size > 0) & self._function.homogeneous_from(self._period), size, 1)  # keeps the LP near 1
+    def guess(self, states: np.ndarray) -> np.ndarray:
+        """(decisions, states) about where the best decisions from these states lead."""
+        return self.future.first_guess(states) if self.precedents is None else self.precedents.guess(states)
+
+    def decide(self, states: np.ndarray, tolerance: float | np.ndarray) -> Decisions:
+        """The best decision from each of (decisions, states), to within its `tolerance` as a share of wealth."""
+        size, tolerance = np.abs(states).sum(axis=1), np.broadcast_to(tolerance, len(states))
+        size = np.where((size > 0) & self._is_homogeneous, size, 1)  # keeps the LP near 1
         order = np.argsort(self._model.dynamics.wealth(states))  # so that an LP's problems are of one scale
-        parts = np.array_split((states / size[:, None])[order], -(-len(states) // _AT_ONCE))
-        found = take(join([self._solve(part, tolerance) for part in parts]), np.argsort(order))
+        parts = np.array_split(order, -(-len(states) // self._at_once))
+        found = join([self._solve(states[part] / size[part, None], tolerance[part]) for part in parts])
+        found = take(found, np.argsort(order))
         return found._replace(
             columns=size[:, None] * found.columns, amount=size * found.amount, point=size * found.point
         )
+
+    def feasibility_cuts(self, states: np.ndarray) -> np.ndarray:
+        """(states, states + 1) a cut that each of these breaks, or zeros. It is far quicker than deciding."""
+        parts = np.array_split(states, -(-len(states) // self._at_once))
+        return np.vstack([find_edge(self.future, part, self.guess(part)) for part in parts])
 
     def amount_of(self, columns: np.ndarray, future: Evaluation) -> np.ndarray:
         """The value of decisions, rewards included, as amounts at their futures' points."""
         rewards = self.future.stage.rewards(columns)
         return future.amount + rewards * self._model.reward_scale(self._period, future.point)
 
-    def _solve(self, states: np.ndarray, tolerance: float) -> Decisions:
+    def _solve(self, states: np.ndarray, tolerance: np.ndarray) -> Decisions:
         """One ill-conditioned problem can make HiGHS fail on all. It is found by halving, and then started afresh."""
         try:
             return self._search(states, tolerance)
@@ -49,19 +67,45 @@ class StageSolver:
             self._tangents = take(self._tangents, np.zeros(0, int))
             if len(states) == 1:
                 return self._search(states, 10 * tolerance)
-            return join([self._solve(half, tolerance) for half in np.array_split(states, 2)])
+            halves = np.array_split(np.arange(len(states)), 2)
+            return join([self._solve(states[half], tolerance[half]) for half in halves])
 
-    def _search(self, states: np.ndarray, tolerance: float) -> Decisions:
-        search = Search(self._function, self.future, states, tolerance, self._tangents)
-        kelley = Kelley(search)
-        bends = self._function.is_smooth and len(self.future.weights) > 1  # one term is its own certainty equivalent
-        if bends and not search.stage.integer.any():
-            kelley.iterate(0 if states.shape[1] <= _FEW_STATES else _PATIENCE)
-            if len(kelley.unsettled):
-                with contextlib.suppress(SolverError, Unbounded, Infeasible):  # cutting planes do without it
-                    Newton(search).improve(kelley.unsettled)
-        decisions, self._tangents = kelley.solve(), search.shared
-        return decisions
+    def _search(self, states: np.ndarray, tolerance: np.ndarray) -> Decisions:
+        by_newton = self._is_smooth and states.shape[1] <= _FEW_STATES
+        tried = self.future.stage.aiming_at(states, self.guess(states))
+        guess = tried[:, self.future.stage.after]
+        at_guess, terms = self.future.with_terms(guess) if by_newton else (self.future.at(guess), None)
+        if self._is_smooth and self._model.dynamics.spending is not None:
+            self._correct_spending(tried, at_guess, terms)
+        search = Search(self._function, self.future, states, tried, at_guess, tolerance, self._tangents)
+        if self._is_smooth and not by_newton:
+            Kelley(search).iterate(_PATIENCE)
+        if self._is_smooth and len(search.unsettled):
+            newton = Newton(search, self._damping)  # if it fails, cutting planes do without it
+            with contextlib.suppress(SolverError, Unbounded, Infeasible, np.linalg.LinAlgError):
+                newton.improve(terms)
+            self._damping = newton.damping
+        if len(search.unsettled):
+            Kelley(search).solve()
+        self._tangents = search.shared
+        return search.decisions()
+
+    def _correct_spending(self, tried: np.ndarray, at_tried: Evaluation, terms: Terms | None) -> None:
+        """In place, where it is far off. Marginal utility is so steep in spending that a search would creep."""
+        stage = self.future.stage
+        off, after = self.future.with_better_spending(tried[:, stage.after], at_tried)
+        if not len(off):
+            return
+        columns = stage.aiming_at(tried[off, : after.shape[1]], after)
+        if not (allowed := stage.allows(columns)).any():
+            return
+        off, columns = off[allowed], columns[allowed]
+        future, own_terms = self.future.with_terms(columns[:, stage.after])
+        better = (future.amount > at_tried.amount[off]) & (future.shortfall <= at_tried.shortfall[off])
+        tried[off[better]] = columns[better]
+        put(at_tried, off[better], take(future, better))
+        if terms is not None:
+            put(terms, off[better], take(own_terms, better))
 
 
 class StageSolvers(dict[tuple[int, int], StageSolver]):

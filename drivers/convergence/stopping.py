@@ -23,8 +23,15 @@ class StoppingRule(ABC):
         """Take in the optimum of the first stages, with the value functions standing for the rest."""
 
     @abstractmethod
-    def tolerance(self, stages: int) -> float:
-        """The error, as a share of wealth, that each of so many stages may have."""
+    def tolerance(self, stages: int, of_the_gap: float = 0.1) -> float:
+        """The error, as a share of wealth, that each of so many stages may have.
+
+        Together they may have half of the target, or of a part of the gap while that is more.
+        """
+
+    def is_within_reach(self) -> bool:
+        """Whether the run is likely to converge if its policy's value is confirmed."""
+        return False
 
     @abstractmethod
     def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
@@ -60,14 +67,14 @@ class GapRule(StoppingRule):
     def record(self, proof: Proof) -> None:
         self.bounds.prove(proof)
 
-    def tolerance(self, stages: int) -> float:
-        gap = self.bounds.gap
-        while_far = min(gap, 0.01) / 10 if gap > self.target else 0.0
+    def tolerance(self, stages: int, of_the_gap: float = 0.1) -> float:
+        gap = abs(self.bounds.gap)  # an early estimate may be far too high
+        while_far = min(gap, 0.01) * of_the_gap if gap > self.target else 0.0
         return self._fineness * min(max(self.target, while_far) / (2 * stages), max(_COARSEST, while_far / 2))
 
     def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
         bounds, incumbent = self.bounds, self.bounds.incumbent
-        if incumbent is None or not self._within_reach():
+        if incumbent is None or not self.is_within_reach():
             return False
         # No decision can lose more than the gap of a policy that starts with it.
         loss = bounds.bound - incumbent.lowest if incumbent.confirmed else math.inf
@@ -86,21 +93,22 @@ class GapRule(StoppingRule):
         # A lower limit above the bound is one of the 5% that fail, so it shows nothing. A resumed run can see that.
         return bounds.gap <= self.target and (bounds.gap >= 0 or not bounds.incumbent.error)
 
-    def _within_reach(self) -> bool:
+    def is_within_reach(self) -> bool:
         """An estimate is confirmed only when success is likely: trying until luck strikes would spoil its limit."""
         incumbent = self.bounds.incumbent
-        assert incumbent is not None
+        if incumbent is None:
+            return False
         if incumbent.confirmed:
             return self.bounds.gap <= self.target
         if not math.isfinite(incumbent.lowest):
             return False
         likely = _likely_limit(incumbent)
-        recent = [*self._estimates[-4:], likely]
+        recent = [*self._estimates[-2:], likely]
         is_close = self.bounds.bound - incumbent.lowest > self.target * abs(likely) / 2
         is_rising = all(earlier < later for earlier, later in itertools.pairwise(recent))  # by learning, not by luck
         if is_close and not is_rising:  # one estimate is too noisy to go by
             likely = statistics.median(recent)
-        return self.bounds.bound - likely <= 0.98 * self.target * abs(likely)
+        return self.bounds.bound - likely <= 0.93 * self.target * abs(likely)
 
     def end_round(self, patience: int) -> str | None:
         if (incumbent := self.bounds.incumbent) is not None:
@@ -126,7 +134,7 @@ class PlateauRule(StoppingRule):
     def record(self, proof: Proof) -> None:
         self.bounds.note_slopes(proof)
 
-    def tolerance(self, stages: int) -> float:
+    def tolerance(self, stages: int, of_the_gap: float = 0.1) -> float:
         return self.target / (2 * stages)
 
     def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import highspy
@@ -14,6 +15,7 @@ from ...scenarios import InputError
 from ..runtime.errors import SolverError
 
 Status = highspy.HighsModelStatus
+Basis = highspy.HighsBasis
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "threads": 1,  # ranks are our parallelism
@@ -48,6 +50,19 @@ class Solution(NamedTuple):
     slack_price: float  # the most that a unit of any column could still gain, within the solver's tolerance
 
 
+class Model(NamedTuple):
+    """A whole LP, by rows. Its arrays are read flat."""
+
+    costs: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    starts: np.ndarray  # of each row's entries
+    indices: np.ndarray
+    values: np.ndarray
+
+
 class Halted(Exception):
     """The `halt` function of a program asked it to stop, and it has no solution yet."""
 
@@ -59,6 +74,15 @@ class Unbounded(InputError):
 def release_threads() -> None:
     """A run of HiGHS fixes the number of threads for all later ones in the process, until this is called."""
     highspy.Highs.resetGlobalScheduler(True)
+
+
+@lru_cache(maxsize=128)
+def basis_of(columns: bytes, rows: bytes) -> Basis:
+    """From the bytes of masks of those that are basic. HiGHS mends a guess that is no basis."""
+    kinds, basis = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object), Basis()
+    basis.col_status, basis.row_status = (kinds[np.frombuffer(mask, np.uint8)].tolist() for mask in (columns, rows))
+    basis.alien = True
+    return basis
 
 
 def _indices(indices: np.ndarray) -> tuple[int, np.ndarray]:
@@ -82,6 +106,16 @@ class Program:
         self._has_objective = True
         self._tolerance = _OPTIONS["primal_feasibility_tolerance"]  # of the latest run
         self._idle = np.zeros(0, int)  # for each cut, the solves since it last had a price
+
+    @classmethod
+    def of(cls, model: Model) -> Program:
+        program, width = cls(), model.costs.size
+        sizes = width, model.starts.size, model.values.size
+        kind = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMaximize), 0.0
+        limits = (array.ravel() for array in model[:5])
+        matrix = _indices(model.starts)[1], _indices(model.indices)[1], model.values.ravel()
+        program._check(program.highs.passModel(*sizes, *kind, *limits, *matrix, np.zeros(width, np.int32)))
+        return program
 
     @property
     def highs(self) -> Any:
@@ -132,7 +166,6 @@ class Program:
     def mark_as_values(self, columns: np.ndarray, is_free: bool) -> None:
         """These columns stand for a future's value, under cuts. `is_free` says that nothing bounds them below."""
         self.set_bounds(columns, -np.inf, HIGHEST)
-        self.likely_basic.append(columns)
         self._value_columns.append((columns, is_free))
 
     def add_rows(self, matrix: sparse.csr_array, lower: Any, upper: Any) -> np.ndarray:
@@ -247,15 +280,17 @@ class Program:
     def _has_incumbent(self) -> bool:
         return self.highs.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
 
+    def start_from(self, basis: Basis) -> None:
+        if not self.is_integer:
+            self.highs.setBasis(basis)
+
     def _guess_basis(self) -> None:
-        """Starting from not trading saves half the pivots of a cold start. HiGHS mends a guess that is no basis."""
-        lp, basis = self.highs.getLp(), highspy.HighsBasis()
-        kinds = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object)
+        """Starting from not trading saves half the pivots of a cold start."""
+        lp, is_basic = self.highs.getLp(), np.zeros(self.width, bool)
+        is_basic[np.concatenate(self.likely_basic)] = True
         slack = np.not_equal(lp.row_lower_, lp.row_upper_)
         slack[len(slack) - len(self._idle) :] = False
-        basis.col_status = kinds[np.isin(np.arange(self.width), np.concatenate(self.likely_basic)).astype(int)].tolist()
-        basis.row_status, basis.alien = kinds[slack.astype(int)].tolist(), True
-        self.highs.setBasis(basis)
+        self.start_from(basis_of.__wrapped__(is_basic.tobytes(), slack.tobytes()))  # too large to keep
 
     def _run(self, options: dict[str, Any]) -> highspy.HighsModelStatus:
         highs = self.highs

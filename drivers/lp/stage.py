@@ -10,6 +10,7 @@ from ...models.stage import OWN_CONSTRAINTS
 
 FEASIBLE = 5e-7  # a decision may miss a row by this share of wealth: a few times HiGHS's loosest tolerance
 _DUST = 1e-12
+_DENSE = 50_000  # entries up to which a dense matrix multiplies faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,12 @@ class Stage:
         limits = np.r_[self.row_lower, self.row_upper]
         return not (limits[np.isfinite(limits)].any() or self.integer.any() or self.reward.any())
 
+    @cached_property
+    def is_likely_basic(self) -> np.ndarray:
+        """(columns,) of bool: the states after trading, and free columns such as wealth."""
+        columns = np.arange(len(self.lower))
+        return np.isin(columns, self.after) | (np.isinf(self.lower) & (columns >= len(self.after)))
+
     def rewards(self, decisions: np.ndarray) -> np.ndarray:
         return decisions @ self.reward[:-1] + self.reward[-1]
 
@@ -70,16 +77,34 @@ class Stage:
         """The same trades from exactly this state, without the solver's rounding, and with cash that balances."""
         decisions = np.where(self.integer, np.round(decisions), decisions)
         decisions[:, : len(self.after)] = before
-        decisions = self._tidied(decisions)
+        return self._tidied(self._balanced(self._tidied(decisions)))
+
+    def aiming_at(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Decisions that lead to about these states, with purchases scaled to fit the cash. They may break rules."""
+        assets, cash = slice(len(self.buy)), self.after[len(self.buy)]
+        selling, trade = np.zeros((len(before), len(self.lower))), after[:, assets] - before[:, assets]
+        selling[:, : len(self.after)], selling[:, self.after] = before, after
+        selling[:, self.sell] = np.maximum(-trade, 0)
+        buying = selling.copy()
+        buying[:, self.buy] = np.maximum(trade, 0)
+        selling, buying = self._balanced(selling), self._balanced(buying)
+        spare, outlay = selling[:, cash] - after[:, len(self.buy)], selling[:, cash] - buying[:, cash]
+        share = np.clip(spare / np.maximum(outlay, 1e-300), 0, 2)
+        return self._tidied(selling + share[:, None] * (buying - selling))
+
+    def _balanced(self, decisions: np.ndarray) -> np.ndarray:
+        """In place: with the columns that equations settle worked out from the others."""
         for constants, matrix, columns in self._definitions:
             decisions[:, columns] += constants - decisions @ matrix
-        return self._tidied(decisions)
+        return decisions
 
-    def not_trading(self, before: np.ndarray) -> np.ndarray:
-        """Decisions that keep these states as they are, if the rows allow that."""
-        decisions = np.zeros((len(before), len(self.lower)))
-        decisions[:, self.after] = before
-        return self.mended(decisions, before)
+    @cached_property
+    def response(self) -> np.ndarray:
+        """(states before, states after): what a unit more of each state leaves after the same trades."""
+        decisions = np.eye(len(self.after), len(self.lower))
+        for _, matrix, columns in self._definitions:
+            decisions[:, columns] -= decisions @ matrix
+        return decisions[:, self.after]
 
     def netted(self, decisions: np.ndarray) -> np.ndarray:
         """Without buying and selling the same asset, at each node where the rules allow that."""
@@ -124,7 +149,9 @@ class Stage:
                 columns, first = np.unique(open_entries[ready].argmax(axis=1), return_index=True)
                 rows = equations[ready[first]]
                 pivots = self.matrix[rows, columns]
-                rounds.append((self.row_lower[rows] / pivots, self.matrix[rows].toarray().T / pivots, columns))
+                matrix = self.matrix[rows].toarray().T / pivots
+                matrix = sparse.csr_array(matrix) if matrix.size > _DENSE else matrix
+                rounds.append((self.row_lower[rows] / pivots, matrix, columns))
                 unknown[columns] = False
                 continue
             # What else stands beside money in an equation, such as a loan in the cash balance, is a choice.

@@ -12,6 +12,7 @@ from ...models import CustomUtility, Problem
 from ...scenarios.errors import some_of
 from ..adp.backward_pass import BackwardPass
 from ..adp.cuts import UtilityCuts
+from ..adp.first_cuts import check_edge
 from ..adp.stage_solver import StageSolvers
 from ..convergence.checkpoint import Checkpoint
 from ..convergence.clock import Clock
@@ -109,7 +110,7 @@ def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
     model = _with_flows(model, flows)
     function = UtilityCuts(model, [model.chain.count] * model.periods)
     try:
-        BackwardPass(_rough_run(model)[1], function, StageSolvers(function)).check_edge()
+        check_edge(BackwardPass(_rough_run(model)[1], function, StageSolvers(function)))
     except Infeasible:
         return False
     return True

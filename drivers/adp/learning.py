@@ -1,0 +1,113 @@
+"""What each of a lattice's backward passes is asked to learn."""
+
+import math
+from collections import ChainMap
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..convergence.run import Run
+from .backward_pass import BackwardPass, Trials
+from .cloud import Clouds
+from .cuts import CutFunction
+from .edge import Points, past_the_edge
+from .first_cuts import learn_first_cuts
+from .forward_pass import Visits
+from .records import join, take
+from .stage_solver import ROUGH_TOLERANCE, StageSolvers
+from .trial_points import TrialPoints
+
+_FIRST_POINTS, _MOST_POINTS = 16, 512  # trial points a date, in a pass
+_QUICK_PASS = 64  # trial points; a limit or a signal waits for the end of such a pass
+_PATHS_A_POINT, _FEWEST_PATHS, _MOST_NUMBERS = 12, 400, 400_000  # in a cloud
+_PROBES, _MANY_PROBES = 48, 192  # points a date just past the edge, to find the sides of it that are not known yet
+_RECENT = 64  # decisions a date whose outcomes are probed
+_MOST_BROKEN = 16  # states a date
+
+
+class Learning:
+    """Few passes, each with more trial points than the last.
+
+    A cut is only as good as those of the next date were when it was made. So most of what earlier passes found is soon
+    outdone, and they serve to show where the policy goes.
+    """
+
+    def __init__(self, run: Run, function: CutFunction, solvers: StageSolvers) -> None:
+        self._run, self._function, self._model = run, function, run.model
+        self._backward, self._clouds = BackwardPass(run, function, solvers), Clouds(function, solvers)
+        self._trial_points, self._passes, self._count = TrialPoints(function, solvers), 0, _FIRST_POINTS
+        self._unlearned: list[list[Visits]] = []  # forward passes that no backward pass has drawn on yet
+        nothing = Points(np.zeros(0, int), np.zeros((0, len(run.model.dynamics.initial))))
+        self._recent = [nothing] * run.model.periods  # states after trading
+
+    def start(self) -> None:
+        learn_first_cuts(self._backward)
+
+    def note(self, visits: list[Visits]) -> None:
+        """A forward pass, by date from today. It need not reach the horizon."""
+        self._unlearned.append(visits)
+        self._clouds.remember(visits)
+        for period, own in enumerate(visits):
+            spread_out = take(self._after(period, own), slice(None, None, max(len(own.markov) // _RECENT, 1)))
+            earlier = [self._recent[period]] if period else []  # today's decision replaces the last
+            self._recent[period] = take(join([*earlier, spread_out]), slice(-_RECENT, None))
+
+    def learn_at(self, visits: list[Visits], tolerance: float) -> None:
+        """At every one of these nodes."""
+        self._backward.learn(lambda date: Trials.of(_points_of(visits[date]), tolerance), self._run.ranks.gather)
+
+    def learn(self, tolerance: float, random: np.random.Generator) -> None:
+        """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
+        run, count, (for_probes, for_clouds) = self._run, self._next_count(), random.spawn(2)
+        self._probe(self._recent, _PROBES, for_probes)
+        centres = ChainMap(*run.ranks.gather(lambda: self._own_centres(count, tolerance, for_clouds)))
+        chosen, self._unlearned = [centres, *(_worst_states(visits, tolerance) for visits in self._unlearned)], []
+        gather = run.gather if count > _QUICK_PASS else run.ranks.gather
+        self._backward.learn(lambda date: join([trials[date] for trials in chosen if date in trials]), gather)
+
+    def trace_edge(self, visits: list[Visits], random: np.random.Generator) -> None:
+        """Where the outcomes of these decisions come nearest to it."""
+        self._probe([self._after(period, own) for period, own in enumerate(visits)], _MANY_PROBES, random)
+
+    def _probe(self, after: Sequence[Points], count: int, random: np.random.Generator) -> None:
+        self._backward.trace_edge(lambda date: past_the_edge(self._function, date, after[date - 1], count, random))
+
+    def _after(self, period: int, visits: Visits) -> Points:
+        return Points(visits.markov, visits.decisions[:, self._model.stages[period].after])
+
+    def _next_count(self) -> int:
+        """Twice as many, once the policy has stopped moving away from them, and unless the gap is all but met."""
+        gap, self._passes = abs(self._run.bounds.gap), self._passes + 1
+        if self._passes > 2 and 1.1 * self._run.rule.target < gap < math.inf:
+            self._count = min(2 * self._count, _MOST_POINTS)
+        return max(self._count, self._run.ranks.size)
+
+    def _own_centres(self, count: int, tolerance: float, random: np.random.Generator) -> dict[int, Trials]:
+        """Of this rank's share of the dates."""
+        ranks, by_date = self._run.ranks, random.spawn(self._model.periods)
+        most = _MOST_NUMBERS // len(self._model.dynamics.initial)
+        paths = max(min(_PATHS_A_POINT * count, most), _FEWEST_PATHS, 2 * count)
+        return {
+            date: Trials.of(self._trial_points.at(date, cloud, count, by_date[date]), tolerance)
+            for date, cloud in self._clouds.by_date(paths, random)
+            if date % ranks.size == ranks.rank
+        }
+
+
+def _points_of(visits: Visits) -> Points:
+    return Points(visits.markov, visits.before)
+
+
+def _worst_states(visits: list[Visits], tolerance: float) -> dict[int, Trials]:
+    """By date: the states with the largest weighted residuals, those that broke a rule, and all that led to one."""
+    states, doomed = {}, np.zeros(0, int)
+    for date in range(len(visits) - 1, 0, -1):
+        own = visits[date]
+        doomed = np.union1d(doomed, np.flatnonzero(own.broken)[:_MOST_BROKEN])[: 2 * _MOST_BROKEN]
+        count = min(2 + len(own.weight) // 32, 64)
+        largest = np.argsort(own.weight * own.residual)[-count:]
+        worst_path = np.flatnonzero(own.weight == 0)
+        tolerances = np.where(own.weight > 0, tolerance, max(tolerance, ROUGH_TOLERANCE))
+        states[date] = take(Trials(*_points_of(own), tolerances), np.unique(np.r_[doomed, largest, worst_path]))
+        doomed = np.unique(own.parent[doomed])
+    return states
