@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUN := PATH="$(CURDIR)/$(BIN):$$PATH"
 
-.PHONY: demo test lint docs benchmark hostile
+.PHONY: demo test test-cluster lint docs benchmark hostile
 
 demo: .venv/ready
 	test -f demo/problem.toml || $(RUN) hedgetree init demo
@@ -12,6 +12,10 @@ demo: .venv/ready
 test: .venv/ready
 	$(RUN) python -m compileall -q scenarios models drivers
 	$(RUN) pytest -n 2 --dist loadgroup
+
+# This needs Debian's slurm-wlm, munge and openmpi-bin. It starts a scheduler of its own on this machine.
+test-cluster: .venv/ready
+	$(RUN) pytest tests/cluster
 
 # mypy cannot follow setuptools' package-dir, so it is shown the installed layout through links.
 lint: .venv/ready

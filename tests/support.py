@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,13 @@ def started(*arguments, ranks, lines):
     return process
 
 
+def wait_for(holds, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not holds():
+        assert time.monotonic() < deadline, "it never came about"
+        time.sleep(0.2)
+
+
 def summary(folder):
     return json.loads((folder / "result.json").read_text())
 
@@ -118,6 +126,8 @@ risk_aversion = 5
 [scenarios]
 branching = [5, 4]
 """
+
+ENDLESS = ("branching = [5, 4]", "periods = 8\noutcomes = 40\n[solve]\ngap_bp = 0.001")
 
 
 def write_problem(folder, *replacements, extra=""):

@@ -52,20 +52,21 @@ class LatticePasses(Passes):
         self._model, self._final_paths, self._seed = run.model, paths, seed
         self._chain, self._solvers = run.model.chain, StageSolvers(function)
         self._today = self._solvers[0, self._chain.today]
+        self._first_stage = LatticeFirstStage(run, function, self._today)
         self._learning = Learning(run, function, self._solvers)
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
         later_decisions = sum(lattice.widths[1:-1])
         self.exact = lattice.periods <= 2 or later_decisions <= _SMALL  # the first period's nodes are always visited
         self._tiny = self.exact and later_decisions <= _TINY * (lattice.periods - 1)
         self._draws = 0
-        self._may_rest = True  # whether a forward pass may go without a backward one; never twice, nor after a failure
+        self._learned_at: Plan | None = None  # today's decision, if the last step was a backward pass from it
         self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
         self._learning.start()
 
     def first_stages(self) -> Relaxation:
-        return LatticeFirstStage(self.run, self.function, self._today)
+        return self._first_stage
 
     def improve(self, first: Plan) -> None:
         if (mended := mend(self._model, first)) is None:
@@ -83,10 +84,17 @@ class LatticePasses(Passes):
             self._learning.learn_at(visits, self._tolerance(_IN_A_CUT))
             return
         self._learning.note(visits)
-        rests = self._may_rest and self.run.rule.is_within_reach()  # the cuts are likely to do as they are
-        self._may_rest = not rests
-        if not rests:
+        if self._cuts_will_do():
+            self._learned_at = None
+        else:
             self._learning.learn(self._tolerance(_IN_A_CUT), self._random())
+            self._learned_at = mended
+
+    def _cuts_will_do(self) -> bool:
+        """If the gap is within reach, and the last backward pass left today's decision about as good as it was."""
+        if self._learned_at is None or not self.run.rule.is_within_reach():
+            return False
+        return self._first_stage.regret(self._learned_at) <= self.run.bounds.todays_tolerance
 
     def confirm(self) -> None:
         """On fresh paths, after every outcome of the first period; or on all paths, if they are few."""
@@ -94,7 +102,7 @@ class LatticePasses(Passes):
         if incumbent is None or incumbent.confirmed:
             return
         forward, today, promise = self._from_today(incumbent.plan, _WHEN_CONFIRMING)  # while the gap is known
-        run.bounds.incumbent, self._may_rest = None, False
+        run.bounds.incumbent = self._learned_at = None
         everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, run.ranks.gather)
         self._learning.note(everywhere)
         if self.exact:

@@ -15,6 +15,7 @@ from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
 from ..output import wording
 from ..output.results import write_backtest, write_experiment, write_result
+from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder, write_together
 from ..solving.answer import Answer
@@ -44,7 +45,7 @@ def scenarios(problem: Path, out: Path) -> None:
 def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, **overrides: Any) -> int:
     check_folder(out)
     file, log = ProblemFile(problem), ProgressLog()
-    options, stated = dataclasses.replace(file.options, **overrides), file.problem()
+    options, stated = _with_flags(file.options, overrides), file.problem()
     with located(problem):
         result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
     log.flush()
@@ -61,6 +62,11 @@ def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, 
     return STOPPED * (result.status != "converged")
 
 
+def _with_flags(options: Options, flags: dict[str, Any]) -> Options:
+    """--gap-bp overrides both of the file's gaps."""
+    return dataclasses.replace(options, **(flags | {"yearly_gap_bp": None} if "gap_bp" in flags else flags))
+
+
 def _information(result: Answer) -> dict[str, float | None]:
     """Where it is not defined, that must not cost the result."""
     try:
@@ -72,7 +78,7 @@ def _information(result: Answer) -> dict[str, float | None]:
 
 def compare(problem: Path, **overrides: Any) -> int:
     file = ProblemFile(problem)
-    options, stated = dataclasses.replace(file.options, **overrides), file.problem()
+    options, stated = _with_flags(file.options, overrides), file.problem()
     with located(problem):
         table = comparison.compare(stated, options)
     forms = {"objective": ".9g", "certainty_equivalent": ".6f", "gap_bp": ".2f", "iterations": ".0f", "seconds": ".2f"}
@@ -100,8 +106,7 @@ def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, *
     with file.at("objective", "of"):
         walk_forward.check_objective(file.spec.objective.of)
     wanted, first = file.spec.backtest, walk_forward.first_date(file.history, start)
-    overrides.setdefault("gap_bp", wanted.gap_bp or file.options.gap_bp)
-    options = dataclasses.replace(file.options, **overrides)
+    options = _with_flags(dataclasses.replace(file.options, gap_bp=wanted.gap_bp or file.options.gap_bp), overrides)
 
     def progress(done: int, total: int, wealth: pd.Series) -> None:
         note(f"{done:4}/{total} {wealth.name.date()}  " + "  ".join(f"{name} {w:,.0f}" for name, w in wealth.items()))

@@ -2,19 +2,17 @@
 
 import shlex
 import sys
-from functools import partial
 from pathlib import Path
 
 from ...scenarios import read_prices, read_returns
 from ..inputs.starter import write_starter
-from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder
 from .terminal import note
 
 
 def init(folder: Path, prices: list[Path], template: str, **settled: str) -> None:
     check_folder(folder)
-    path = launched_ranks().on_first(partial(write_starter, folder, prices, settled, template))
+    path = write_starter(folder, prices, settled, template)
     print(
         f"Wrote {path}. Next:\n  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
     )

@@ -12,8 +12,9 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
-from ..runtime.signals import catching_signals
+from ..runtime.signals import STOP_SIGNALS, catching_signals
 
+_ALONE = ("init", "data")  # need neither a model nor MPI
 _STOP_GRACEFULLY = ("solve", "compare", "backtest", "paper")
 
 
@@ -22,14 +23,14 @@ def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     with catching_signals() if name in _STOP_GRACEFULLY else contextlib.nullcontext():
         status = _run(name, arguments, given)
     # The work is done, and a late signal must not change the status.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     return status
 
 
 def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
     """Importing Pyomo takes seconds, so a problem file's own faults are looked for first."""
-    if name in ("init", "data"):
+    if name in _ALONE:
         return getattr(import_module(".data_commands", __package__), name)
     if name != "paper":
         from ..inputs.problem_text import ProblemText
@@ -54,16 +55,20 @@ def _import_pyomo_alone() -> None:
 
 def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     from ..runtime.errors import describe
-    from ..runtime.ranks import launched_rank, launched_ranks
+    from ..runtime.launcher import is_further_rank
+    from ..runtime.ranks import Communicator, launched_ranks
     from . import terminal
 
-    speaks = launched_rank() == 0
+    speaks = not is_further_rank()
+    if name in _ALONE and not speaks:
+        return 0
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     warnings.showwarning = terminal.show_warning
     try:
-        ranks = launched_ranks()
+        ranks = Communicator() if name in _ALONE else launched_ranks()
+        speaks = ranks.rank == 0
         with ranks.together(describe), terminal.silenced(ranks.rank > 0):
             return _load(name, arguments)(*arguments, **given) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough

@@ -118,6 +118,7 @@ class Solve(Section):
 
     method: str | None = None
     gap_bp: float | None = None
+    yearly_gap_bp: float | None = None
     time_limit: float | None = None
     max_iterations: int | None = None
     hedged_periods: int | None = None

@@ -37,6 +37,7 @@ class Options:
         seed: Of those paths, and of the ones that the policy learns from.
         solver: "highs" compiles the scenario models and solves them warm, which is by far the fastest. "pyomo:NAME"
             solves the Pyomo models themselves, by the solver that Pyomo knows as NAME, such as "pyomo:cbc".
+        yearly_gap_bp: Stop at this gap for each year of the horizon, if that is wider than `gap_bp`.
 
     Example:
         Options(method="adp", gap_bp=0.1, time_limit=60)
@@ -54,6 +55,7 @@ class Options:
     paths: int = 128
     seed: int = 0
     solver: str = "highs"
+    yearly_gap_bp: float | None = None
 
     def __post_init__(self) -> None:
         for name, known in (("method", METHODS), ("value_function", VALUE_FUNCTIONS), ("stepsize", STEPSIZES)):
@@ -61,12 +63,17 @@ class Options:
             if given not in known and not (name == "stepsize" and callable(given)):
                 raise InputError(f"{name} '{given}' is unknown; {nearest(str(given), known)}")
         lowest = {"gap_bp": 0.001, "time_limit": 0, "max_iterations": 1, "hedged_periods": 1, "hub_scenarios": 1}
-        for name, least in (lowest | {"epsilon": 0, "paths": 30, "seed": 0}).items():
+        for name, least in (lowest | {"epsilon": 0, "paths": 30, "seed": 0, "yearly_gap_bp": 0}).items():
             if (given := getattr(self, name)) is not None and not least <= given < math.inf:
                 raise InputError(f"{name} is {given}; give a number from {least} up")
         if self.solver != "highs" and not pyomo_solver(self):
             name = str(self.solver).rpartition(":")[2].strip() or "cbc"
             raise InputError(f"solver '{self.solver}' is unknown; use highs, or one of Pyomo's as in pyomo:{name}")
+
+
+def target_bp(options: Options, years: float) -> float:
+    """The gap at which a run over so long a horizon may stop."""
+    return max(options.gap_bp, (options.yearly_gap_bp or 0) * years)
 
 
 def pyomo_solver(options: Options) -> str | None:

@@ -7,21 +7,16 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from ...scenarios import InputError
+from . import launcher
 
 T = TypeVar("T")
-_LAUNCHED_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_LAUNCHED_RANK = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 INSTALL_MPI = "install the extra hedgetree[mpich], or hedgetree[mpi] to use a cluster's own MPI"
 _PATIENCE = 3.0  # seconds that a failing rank waits for the others to fail too
-
-
-def launched_rank() -> int:
-    """This process's rank as its launcher tells it, which is known even when MPI fails to load."""
-    return next((int(os.environ[name]) for name in _LAUNCHED_RANK if name in os.environ), 0)
+_give_way = getattr(os, "sched_yield", partial(time.sleep, 0))  # Windows has only the second
 
 
 class Communicator:
@@ -43,7 +38,7 @@ class Communicator:
             outcome = error
         arrived = self.comm.Ibarrier()
         while not arrived.Test():  # MPI's own waiting starves any rank that shares a core with this one
-            os.sched_yield()
+            _give_way()
         outcomes = self.comm.allgather(outcome)
         outcomes[self.rank] = outcome  # the original has the traceback
         if failures := [other for other in outcomes if isinstance(other, Exception)]:
@@ -85,19 +80,20 @@ class Communicator:
 @cache
 def launched_ranks() -> Communicator:
     """All the ranks that mpiexec or srun started, or else this process."""
-    size = next((int(os.environ[name]) for name in _LAUNCHED_RANKS if name in os.environ), 1)
-    if size == 1 and "PMIX_RANK" not in os.environ:
+    launcher.leave_interactive_step()
+    if not launcher.may_have_peers():
         return Communicator()
+    size = launcher.launched_size()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        if size == 1 and launched_rank() == 0:
+        if size == 1 and not launcher.is_further_rank():
             return Communicator()
         raise InputError(f"several ranks were started, but MPI cannot be loaded; {INSTALL_MPI}") from error
     if MPI.COMM_WORLD.Get_size() < size:
         raise InputError(
             f"{size} ranks were started, but they cannot see each other; "
-            "start them with the mpiexec of the MPI that mpi4py uses"
+            "start them with the mpiexec of the MPI that mpi4py uses, or with srun --mpi=pmi2 or --mpi=pmix"
         )
     return Communicator(MPI.COMM_WORLD)
 

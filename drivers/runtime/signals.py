@@ -1,4 +1,4 @@
-"""Turning Ctrl-C and SIGTERM into a request to stop."""
+"""Turning Ctrl-C, SIGTERM and SIGUSR2 into a request to stop."""
 
 import signal
 import threading
@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+# Open MPI kills its ranks a second after the first two, but only passes the third on. Windows lacks it.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
 _ECHO = 2.0  # seconds within which a second signal is the first one again, passed on by a launcher
 
 
@@ -29,10 +31,10 @@ def catching_signals() -> Iterator[Interruption]:
         yield current
         return
     interruption = Interruption()
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
     previous = {number: signal.signal(number, interruption) for number in numbers}
     try:
         yield interruption
     finally:
         for number, handler in previous.items():
-            signal.signal(number, handler)
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -103,6 +103,8 @@ class Job:
                 step(self.run)
             except Stop as stop:
                 status = stop.status
+            if status == "interrupted":  # a launcher may soon kill the ranks
+                self.run.checkpoint.save_if_due(self.run.ranks, force=True)
             if self.confirm():
                 return status
             step = self.method.iterate

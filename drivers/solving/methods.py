@@ -13,6 +13,7 @@ import numpy as np
 from ...models import Problem
 from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
+from ...scenarios.periods import periods_a_year
 from ..adp.cuts import CutFunction, UtilityCuts, cut_function
 from ..adp.lattice_passes import LatticePasses
 from ..adp.passes import Passes, Relaxation
@@ -28,7 +29,7 @@ from ..lp.plan import no_trades
 from ..ph.bundles import Bundles
 from ..pyomo_solvers.first_stages import PyomoFirstStages
 from ..pyomo_solvers.solver import check_installed
-from ..runtime.options import STEPSIZES, Options, pyomo_solver
+from ..runtime.options import STEPSIZES, Options, pyomo_solver, target_bp
 from .growth import climb
 
 if TYPE_CHECKING:
@@ -104,7 +105,8 @@ class Method:
                 )
 
     def stopping_rule(self) -> StoppingRule:
-        return (PlateauRule if self._separable else GapRule)(Bounds(self.model), self.options.gap_bp)
+        years = self.model.periods / periods_a_year(self.model.problem.period)
+        return (PlateauRule if self._separable else GapRule)(Bounds(self.model), target_bp(self.options, years))
 
     def run(self, run: Run) -> None:
         """Ends by raising Stop."""

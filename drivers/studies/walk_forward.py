@@ -145,9 +145,11 @@ class WalkForward:
     def _identity(self) -> Arrays:
         options, model = self._options, Method(self._problem, self._options).model
         span = np.array([len(self._dates), self._window or 0])
+        yearly = f" {options.yearly_gap_bp}" if options.yearly_gap_bp else ""
+        stated = f"{options.method} {options.gap_bp} {options.seed}{yearly}"
         return identify(model, model.problem.scenarios) | {
             "history, the start or the window": sketch(self._returns.to_numpy(), span),
-            "options": sketch(np.frombuffer(f"{options.method} {options.gap_bp} {options.seed}".encode(), np.uint8)),
+            "options": sketch(np.frombuffer(stated.encode(), np.uint8)),
         }
 
     def _trade_and_drift(self, step: int) -> None:

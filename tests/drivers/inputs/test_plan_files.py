@@ -186,6 +186,17 @@ def test_what_is_left_at_the_end_is_told_and_a_confidence_level_is_no_tail(tmp_p
     assert "At the end, about 300,000 is left" in told["Expect"]
 
 
+def test_a_yearly_gap_widens_with_the_horizon_unless_the_flag_overrides_it(tmp_path):
+    quarters = ("risk_free = 0.02", 'period = "quarter"'), ("branching = [5, 4]", "periods = 8\noutcomes = 30")
+    path = write_problem(tmp_path, *quarters, extra='[solve]\nmethod = "adp"\ngap_bp = 0.001\nyearly_gap_bp = 5')
+    problem, options = read_problem(path)
+    result = solve(problem, options)
+    assert result.status == "converged" and 0.3 < result.gap_bp <= 10
+    assert result.gap_bp == solve(problem, Options(method="adp", gap_bp=10)).gap_bp
+    hedgetree("solve", path, "--out", tmp_path, "--gap-bp", 0.3, "--no-report")
+    assert summary(tmp_path)["gap_bp"] <= 0.3
+
+
 @pytest.mark.parametrize("template", ["retirement", "pension"])
 def test_a_template_runs_as_it_is_but_for_its_horizon(template, tmp_path):
     path = write_starter(tmp_path, [], {}, template)

@@ -12,9 +12,18 @@ import pytest
 from hedgetree.drivers import Options, Policy, read_problem, solve
 from hedgetree.scenarios import InputError, scenario_table
 from reference import expected_utility, optimum, replay
-from support import BIN, ENVIRONMENT, ROOT, hedgetree, random_tree, small_problem, started, summary, write_problem
-
-ENDLESS = ("branching = [5, 4]", "periods = 8\noutcomes = 40\n[solve]\ngap_bp = 0.001")
+from support import (
+    BIN,
+    ENDLESS,
+    ENVIRONMENT,
+    ROOT,
+    hedgetree,
+    random_tree,
+    small_problem,
+    started,
+    summary,
+    write_problem,
+)
 
 
 def solved_on(ranks, path, *arguments):
@@ -91,8 +100,15 @@ def test_a_missing_mpi_library_names_the_extra(tmp_path):
         assert done.stderr.count("hedgetree[mpich]") == 1
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_the_variables_of_a_slurm_step_neither_stop_init_nor_hide_an_error(tmp_path):
+    inherited = ENVIRONMENT | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "2", "SLURM_TASK_PID": "1"}
+    hedgetree("init", tmp_path, env=inherited)
+    assert "exists already" in hedgetree("init", tmp_path, env=inherited, status=2).stderr
+    done = hedgetree("solve", tmp_path / "problem.toml", "--out", tmp_path, env=inherited, status=2)
+    assert "cannot see each other" in done.stderr
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 2), (signal.SIGTERM, 2), (signal.SIGUSR2, 1)])
 def test_a_signal_writes_the_best_policy_and_exits_4(number, ranks, tmp_path):
     process = started("solve", write_problem(tmp_path, ENDLESS), "--out", tmp_path, "--no-report", ranks=ranks, lines=1)
     process.send_signal(number)
