@@ -16,6 +16,8 @@ from .stage_solver import StageSolvers
 
 # Shares of the paths whose outcomes are drawn by probability × importance to the power 0, 1 and 2.
 _SHARES = np.array([0.3, 0.55, 0.15])
+_SURPRISES = 0.5  # a path, on average: periods in which all outcomes are as likely, so that rare ones are seen
+_FROM_REAL = 2.0  # times a path, on average, that it goes on from a real decision, if there is an edge
 _WEIGHTS = np.array([1, 0.75, 0.55])  # of the precedents of the last three passes
 _TODAYS_MEMORY = 0.5  # the weight of all earlier decisions for today
 
@@ -49,11 +51,16 @@ class Clouds:
             for state in np.unique(own.markov):
                 self._importance[period][state] = own.importance[own.markov == state].mean(axis=0)
 
-    def by_date(self, paths: int, random: np.random.Generator) -> Iterator[tuple[int, Cloud]]:
+    def by_date(self, paths: int, made: Sequence[Points], random: np.random.Generator) -> Iterator[tuple[int, Cloud]]:
+        """`made` are states after real decisions, by period. Near the edge, guesses alone are too far off."""
         model = self._model
         power = np.searchsorted(_SHARES.cumsum()[:-1], np.arange(paths) / paths)
         markov, after = np.full(paths, model.chain.today), np.tile(self._today, (paths, 1))
         for date in range(1, model.periods):
+            if date > 1 and self._function.feasibility[date].size and len((real := made[date - 1]).markov):
+                some = np.flatnonzero(random.random(paths) < _FROM_REAL / model.periods)
+                markov, after = markov.copy(), after.copy()
+                markov[some], after[some] = take(real, random.integers(len(real.markov), size=len(some)))
             outcome = self._draw(date - 1, markov, power, random)
             arrived = model.dynamics.arrive(after, model.lattice.returns[date - 1][outcome], date)
             markov, before = self._kept_feasible(
@@ -79,7 +86,8 @@ class Clouds:
         kind = markov * len(_SHARES) + power
         for own in np.unique(kind):
             state, paths = own // len(_SHARES), np.flatnonzero(kind == own)
-            reached = (probability[state] * stress[state] ** (own % len(_SHARES))).cumsum()
+            chances, possible = probability[state] * stress[state] ** (own % len(_SHARES)), probability[state] > 0
+            reached = (chances / chances.sum() + _SURPRISES / self._model.periods * possible / possible.sum()).cumsum()
             evenly_spaced = (random.permutation(len(paths)) + 1 - random.random()) / len(paths)
             outcome[paths] = np.searchsorted(reached, evenly_spaced * reached[-1])
         return outcome

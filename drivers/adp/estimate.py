@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ..lp.compiled import Compiled
 from ..lp.plan import earned
@@ -35,6 +34,8 @@ def next_wealth(model: Compiled, period: int, visits: Visits) -> tuple[np.ndarra
 
 def mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:
     """Mean, standard error, and 95% upper limit. Residuals are skewed, so Student's t takes Johnson's correction."""
+    from scipy.special import stdtrit  # late, as it slows every start
+
     size = max(np.abs(sample).max(), 1e-300)  # cubes could overflow
     sample, count = sample / size, len(sample)
     mean, spread = sample.mean(), sample.std(ddof=1)

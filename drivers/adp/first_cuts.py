@@ -8,16 +8,18 @@ from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
 from .backward_pass import BackwardPass, Lessons, Trials
 from .edge import Points
+from .experience import Experience
 from .records import join
 from .stage_solver import ROUGH_TOLERANCE, StageSolver
 
 _POINTS = 16  # a date, around doing nothing; and as many from the edge inward
 
 
-def learn_first_cuts(backward: BackwardPass) -> None:
-    """At the edge of what can be afforded, and at the states that doing nothing leads to on average.
+def learn_first_cuts(backward: BackwardPass, experience: Experience, tolerance: float) -> None:
+    """At the edge of what can be afforded, where doing nothing leads on average, and where experience points.
 
-    Unless only the weights matter, also at poorer and richer copies of those states.
+    Unless only the weights matter, also at poorer and richer copies of the second kind.
+    `tolerance` is for the third.
     """
     model, dynamics = backward.function.model, backward.function.model.dynamics
     wealth_matters = not backward.function.homogeneous_from(1) or bool(dynamics.names[dynamics.first_carried :])
@@ -27,7 +29,8 @@ def learn_first_cuts(backward: BackwardPass) -> None:
         in_each = model.chain.states(date)
         points = Points(np.repeat(in_each, len(around[date])), np.tile(around[date], (len(in_each), 1)))
         by_the_edge = [_inward(model, _learn_at_no_money(backward, date, state)) for state in in_each if wealth_matters]
-        return Trials.of(join([points, *by_the_edge]), ROUGH_TOLERANCE)
+        likely = [Trials.of(own, tolerance) for own in experience.at(date, model)]
+        return join([Trials.of(join([points, *by_the_edge]), ROUGH_TOLERANCE), *likely])
 
     backward.learn(trials_at, backward.run.ranks.gather)
 

@@ -20,7 +20,6 @@ class LatticeFirstStage(Relaxation):
 
     def __init__(self, run: Run, function: CutFunction, solver: StageSolver) -> None:
         self._run, self._model, self._function, self._solver = run, run.model, function, solver
-        self._latest = -math.inf  # optimum. The run's bound may be lower, if it came from other cuts
 
     def prove(self) -> Plan:
         run, model, initial = self._run, self._model, self._model.dynamics.initial
@@ -30,7 +29,6 @@ class LatticeFirstStage(Relaxation):
             raise Infeasible
         cut, point, total = decision.cut[0], decision.point[0], model.objective.total
         bound = self._function.certainty_equivalent(float(height(cut, initial)), point)
-        self._latest = bound
         run.rule.record(Proof.from_scaled(model, bound, point, total * cut, total * decision.duals[0]))
         return Plan.of(model, [decision.columns])
 
@@ -39,5 +37,4 @@ class LatticeFirstStage(Relaxation):
         if future.shortfall[0] > FEASIBLE:
             return math.inf
         amount = self._solver.amount_of(plan.decisions[0], future)[0]
-        best = max(self._latest, self._run.bounds.bound)
-        return best - self._function.certainty_equivalent(amount, future.point[0])
+        return self._run.bounds.latest - self._function.certainty_equivalent(amount, future.point[0])

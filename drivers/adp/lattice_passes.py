@@ -17,6 +17,7 @@ from .cuts import CutFunction
 from .distributions import Distributions, of_visits
 from .edge import Points, near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
+from .experience import Experience
 from .forward_pass import ForwardPass, Nodes, Visits, as_chances
 from .lattice_first_stage import LatticeFirstStage
 from .learning import Learning
@@ -45,7 +46,7 @@ class LatticePasses(Passes):
 
     function: CutFunction
 
-    def __init__(self, run: Run, function: CutFunction, paths: int, seed: int) -> None:
+    def __init__(self, run: Run, function: CutFunction, paths: int, seed: int, experience: Experience) -> None:
         """`paths` confirm the policy's value."""
         super().__init__(run, function)
         lattice = run.model.lattice
@@ -53,7 +54,7 @@ class LatticePasses(Passes):
         self._chain, self._solvers = run.model.chain, StageSolvers(function)
         self._today = self._solvers[0, self._chain.today]
         self._first_stage = LatticeFirstStage(run, function, self._today)
-        self._learning = Learning(run, function, self._solvers)
+        self._learning = Learning(run, function, self._solvers, experience)
         self._paths = math.ceil(_PATHS_A_PASS / run.ranks.size) * run.ranks.size
         later_decisions = sum(lattice.widths[1:-1])
         self.exact = lattice.periods <= 2 or later_decisions <= _SMALL  # the first period's nodes are always visited
@@ -63,7 +64,7 @@ class LatticePasses(Passes):
         self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
 
     def start(self) -> None:
-        self._learning.start()
+        self._learning.start(_IN_A_CUT * self.run.rule.target / self._model.periods)
 
     def first_stages(self) -> Relaxation:
         return self._first_stage

@@ -11,6 +11,7 @@ from .backward_pass import BackwardPass, Trials
 from .cloud import Clouds
 from .cuts import CutFunction
 from .edge import Points, past_the_edge
+from .experience import Experience
 from .first_cuts import learn_first_cuts
 from .forward_pass import Visits
 from .records import join, take
@@ -32,16 +33,16 @@ class Learning:
     outdone, and they serve to show where the policy goes.
     """
 
-    def __init__(self, run: Run, function: CutFunction, solvers: StageSolvers) -> None:
-        self._run, self._function, self._model = run, function, run.model
+    def __init__(self, run: Run, function: CutFunction, solvers: StageSolvers, experience: Experience) -> None:
+        self._run, self._function, self._model, self._experience = run, function, run.model, experience
         self._backward, self._clouds = BackwardPass(run, function, solvers), Clouds(function, solvers)
         self._trial_points, self._passes, self._count = TrialPoints(function, solvers), 0, _FIRST_POINTS
         self._unlearned: list[list[Visits]] = []  # forward passes that no backward pass has drawn on yet
         nothing = Points(np.zeros(0, int), np.zeros((0, len(run.model.dynamics.initial))))
         self._recent = [nothing] * run.model.periods  # states after trading
 
-    def start(self) -> None:
-        learn_first_cuts(self._backward)
+    def start(self, tolerance: float) -> None:
+        learn_first_cuts(self._backward, self._experience, tolerance)
 
     def note(self, visits: list[Visits]) -> None:
         """A forward pass, by date from today. It need not reach the horizon."""
@@ -61,6 +62,8 @@ class Learning:
         run, count, (for_probes, for_clouds) = self._run, self._next_count(), random.spawn(2)
         self._probe(self._recent, _PROBES, for_probes)
         centres = ChainMap(*run.ranks.gather(lambda: self._own_centres(count, tolerance, for_clouds)))
+        for date, trials in centres.items():
+            self._experience.keep(date, Points(trials.markov, trials.states))
         chosen, self._unlearned = [centres, *(_worst_states(visits, tolerance) for visits in self._unlearned)], []
         gather = run.gather if count > _QUICK_PASS else run.ranks.gather
         self._backward.learn(lambda date: join([trials[date] for trials in chosen if date in trials]), gather)
@@ -89,7 +92,7 @@ class Learning:
         paths = max(min(_PATHS_A_POINT * count, most), _FEWEST_PATHS, 2 * count)
         return {
             date: Trials.of(self._trial_points.at(date, cloud, count, by_date[date]), tolerance)
-            for date, cloud in self._clouds.by_date(paths, random)
+            for date, cloud in self._clouds.by_date(paths, self._recent, random)
             if date % ranks.size == ranks.rank
         }
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from ...models.problem import ByAsset, by_asset
 from ...models.utility import Utility
@@ -164,6 +163,8 @@ class Policy:
 
     def _decide(self, period: int, markov: np.ndarray, states: np.ndarray) -> np.ndarray:
         """(decisions, states) after trading."""
+        from scipy.spatial import KDTree  # late, as it slows every start
+
         after, unknown = np.empty(states.shape), np.ones(len(states), bool)
         if period < len(self._known):
             known = self._known[period]

@@ -169,6 +169,6 @@ class TreeFirstStages(Relaxation):
                 given = self._lp.value_after(plan.after[0], self._run.bounds.first_stage_tolerance)
             except Halted:
                 return math.inf
-            return math.inf if given is None else self._run.bounds.bound - self._certainty_equivalent(given)
+            return math.inf if given is None else self._run.bounds.latest - self._certainty_equivalent(given)
 
         return self._run.ranks.on_first(loss)

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.optimize import nnls
 
 from .cloud import Cloud
 from .clusters import cluster, means
@@ -68,6 +67,9 @@ class TrialPoints:
         levels = [np.log(size / scale)]
         if not self._function.homogeneous_from(date):
             levels += [np.log(scale), np.log(size)]
+        if (edge := shared_table(self._function.feasibility[date], markov)).size:
+            inside = height(edge.in_slots(edge.slot_of_lowest(before)).coefficients, before)
+            levels += [np.log(np.maximum(inside / size, 1e-4))]
         others = [*levels, *relative[:, dynamics.first_carried :].T]
         return [relative @ self._solvers[date, markov].future.risk_axes, *(own[:, None] for own in others)]
 
@@ -75,6 +77,8 @@ class TrialPoints:
         self, date: int, markov: int, known: Precedents | None, cloud: list[np.ndarray], random: np.random.Generator
     ) -> np.ndarray:
         """A factor on the squared distance in each coordinate, fitted to how far one cut lies above another's state."""
+        from scipy.optimize import nnls  # late, as it slows every start
+
         alike = 1 / np.maximum([own.var(axis=0).sum() for own in cloud], 1e-12)  # gives each the same say
         if known is None or len(known.before) < 2 * len(cloud):
             return alike

@@ -57,6 +57,7 @@ class Bounds:
         self._model = model
         self.incumbent: Incumbent | None = None
         self.bound = math.inf
+        self.latest = math.inf  # bound, which regret is measured from: a lower one may have come from other cuts
         self.money_value = model.objective.yield_of_wealth
         self.shadow_prices = np.zeros(0)
 
@@ -104,7 +105,8 @@ class Bounds:
         return mended
 
     def prove(self, proof: Proof) -> None:
-        self.bound = min(self.bound, proof.bound + _LP_ROUNDING * max(abs(proof.bound), 1.0))
+        self.latest = proof.bound + _LP_ROUNDING * max(abs(proof.bound), 1.0)
+        self.bound = min(self.bound, self.latest)
         self.note_slopes(proof)
 
     def note_slopes(self, proof: Proof) -> None:

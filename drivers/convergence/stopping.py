@@ -108,7 +108,7 @@ class GapRule(StoppingRule):
         is_rising = all(earlier < later for earlier, later in itertools.pairwise(recent))  # by learning, not by luck
         if is_close and not is_rising:  # one estimate is too noisy to go by
             likely = statistics.median(recent)
-        return self.bounds.bound - likely <= 0.93 * self.target * abs(likely)
+        return self.bounds.bound - likely <= 0.95 * self.target * abs(likely)
 
     def end_round(self, patience: int) -> str | None:
         if (incumbent := self.bounds.incumbent) is not None:

@@ -82,7 +82,7 @@ class PyomoFirstStages(Relaxation):
     def regret(self, plan: Plan) -> float:
         if self._whole:  # with no value function to judge by, only the gap can show that today's trades are right
             return math.inf
-        return self._run.ranks.on_first(lambda: self._run.bounds.bound - self._bound_after(plan.after[0]))
+        return self._run.ranks.on_first(lambda: self._run.bounds.latest - self._bound_after(plan.after[0]))
 
     def _bound_after(self, today: np.ndarray) -> float:
         """With the state after today's trades given."""

@@ -13,6 +13,7 @@ from ...models import Problem
 from ...models.curves import CLEARANCE
 from ...scenarios.errors import InputError, warn
 from ...scenarios.quality import scenario_warnings
+from ..adp.experience import Experience
 from ..convergence.checkpoint import Checkpoint, identify
 from ..convergence.clock import Clock, Progress
 from ..convergence.run import Run, Stop
@@ -40,6 +41,7 @@ class Oversight(NamedTuple):
     extensions: Sequence[type] = ()
     watch: Callable[[np.ndarray], None] = lambda wealth: None  # given wealth by node at each of the paper's iterations
     with_outlook: bool = False  # whether it is sure to be wanted, so that all ranks may share the work
+    experience: Experience | None = None  # from solves of like problems, to which this one adds
 
 
 def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
@@ -74,6 +76,7 @@ class Job:
         clock = Clock(options, interruption, report)
         self.method = Method(problem, options, oversight.extensions)
         self.method.watch, self._with_outlook = oversight.watch, oversight.with_outlook
+        self.method.experience = oversight.experience or self.method.experience
         model, rule = self.method.model, self.method.stopping_rule()
         self._warnings = [*scenario_warnings(problem.scenarios), *problem_warnings(model)]
         for warning in self._warnings if ranks.rank == 0 else ():

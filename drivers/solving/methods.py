@@ -15,6 +15,7 @@ from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
 from ...scenarios.periods import periods_a_year
 from ..adp.cuts import CutFunction, UtilityCuts, cut_function
+from ..adp.experience import Experience
 from ..adp.lattice_passes import LatticePasses
 from ..adp.passes import Passes, Relaxation
 from ..adp.slopes import Slopes
@@ -61,6 +62,7 @@ class Method:
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
         self.watch: Callable[[np.ndarray], None] = lambda wealth: None  # as in `Hedging`
+        self.experience = Experience()
 
     def _check_solver_and_extensions(self) -> None:
         if self._extensions and not self.has_hub:
@@ -166,9 +168,8 @@ class Method:
     def _passes(self, run: Run) -> Passes:
         model, options, tree = run.model, self.options, run.model.tree
         if not model.lists_every_node:
-            return LatticePasses(
-                run, self._cuts(model, [model.chain.count] * model.periods), options.paths, options.seed
-            )
+            cuts = self._cuts(model, [model.chain.count] * model.periods)
+            return LatticePasses(run, cuts, options.paths, options.seed, self.experience)
         rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
         function: ValueFunction = self._cuts(model, rows)
         if self._separable:

@@ -1,20 +1,21 @@
 """The policies of a backtest. Each takes the problem at a date, and gives money after trading, cash last."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...models import Problem
 from ...models.data import ProblemData
+from ..adp.experience import Experience
 from ..convergence.run import Stop
 from ..runtime.options import Options
-from ..solving.job import find_answer
+from ..solving.job import Oversight, find_answer
 from .information import on_mean_returns
 
 
-def optimise(problem: Problem, options: Options) -> np.ndarray:
-    result = find_answer(problem, options)
+def optimise(problem: Problem, options: Options, experience: Experience | None = None) -> np.ndarray:
+    result = find_answer(problem, options, Oversight(experience=experience))
     if result.status == "interrupted":
         raise Stop(result.status)
     return result.first_stage.to_numpy()
@@ -29,6 +30,8 @@ def hold(problem: Problem, options: Options) -> np.ndarray:
 
 def equal(problem: Problem, options: Options) -> np.ndarray:
     """The same amount in each asset after costs, and no cash."""
+    from scipy.optimize import brentq  # late, as it slows every start
+
     data = ProblemData.of(problem)
 
     def cash_left(each: float) -> float:
@@ -54,4 +57,10 @@ def _exactly(options: Options) -> Options:
     return Options(method="ef", gap_bp=min(options.gap_bp, 0.1))
 
 
-POLICIES = {"hedgetree": optimise, "hold": hold, "equal": equal, "myopic": myopic, "forecast": forecast}
+POLICIES: dict[str, Callable[[Problem, Options], np.ndarray]] = {
+    "hedgetree": optimise,
+    "hold": hold,
+    "equal": equal,
+    "myopic": myopic,
+    "forecast": forecast,
+}

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ...scenarios.errors import MAX_PERIODS
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ...scenarios.periods import periods_a_year
 from ...scenarios.tree import columns_of
+from ..adp.experience import Experience
 from ..convergence.checkpoint import Checkpoint, identify, sketch
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
@@ -24,7 +26,7 @@ from ..runtime.ranks import launched_ranks
 from ..runtime.signals import catching_signals
 from ..runtime.storage import Arrays
 from ..solving.methods import Method
-from .rivals import POLICIES, hold
+from .rivals import POLICIES, hold, optimise
 from .scoring import Scores, score
 
 
@@ -103,7 +105,8 @@ class WalkForward:
         if history.benchmark is not None:
             gross = 1 + _aligned(history.benchmark, dates[1:], problem.period)
             self._market = gross / self._data.money.price_rise(earned, 1)[..., 0] - 1
-        self._ledger = _Ledger(np.append(self._data.held, problem.cash))
+        self._ledger, self._experience = _Ledger(np.append(self._data.held, problem.cash)), Experience()
+        self._policies = POLICIES | {"hedgetree": partial(optimise, experience=self._experience)}
 
     def run(
         self, progress: Callable[[int, int, pd.Series], None] | None, checkpoint: Path | None, resume: bool
@@ -117,6 +120,7 @@ class WalkForward:
             identity = self._identity()
             saved = Checkpoint(checkpoint, [identity], resume) if checkpoint else Checkpoint()
             saved.keep("ledger", ledger)
+            saved.keep("experience", self._experience)
             try:
                 for step in range(len(ledger.after), steps):
                     self._trade_and_drift(step)
@@ -160,7 +164,7 @@ class WalkForward:
         fixed_flows = self._flows[step : step + scenarios.periods].tolist()
         flows = problem.cash_flows if isinstance(problem.cash_flows, str) else fixed_flows  # a series is not foreseen
         known = dataclasses.replace(problem, scenarios=scenarios, cash_flows=flows)
-        holders = zip(POLICIES.values(), ledger.before[-1], strict=True)
+        holders = zip(self._policies.values(), ledger.before[-1], strict=True)
         after, stuck = zip(*(_trade(policy, known, money, self._options) for policy, money in holders), strict=True)
         drifted = np.array(after) * self._growth[step]
         drifted[:, -1] += self._flows[step]

@@ -13,6 +13,7 @@ from .words import month_number
 
 ORDERS = ("dmy", "mdy", "ymd")
 _TIME = re.compile(r"[T\s,]+\d{1,2}:\d{2}.*$")
+_DECIMAL = re.compile(r"-?\d+\.\d+")
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 
 
@@ -65,6 +66,8 @@ def _worded(text: str) -> datetime.date | None:
 
 
 def is_date(text: str, counted: bool = False) -> bool:
+    if not counted and _DECIMAL.fullmatch(text):  # as most cells are
+        return False
     return len(text) < 60 and any(read_date(text, order, counted) for order in ORDERS)
 
 
