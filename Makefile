@@ -30,6 +30,8 @@ docs: .venv/ready
 
 benchmark: .venv/ready
 	$(RUN) python benchmarks/run.py $(ARGS)
+	$(RUN) python benchmarks/long_horizons.py $(if $(BASELINE),--baseline $(BASELINE))
+	$(RUN) python benchmarks/many_ranks.py
 
 hostile: .venv/ready
 	$(RUN) python benchmarks/hostile_run.py $(ARGS)

@@ -1,5 +1,9 @@
-"""One timed run in a process of its own. The clock covers building and solving, not imports or making scenarios."""
+"""One timed run in a process of its own. The clock covers building and solving, not imports or making scenarios.
 
+It uses public names alone, so that it can time an earlier release too.
+"""
+
+import dataclasses
 import json
 import resource
 import signal
@@ -9,28 +13,44 @@ import warnings
 
 import instances
 import peers
-from hedgetree.drivers import Options, solve
-from hedgetree.drivers.runtime.ranks import launched_ranks
+from hedgetree.drivers import Options, backtest, solve
+from hedgetree.models import Problem
+from hedgetree.scenarios import ReturnModel, example_prices, period_returns
+from mpi4py import MPI
+
+_IMPORTS = {"clarabel": ["cvxpy"], "highs": ["cvxpy"]}
+_OURS = ["mpisppy.opt.ph", "scipy.optimize", "scipy.special"]
 
 
-def main(solver: str, instance: str, gap_bp: float, cap: float, optimum: float, weekly_returns: str | None) -> None:
+def ten_year_backtest(problem: Problem, options: Options) -> None:
+    returns = period_returns(example_prices()).iloc[:, : len(problem.assets)]
+    opening = dataclasses.replace(problem, scenarios=ReturnModel(returns.loc[:"2012"]).lattice(problem.periods))
+    backtest(opening, returns, "2012-12-31", lambda past: ReturnModel(past).lattice(problem.periods), options)
+
+
+def main(
+    solver: str, instance: str, gap_bp: float, cap: float, seed: int, optimum: float, weekly_returns: str | None
+) -> None:
     warnings.simplefilter("ignore")
-    problem, ranks, excused = instances.make(instance, weekly_returns), launched_ranks(), 0.0
-    for module in {"clarabel": ["cvxpy"], "highs": ["cvxpy"]}.get(solver, ["hedgetree.drivers.ph.hub"]):
+    problem, ranks, excused = instances.make(instance, weekly_returns), MPI.COMM_WORLD, 0.0
+    for module in _IMPORTS.get(solver, _OURS):
         __import__(module)
-    ranks.gather(lambda: None)
+    ranks.Barrier()
     signal.alarm(round(cap))  # which ends the process, even inside a solver
-    began = time.perf_counter()
+    began, value, targets = time.perf_counter(), None, None
     if solver.startswith("stock"):
         targets, excused = peers.stock_ph(problem, float(solver.split()[1]), optimum * (1 - gap_bp / 1e4))
     elif solver in ("clarabel", "highs"):
         targets = getattr(peers, solver)(problem)
+    elif solver == "backtest":
+        ten_year_backtest(problem, Options(gap_bp=gap_bp))
     else:
-        result, targets = solve(problem, Options(method=solver, gap_bp=gap_bp)), None
+        result = solve(problem, Options(method=solver, gap_bp=gap_bp, seed=seed))
         assert result.status == "converged", result
+        value = result.certainty_equivalent
     seconds = time.perf_counter() - began - excused
-    value = result.certainty_equivalent if targets is None else peers.value_of(problem, targets)
-    megabytes = sum(ranks.gather(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
+    value = value if targets is None else peers.value_of(problem, targets)
+    megabytes = ranks.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     if ranks.rank == 0:
         print("\n" + json.dumps({"seconds": seconds, "megabytes": megabytes, "value": value}))
 

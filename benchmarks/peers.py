@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from hedgetree.models import Problem
-from hedgetree.models.data import ProblemData
 
 COST, INTEREST = 0.005, 1.02 ** (1 / 12)
 
@@ -15,7 +14,7 @@ def value_of(problem: Problem, targets: np.ndarray) -> float:
     """The exact certainty equivalent of trading to the weights of `targets`, (decisions, assets + 1), at each node."""
     tree = problem.scenarios
     weights = np.maximum(targets, 0) / np.maximum(targets, 0).sum(axis=1, keepdims=True)
-    before, total = np.append(ProblemData.of(problem).held, 0)[None] / problem.wealth, 0.0
+    before, total = np.append(np.full(len(problem.assets), problem.holdings), 0)[None] / problem.wealth, 0.0
     for period in range(tree.periods):
         nodes, children = tree.level(period), tree.level(period + 1)
         left = before.sum(axis=1, keepdims=True)
@@ -38,7 +37,10 @@ def _with_cvxpy(problem: Problem, utility: Callable[[Any], tuple[Any, list]], **
     arriving, cash_arriving = cp.multiply(1 + tree.returns[1:], holding[parents]), INTEREST * cash[parents]
     utilities, constraints = utility(cp.sum(arriving, axis=1) + cash_arriving)
     constraints += [
-        holding == cp.vstack([ProblemData.of(problem).held[None] / problem.wealth, arriving[: count - 1]]) + buy - sell,
+        holding
+        == cp.vstack([np.full(len(problem.assets), problem.holdings)[None] / problem.wealth, arriving[: count - 1]])
+        + buy
+        - sell,
         cash == cp.hstack([[0], cash_arriving[: count - 1]]) + cp.sum((1 - COST) * sell - (1 + COST) * buy, axis=1),
     ]
     cp.Problem(cp.Maximize(tree.reach[1:] @ utilities), constraints).solve(**options)

@@ -1,60 +1,14 @@
 """Time hedgetree and its peers side by side, check that they agree, and write the table and the plot."""
 
 import argparse
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import pandas as pd
+from bench import HERE, Bench
 from write_up import write_up
 
-HERE = Path(__file__).resolve().parent
 RHOS = (0.1, 0.3, 1.0)
 TREES = {27: "3,3,3", 256: "4,4,4,4", 1000: "10,10,10", 10_000: "20,10,10,5", 100_000: "25,20,20,10"}
-
-
-class Bench:
-    def __init__(self, cap: int, weekly_returns: str | None, repeat_below: float) -> None:
-        self.cap, self.weekly_returns, self.repeat_below = cap, weekly_returns, repeat_below
-        self.rows: list[dict] = []
-
-    def time(self, instance: str, solver: str, ranks: int, gap_bp: float = 1, cap: int | None = None) -> float:
-        """Seconds, or infinity past the cap. Short runs are the median of three."""
-        known = [row["value"] for row in self.rows if row["instance"] == instance and "value" in row]
-        cap = cap or self.cap
-        job = {"solver": solver, "instance": instance, "gap_bp": gap_bp, "cap": cap, "optimum": max(known, default=0)}
-        runs = [self._run(job, ranks)]
-        if runs[0]["seconds"] < self.repeat_below:
-            runs += [self._run(job, ranks) for _ in range(2)]
-        row = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2] | job | {"ranks": ranks}
-        print(
-            {key: row.get(key) for key in ("instance", "solver", "ranks", "seconds", "megabytes", "value")}, flush=True
-        )
-        if "value" in row and any(abs(row["value"] / other - 1) > 1.05 * gap_bp / 1e4 for other in known):
-            raise SystemExit(f"{solver} disagrees on {instance}: {row['value']} against {known}")
-        self.rows.append(row)
-        return row["seconds"]
-
-    def _run(self, job: dict, ranks: int) -> dict:
-        launcher = [str(Path(sys.executable).parent / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
-        argument = json.dumps(job | {"weekly_returns": self.weekly_returns})
-        with tempfile.TemporaryDirectory() as folder:  # for mpi-sppy's logs
-            done = subprocess.run(
-                [*launcher, sys.executable, HERE / "contestant.py", argument],
-                cwd=folder,
-                env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                text=True,
-            )
-        if abs(done.returncode) == 14:  # the alarm
-            return {"seconds": float("inf")}
-        if done.returncode:
-            raise SystemExit(f"{job} failed:\n{done.stderr}")
-        return json.loads(done.stdout.splitlines()[-1])
 
 
 def run_trees(bench: Bench, trees: dict[int, str], rhos: tuple[float, ...]) -> None:
@@ -75,9 +29,8 @@ def run_lattices(bench: Bench) -> None:
     source = "industries" if bench.weekly_returns else "factors"
     for assets, periods in ((49, 12), (12, 12), (25, 12), (49, 6), (49, 24)):
         bench.time(f"{source}:{assets},{periods},100", "ph-adp", 2, cap=5 * bench.cap)
-    for instance, gap_bp in (("stocks:20,12,395", 1), ("factors:100,24,200", 5)):
-        for ranks in (2, 1):
-            bench.time(instance, "ph-adp", ranks, gap_bp, cap=5 * bench.cap)
+    for ranks in (2, 1):
+        bench.time("factors:100,24,200", "ph-adp", ranks, gap_bp=5, cap=5 * bench.cap)
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from hedgetree.drivers.output.drawing import COLOURS, styled
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-START, END = "<!-- measured: written by benchmarks/run.py -->", "<!-- end of measured -->"
+MARKS = "<!-- measured: written by benchmarks/run.py -->", "<!-- end of measured -->"
 SOLVERS = {
     "adp": "adp",
     "ph-adp": "ph-adp",
@@ -34,15 +34,19 @@ def write_up(runs: pd.DataFrame, folder: Path) -> None:
     parts = {"Trees": _trees(best), "Lattices": _lattices(runs[~is_tree])}
     if HUNDRED in set(runs["instance"]):
         parts = {"Against the targets": _targets(runs)} | parts
-    text = "\n\n".join([START, *(f"## {heading}\n\n{_markdown(rows)}" for heading, rows in parts.items()), END])
-    page = folder / "benchmarks.md"
-    old = page.read_text("utf-8") if page.exists() else START + END
-    page.write_text(re.sub(f"{START}.*{END}", lambda _: text, old, flags=re.S), "utf-8")
+    text = "\n\n".join(f"## {heading}\n\n{markdown(rows)}" for heading, rows in parts.items())
+    replace_between(folder / "benchmarks.md", MARKS, text)
     with styled():
         _plot(best, runs[~is_tree & (runs["ranks"] == 2)]).savefig(folder / "benchmarks.png", dpi=110)
 
 
-def _markdown(rows: list[list[str]]) -> str:
+def replace_between(page: Path, marks: tuple[str, str], text: str) -> None:
+    old = page.read_text("utf-8") if page.exists() else "".join(marks)
+    new = "\n\n".join([marks[0], text, marks[1]])
+    page.write_text(re.sub(".*?".join(marks), lambda _: new, old, flags=re.S), "utf-8")
+
+
+def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
 
 
@@ -108,7 +112,6 @@ def _targets(runs: pd.DataFrame) -> list[list[str]]:
         rows.append(row(what, ratio, target, False))
     for what, instance, solver in (
         ("100,000 scenarios", HUNDRED, "adp"),
-        ("20 × 12 × 395 lattice", "stocks:20,12,395", "ph-adp"),
         ("100 × 24 × 200 lattice", "factors:100,24,200", "ph-adp"),
     ):
         rows.append(

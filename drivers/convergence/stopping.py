@@ -90,8 +90,9 @@ class GapRule(StoppingRule):
             self._estimates += [bounds.incumbent.lowest] * 2 if bounds.incumbent else []  # it rests on many more paths
         if bounds.incumbent is None or not bounds.incumbent.confirmed:
             return False
-        # A lower limit above the bound is one of the 5% that fail, so it shows nothing. A resumed run can see that.
-        return bounds.gap <= self.target and (bounds.gap >= 0 or not bounds.incumbent.error)
+        # An estimate well above the bound is one of the lucky ones, so it shows nothing. A resumed run can see that.
+        best = bounds.incumbent
+        return bounds.gap <= self.target and (bounds.bound >= (best.value + best.lowest) / 2 or not best.error)
 
     def is_within_reach(self) -> bool:
         """An estimate is confirmed only when success is likely: trying until luck strikes would spoil its limit."""

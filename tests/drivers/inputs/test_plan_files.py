@@ -191,10 +191,10 @@ def test_a_yearly_gap_widens_with_the_horizon_unless_the_flag_overrides_it(tmp_p
     path = write_problem(tmp_path, *quarters, extra='[solve]\nmethod = "adp"\ngap_bp = 0.001\nyearly_gap_bp = 5')
     problem, options = read_problem(path)
     result = solve(problem, options)
-    assert result.status == "converged" and 0.3 < result.gap_bp <= 10
+    assert result.status == "converged" and 0.1 < result.gap_bp <= 10
     assert result.gap_bp == solve(problem, Options(method="adp", gap_bp=10)).gap_bp
-    hedgetree("solve", path, "--out", tmp_path, "--gap-bp", 0.3, "--no-report")
-    assert summary(tmp_path)["gap_bp"] <= 0.3
+    hedgetree("solve", path, "--out", tmp_path, "--gap-bp", 0.1, "--no-report")
+    assert summary(tmp_path)["gap_bp"] <= 0.1
 
 
 @pytest.mark.parametrize("template", ["retirement", "pension"])
