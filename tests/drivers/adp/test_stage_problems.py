@@ -1,0 +1,51 @@
+"""The parts of a lattice's passes: cuts, the edge, and the grouping of states."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from hedgetree.drivers.adp.clusters import cluster, means
+from hedgetree.drivers.adp.cut_table import height
+from hedgetree.drivers.adp.cuts import cut_function
+from hedgetree.drivers.adp.stage_solver import StageSolver
+from hedgetree.drivers.lp.compiling import compile_problem
+from hedgetree.models import Limits
+from reference import optimum
+from support import small_problem
+
+
+def only_stage(problem):
+    return StageSolver(cut_function(compile_problem(problem, 1e-4), [1]), 0, 0)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
+def test_a_cut_is_above_the_optimum_from_every_state_and_near_it_at_its_own(tolerance):
+    problem = small_problem((1, 30), cash_flows=5000)
+    states = np.random.default_rng(0).dirichlet(np.ones(5), 6)
+    held = [dict(zip(problem.assets, problem.wealth * state, strict=False)) for state in states]
+    starts = zip(held, problem.wealth * states[:, -1], strict=True)
+    best = np.array([optimum(dataclasses.replace(problem, holdings=own, cash=cash)) for own, cash in starts])
+    found = only_stage(problem).decide(states, tolerance)
+    assert (height(found.cut[:, None], states) >= best - 2e-7).all()
+    assert (height(found.cut, states) - found.amount <= 4 * tolerance).all()
+    assert (found.amount <= best + 2e-7).all()
+
+
+def test_the_edge_of_a_floor_on_final_wealth_is_what_the_safest_mix_needs():
+    problem = small_problem((1, 30), ["AAPL"], buy_cost=0, sell_cost=0, edits=[Limits(min_final_wealth=20_000)])
+    edge = 0.8 / 1.02 ** (1 / 12)  # all in cash
+    cuts = only_stage(problem).feasibility_cuts(np.array([[0.5, 0.1], [0.5, 0.4]]))
+    assert cuts[0] == pytest.approx([1, 1, -edge])
+    assert not cuts[1].any()
+
+
+def test_groups_of_evenly_spread_points_are_nearly_as_tight_as_a_grid():
+    random = np.random.default_rng(0)
+    places = random.random((4000, 2))
+    group = cluster(places, 64, random)
+    assert group.max() == 63
+    assert ((places - means(places, group)[group]) ** 2).mean() < 1.15 / (12 * 8**2)
+
+
+def test_like_points_make_one_group():
+    assert not cluster(np.ones((50, 3)), 8, np.random.default_rng(0)).any()
