@@ -11,7 +11,7 @@ from bench import HERE, launch
 from write_up import markdown, replace_between
 
 MARKS = "<!-- measured: written by benchmarks/many_ranks.py -->", "<!-- end of measured -->"
-JOB = {"instance": "stocks:20,24,395", "gap_bp": 3}
+JOB = {"instance": "stocks:20,12,395", "gap_bp": 1}
 
 
 def count(instance: str, gap_bp: float) -> None:
