@@ -148,10 +148,14 @@ class AdpExtension(Extension):
             way_out = self._relaxed or self._passes.first_stages().prove()
         if way_out is not None:
             self._tuner.start_from(way_out.after)
-        elif self._pace.is_lost and self._tuner.has_wound_up and not self._run.model.integer:
+        elif self._pace.is_lost and self._tuner.has_wound_up and self._may_cap_rho():
             self._tuner.start_gently()
         else:
             self._tuner.start_afresh()
+
+    def _may_cap_rho(self) -> bool:
+        """It may take a high ρ to agree on whole numbers, or on any policy that keeps the rules."""
+        return not self._run.model.integer and self._run.bounds.incumbent is not None
 
     def _nearest_plan(self) -> Plan:
         """The decisions nearest to the consensus that can be carried out."""

@@ -14,7 +14,7 @@ from support import assert_proves, small_problem
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(16), 35, 61, 148, 164, 165, 186, 385, 997, 1092, 1228, 1662, 1686, 1695, 2208, 2703, 2962]
+    "seed", [*range(16), 35, 61, 148, 164, 165, 186, 385, 997, 1092, 1228, 1662, 1686, 1695, 2208, 2440, 2703, 2962]
 )
 def test_value_bound_and_todays_trades_against_the_references(seed):
     regret = hostile.check(hostile.draw(seed))
