@@ -62,7 +62,7 @@ class _Copies:
         self._stage, self._states, self._count = stage, states, count
         self._columns = np.arange(count * width).reshape(count, width)
         self._height, self._feasibility_cuts = height, np.zeros((count, states.shape[1] + 1))
-        self._is_basic = np.concatenate([stage.is_likely_basic, is_basic])
+        self._is_basic = by_problem(stage.is_likely_basic, first_own, is_basic).astype(bool)  # at first
         self._has_slack = np.concatenate([stage.row_lower != stage.row_upper, np.zeros(len(own.starts), bool)])
         self._cuts_bind = np.zeros(0, bool)  # at first
         if stage.integer.any():
@@ -87,7 +87,7 @@ class _Copies:
     def _first_basis(self) -> Basis:
         """Starting from not trading saves half the pivots."""
         rows = np.concatenate([np.tile(self._has_slack, self._count), ~self._cuts_bind])
-        return basis_of(np.tile(self._is_basic, self._count).tobytes(), rows.tobytes())
+        return basis_of(self._is_basic.tobytes(), rows.tobytes())
 
     def _optima(self, solution: Solution, problems: np.ndarray | slice) -> Optima:
         stage, x = self._stage, solution.x.reshape(self._count, -1)[problems]
@@ -125,6 +125,7 @@ class StageLP(_Copies):
             latest = np.full(self._count, -1)
             latest[problems[on_future]] = np.flatnonzero(on_future)
             self._cuts_bind = latest[problems] == np.arange(len(problems))
+            self._is_basic[:, :-1] = self._stage.basic_at_best(coefficients[latest])
 
     def solve(self, problems: np.ndarray) -> Optima:
         """Solves all, and returns these."""
@@ -182,7 +183,7 @@ class NearestLP(_Copies):
         moves = np.zeros(2 * size), np.full(2 * size, np.inf)
         own = Model(costs, *moves, states, states, 3 * each, indices, np.tile([1.0, -1.0, 1.0], size))
         super().__init__(stage, states, own, is_basic=np.zeros(2 * size, bool))
-        self._is_basic[:size] = True
+        self._is_basic[:, :size] = True
         self._program.start_from(self._first_basis())
 
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -58,6 +58,30 @@ class Stage:
         columns = np.arange(len(self.lower))
         return np.isin(columns, self.after) | (np.isinf(self.lower) & (columns >= len(self.after)))
 
+    def basic_at_best(self, slopes: np.ndarray) -> np.ndarray:
+        """(nodes, columns) of bool: the basis that maximises slopes · the state after trading, if no rule binds.
+
+        Cash goes to its best use, and whatever is worth less than the cash that it brings is sold.
+        """
+        assets, each = len(self.buy), np.arange(len(slopes))
+        proceeds, outlay = self._cash_for_trades
+        for_cash = slopes[:, : assets + 1] / np.append(outlay, 1)  # (nodes, uses of cash)
+        best = for_cash.argmax(axis=1)
+        sold = slopes[:, :assets] < proceeds * for_cash[each, best, None]
+        basic = np.tile(self.is_likely_basic, (len(slopes), 1))
+        basic[:, self.sell], basic[:, self.after[:assets]], basic[:, self.after[assets]] = sold, ~sold, False
+        basic[each, np.append(self.buy, self.after[assets])[best]] = True
+        return basic
+
+    @cached_property
+    def _cash_for_trades(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each (assets,): what selling a unit brings, and what buying one takes."""
+        assets = len(self.buy)
+        trades = np.zeros((1 + 2 * assets, len(self.lower)))
+        trades[1 + np.arange(2 * assets), np.r_[self.sell, self.buy]] = 1
+        cash = self._balanced(trades)[:, self.after[assets]]
+        return cash[1 : 1 + assets] - cash[0], np.maximum(cash[0] - cash[1 + assets :], _DUST)
+
     def rewards(self, decisions: np.ndarray) -> np.ndarray:
         return decisions @ self.reward[:-1] + self.reward[-1]
 
