@@ -42,6 +42,19 @@ class Cuts(NamedTuple):
         return cls(coefficients, np.ones(len(coefficients)))
 
 
+class Moves:
+    """How some outcomes move a state: to growth × state + flow."""
+
+    def __init__(self, growth: np.ndarray, flow: np.ndarray) -> None:
+        """`growth` is (outcomes, states); so is `flow`, or else (states,) if none is random."""
+        self.growth, self.flow, flows = growth, flow, np.broadcast_to(flow, growth.shape)
+        self.mean_growth, self.mean_flow = growth.mean(axis=0), flows.mean(axis=0)
+        self.random_flows = np.flatnonzero(np.ptp(flows, axis=0))
+        from_the_mean = [(growth - self.mean_growth).T, (flows - self.mean_flow).T[self.random_flows]]
+        # (states + random flows + 1, outcomes)
+        self.surprises = np.vstack([*from_the_mean, np.ones(len(growth))]).astype(np.float32, order="C")
+
+
 class CutTable:
     """A function for each row. Where it has no cut yet, it is infinite."""
 
@@ -166,33 +179,29 @@ class SharedCutTable(CutTable):
         heights = height_of_each(coefficients, states)  # (states, cuts)
         return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), None)
 
-    def slots_by_outcome(self, after: np.ndarray, growth: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    def slots_by_outcome(self, after: np.ndarray, moves: Moves) -> np.ndarray:
         """(decisions, outcomes) of the lowest cuts at growth × after + flow. Most of a lattice's time goes here.
 
-        `growth` is (outcomes, states); so is `flow`, or else (states,).
         Single precision is twice as fast. It rounds only differences between cuts, over differences between outcomes.
         """
+        outcomes = len(moves.growth)
         if self.size < 2:
-            return np.zeros((len(after), len(growth)), int)
-        if self.curve is not None or len(after) * len(growth) * (self.size + 3 * after.shape[1]) < _WORTH_PREPARING:
-            states = after[:, None] * growth + flow
+            return np.zeros((len(after), outcomes), int)
+        if self.curve is not None or len(after) * outcomes * (self.size + 3 * after.shape[1]) < _WORTH_PREPARING:
+            states = after[:, None] * moves.growth + moves.flow
             return self.slot_of_lowest(states.reshape(-1, after.shape[1])).reshape(states.shape[:2])
-        coefficients, mean = self._coefficients[0, : self.size], growth.mean(axis=0)
+        coefficients, is_random = self._coefficients[0, : self.size], moves.random_flows
         if self._prepared is None:
             self._prepared = np.ascontiguousarray((coefficients - np.median(coefficients, axis=0)).T, np.float32)
-        flow = np.atleast_2d(flow)
-        mean_flow, is_random = flow.mean(axis=0), np.flatnonzero(np.ptp(flow, axis=0))
-        at_mean = height_of_each(coefficients, after * mean + mean_flow)  # (decisions, cuts)
+        at_mean = height_of_each(coefficients, after * moves.mean_growth + moves.mean_flow)  # (decisions, cuts)
         at_mean -= at_mean.min(axis=1, keepdims=True)
         # A height is a sum of surprise × amount × slope: for each state's growth, each random flow, and the mean.
-        of_flows = np.broadcast_to(flow - mean_flow, growth.shape)[:, is_random]
-        surprises = np.vstack([(growth - mean).T, of_flows.T, np.ones(len(growth))]).astype(np.float32)
         amounts = np.column_stack([after, np.ones((len(after), len(is_random) + 1))]).astype(np.float32)
         prepared = self._prepared[np.r_[: after.shape[1], is_random, -1]] if len(is_random) else self._prepared
         held = np.flatnonzero(amounts.any(axis=0))  # often few of many assets; the last is for the heights at the mean
-        surprises, slopes = surprises[held].T, amounts[:, held, None] * prepared[held]  # (decisions, held, cuts)
+        surprises, slopes = moves.surprises[held].T, amounts[:, held, None] * prepared[held]  # (decisions, held, cuts)
         slopes[:, -1] = at_mean
-        step = max(_HEIGHTS_AT_ONCE // (len(growth) * self.size), 1)
+        step = max(_HEIGHTS_AT_ONCE // (outcomes * self.size), 1)
         return np.vstack([(surprises @ slopes[first : first + step]).argmin(2) for first in range(0, len(after), step)])
 
     def _in_utility(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:

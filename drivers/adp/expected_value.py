@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import HyperbolicCurve
-from .cut_table import Cuts, SharedCutTable, height, shared_table
+from .cut_table import Cuts, Moves, SharedCutTable, height, shared_table
 from .cuts import CutFunction
 from .records import join
 from .value_function import cut_through
@@ -45,8 +45,7 @@ class _Destination(NamedTuple):
     """The outcomes that end in one Markov state, and what has been learned of the future from there."""
 
     outcomes: np.ndarray
-    growth: np.ndarray  # (those outcomes, states)
-    flow: np.ndarray  # likewise, or (states,) if none is random
+    moves: Moves
     cuts: SharedCutTable
     feasibility: SharedCutTable
 
@@ -86,9 +85,8 @@ class ExpectedValue:
         for state in np.unique(destination):
             own = np.flatnonzero(destination == state)
             tables = (shared_table(own[date], state) for own in (self._function.tables, self._function.feasibility))
-            groups.append(
-                _Destination(own, self._growth[own], self._flow[own] if self._flow.ndim > 1 else self._flow, *tables)
-            )
+            moves = Moves(self._growth[own], self._flow[own] if self._flow.ndim > 1 else self._flow)
+            groups.append(_Destination(own, moves, *tables))
         return groups
 
     def _money_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -156,7 +154,7 @@ class ExpectedValue:
 
     def _lowest_cuts(self, after: np.ndarray) -> Cuts:
         """With arrays (decisions, outcomes, ...)."""
-        found = [to.cuts.in_slots(to.cuts.slots_by_outcome(after, to.growth, to.flow)) for to in self._destinations]
+        found = [to.cuts.in_slots(to.cuts.slots_by_outcome(after, to.moves)) for to in self._destinations]
         if len(found) == 1:
             return found[0]
         order = np.argsort(np.concatenate([to.outcomes for to in self._destinations]))
@@ -231,11 +229,12 @@ class ExpectedValue:
         """(decisions, count or fewer, states + 1) in the state after trading: of the outcomes that are worst off."""
         found = [np.zeros((len(after), 0, after.shape[1] + 1))]
         for to in (to for to in self._destinations if to.feasibility.size):
-            arriving = (after[:, None] * to.growth + to.flow).reshape(-1, after.shape[1])
+            growth, flow = to.moves.growth, to.moves.flow
+            arriving = (after[:, None] * growth + flow).reshape(-1, after.shape[1])
             cuts = to.feasibility.in_slots(to.feasibility.slot_of_lowest(arriving)).coefficients
-            cuts = cuts.reshape(len(after), len(to.growth), -1)
-            cuts[..., -1] = height(cuts, to.flow)
-            cuts[..., :-1] *= to.growth
+            cuts = cuts.reshape(len(after), len(growth), -1)
+            cuts[..., -1] = height(cuts, flow)
+            cuts[..., :-1] *= growth
             found.append(cuts)
         by_outcome = np.hstack(found)
         worst_first = height(by_outcome, after[:, None]).argsort(axis=1)
