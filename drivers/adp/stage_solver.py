@@ -19,7 +19,7 @@ from .search import Decisions, Search
 ROUGH_TOLERANCE = 2e-4  # for decisions that the value hardly hangs on
 _AT_ONCE, _COLUMNS_AT_ONCE = 64, 6000  # in an LP; fewer problems waste time in Python, and more make each pivot slower
 _FEW_STATES = 12  # with more, Newton's LP is large, and most assets are not traded, which suits cutting planes
-_PATIENCE = 16  # rounds of those, before Newton's method helps
+_PATIENCE = 16  # rounds of those, or more with many states, before Newton's method helps
 
 
 class StageSolver:
@@ -79,7 +79,7 @@ class StageSolver:
             self._correct_spending(tried, at_guess, terms)
         search = Search(self._function, self.future, states, tried, at_guess, tolerance, self._tangents)
         if self._is_smooth and not by_newton:
-            Kelley(search).iterate(_PATIENCE)
+            Kelley(search).iterate(max(_PATIENCE, states.shape[1] // 4))
         if self._is_smooth and len(search.unsettled):
             newton = Newton(search, self._damping)  # if it fails, cutting planes do without it
             with contextlib.suppress(SolverError, Unbounded, Infeasible, np.linalg.LinAlgError):
