@@ -9,6 +9,7 @@ from ...models.curves import CLEARANCE
 from ..convergence.run import Run
 
 _LONGEST_WAIT = 8  # reviews
+_FIRST_GAP = 4  # in targets, until a pass has measured it: one from a poor decision would mislead the next ones
 _FAR_OFF = 0.1  # a gap, as a share of the policy's value above the utility's floor
 
 
@@ -19,6 +20,7 @@ class Pace:
         self._waited = 0  # reviews in a row
         self._stuck, self._patience = 0.0, 10.0  # reviews since the gap fell, and how many are too many
         self._gap_to_beat, self._restarts = math.inf, 0  # the latter since the gap fell
+        self._has_made_a_pass = False
         self.is_slow = False  # whether the hub has ever been waited for at length, or was stuck
 
     def is_review(self, updates: int) -> bool:
@@ -32,7 +34,9 @@ class Pace:
         """Passes cost far more than the hub's iterations. Skip them while the consensus's `regret`, what it loses
         against the best decision for the present cuts, is over a quarter of the gap that is still to be closed."""
         bounds = self._run.bounds
-        beyond_target = min(bounds.gap - self._run.rule.target, 0.1) * abs(bounds.bound)
+        target = self._run.rule.target
+        gap = bounds.gap if bounds.incumbent or self._has_made_a_pass else _FIRST_GAP * target
+        beyond_target = min(gap - target, 0.1) * abs(bounds.bound)
         waiting = self.may_wait and regret > max(beyond_target, bounds.todays_tolerance) / 4
         self.is_slow |= self._waited >= _LONGEST_WAIT // 4
         self._waited = self._waited + 1 if waiting else 0
@@ -45,7 +49,7 @@ class Pace:
         bounds = self._run.bounds
         if bounds.gap < 0.9 * self._gap_to_beat:
             self._gap_to_beat, self._stuck, self._restarts = bounds.gap, 0, 0
-        self._stuck += 1
+        self._stuck, self._has_made_a_pass = self._stuck + 1, True
         if self._stuck <= (1 if self._is_ruined else self._patience):
             return False
         self._stuck, self._restarts, self.is_slow = 0, self._restarts + 1, True
