@@ -12,6 +12,7 @@ from ..runtime.errors import Infeasible
 from .cut_table import height
 from .cuts import CutFunction
 from .passes import Relaxation
+from .precedents import Precedents
 from .stage_solver import StageSolver
 
 
@@ -27,6 +28,9 @@ class LatticeFirstStage(Relaxation):
         decision = run.ranks.on_first(lambda: self._solver.decide(initial[None], tolerance))
         if decision.feasibility_cut.any():
             raise Infeasible
+        stage = self._solver.future.stage  # all ranks wait for this solve, so the next starts where this one ended
+        after = decision.columns[:, stage.after]
+        self._solver.precedents = Precedents(self._function, stage, initial[None], after, decision.cuts)
         cut, point, total = decision.cut[0], decision.point[0], model.objective.total
         bound = self._function.certainty_equivalent(float(height(cut, initial)), point)
         run.rule.record(Proof.from_scaled(model, bound, point, total * cut, total * decision.duals[0]))
