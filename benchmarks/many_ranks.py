@@ -21,7 +21,7 @@ def count(instance: str, gap_bp: float) -> None:
     from hedgetree.drivers.runtime.ranks import launched_ranks
 
     problem, ranks = instances.make(instance, None), launched_ranks()
-    gather, shares, sent, waiting = ranks.gather, [], [], []
+    gather, deal, shares, sent, waiting = ranks.gather, ranks.deal, [], [], []
 
     def counted(work: Callable) -> list:
         def timed() -> object:
@@ -34,7 +34,12 @@ def count(instance: str, gap_bp: float) -> None:
         waiting.append(time.process_time() - began - shares[-1])
         return outcomes
 
-    ranks.gather, began = counted, time.process_time()
+    def dealt(work: Callable) -> list:
+        items = deal(work)
+        sent.append(len(pickle.dumps(items)) * (ranks.size - 1) / ranks.size)
+        return items
+
+    ranks.gather, ranks.deal, began = counted, dealt, time.process_time()
     result = solve(problem, Options(method="adp", gap_bp=gap_bp))
     alike = time.process_time() - began - sum(waiting) - sum(shares)  # what every rank repeats
     by_rank = gather(lambda: (shares, alike, sum(sent)))

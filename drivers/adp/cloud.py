@@ -51,8 +51,8 @@ class Clouds:
             for state in np.unique(own.markov):
                 self._importance[period][state] = own.importance[own.markov == state].mean(axis=0)
 
-    def by_date(self, paths: int, made: Sequence[Points], random: np.random.Generator) -> Iterator[tuple[int, Cloud]]:
-        """`made` are states after real decisions, by period. Near the edge, guesses alone are too far off."""
+    def by_date(self, paths: int, made: Sequence[Points], random: np.random.Generator) -> Iterator[Cloud]:
+        """From date 1. `made` are states after real decisions, by period: near the edge, guesses are too far off."""
         model = self._model
         power = np.searchsorted(_SHARES.cumsum()[:-1], np.arange(paths) / paths)
         markov, after = np.full(paths, model.chain.today), np.tile(self._today, (paths, 1))
@@ -69,7 +69,7 @@ class Clouds:
             after = np.empty(before.shape)
             for state in np.unique(markov).tolist():
                 after[markov == state] = self._mean_guess(date, state, before[markov == state])
-            yield date, Cloud(markov, before, after)
+            yield Cloud(markov, before, after)
 
     def _mean_guess(self, date: int, markov: int, states: np.ndarray) -> np.ndarray:
         solver, recent = self._solvers[date, markov], self._recent[date, markov]

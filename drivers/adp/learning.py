@@ -3,12 +3,13 @@
 import math
 from collections import ChainMap
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ..convergence.run import Run
 from .backward_pass import BackwardPass, Trials
-from .cloud import Clouds
+from .cloud import Cloud, Clouds
 from .cuts import CutFunction
 from .edge import Points, past_the_edge
 from .experience import Experience
@@ -61,7 +62,7 @@ class Learning:
         """At the centres of likely states. Those may miss a kink or a broken rule, so also where passes went worst."""
         run, count, (for_probes, for_clouds) = self._run, self._next_count(), random.spawn(2)
         self._probe(self._recent, _PROBES, for_probes)
-        centres = ChainMap(*run.ranks.gather(lambda: self._own_centres(count, tolerance, for_clouds)))
+        centres = self._centres(count, tolerance, for_clouds)
         for date, trials in centres.items():
             self._experience.keep(date, Points(trials.markov, trials.states))
         chosen, self._unlearned = [centres, *(_worst_states(visits, tolerance) for visits in self._unlearned)], []
@@ -85,16 +86,25 @@ class Learning:
             self._count = min(2 * self._count, _MOST_POINTS)
         return max(self._count, self._run.ranks.size)
 
-    def _own_centres(self, count: int, tolerance: float, random: np.random.Generator) -> dict[int, Trials]:
-        """Of this rank's share of the dates."""
-        ranks, by_date = self._run.ranks, random.spawn(self._model.periods)
+    def _centres(self, count: int, tolerance: float, random: np.random.Generator) -> dict[int, Trials]:
+        """By date. Each rank follows a share of the cloud's paths, and finds the centres for a share of the dates."""
+        ranks, periods = self._run.ranks, self._model.periods
+        centres: dict[int, Trials] = {}
+        by_date, by_rank = random.spawn(periods), random.spawn(ranks.size)
         most = _MOST_NUMBERS // len(self._model.dynamics.initial)
         paths = max(min(_PATHS_A_POINT * count, most), _FEWEST_PATHS, 2 * count)
-        return {
-            date: Trials.of(self._trial_points.at(date, cloud, count, by_date[date]), tolerance)
-            for date, cloud in self._clouds.by_date(paths, self._recent, random)
-            if date % ranks.size == ranks.rank
-        }
+        own_paths = self._clouds.by_date(math.ceil(paths / ranks.size), self._recent, by_rank[ranks.rank])
+
+        def of_date(date: int, parts: list[Cloud | None]) -> dict[int, Trials]:
+            if date >= periods:
+                return {}
+            cloud = join([part for part in parts if part is not None])
+            return {date: Trials.of(self._trial_points.at(date, cloud, count, by_date[date]), tolerance)}
+
+        for first in range(1, periods, ranks.size):  # a date for each rank, since all at once could fill the memory
+            parts = ranks.deal(lambda: [next(own_paths, None) for _ in range(ranks.size)])
+            centres.update(ChainMap(*ranks.gather(partial(of_date, first + ranks.rank, parts))))
+        return centres
 
 
 def _points_of(visits: Visits) -> Points:

@@ -45,6 +45,12 @@ class Communicator:
             raise failures[0]
         return outcomes
 
+    def deal(self, work: Callable[[], list[T]]) -> list[T]:
+        """`work` gives an item for each rank. Returns those for this one, from every rank."""
+        items: list[T] = []
+        self.gather(lambda: items.extend(work()))
+        return items if self.size == 1 else self.comm.alltoall(items)
+
     def free(self) -> None:
         if self._failures is not None:
             self._failures.Free()
