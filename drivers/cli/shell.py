@@ -16,12 +16,15 @@ from ..runtime.signals import STOP_SIGNALS, catching_signals
 
 _ALONE = ("init", "data")  # need neither a model nor MPI
 _STOP_GRACEFULLY = ("solve", "compare", "backtest", "paper")
+_OBJECTS_A_COLLECTION = 50_000  # new ones; modules are no garbage, and searching them for it is a fifth of the start-up
 
 
 def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     """Returns the exit status."""
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     with catching_signals() if name in _STOP_GRACEFULLY else contextlib.nullcontext():
         status = _run(name, arguments, given)
+    gc.freeze()  # or Python would search all of them once more as it exits
     # The work is done, and a late signal must not change the status.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
@@ -36,12 +39,8 @@ def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
         from ..inputs.problem_text import ProblemText
 
         ProblemText(arguments[0])
-    gc.disable()  # modules are no garbage, and searching them for it is a sixth of the start-up
     _import_pyomo_alone()
-    commands = import_module(".commands", __package__)
-    gc.freeze()
-    gc.enable()
-    return getattr(commands, name)
+    return getattr(import_module(".commands", __package__), name)
 
 
 def _import_pyomo_alone() -> None:
