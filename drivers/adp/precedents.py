@@ -17,13 +17,14 @@ class Precedents:
         self.before, self.after, self.cuts = before, after, cuts
         self._table = function.table_of(cuts)
         data, dynamics = function.model.data, function.model.dynamics
-        self._response, self._assets, self._money = stage.response, dynamics.cash, dynamics.first_carried
+        self._stage, self._assets, self._money = stage, dynamics.cash, dynamics.first_carried
+        self._in_money = stage.response[:, : self._money].sum(axis=1)  # (states,) what a unit of each leaves
         self._spending, self._has_costs = dynamics.spending, data.buy_cost + data.sell_cost > 0
         self._means = self._means_of(before)
 
     def _means_of(self, before: np.ndarray) -> np.ndarray:
         """(decisions,) the money that there is to hold or spend."""
-        return before @ self._response[:, : self._money].sum(axis=1)
+        return before @ self._in_money
 
     def guess(self, before: np.ndarray) -> np.ndarray:
         """(decisions, states) after trading. What the precedent traded goes to its level there, in proportion."""
@@ -32,7 +33,7 @@ class Precedents:
         comparable = (means > 1e-9) & (its_means > 1e-9)
         scale = np.where(comparable, means / np.where(comparable, its_means, 1), 1)[:, None]
         its_before, its_after = scale * self.before[like], scale * self.after[like]
-        after = its_after + (before - its_before) @ self._response  # with the same trades
+        after = its_after + self._stage.respond(before - its_before)  # with the same trades
         total = after[:, : self._money].sum(axis=1)
 
         # With costs, an asset is traded only as far as the edge of the region in which it is left alone.

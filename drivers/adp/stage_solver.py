@@ -17,7 +17,7 @@ from .records import join, put, take
 from .search import Decisions, Search
 
 ROUGH_TOLERANCE = 2e-4  # for decisions that the value hardly hangs on
-_AT_ONCE, _COLUMNS_AT_ONCE = 64, 6000  # in an LP; fewer problems waste time in Python, and more make each pivot slower
+_AT_ONCE, _COLUMNS_AT_ONCE = 64, 12_000  # in an LP; fewer problems waste time in Python, and more slow each pivot
 _FEW_STATES = 12  # with more, Newton's LP is large, and most assets are not traded, which suits cutting planes
 _PATIENCE = 16  # rounds of those, or more with many states, before Newton's method helps
 

@@ -130,6 +130,14 @@ class Stage:
             decisions[:, columns] -= decisions @ matrix
         return decisions[:, self.after]
 
+    def respond(self, change: np.ndarray) -> np.ndarray:
+        """(nodes, states): `change` @ `response`."""
+        return change @ self._quick_response
+
+    @cached_property
+    def _quick_response(self) -> np.ndarray | sparse.csr_array:
+        return _quick(self.response)
+
     def netted(self, decisions: np.ndarray) -> np.ndarray:
         """Without buying and selling the same asset, at each node where the rules allow that."""
         churn = np.minimum(decisions[:, self.buy], decisions[:, self.sell])
@@ -173,8 +181,7 @@ class Stage:
                 columns, first = np.unique(open_entries[ready].argmax(axis=1), return_index=True)
                 rows = equations[ready[first]]
                 pivots = self.matrix[rows, columns]
-                matrix = self.matrix[rows].toarray().T / pivots
-                matrix = sparse.csr_array(matrix) if matrix.size > _DENSE else matrix
+                matrix = _quick(self.matrix[rows].toarray().T / pivots)
                 rounds.append((self.row_lower[rows] / pivots, matrix, columns))
                 unknown[columns] = False
                 continue
@@ -183,3 +190,8 @@ class Stage:
             if not choices.any():
                 return rounds
             unknown[choices] = False
+
+
+def _quick(matrix: np.ndarray) -> np.ndarray | sparse.csr_array:
+    """In the form that multiplies faster."""
+    return sparse.csr_array(matrix) if matrix.size > _DENSE else matrix

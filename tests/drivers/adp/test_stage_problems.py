@@ -7,6 +7,7 @@ import pytest
 from hedgetree.drivers.adp.clusters import cluster, means
 from hedgetree.drivers.adp.cut_table import height
 from hedgetree.drivers.adp.cuts import cut_function
+from hedgetree.drivers.adp.stage_lp import StageLP
 from hedgetree.drivers.adp.stage_solver import StageSolver
 from hedgetree.drivers.lp.compiling import compile_problem
 from hedgetree.models import Limits
@@ -49,3 +50,12 @@ def test_groups_of_evenly_spread_points_are_nearly_as_tight_as_a_grid():
 
 def test_like_points_make_one_group():
     assert not cluster(np.ones((50, 3)), 8, np.random.default_rng(0)).any()
+
+
+@pytest.mark.parametrize("of_cash", [0.5, 2])
+def test_the_first_basis_has_the_trades_that_are_best_for_one_tangent(of_cash):
+    stage = compile_problem(small_problem((1, 30)), 1e-4).stages[0]
+    tangent, lp = np.array([[0.9, 0.999, 1, 1.011, of_cash, 0]]), StageLP(stage, np.full((1, 5), 0.2), np.zeros(1))
+    lp.add(np.zeros(1, int), tangent, np.ones(1, bool))
+    in_solution = lp.solve(np.zeros(1, int)).columns[0, 5:] > 1e-9
+    assert stage.basic_at_best(tangent)[0, 5:].tolist() == in_solution.tolist()
