@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lp.feasibility import ROUNDING
+from ..lp.feasibility import NO_MOVE
 from .cut_table import height
 from .cuts import CutFunction
 from .expected_value import ExpectedValue
@@ -64,7 +64,7 @@ def find_edge(future: ExpectedValue, states: np.ndarray, guess: np.ndarray) -> n
         lp.add_feasibility_cuts(np.repeat(blocked, cuts.shape[1]), cuts.reshape(-1, cuts.shape[2]))
         nearest, after, slopes = lp.solve()
         missed = -height(future.nearest_feasibility_cuts(after, 1), after[:, None]).min(axis=1, initial=0)
-        if not len(blocked := np.flatnonzero(missed > ROUNDING / 4)):
+        if not len(blocked := np.flatnonzero(missed > NO_MOVE / 4)):
             break
-    is_past = np.abs(nearest - states).sum(axis=1, keepdims=True) > ROUNDING
+    is_past = np.abs(nearest - states).sum(axis=1, keepdims=True) > NO_MOVE
     return is_past * cut_through(nearest, np.zeros(len(states)), slopes)

@@ -12,7 +12,7 @@ from .records import join
 from .value_function import cut_through
 
 _MARGIN = 5e-8  # above the utility's floor, where an LP's rounding could otherwise leave no utility at all
-_FEW_STATES = 32  # for which the products of each term's slopes are kept
+_KEEP_PRODUCTS = 32  # of each term's slopes, with up to so many states
 _SLOPES_AT_ONCE = 90_000  # more would not fit the processor's cache
 
 
@@ -173,7 +173,7 @@ class ExpectedValue:
         """(decisions, states, states): Σ weight · slopes · slopesᵀ over the terms."""
         money, states = self._money_slopes.shape
         total = (future_slopes * weights[:, money:, None]).swapaxes(1, 2) @ future_slopes
-        if states > _FEW_STATES:
+        if states > _KEEP_PRODUCTS:
             return total + (self._money_slopes.T * weights[:, None, :money]) @ self._money_slopes
         return total + (weights[:, :money] @ self._money_products).reshape(total.shape)
 

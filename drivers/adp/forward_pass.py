@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..lp.stage import Stage
 from ..runtime.ranks import Communicator
 from .cut_table import height
 from .cuts import CutFunction
+from .edge import Points
 from .records import join, take
 from .stage_solver import ROUGH_TOLERANCE, StageSolvers
 
@@ -41,6 +43,15 @@ class Visits(NamedTuple):
     residual: np.ndarray  # Bellman's: by how much the value function overrates the decision, in scaled utility
     broken: np.ndarray  # of bool: whether no decision there meets the rules
     importance: np.ndarray  # (nodes, outcomes of the next period), summing to 1; 0 for those of other Markov states
+
+    def after(self, stage: Stage) -> Points:
+        """The states after trading."""
+        return Points(self.markov, self.decisions[:, stage.after])
+
+
+def tolerances(weight: np.ndarray, tolerance: float) -> np.ndarray:
+    """For nodes of these weights. Those of none only show whether a rule breaks."""
+    return np.where(weight > 0, tolerance, max(tolerance, ROUGH_TOLERANCE))
 
 
 class ForwardPass:
@@ -107,13 +118,10 @@ class ForwardPass:
 
     def _visit_in_one_state(self, date: int, nodes: Nodes) -> Visits:
         solver, curve, states = self._solvers[date, int(nodes.markov[0])], self.model.curve, nodes.before
-        tolerance = np.where(nodes.weight > 0, self._tolerance, max(self._tolerance, ROUGH_TOLERANCE))
-        found, stage = solver.decide(states, tolerance), solver.future.stage
+        found, stage = solver.decide(states, tolerances(nodes.weight, self._tolerance)), solver.future.stage
         decisions = stage.netted(stage.mended(found.columns, states))
         broken = found.feasibility_cut.any(axis=1) | ~stage.allows(decisions)
-        decisions[broken] = found.columns[
-            broken
-        ]  # go on from the nearest feasible state, to learn of later trouble too
+        decisions[broken] = found.columns[broken]  # from the nearest feasible state, to learn of later trouble too
 
         cuts = self._function.tables[date].lowest(nodes.markov, states)
         promised = height(cuts.coefficients, states)

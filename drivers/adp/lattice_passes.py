@@ -15,7 +15,7 @@ from ..lp.stage import FEASIBLE
 from ..runtime.ranks import Communicator
 from .cuts import CutFunction
 from .distributions import Distributions, of_visits
-from .edge import Points, near_the_edge
+from .edge import near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
 from .experience import Experience
 from .forward_pass import ForwardPass, Nodes, Visits, as_chances
@@ -122,8 +122,7 @@ class LatticePasses(Passes):
         random, ranks = self._random(), self.run.ranks
 
         def is_broken(date: int) -> bool:
-            own = visits[date - 1]
-            after = Points(own.markov, own.decisions[:, self._model.stages[date - 1].after])
+            after = visits[date - 1].after(self._model.stages[date - 1])
             points = near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random)
             nodes = Nodes(np.zeros(len(points.markov), int), np.zeros(len(points.markov)), *points)
             return bool(len(points.markov) and forward.visit_together(date, nodes, ranks, ranks.gather).broken.any())

@@ -14,9 +14,9 @@ from .cuts import CutFunction
 from .edge import Points, past_the_edge
 from .experience import Experience
 from .first_cuts import learn_first_cuts
-from .forward_pass import Visits
+from .forward_pass import Visits, tolerances
 from .records import join, take
-from .stage_solver import ROUGH_TOLERANCE, StageSolvers
+from .stage_solver import StageSolvers
 from .trial_points import TrialPoints
 
 _FIRST_POINTS, _MOST_POINTS = 16, 512  # trial points a date, in a pass
@@ -49,8 +49,8 @@ class Learning:
         """A forward pass, by date from today. It need not reach the horizon."""
         self._unlearned.append(visits)
         self._clouds.remember(visits)
-        for period, own in enumerate(visits):
-            spread_out = take(self._after(period, own), slice(None, None, max(len(own.markov) // _RECENT, 1)))
+        for period, after in enumerate(map(Visits.after, visits, self._model.stages)):
+            spread_out = take(after, slice(None, None, max(len(after.markov) // _RECENT, 1)))
             earlier = [self._recent[period]] if period else []  # today's decision replaces the last
             self._recent[period] = take(join([*earlier, spread_out]), slice(-_RECENT, None))
 
@@ -71,13 +71,10 @@ class Learning:
 
     def trace_edge(self, visits: list[Visits], random: np.random.Generator) -> None:
         """Where the outcomes of these decisions come nearest to it."""
-        self._probe([self._after(period, own) for period, own in enumerate(visits)], _MANY_PROBES, random)
+        self._probe(list(map(Visits.after, visits, self._model.stages)), _MANY_PROBES, random)
 
     def _probe(self, after: Sequence[Points], count: int, random: np.random.Generator) -> None:
         self._backward.trace_edge(lambda date: past_the_edge(self._function, date, after[date - 1], count, random))
-
-    def _after(self, period: int, visits: Visits) -> Points:
-        return Points(visits.markov, visits.decisions[:, self._model.stages[period].after])
 
     def _next_count(self) -> int:
         """Twice as many, once the policy has stopped moving away from them, and unless the gap is all but met."""
@@ -120,7 +117,7 @@ def _worst_states(visits: list[Visits], tolerance: float) -> dict[int, Trials]:
         count = min(2 + len(own.weight) // 32, 64)
         largest = np.argsort(own.weight * own.residual)[-count:]
         worst_path = np.flatnonzero(own.weight == 0)
-        tolerances = np.where(own.weight > 0, tolerance, max(tolerance, ROUGH_TOLERANCE))
-        states[date] = take(Trials(*_points_of(own), tolerances), np.unique(np.r_[doomed, largest, worst_path]))
+        trials = Trials(*_points_of(own), tolerances(own.weight, tolerance))
+        states[date] = take(trials, np.unique(np.r_[doomed, largest, worst_path]))
         doomed = np.unique(own.parent[doomed])
     return states

@@ -68,7 +68,7 @@ class Search:
         self.shared, self._tolerance, which = shared, tolerance, np.arange(len(states))
         self.rows = [Rows(np.zeros(0, int), np.zeros((0, states.shape[1] + 1)), np.zeros(0, bool))]
         self.guess, self.at_guess = tried[:, self.stage.after], at_guess  # after trading
-        self.unsettled, self._is_settled = which, np.zeros(len(states), bool)
+        self._is_settled = np.zeros(len(states), bool)
         self._settled: list[tuple[np.ndarray, Decisions]] = []
         self.best = np.full(len(states), -np.inf)  # the value of the best decision, reward included
         self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.at_guess, which)
@@ -135,7 +135,10 @@ class Search:
         )
         self._settled.append((which, decisions))
         self._is_settled[which] = True
-        self.unsettled = np.flatnonzero(~self._is_settled)
+
+    @property
+    def unsettled(self) -> np.ndarray:
+        return np.flatnonzero(~self._is_settled)
 
     def decisions(self) -> Decisions:
         """Once all problems are settled."""

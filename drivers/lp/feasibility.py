@@ -6,7 +6,7 @@ from ..runtime.errors import Infeasible, SolverError
 from .program import Program, Solution
 from .segments import charge, distance
 
-ROUNDING = 2e-8  # a state that is nearer than this to a feasible one counts as feasible
+NO_MOVE = 2e-8  # a state that is nearer than this to a feasible one counts as feasible
 
 
 def solve_or_move(program: Program, columns: np.ndarray, states: np.ndarray, cuts: np.ndarray) -> Solution:
@@ -24,7 +24,7 @@ def solve_or_move(program: Program, columns: np.ndarray, states: np.ndarray, cut
     if (moved := elastic.solve()) is None:
         raise Infeasible
     nearest, slopes = moved.x[columns], -moves.prices(moved).reshape(states.shape)
-    blocked = np.abs(nearest - states).sum(axis=1) > ROUNDING
+    blocked = np.abs(nearest - states).sum(axis=1) > NO_MOVE
     cuts[blocked] = np.column_stack([slopes, -(slopes * nearest).sum(axis=1)])[blocked]
     # The nearest state is on the very edge, where rounding decides; so give it ever more room.
     size = np.maximum(np.abs(nearest).sum(axis=1, keepdims=True), 1)

@@ -76,7 +76,8 @@ class Job:
         clock = Clock(options, interruption, report)
         self.method = Method(problem, options, oversight.extensions)
         self.method.watch, self._with_outlook = oversight.watch, oversight.with_outlook
-        self.method.experience = oversight.experience or self.method.experience
+        if oversight.experience is not None:
+            self.method.experience = oversight.experience
         model, rule = self.method.model, self.method.stopping_rule()
         self._warnings = [*scenario_warnings(problem.scenarios), *problem_warnings(model)]
         for warning in self._warnings if ranks.rank == 0 else ():
