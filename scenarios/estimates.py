@@ -15,13 +15,6 @@ def correlation_shrinkage(history: np.ndarray) -> float:
     return float(np.clip(variance[pairs].sum() / max((correlation[pairs] ** 2).sum(), 1e-300), 0, 1))
 
 
-def mean_shrinkage(history: np.ndarray) -> float:
-    """The share of the spread between assets' means that is noise, as James and Stein estimate it."""
-    relative = history - history.mean(axis=1, keepdims=True)
-    noise = relative.var(axis=0, ddof=1).mean() / len(history) * max(history.shape[1] - 3, 0)
-    return float(min(noise / max((relative.mean(axis=0) ** 2).sum(), 1e-300), 1))
-
-
 def degrees_of_freedom(history: np.ndarray, covariance: np.ndarray) -> float:
     """The likeliest tail of a multivariate Student t that has this covariance."""
     whitened = (history - history.mean(axis=0)) @ matrix_power(covariance, -0.5)

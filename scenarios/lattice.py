@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from .chain import Chain, MarkovStates
 from .errors import InputError, check_size, counted
@@ -26,6 +27,7 @@ class Lattice(Scenarios):
         returns: For each period, (outcomes, assets), net: 0.05 for +5%.
         series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
         markov: The states that the outcomes start from and end in. With None, returns do not depend on the past.
+        history: The past returns that it was fitted to, if any. The report sets them beside its own.
 
     Example:
         Ten periods, in each of which a stock gains 20% or loses 10%:
@@ -38,6 +40,7 @@ class Lattice(Scenarios):
     returns: tuple[np.ndarray, ...]
     series: tuple[str, ...] = ()
     markov: MarkovStates | None = None
+    history: pd.DataFrame | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_names(self)

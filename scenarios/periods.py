@@ -1,11 +1,28 @@
 """The lengths that a period may have."""
 
+import numpy as np
+import pandas as pd
+
 from .errors import InputError, nearest
 
 PERIODS_A_YEAR = {"day": 252, "week": 52, "month": 12, "quarter": 4, "year": 1}
 
 
-def periods_a_year(period: str) -> int:
+def periods_a_year(period: str, days_a_year: int | None = None) -> int:
     if period not in PERIODS_A_YEAR:
         raise InputError(f"period '{period}' is unknown; {nearest(period, PERIODS_A_YEAR)}")
-    return PERIODS_A_YEAR[period]
+    return days_a_year if period == "day" and days_a_year else PERIODS_A_YEAR[period]
+
+
+def days_a_year_of(dates: pd.Index) -> int | None:
+    """Of daily dates whose weeks have six or seven days, as those of coins do. Otherwise None."""
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 10:
+        return None
+    by_weekday = np.bincount(dates.dayofweek, minlength=7)
+    is_daily = abs(dates.to_series().diff().median()) <= pd.Timedelta(days=1)
+    return {6: 313, 7: 365}.get(int((by_weekday >= by_weekday.max() / 2).sum())) if is_daily else None
+
+
+def for_a_period(yearly: float, periods: int) -> float:
+    """The rate that compounds to a year's over so many periods."""
+    return (1 + yearly) ** (1 / periods) - 1

@@ -1,6 +1,9 @@
 """Trees and lattices drawn from a model of returns, with their moments matched."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .history import numeric_table
 from .lattice import Lattice
 from .matching import lift_losses, match_moments, warn_of_lost_volatility
+from .means import Market, prior_named, with_views
 from .signals import VOLATILITY, recent_volatility, states_of
 from .tree import Tree, check_branching, columns_of, level_widths
 
@@ -26,22 +30,31 @@ class ReturnModel:
             missing; `period_returns` makes such a table.
         model: What outcomes are drawn from: "history", the past periods themselves; or "student", a multivariate
             Student t with fitted tails.
-        mean_shrinkage: The share, from 0 to 1, by which the assets' mean returns move toward their average; or "auto"
+        mean_shrinkage: The share, from 0 to 1, by which the assets' mean returns move toward `mean_prior`; or "auto"
             to estimate it.
         covariance_shrinkage: Likewise, the share by which correlations move toward 0.
         expected_returns: Your own mean returns by asset, in place of the past's. They are for one period, whereas a
             problem file's are for a year.
         series: The columns that are not traded, such as inflation or pay. They are drawn together with the assets, and
             their means are not shrunk.
+        mean_prior: "average", one mean for all assets; "equal_sharpe", one Sharpe ratio for all; or "reference", the
+            means under which the reference portfolio is the best mix. Each leaves that portfolio its mean.
+        reference_weights: Of the reference portfolio, by asset, in any unit. By default they are equal.
+        overall_return: The reference portfolio's mean return for one period, in place of its past one.
+        overall_sharpe: Or its Sharpe ratio for one period, which is a year's divided by √(periods a year).
+        confidence: In `expected_returns`, from 0 to 1, for all or by asset. They are then views, as Black and Litterman
+            have them: the other assets' means move with them. With None, they replace their own assets' means alone.
+        risk_free: The interest on cash for one period, or the name of its series. Premiums are counted from it.
 
     Attributes:
         assets: Their names.
         series: Their names.
         mean: (assets + series,) of one period's returns, after shrinkage.
         covariance: (assets + series, assets + series) likewise.
+        mean_shrinkage: The share that was used.
 
     Example:
-        model = ReturnModel(returns, mean_shrinkage="auto", expected_returns={"KO": 0.005})
+        model = ReturnModel(returns, mean_prior="equal_sharpe", mean_shrinkage=0.8, expected_returns={"KO": 0.005})
         tree, lattice = model.tree([20, 10, 5]), model.lattice(periods=24)
     """
 
@@ -54,6 +67,12 @@ class ReturnModel:
         covariance_shrinkage: float | str = 0.0,
         expected_returns: Mapping[str, float] | pd.Series | None = None,
         series: Sequence[str] = (),
+        mean_prior: str = "average",
+        reference_weights: Mapping[str, float] | pd.Series | None = None,
+        overall_return: float | None = None,
+        overall_sharpe: float | None = None,
+        confidence: float | Mapping[str, float] | pd.Series | None = None,
+        risk_free: float | str = 0.0,
     ) -> None:
         returns = numeric_table(returns)
         check_size(0, 0, len(returns.columns))
@@ -62,7 +81,8 @@ class ReturnModel:
         self.assets, self.series = tuple(name for name in returns.columns if name not in series), tuple(series)
         self._names = names = [*self.assets, *self.series]
         check_asset_names(self.assets)
-        self._history = history = returns[names].to_numpy(float)
+        self._past = returns[names]
+        self._history = history = self._past.to_numpy(float)
         traded = history[:, : len(self.assets)]
         if len(history) < 2 or not (np.isfinite(history).all() and (traded >= -1).all()):
             raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
@@ -71,18 +91,6 @@ class ReturnModel:
         if model not in MODELS:
             raise InputError(f"model '{model}' is unknown; {nearest(model, MODELS)}")
 
-        pull = _share("mean_shrinkage", mean_shrinkage, estimates.mean_shrinkage(traded))
-        self.mean = history.mean(axis=0)
-        self.mean[: len(self.assets)] = (1 - pull) * traded.mean(axis=0) + pull * traded.mean()
-        for asset, expected in dict({} if expected_returns is None else expected_returns).items():
-            if asset not in names:
-                raise InputError(f"expected_returns: unknown asset '{asset}'; {nearest(asset, names)}")
-            self.mean[names.index(asset)] = expected
-
-        # Draws that lose nearly everything, as history never did, are lifted to half of what its worst period left.
-        self._ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)
-        self._ruinous[len(self.assets) :] = -np.inf
-        self._worst_allowed = (np.minimum(history.min(axis=0), self.mean) - 1) / 2
         self._deviations = history - history.mean(axis=0)
         sample = self._deviations.T @ self._deviations / len(history)
         self._blur = _share("covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history))
@@ -93,12 +101,53 @@ class ReturnModel:
                 f"{len(history)} periods of history cannot show the risks of {len(self.assets)} assets, so some "
                 'portfolios look riskless; set covariance_shrinkage = "auto"'
             )
+
+        market = self._market(reference_weights, risk_free)
+        prior = prior_named(mean_prior, market)
+        self.mean_shrinkage = _share("mean_shrinkage", mean_shrinkage, prior.noise_share(traded))
+        means = prior.shrunk(traded.mean(axis=0), self.mean_shrinkage)
+        if (overall := _overall(market, overall_return, overall_sharpe)) is not None:
+            means = prior.at_level(means, overall)
+        self.mean = self._with_own(np.append(means, history.mean(axis=0)[len(means) :]), expected_returns, confidence)
+
+        # Draws that lose nearly everything, as history never did, are lifted to half of what its worst period left.
+        self._ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)
+        self._ruinous[len(self.assets) :] = -np.inf
+        self._worst_allowed = (np.minimum(history.min(axis=0), self.mean) - 1) / 2
         # Beside a series of money, the variance of returns would be lost in rounding.
         self._unit = np.where(np.arange(len(names)) < len(self.assets), 1, np.maximum(history.std(axis=0), 1))
         self._scaled_covariance = self.covariance / np.outer(self._unit, self._unit)
         self._tail = None
         if model == "student":
             self._tail = estimates.degrees_of_freedom(history / self._unit, self._scaled_covariance)
+
+    def _market(self, reference_weights: Mapping[str, float] | pd.Series | None, risk_free: float | str) -> Market:
+        assets = len(self.assets)
+        weights = np.ones(assets)
+        if reference_weights is not None:
+            weights = _by_name("reference_weights", reference_weights, self.assets, 0)
+        if weights.min() < 0 or not weights.any():
+            raise InputError("reference_weights: give weights of 0 or more, and at least one above 0")
+        if isinstance(risk_free, str):
+            risk_free = float(self._history[:, assets + columns_of([risk_free], self.series, "series")[0]].mean())
+        return Market(self.covariance[:assets, :assets], weights / weights.sum(), risk_free)
+
+    def _with_own(
+        self,
+        means: np.ndarray,
+        expected_returns: Mapping[str, float] | pd.Series | None,
+        confidence: float | Mapping[str, float] | pd.Series | None,
+    ) -> np.ndarray:
+        """(assets + series,) A view of a series moves that series alone."""
+        views = _by_name("expected_returns", {} if expected_returns is None else expected_returns, self._names, np.nan)
+        if confidence is None:
+            return np.where(np.isnan(views), means, views)
+        shares, traded = _by_name("confidence", confidence, self._names, 1), slice(len(self.assets))
+        if shares.min() < 0 or shares.max() > 1:
+            raise InputError("confidence: give shares from 0 to 1, such as 0.5")
+        blended = means + shares * np.nan_to_num(views - means)
+        blended[traded] = with_views(means[traded], self.covariance[traded, traded], views[traded], shares[traded])
+        return blended
 
     def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the model's means and variances.
@@ -113,9 +162,8 @@ class ReturnModel:
         widths, random = level_widths(branching, len(self._names)), np.random.default_rng(seed)
         shapes = list(zip(widths, branching, strict=False))
         returns = [self._draw(random, *shape) for shape in shapes]
-        return Tree.from_branching(
-            self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns, self.series
-        )
+        probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
+        return replace(Tree.from_branching(self.assets, probabilities, returns, self.series), history=self._past)
 
     def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and match the model as a tree's branches do.
@@ -134,7 +182,8 @@ class ReturnModel:
             raise InputError("a lattice needs at least 1 period and 1 outcome")
         check_size(periods * outcomes, periods, len(self._names))
         returns = self._draw(np.random.default_rng(seed), periods, outcomes)
-        return Lattice(self.assets, (np.full(outcomes, 1 / outcomes),) * periods, tuple(returns), self.series)
+        probabilities = (np.full(outcomes, 1 / outcomes),) * periods
+        return Lattice(self.assets, probabilities, tuple(returns), self.series, history=self._past)
 
     def markov_lattice(self, periods: int, signal: str, states: int) -> Lattice:
         """A lattice whose outcomes depend on a signal. A state's outcomes are the past periods that began in it.
@@ -156,7 +205,8 @@ class ReturnModel:
         found = states_of(self._signal(signal), states)
         returns = self._draw(np.random.default_rng(0), 1, len(self._history))[0, found.rows]
         markov = MarkovStates(found.names, (found.transitions,) * periods, found.today)
-        return Lattice(self.assets, (found.probability,) * periods, (returns,) * periods, self.series, markov)
+        probabilities = (found.probability,) * periods
+        return Lattice(self.assets, probabilities, (returns,) * periods, self.series, markov, self._past)
 
     def _signal(self, name: str) -> np.ndarray:
         if name in self.series:
@@ -193,6 +243,30 @@ def _share(name: str, given: float | str, automatic: float) -> float:
     if isinstance(given, str) or not 0 <= given <= 1:
         raise InputError(f'{name} is {given!r}; give a number from 0 to 1, or "auto"')
     return given
+
+
+def _by_name(
+    what: str, given: float | Mapping[str, float] | pd.Series, names: Sequence[str], default: float
+) -> np.ndarray:
+    """(names,) from one number for all, or a table."""
+    table = dict(given) if isinstance(given, Mapping | pd.Series) else dict.fromkeys(names, given)
+    table = {str(name): value for name, value in table.items()}
+    for name, value in table.items():
+        if name not in names:
+            raise InputError(f"{what}: unknown asset '{name}'; {nearest(name, names)}")
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"{what}: that of '{name}' is not a finite number; correct it")
+    return np.array([table.get(name, default) for name in names], float)
+
+
+def _overall(market: Market, mean: float | None, sharpe_ratio: float | None) -> float | None:
+    """The reference portfolio's mean, if it is stated."""
+    if mean is not None and sharpe_ratio is not None:
+        raise InputError("overall_return and overall_sharpe exclude each other; keep one")
+    overall = mean if sharpe_ratio is None else market.risk_free + sharpe_ratio * market.reference_volatility
+    if overall is not None and not abs(overall) < 1:
+        raise InputError(f"an overall return of {overall:.0%} a period is out of range; write 0.01 for 1%")
+    return overall
 
 
 def _pick(random: np.random.Generator, count: int, nodes: int, branches: int) -> np.ndarray:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from .errors import InputError, check_asset_names, check_size, counted, nearest
 
@@ -29,6 +30,7 @@ class Scenarios(ABC):
 
     assets: tuple[str, ...]
     series: tuple[str, ...]
+    history: pd.DataFrame | None
 
     @property
     @abstractmethod
@@ -143,6 +145,7 @@ class Tree(Scenarios):
         returns: (nodes, assets) net returns over the period that ends at the node, 0.05 for +5%; 0 at the root.
         labels: (nodes,) names for the nodes. By default they are root, n1, n2, ...
         series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
+        history: The past returns that it was fitted to, if any. The report sets them beside its own.
 
     Example:
         One period, in which a stock gains 20% or loses 10%:
@@ -156,6 +159,7 @@ class Tree(Scenarios):
     returns: np.ndarray
     labels: tuple[str, ...] | None = None
     series: tuple[str, ...] = ()
+    history: pd.DataFrame | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_names(self)
