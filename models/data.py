@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..scenarios.periods import periods_a_year
 from .dynamics import Dynamics
 from .objective import Growth, Objective, Spending, TailMean
 from .problem import Problem, by_asset, by_period, price_of_each
@@ -84,7 +83,7 @@ def _objective(problem: Problem, money: Dynamics) -> Objective:
 def _discounts(problem: Problem) -> np.ndarray:
     """(periods + 1,) d_t, the product of the first t factors."""
     factors = by_period("discount", problem.discount, problem.periods)
-    return np.append(1, factors ** (1 if np.ndim(problem.discount) else 1 / periods_a_year(problem.period))).cumprod()
+    return np.append(1, factors ** (1 if np.ndim(problem.discount) else 1 / problem.periods_a_year)).cumprod()
 
 
 def _final_wealth_range(problem: Problem, money: Dynamics) -> tuple[float, float]:

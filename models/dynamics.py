@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..scenarios.periods import periods_a_year
+from ..scenarios.periods import for_a_period
 from .problem import Problem, by_asset
 
 
@@ -63,7 +63,7 @@ class Dynamics:
 
         # These are of the states from cash on.
         columns = [*problem.assets, *problem.scenarios.series]
-        interest, inflation = (_for_a_period(rate, problem.period) for rate in (problem.risk_free, problem.inflation))
+        interest, inflation = (_for_a_period(rate, problem) for rate in (problem.risk_free, problem.inflation))
         flows = [[paid, *(state.flow for state in own)] for paid, own in zip(_paid_in(problem), added, strict=True)]
         self._rates = _Drawn([[interest, *(state.growth for state in own)] for own in added], columns)
         self._flows = _Drawn(flows, columns, problem.wealth)
@@ -120,9 +120,9 @@ class Dynamics:
         return numbers
 
 
-def _for_a_period(rate: float | str, period: str) -> float | str:
+def _for_a_period(rate: float | str, problem: Problem) -> float | str:
     """A number is for a year, and a series is for a period already."""
-    return rate if isinstance(rate, str) else (1 + rate) ** (1 / periods_a_year(period)) - 1
+    return rate if isinstance(rate, str) else for_a_period(rate, problem.periods_a_year)
 
 
 def _paid_in(problem: Problem) -> list[float | str]:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..scenarios import InputError, Lattice, Tree
 from ..scenarios.errors import nearest
-from ..scenarios.periods import periods_a_year
+from ..scenarios.periods import days_a_year_of, periods_a_year
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
@@ -86,6 +86,8 @@ class Problem:
             each period, which may include the chance of surviving it.
         bequest: For "spending": the weight of U(W_T), beside that of spending at the same date.
         goal: Money at the horizon. The result gives the chance of ending below it; the plan does not depend on it.
+        days_a_year: With a period of a day. By default 252; or 365 or 313, if the weeks of the scenarios' history have
+            seven days or six.
 
     Example:
         A saver who adds 500 a month, and holds at most 40% in any stock:
@@ -118,6 +120,7 @@ class Problem:
     discount: float | Sequence[float] = 1.0
     bequest: float = 0.0
     goal: float | None = None
+    days_a_year: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenarios, Tree | Lattice):
@@ -132,6 +135,8 @@ class Problem:
             raise FieldError("of", 'mean-CVaR is of final wealth; use "final_wealth"')
         if isinstance(self.utility, PiecewiseUtility) and self.of == "growth":
             raise FieldError("of", 'piecewise points are money, not growth; use "wealth" or "final_wealth"')
+        if self.days_a_year is None and self.scenarios.history is not None:  # a variant on other scenarios keeps it
+            object.__setattr__(self, "days_a_year", days_a_year_of(self.scenarios.history.index))
         self._check_amounts()
         self._check_rates_and_flows()
         self._check_weights_of_dates()
@@ -152,6 +157,8 @@ class Problem:
 
     def _check_rates_and_flows(self) -> None:
         periods_a_year(self.period)
+        if self.days_a_year is not None and not 200 <= self.days_a_year <= 366:
+            raise FieldError("days_a_year", f"it is {self.days_a_year}; give from 200 to 366")
         for name in ("risk_free", "inflation"):
             if isinstance(rate := getattr(self, name), str):
                 if fault := unknown_series(self.scenarios, rate):
@@ -176,7 +183,7 @@ class Problem:
         if not factors[: -1 if spends and np.ndim(self.discount) else None].all():
             fault = f"the factor of period {factors.argmin() + 1} is 0, so nothing after it counts; end the plan there"
             raise FieldError("discount", fault)
-        if np.log10(factors[:-1]).sum() / (1 if np.ndim(self.discount) else periods_a_year(self.period)) < -100:
+        if np.log10(factors[:-1]).sum() / (1 if np.ndim(self.discount) else self.periods_a_year) < -100:
             raise FieldError("discount", "the last periods count for nothing; write 0.96 to discount by 4%")
         if not 0 <= self.bequest < math.inf:
             raise FieldError("bequest", f"it is {self.bequest}; give a weight from 0 up")
@@ -198,6 +205,11 @@ class Problem:
     def periods(self) -> int:
         """The number of periods until the horizon, and so of decisions along a path."""
         return self.scenarios.periods
+
+    @property
+    def periods_a_year(self) -> int:
+        """By which yearly rates are compounded."""
+        return periods_a_year(self.period, self.days_a_year)
 
     @cached_property
     def wealth(self) -> float:

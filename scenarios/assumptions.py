@@ -42,6 +42,7 @@ class Assumptions:
             the year's, and its variance is its share of the year's.
         series: The names in `expected_returns` that are not traded, such as inflation.
         amounts: The means of series of money, a period, such as pay.
+        days_a_year: With a period of a day, if there are not 252: 365 for markets that never close.
 
     Attributes:
         assets: Their names.
@@ -61,6 +62,7 @@ class Assumptions:
         period: str,
         series: Sequence[str] = (),
         amounts: ByPeriod | None = None,
+        days_a_year: int | None = None,
     ) -> None:
         rates, money = _by_name("expected_returns", expected_returns), _by_name("amounts", amounts or {})
         self._stated = [*rates, *money]
@@ -71,7 +73,7 @@ class Assumptions:
         self.assets = tuple(name for name in rates if name not in series)
         self.series = tuple(name for name in self._stated if name not in self.assets)
         check_asset_names(self.assets)
-        self._year, self._means, self._money = periods_a_year(period), rates | money, set(money)
+        self._year, self._means, self._money = periods_a_year(period, days_a_year), rates | money, set(money)
         self._volatilities = _by_name("volatilities", volatilities)
         self._check_ranges(rates)
         with located("correlations"):

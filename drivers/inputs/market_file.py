@@ -1,5 +1,6 @@
 """From a problem file's [market] and [scenarios], and the files that they name, to scenarios."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -18,7 +19,7 @@ from ...scenarios import (
 from ...scenarios.correlations import is_matrix
 from ...scenarios.errors import nearest, warn
 from ...scenarios.files import read_paths
-from ...scenarios.periods import periods_a_year
+from ...scenarios.periods import days_a_year_of, for_a_period, periods_a_year
 from ...scenarios.reading.market import read_market
 from .problem_text import ProblemText
 
@@ -99,18 +100,39 @@ class MarketFile(ProblemText):
                 raise InputError(f"the file has {table.shape[1]} series; give a file with one")
             return period_returns(table, market.period, returns=market.returns is not None).iloc[:, 0]
 
+    @property
+    def days_a_year(self) -> int | None:
+        market = self.spec.market
+        if market.days_a_year or market.period != "day" or not self.fits_history:
+            return market.days_a_year
+        return days_a_year_of(self.history.index)
+
     def return_model(self, history: pd.DataFrame) -> ReturnModel:
-        wanted, year = self.spec.scenarios, periods_a_year(self.spec.market.period)
-        return_by_name = self._expected_returns_of_history()
-        with self.at("scenarios"):
+        """The file's rates are a year's, and the model's a period's."""
+        wanted, market = self.spec.scenarios, self.spec.market
+        year, own = periods_a_year(market.period, self.days_a_year), self._expected_returns_of_history()
+        with self.at_its_key("scenarios"):
             return ReturnModel(
                 history,
                 model=wanted.model,
                 mean_shrinkage=wanted.mean_shrinkage,
                 covariance_shrinkage=wanted.covariance_shrinkage,
-                expected_returns={name: (1 + rate) ** (1 / year) - 1 for name, rate in return_by_name.items()},
+                expected_returns={name: for_a_period(rate, year) for name, rate in own.items()},
                 series=list(self.series),
+                mean_prior=wanted.mean_prior,
+                reference_weights=wanted.reference_weights,
+                overall_return=wanted.overall_return and for_a_period(wanted.overall_return, year),
+                overall_sharpe=wanted.overall_sharpe and wanted.overall_sharpe / math.sqrt(year),
+                confidence=wanted.confidence,
+                risk_free=self._interest(year),
             )
+
+    def _interest(self, year: int) -> float | str:
+        """For a period. A wrong one is left for the problem to refuse, which knows the cure."""
+        rate = self.spec.market.risk_free
+        if isinstance(rate, str):
+            return rate if rate in self.series else 0.0
+        return for_a_period(max(rate, -1), year)
 
     def _expected_returns_of_history(self) -> dict[str, float]:
         given = self.spec.scenarios.expected_returns
@@ -151,6 +173,7 @@ class MarketFile(ProblemText):
                 period=market.period,
                 series=list(self.series),
                 amounts=wanted.amounts,
+                days_a_year=market.days_a_year,
             )
         chosen = self._chosen(model.assets)
         if is_matrix(wanted.correlations) and chosen != [asset for asset in model.assets if asset in chosen]:

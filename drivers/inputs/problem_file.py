@@ -79,6 +79,7 @@ class ProblemFile(MarketFile):
                 discount=spec.objective.discount,
                 bequest=spec.objective.bequest,
                 goal=spec.report.goal,
+                days_a_year=self.days_a_year,
             )
         except FieldError as error:
             held = [key for key in ("equal", "shares", "values", "file") if key in spec.portfolio.given()]

@@ -27,8 +27,11 @@ _PARTNERS = (
     ("volatilities", "expected_returns"),
     ("correlations", "volatilities"),
     ("amounts", "volatilities"),
+    ("confidence", "expected_returns"),
+    ("mean_prior", "mean_shrinkage"),
 )
-_OF_HISTORY = ("model", "mean_shrinkage", "covariance_shrinkage", "signal")
+_OF_MEANS = ("mean_shrinkage", "mean_prior", "reference_weights", "overall_return", "overall_sharpe", "confidence")
+_OF_HISTORY = ("model", *_OF_MEANS, "covariance_shrinkage", "signal")
 _FROM_A_FILE = (*_OF_HISTORY, "expected_returns"), "this has no effect on scenarios from a file; remove it"
 _EXCLUDED = {
     "file": _FROM_A_FILE,
@@ -50,6 +53,7 @@ class ProblemText:
         self._one_of("scenarios", "branching", "periods", "file", needed=True)
         self._one_of("portfolio", "equal", "shares", "values", "file")
         self._one_of("market", "prices", "returns")
+        self._one_of("scenarios", "overall_return", "overall_sharpe")
         self._check_scenario_keys()
         if len(set(spec.market.series)) < len(spec.market.series):
             self.refuse("list each series once", "market", "series")

@@ -34,6 +34,7 @@ class Market(Section):
     benchmark: str | None = None
     assets: list[str] | None = None
     period: Literal["day", "week", "month", "quarter", "year"] = "month"
+    days_a_year: int | None = Field(default=None, ge=200, le=366)
     series: list[str] | dict[str, Literal["return", "amount", "level"]] = []
     risk_free: float | str = 0.0
     inflation: float | str = 0.0
@@ -81,6 +82,11 @@ class Scenarios(Section):
     model: Literal["history", "student"] = "history"
     mean_shrinkage: float | str = 0.0
     covariance_shrinkage: float | str = 0.0
+    mean_prior: Literal["average", "equal_sharpe", "reference"] = "average"
+    reference_weights: Table | None = None
+    overall_return: float | None = Field(default=None, gt=-1, lt=1)
+    overall_sharpe: float | None = Field(default=None, ge=-3, le=3)
+    confidence: float | Table | None = None
     expected_returns: ByPeriod = {}
     volatilities: ByPeriod | None = None
     correlations: Any = None  # it has many forms, which `Assumptions` checks

@@ -60,7 +60,6 @@ def _on_prices(folder: Path, prices: list[Path], settled: dict[str, str]) -> dic
             settled=settled,
             period=period,
             assets=[json.dumps(asset, ensure_ascii=False) for asset in history.columns[:2]],
-            short=len(history) < 3 * history.shape[1],
         )
     )
     return writers

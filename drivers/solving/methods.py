@@ -13,7 +13,6 @@ import numpy as np
 from ...models import Problem
 from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
-from ...scenarios.periods import periods_a_year
 from ..adp.cuts import CutFunction, UtilityCuts, cut_function
 from ..adp.experience import Experience
 from ..adp.lattice_passes import LatticePasses
@@ -107,7 +106,7 @@ class Method:
                 )
 
     def stopping_rule(self) -> StoppingRule:
-        years = self.model.periods / periods_a_year(self.model.problem.period)
+        years = self.model.periods / self.model.problem.periods_a_year
         return (PlateauRule if self._separable else GapRule)(Bounds(self.model), target_bp(self.options, years))
 
     def run(self, run: Run) -> None:

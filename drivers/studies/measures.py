@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...scenarios import InputError
-from ...scenarios.periods import periods_a_year
+from ...scenarios.periods import days_a_year_of, for_a_period, periods_a_year
 
 
 def performance(
@@ -26,14 +26,14 @@ def performance(
         market = period_returns(example_prices(index=True)).iloc[:, 0]
         print(performance(returns, risk_free=0.02, benchmark=market))
     """
-    year, values = periods_a_year(period), returns.to_numpy(float).T
+    year, values = periods_a_year(period, days_a_year_of(returns.index)), returns.to_numpy(float).T
     table = pd.DataFrame(absolute_measures(values, year, risk_free), returns.columns)
     if benchmark is None:
         return table
     market = benchmark.reindex(returns.index)
     if market.isna().any():
         raise InputError(f"the benchmark has no return for {market.isna().idxmax()}; give one that covers every period")
-    excess, market_excess = (r - _rate(risk_free, year) for r in (values, market.to_numpy(float)))
+    excess, market_excess = (r - for_a_period(risk_free, year) for r in (values, market.to_numpy(float)))
     beta, alpha = np.polyfit(market_excess, excess.T, 1)
     residuals = excess - alpha[:, None] - beta[:, None] * market_excess
     return table.assign(
@@ -51,13 +51,9 @@ def absolute_measures(returns: np.ndarray, year: int, risk_free: float) -> dict[
     return {
         "return": growth[..., -1] ** (year / returns.shape[-1]) - 1,
         "volatility": np.sqrt(year) * spread,
-        "sharpe": _ratio(np.sqrt(year) * (returns.mean(axis=-1) - _rate(risk_free, year)), spread),
+        "sharpe": _ratio(np.sqrt(year) * (returns.mean(axis=-1) - for_a_period(risk_free, year)), spread),
         "drawdown": (1 - growth / peak).max(axis=-1),
     }
-
-
-def _rate(risk_free: float, year: int) -> float:
-    return (1 + risk_free) ** (1 / year) - 1
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ...models import Problem
 from ...models.data import ProblemData
-from ...scenarios.periods import periods_a_year
 from ..runtime.options import Options
 from .measures import absolute_measures, block_resamples, performance
 from .rivals import POLICIES
@@ -92,7 +91,7 @@ def score(
 
 def _measures(problem: Problem, series: np.ndarray, interest: float) -> dict[str, np.ndarray]:
     """From returns, turnover and costs by period, along the last axis."""
-    (returns, turnover, costs), year = series, periods_a_year(problem.period)
+    (returns, turnover, costs), year = series, problem.periods_a_year
     curve, growth = ProblemData.of(problem).objective.curve, 1 + returns
     equally = np.full(growth.shape[-1], 1 / growth.shape[-1])
     scaled = np.apply_along_axis(curve.mean_scaled, -1, growth, equally, 1.0)

@@ -15,7 +15,6 @@ from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, Lattice, Tree
 from ...scenarios.errors import MAX_PERIODS
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
-from ...scenarios.periods import periods_a_year
 from ...scenarios.tree import columns_of
 from ..adp.experience import Experience
 from ..convergence.checkpoint import Checkpoint, identify, sketch
@@ -141,7 +140,7 @@ class WalkForward:
             self._flows,
             ledger.stuck,
             self._market,
-            self._growth[: len(ledger.after), -1].mean() ** periods_a_year(self._problem.period) - 1,
+            self._growth[: len(ledger.after), -1].mean() ** self._problem.periods_a_year - 1,
             status,
         )
         return dataclasses.replace(scores, warnings=(*self._warnings, *scores.warnings))
