@@ -120,3 +120,9 @@ class Chain:
                 outcomes[own, period] = random.choice(chances.shape[1], own.sum(), p=chances[state])
             states = self.destination[period][outcomes[:, period]]
         return outcomes
+
+
+def evenly_drawn(chances: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """(count,) outcomes in random order, each about as often as its share of `chances`."""
+    reached = chances.cumsum()
+    return np.searchsorted(reached, (random.permutation(count) + 1 - random.random()) / count * reached[-1])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...scenarios.chain import evenly_drawn
 from .cut_table import height
 from .cuts import CutFunction
 from .edge import Points
@@ -87,9 +88,8 @@ class Clouds:
         for own in np.unique(kind):
             state, paths = own // len(_SHARES), np.flatnonzero(kind == own)
             chances, possible = probability[state] * stress[state] ** (own % len(_SHARES)), probability[state] > 0
-            reached = (chances / chances.sum() + _SURPRISES / self._model.periods * possible / possible.sum()).cumsum()
-            evenly_spaced = (random.permutation(len(paths)) + 1 - random.random()) / len(paths)
-            outcome[paths] = np.searchsorted(reached, evenly_spaced * reached[-1])
+            chances = chances / chances.sum() + _SURPRISES / self._model.periods * possible / possible.sum()
+            outcome[paths] = evenly_drawn(chances, len(paths), random)
         return outcome
 
     def _kept_feasible(self, date: int, cloud: Points, random: np.random.Generator) -> Points:

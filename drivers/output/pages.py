@@ -10,7 +10,7 @@ from jinja2 import Environment
 
 from ..solving.answer import Answer
 from ..studies.scoring import Scores
-from . import wording
+from . import grounds, wording
 from .backtest_plots import backtest_plots
 from .drawing import svg
 from .solve_plots import solve_plots
@@ -41,6 +41,7 @@ def solve_page(result: Answer, sources: Mapping[str, str], information: dict[str
             ),
         },
         last_tables={
+            "The returns that this rests on": (grounds.assumptions_table(result), grounds.assumptions_note(result)),
             "Year by year": (wording.years_table(result), "One time in twenty it is below low, and one above high."),
             "Binding limits": (
                 wording.limits_table(result),

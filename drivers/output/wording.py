@@ -7,10 +7,10 @@ import pandas as pd
 
 from ...models.data import ProblemData
 from ...scenarios.errors import counted, some_of
-from ...scenarios.periods import periods_a_year
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
 from ..studies.scoring import Scores
+from . import grounds
 
 _ENOUGH_PERIODS = 24  # for a bootstrap
 MEASURES = {  # how each is headed and shown
@@ -49,6 +49,8 @@ def answer(result: Answer) -> dict[str, str]:
         "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.{of_edits}",
         **_debts(result.first_stage, money),
         **_prospects(result),
+        **grounds.assumed(result),
+        **grounds.gain(result),
         "How sure": _assurance(result),
     }
 
@@ -191,7 +193,7 @@ def states_table(result: Answer) -> pd.DataFrame:
 
 def years_table(result: Answer) -> pd.DataFrame:
     """The range of spending and wealth at the start of each year, for a plan that has several."""
-    problem, outlook, year = result.problem, result.outlook, periods_a_year(result.problem.period)
+    problem, outlook, year = result.problem, result.outlook, result.problem.periods_a_year
     if problem.periods < 2 * year:
         return pd.DataFrame()
     dates, columns = range(0, problem.periods + 1, year), {}

@@ -14,6 +14,7 @@ from ..runtime.options import Options
 from .methods import Method
 from .orders import make_orders
 from .outlook import Outlook, OutlookMaker
+from .plausibility import advice_warnings
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,6 +59,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     assert best is not None
     names = model.dynamics.names[: model.dynamics.first_carried]  # assets, cash and any spending
     money = problem.wealth * best.plan.after[:, : len(names)]
+    first_stage = pd.Series(money[0], names).iloc[: model.dynamics.cash + 1]
     passes, plan, error = method.passes, None, None
     if (policy := passes.policy()) is None:
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
@@ -81,10 +83,10 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         gap_bp=1e4 * bounds.gap if proved else None,
         value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
-        warnings=(*warnings, *objective.caveats, *about_orders),
+        warnings=(*warnings, *objective.caveats, *advice_warnings(problem, first_stage), *about_orders),
         spending=float(model.dynamics.spent(money[0])) if objective.spends else None,
         markov_state=markov.today if (markov := getattr(method.scenarios, "markov", None)) else None,
-        first_stage=pd.Series(money[0], names).iloc[: model.dynamics.cash + 1],
+        first_stage=first_stage,
         orders=orders,
         history=pd.DataFrame(run.clock.history).set_index("iteration"),
         exact=passes.exact,

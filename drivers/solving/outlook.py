@@ -13,6 +13,7 @@ from ...scenarios.chain import Chain
 from ..adp.distributions import Distribution, Distributions
 from ..lp.compiled import Compiled
 from ..runtime.ranks import Communicator
+from .never_trading import Estimate, never_trading
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -30,6 +31,7 @@ class Outlook:
     weights_by_state: pd.DataFrame | None  # by Markov state: its share of the `decisions`, and their mean weights
     below_goal: float | None  # the chance that final wealth is less than the problem's goal
     broken: float  # the chance of a state from which the policy cannot keep the rules; simulation may find one
+    never_trading: Estimate | None  # the certainty equivalent of today's holdings, left alone
 
     def __getitem__(self, place: int) -> pd.DataFrame | pd.Series:
         """Programs may unpack the first three."""
@@ -69,6 +71,7 @@ class OutlookMaker:
             weights_by_state=self._weights_by_state(distributions),
             below_goal=None if problem.goal is None else _chance_below(final, problem.goal - 1e-6 * problem.wealth),
             broken=distributions.broken,
+            never_trading=never_trading(self._model),
         )
 
     def _mean_weights(self, states: np.ndarray, probability: np.ndarray) -> pd.Series:

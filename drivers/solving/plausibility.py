@@ -3,14 +3,42 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from ...models import Limits
-from ...scenarios.periods import periods_a_year
+from ...models import Limits, Problem
 from ..lp.compiled import Compiled
+from . import prospects
+from .prospects import cash_return
+
+# Over cash, a year. Whole stock markets have paid premiums of 4% to 8%, at Sharpe ratios of 0.3 to 0.5.
+_HIGHEST_PREMIUM, _HIGHEST_SHARPE, _LEAST_PREMIUM = 0.2, 1.0, 0.02
+_HELD = 0.1  # of wealth: a position that the advice rests on
 
 
 def problem_warnings(model: Compiled) -> list[str]:
     return [*_about_costs(model), *_about_discounts(model), *_about_tails(model), *dict.fromkeys(_about_series(model))]
+
+
+def advice_warnings(problem: Problem, first_stage: pd.Series) -> list[str]:
+    """If today's portfolio is expected to earn more than markets pay. `first_stage` is its money, cash last."""
+    whole, each, cash = prospects.of_portfolio(problem, first_stage), prospects.by_asset(problem), cash_return(problem)
+    is_held = first_stage.iloc[:-1].abs() >= _HELD * first_stage.sum()
+    premiums = ((each["mean"] - cash) * np.sign(first_stage.iloc[:-1]))[is_held]
+    if (premiums > _HIGHEST_PREMIUM).any() and whole.notna()["mean"]:
+        asset = premiums.idxmax()
+        claim = f"'{asset}' earning {_yearly(each['mean'][asset])}"
+    elif whole["mean"] - cash > _HIGHEST_SHARPE * whole["volatility"] + _LEAST_PREMIUM:
+        claim = f"earning {_yearly(whole['mean'])} with a volatility of {whole['volatility']:.0%}"
+    else:
+        return []
+    cure = f"check the scenarios, and that their period is a {problem.period}"
+    if problem.scenarios.history is not None:
+        cure = "past means are mostly noise, so shrink them (mean_shrinkage) and state their level (overall_return)"
+    return [f"the advice rests on {claim} while cash earns {cash:.1%}, which is more than markets pay; {cure}"]
+
+
+def _yearly(rate: float) -> str:
+    return f"{rate:.0%} a year" if rate < 10 else "over 1,000% a year"
 
 
 def _about_costs(model: Compiled) -> Iterator[str]:
@@ -33,7 +61,7 @@ def _about_series(model: Compiled) -> Iterator[str]:
     problem, added = model.problem, [state for own in model.dynamics.added for state in own]
     for name in (name for name in (problem.risk_free, problem.inflation) if isinstance(name, str)):
         values = model.data.columns[name]
-        if (values.highest - values.lowest) * np.sqrt(periods_a_year(problem.period)) > 0.8:
+        if (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > 0.8:
             yield (
                 f"'{name}' runs from {values.lowest:.0%} to {values.highest:.0%} a {problem.period}, which is wild "
                 "for a rate; among prices, a series must be an index that grows at that rate, and not the rate itself"

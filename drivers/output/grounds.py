@@ -1,0 +1,61 @@
+"""What a result's advice rests on, and what it gains, in plain words."""
+
+import math
+
+import pandas as pd
+
+from ...scenarios.errors import counted
+from ..solving import prospects
+from ..solving.answer import Answer
+
+_HEADINGS = {"mean": "expected return", "volatility": "volatility", "past_mean": "past mean", "margin": "give or take"}
+
+
+def percent(value: float) -> str:
+    return "n/a" if pd.isna(value) else f"{value:z.1%}" if value < 10 else "over 1,000%"
+
+
+def assumed(result: Answer) -> dict[str, str]:
+    problem = result.problem
+    whole = prospects.of_portfolio(problem, result.first_stage)
+    if pd.isna(whole["mean"]):
+        return {}
+    text = (
+        f"After these trades the portfolio earns {percent(whole['mean'])} a year"
+        f"{' before inflation' if problem.inflation else ''}, with a volatility of {percent(whole['volatility'])}."
+    )
+    if problem.scenarios.history is not None and whole["margin"] >= 5e-4:
+        past = counted(len(problem.scenarios.history), problem.period)
+        text += f" Over {past} it earned {percent(whole['past_mean'])}, give or take {percent(whole['margin'])}."
+    return {"Assumed": text}
+
+
+def gain(result: Answer) -> dict[str, str]:
+    if (held := result.outlook.never_trading) is None:
+        return {}
+    sure, error = held
+    if sure <= 1e-6:
+        return {"Gain": "Never trading could end in ruin."}
+    share, margin = result.certainty_equivalent / sure - 1, 2 * error / sure
+    amount = f"{abs(share):.2%}" + (f" (± {math.ceil(1e4 * margin) / 1e4:.2%})" if error else "")
+    if abs(share) <= max(margin, (result.gap_bp or 0) / 1e4, 5e-5):
+        within = max(margin, abs(share), 1e-4)
+        return {"Gain": f"None to speak of: never trading is worth as much to you, to within {within:.2%}."}
+    if share < 0:
+        why = ", which need keep no rule" if result.problem.edits else ""
+        return {"Gain": f"None: the plan is worth {amount} less to you than never trading{why}."}
+    return {"Gain": f"The plan is worth {amount} more to you than never trading."}
+
+
+def assumptions_table(result: Answer) -> pd.DataFrame:
+    table = prospects.by_asset(result.problem).dropna(axis=1, how="all").rename(columns=_HEADINGS)
+    table.insert(0, "weight", result.first_stage / (result.first_stage.sum() or 1))
+    return table.sort_values("weight", ascending=False, kind="stable").map(percent)
+
+
+def assumptions_note(result: Answer) -> str:
+    problem = result.problem
+    note = f"Those of the coming {problem.period}, stated for a year. Cash earns {prospects.cash_return(problem):.1%}."
+    if problem.scenarios.history is None:
+        return note
+    return f"{note} History places each true mean only within the last column of the past one, 19 times in 20."
