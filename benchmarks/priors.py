@@ -86,10 +86,8 @@ def on_the_example(settings: dict) -> float:
 def main() -> None:
     table = [["prior", "shrinkage", "Sharpe ratio", "stocks", "industries", "classes", "example", "mean"]]
     for settings in candidates():
-        gains = [
-            *(on_simulated(market, settings) for market in (stocks, industries, classes)),
-            on_the_example(settings),
-        ]
+        gains = [on_simulated(market, settings) for market in (stocks, industries, classes)]
+        gains.append(on_the_example(settings))
         named = [settings.get("mean_prior", "average"), settings.get("mean_shrinkage", 0)]
         named.append(settings.get("overall_sharpe") or "the past's")
         table.append([*map(str, named), *(f"{100 * gain:+.2f}" for gain in (*gains, np.mean(gains)))])

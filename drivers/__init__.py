@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .studies.comparison import compare
     from .studies.information import information_values
     from .studies.measures import performance
+    from .studies.sweep import sweep
 
 __all__ = [
     "AdpExtension",
@@ -30,6 +31,7 @@ __all__ = [
     "performance",
     "read_problem",
     "solve",
+    "sweep",
 ]
 
 # Imported on first use, so that the command line starts at once.
@@ -47,6 +49,7 @@ _HOMES = {
     "performance": ".studies.measures",
     "read_problem": ".inputs.problem_file",
     "solve": ".api.solve",
+    "sweep": ".studies.sweep",
 }
 
 

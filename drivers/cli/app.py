@@ -16,11 +16,17 @@ app = typer.Typer(
 )
 
 
-def _option(text: str, *names: str) -> typer.models.OptionInfo:
-    return typer.Option(*names, help=text, show_default=False)
+def _option(text: str, *names: str, metavar: str | None = None) -> typer.models.OptionInfo:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
 
 
 ProblemPath = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem file (TOML).")]
+Settings = Annotated[
+    list[str] | None,
+    _option(
+        "Change a key of the file, as in objective.risk_aversion=3. It may be repeated.", "--set", metavar="KEY=VALUE"
+    ),
+]
 Folder = Annotated[Path, _option("The folder to write to.", "--out")]
 OutFile = Annotated[Path, _option("The file to write.", "--out")]
 Method = Annotated[str | None, _option("ph-adp, adp, ph or ef.")]
@@ -68,10 +74,11 @@ def solve(
         bool, _option("Also value the stochastic solution and perfect information.", "--vss-evpi")
     ] = False,
     solver: Solver = None,
+    settings: Settings = None,
 ) -> None:
     """Find today's trades, a policy for later, and the gap."""
     overrides = {"method": method, "gap_bp": gap_bp, "time_limit": time_limit, "solver": solver}
-    _run("solve", problem, out, resume, not no_report, vss_evpi, **overrides)
+    _run("solve", problem, settings, out, resume, not no_report, vss_evpi, **overrides)
 
 
 @app.command()
@@ -87,21 +94,49 @@ def data(
 
 
 @app.command()
-def scenarios(problem: ProblemPath, out: OutFile) -> None:
+def scenarios(problem: ProblemPath, out: OutFile, settings: Settings = None) -> None:
     """Write the tree or lattice, and print its quality."""
-    _run("scenarios", problem, out)
+    _run("scenarios", problem, settings, out)
 
 
 @app.command()
-def compare(problem: ProblemPath, gap_bp: Gap = None, time_limit: TimeLimit = None, solver: Solver = None) -> None:
+def compare(
+    problem: ProblemPath,
+    gap_bp: Gap = None,
+    time_limit: TimeLimit = None,
+    solver: Solver = None,
+    settings: Settings = None,
+) -> None:
     """Run the four methods side by side."""
-    _run("compare", problem, gap_bp=gap_bp, time_limit=time_limit, solver=solver)
+    _run("compare", problem, settings, gap_bp=gap_bp, time_limit=time_limit, solver=solver)
 
 
 @app.command()
-def export(problem: ProblemPath, out: OutFile) -> None:
+def sweep(
+    problem: ProblemPath,
+    over: Annotated[
+        list[str],
+        _option(
+            "A key and its values, as in objective.risk_aversion=2,5,10. Several give a grid.", metavar="KEY=V1,V2,..."
+        ),
+    ],
+    out: Folder,
+    method: Method = None,
+    gap_bp: Gap = None,
+    time_limit: TimeLimit = None,
+    no_report: NoReport = False,
+    solver: Solver = None,
+    settings: Settings = None,
+) -> None:
+    """Show how today's weights, risk and return change with a key."""
+    overrides = {"method": method, "gap_bp": gap_bp, "time_limit": time_limit, "solver": solver}
+    _run("sweep", problem, settings, over, out, not no_report, **overrides)
+
+
+@app.command()
+def export(problem: ProblemPath, out: OutFile, settings: Settings = None) -> None:
     """Write the extensive form as .lp or .mps."""
-    _run("export", problem, out)
+    _run("export", problem, settings, out)
 
 
 @app.command()
@@ -114,9 +149,10 @@ def backtest(
     resume: Resume = False,
     no_report: NoReport = False,
     solver: Solver = None,
+    settings: Settings = None,
 ) -> None:
     """Test the policy on history, against simpler ones."""
-    _run("backtest", problem, start, out, resume, not no_report, method=method, gap_bp=gap_bp, solver=solver)
+    _run("backtest", problem, settings, start, out, resume, not no_report, method=method, gap_bp=gap_bp, solver=solver)
 
 
 @app.command()

@@ -1,20 +1,24 @@
 """The commands that work on a model. All ranks run these; only rank 0 is heard, and only it writes."""
 
+import contextlib
 import dataclasses
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ...models import Problem
 from ...scenarios import InputError, example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
 from ..api.backtest import backtest as run_backtest
+from ..inputs.changes import Changes, parse_range, parse_value
 from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
-from ..output import wording
-from ..output.results import write_backtest, write_experiment, write_result
+from ..output import sweep_wording, wording
+from ..output.results import write_backtest, write_experiment, write_result, write_sweep
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder, write_together
@@ -23,13 +27,15 @@ from ..solving.job import Oversight, find_answer
 from ..studies import comparison, walk_forward
 from ..studies.information import information_values
 from ..studies.paper import run_experiment
-from .terminal import ProgressLog, formatted, note, show_facts, show_table, warned
+from ..studies.sweep import Case, solve_cases, table_of
+from .terminal import ProgressLog, formatted, note, note_from_any_rank, show_facts, show_table, warned
 
 STOPPED = 4  # the exit status after a limit or a signal
+_MOST_CASES = 1000  # of a sweep
 
 
-def scenarios(problem: Path, out: Path) -> None:
-    file = ProblemFile(problem)
+def scenarios(problem: Path, changes: Changes, out: Path) -> None:
+    file = ProblemFile(problem, changes)
     drawn = file.scenarios()
     for warning in scenario_warnings(drawn):
         warn(warning)
@@ -42,9 +48,11 @@ def scenarios(problem: Path, out: Path) -> None:
     print(f"Wrote {out}.")
 
 
-def solve(problem: Path, out: Path, resume: bool, report: bool, vss_evpi: bool, **overrides: Any) -> int:
+def solve(
+    problem: Path, changes: Changes, out: Path, resume: bool, report: bool, vss_evpi: bool, **overrides: Any
+) -> int:
     check_folder(out)
-    file, log = ProblemFile(problem), ProgressLog()
+    file, log = ProblemFile(problem, changes), ProgressLog()
     options, stated = _with_flags(file.options, overrides), file.problem()
     with located(problem):
         result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
@@ -76,8 +84,8 @@ def _information(result: Answer) -> dict[str, float | None]:
         return {}
 
 
-def compare(problem: Path, **overrides: Any) -> int:
-    file = ProblemFile(problem)
+def compare(problem: Path, changes: Changes, **overrides: Any) -> int:
+    file = ProblemFile(problem, changes)
     options, stated = _with_flags(file.options, overrides), file.problem()
     with located(problem):
         table = comparison.compare(stated, options)
@@ -88,16 +96,47 @@ def compare(problem: Path, **overrides: Any) -> int:
     return STOPPED * bool(table["status"].isin(["limit", "interrupted"]).any())
 
 
-def export(problem: Path, out: Path) -> None:
-    stated = ProblemFile(problem).problem()
+def sweep(problem: Path, changes: Changes, over: list[str], out: Path, report: bool, **overrides: Any) -> int:
+    check_folder(out)
+    ranges = dict(map(parse_range, over))
+    if (count := math.prod(map(len, ranges.values()))) > _MOST_CASES:
+        raise InputError(f"{count:,} cases exceed the limit of {_MOST_CASES:,}; give --over fewer values")
+    if len(ranges) < len(over):
+        raise InputError("--over names a key twice; list all its values at once, with commas between")
+    values, sources = pd.MultiIndex.from_product(ranges.values(), names=list(ranges)), {}
+
+    def make(case: tuple[str, ...]) -> tuple[Problem, Options]:
+        file = ProblemFile(problem, {**changes, **dict(zip(ranges, map(parse_value, case), strict=True))})
+        return file.problem(), _with_flags(file.options, overrides)
+
+    def tell(values: tuple[str, ...], case: Case) -> None:
+        note_from_any_rank(f"{', '.join(map('='.join, zip(ranges, values, strict=True)))}: {case.row['status']}")
+
+    cases = solve_cases(make, list(values), tell)
+    table = table_of(cases, values)
+    for warning in (*sweep_wording.case_warnings(table, cases), *sweep_wording.failures(table)):
+        warn(warning)
+    with contextlib.suppress(InputError):  # without the keys that vary, the file may be incomplete
+        sources = ProblemFile(problem, changes).sources()
+    launched_ranks().on_first(partial(write_sweep, table, tuple(warned), out, report, sources))
+    show_table(sweep_wording.cases_table(table))
+    show_table(sweep_wording.weights_table(table))
+    show_facts({"Files": str(out)})
+    return STOPPED * bool((table["status"] != "converged").any())
+
+
+def export(problem: Path, changes: Changes, out: Path) -> None:
+    stated = ProblemFile(problem, changes).problem()
     with located(problem):
         exporting.export(stated, out)
     print(f"Wrote {out}. Amounts are multiples of initial wealth, {stated.wealth:,.2f}.")
 
 
-def backtest(problem: Path, start: str, out: Path, resume: bool, report: bool, **overrides: Any) -> int:
+def backtest(
+    problem: Path, changes: Changes, start: str, out: Path, resume: bool, report: bool, **overrides: Any
+) -> int:
     check_folder(out)
-    file = ProblemFile(problem)
+    file = ProblemFile(problem, changes)
     if not file.fits_history:
         file.refuse(
             "a backtest refits on history at each date; use periods or branching, with market.prices alone",

@@ -9,13 +9,14 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from ..runtime.signals import STOP_SIGNALS, catching_signals
 
 _ALONE = ("init", "data")  # need neither a model nor MPI
-_STOP_GRACEFULLY = ("solve", "compare", "backtest", "paper")
+_STOP_GRACEFULLY = ("solve", "compare", "sweep", "backtest", "paper")
 _OBJECTS_A_COLLECTION = 50_000  # new ones; modules are no garbage, and searching them for it is a fifth of the start-up
 
 
@@ -32,15 +33,19 @@ def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
 
 
 def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
-    """Importing Pyomo takes seconds, so a problem file's own faults are looked for first."""
+    """The command with its arguments. Importing Pyomo takes a while, so a problem file's own faults come first."""
     if name in _ALONE:
-        return getattr(import_module(".data_commands", __package__), name)
+        return partial(getattr(import_module(".data_commands", __package__), name), *arguments)
     if name != "paper":
+        from ..inputs.changes import parse_settings
         from ..inputs.problem_text import ProblemText
 
-        ProblemText(arguments[0])
+        problem, settings, *others = arguments
+        arguments = (problem, parse_settings(settings or ()), *others)
+        if name != "sweep":  # its cases may complete the file
+            ProblemText(*arguments[:2])
     _import_pyomo_alone()
-    return getattr(import_module(".commands", __package__), name)
+    return partial(getattr(import_module(".commands", __package__), name), *arguments)
 
 
 def _import_pyomo_alone() -> None:
@@ -69,7 +74,7 @@ def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
         ranks = Communicator() if name in _ALONE else launched_ranks()
         speaks = ranks.rank == 0
         with ranks.together(describe), terminal.silenced(ranks.rank > 0):
-            return _load(name, arguments)(*arguments, **given) or 0
+            return _load(name, arguments)(**given) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

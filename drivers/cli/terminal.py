@@ -35,6 +35,11 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def note_from_any_rank(text: str) -> None:
+    """In one write, so that lines of several ranks do not run together."""
+    print(f"{text}\n", end="", file=sys.__stderr__, flush=True)
+
+
 def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     if str(message) not in warned:
         note(f"warning: {message}")

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,19 +36,22 @@ _KEYS = {
 }
 
 
-def read_problem(path: str | os.PathLike[str]) -> tuple[models.Problem, Options]:
+def read_problem(
+    path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None
+) -> tuple[models.Problem, Options]:
     """Read a problem file, with the data that it names. Its edits are Python, and are run.
 
     Args:
         path: The TOML file. Paths in it are relative to it.
+        changes: Values by dotted key, in place of the file's, as `--set` gives them. None removes a key.
 
     Returns:
         The problem and its [solve] options, which are the first two arguments of `solve`.
 
     Example:
-        result = solve(*read_problem("plan/problem.toml"))
+        result = solve(*read_problem("plan/problem.toml", {"objective.risk_aversion": 3}))
     """
-    file = ProblemFile(Path(path))
+    file = ProblemFile(Path(path), changes)
     return file.problem(), file.options
 
 

@@ -15,7 +15,8 @@ from ...scenarios.errors import located, nearest
 from ...scenarios.reading.cells import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
-from .schema import CVaR, Group, Spec
+from .changes import Changes, changed, path_of
+from .schema import ALTERNATIVES, SECTIONS, CVaR, Group, Spec
 
 # Among the keys of [scenarios]: each of these needs its partner, and each source of scenarios has no use for some.
 _PARTNERS = (
@@ -45,15 +46,16 @@ _EXCLUDED = {
 
 
 class ProblemText:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, changes: Changes | None = None) -> None:
+        self.path, self.changes = path, {".".join(path_of(key)): value for key, value in (changes or {}).items()}
         with located(path):
             self.text = read_text(path)
-        self.spec = spec = parse(path, self.text)
-        self._one_of("scenarios", "branching", "periods", "file", needed=True)
-        self._one_of("portfolio", "equal", "shares", "values", "file")
-        self._one_of("market", "prices", "returns")
-        self._one_of("scenarios", "overall_return", "overall_sharpe")
+        self.spec = spec = self._parse()
+        for section, keys in ALTERNATIVES:
+            if len(given := [key for key in keys if key in getattr(spec, section).given()]) > 1:
+                self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
+        if not set(ALTERNATIVES[0][1]) & set(spec.scenarios.given()):
+            self.refuse(f"give one of: {', '.join(ALTERNATIVES[0][1])}", "scenarios")
         self._check_scenario_keys()
         if len(set(spec.market.series)) < len(spec.market.series):
             self.refuse("list each series once", "market", "series")
@@ -63,7 +65,7 @@ class ProblemText:
         self.options = Options(**spec.solve.given(), seed=spec.scenarios.seed)
 
     def at(self, *keys: str) -> AbstractContextManager[None]:
-        return located(place(self.path, self.text, *keys))
+        return located(self._place(*keys))
 
     @contextmanager
     def at_its_key(self, section: str) -> Iterator[None]:
@@ -77,14 +79,28 @@ class ProblemText:
             self.refuse(str(error), section)
 
     def refuse(self, fault: str, *keys: str) -> NoReturn:
-        raise InputError(f"{place(self.path, self.text, *keys)}: {fault}")
+        raise InputError(f"{self._place(*keys)}: {fault}")
 
-    def _one_of(self, section: str, *keys: str, needed: bool = False) -> None:
-        given = [key for key in keys if key in getattr(self.spec, section).given()]
-        if len(given) > 1:
-            self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
-        if needed and not given:
-            self.refuse(f"give one of: {', '.join(keys)}", section)
+    def _place(self, *keys: str) -> str:
+        """The file, the line on which a key or else its table stands, and the key."""
+        if any(key.split(".")[:2] == list(keys[:2]) for key in self.changes):
+            return f"{self.path}, {'.'.join(keys)} as it was set"
+        lines, found = self.text.split("\n"), None
+        for key in keys:
+            pattern = re.compile(rf'^[^#]*?(?<![\w"])"?{re.escape(key)}"?\s*[=\].]')
+            found = next((n for n in range(found or 0, len(lines)) if pattern.match(lines[n])), found)
+        return f"{self.path}{'' if found is None else f', line {found + 1}'}, {'.'.join(keys)}"
+
+    def _parse(self) -> Spec:
+        try:
+            return Spec.model_validate(changed(tomllib.loads(self.text), self.changes))
+        except tomllib.TOMLDecodeError as error:
+            cure = "write key = value, with text in plain quotes"
+            raise InputError(f"{self.path}: this is not TOML: {error}; {cure}") from None
+        except ValidationError as error:
+            fault = _likeliest(error.errors())
+        keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|bool|.*\[.*\]|\d+", str(key))]
+        raise InputError(f"{self._place(*keys)}: {_explain(fault, keys)}")
 
     def _check_scenario_keys(self) -> None:
         given = self.spec.scenarios.given()
@@ -125,6 +141,8 @@ class ProblemText:
     def sources(self) -> dict[str, str]:
         """What is needed to repeat a run: the text of the problem and its edits, and a checksum of each data file."""
         texts = {self.path.name: self.text}
+        if self.changes:
+            texts["Keys that were set"] = "\n".join(f"{key} = {value!r}" for key, value in self.changes.items())
         if (edits := self.spec.model.edits) is not None:
             texts[edits] = decode(read_bytes(self._beside(edits)))
         sums = [f"{hashlib.sha256(read_bytes(p)).hexdigest()}  {p.name}" for p in self._inputs() if p.is_file()]
@@ -138,46 +156,26 @@ def read_text(path: Path) -> str:
     return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), text, flags=re.I)
 
 
-def parse(path: Path, text: str) -> Spec:
-    try:
-        return Spec.model_validate(tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: this is not TOML: {error}; write key = value, with text in plain quotes") from None
-    except ValidationError as error:
-        faults = error.errors()
-    # An unknown key explains a missing one; and of a union's faults, the deepest is of the type that was meant.
+def _likeliest(faults: list[Any]) -> Any:
+    """An unknown key explains a missing one; and of a union's faults, the deepest is of the type that was meant."""
     first = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
-    fault = max(
+    return max(
         (f for f in faults if f["loc"][:2] == first["loc"][:2]),
         key=lambda f: (f is first and f["type"] == "extra_forbidden", len(f["loc"])),
     )
-    keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|.*\[.*\]|\d+", str(key))]
-    raise InputError(f"{place(path, text, *keys)}: {_explain(fault, keys)}")
 
 
 def _explain(fault: Any, keys: list[str]) -> str:
-    sections: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
     if fault["type"] == "extra_forbidden":
-        if len(keys) < 3 and (homes := [name for name, kind in sections.items() if keys[-1] in kind.model_fields]):
+        if len(keys) < 3 and (homes := [name for name, kind in SECTIONS.items() if keys[-1] in kind.model_fields]):
             return f"unknown key here; move it under [{homes[0]}]"
-        known = (
-            sections
-            if len(keys) == 1
-            else (sections[keys[0]] if len(keys) == 2 else CVaR if keys[1] == "max_cvar" else Group).model_fields
-        )
-        return f"unknown key; {nearest(keys[-1], known)}"
+        if len(keys) == 1:
+            return f"unknown key; {nearest(keys[0], SECTIONS)}"
+        table = SECTIONS[keys[0]] if len(keys) == 2 else CVaR if keys[1] == "max_cvar" else Group
+        return f"unknown key; {nearest(keys[-1], table.model_fields)}"
     if fault["type"] == "missing":
         return "this is missing; add it (hedgetree init writes an example)"
     if fault["type"].startswith("date"):
         return f"{fault['input']!r:.60} is not a date; write one such as 2021-12-31"
     wanted = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
     return f"{fault['input']!r:.60} {wanted}; correct it"
-
-
-def place(path: Path, text: str, *keys: str) -> str:
-    """The file, the line on which a key or else its table stands, and the key."""
-    lines, found = text.split("\n"), None
-    for key in keys:
-        pattern = re.compile(rf'^[^#]*?(?<![\w"])"?{re.escape(key)}"?\s*[=\].]')
-        found = next((n for n in range(found or 0, len(lines)) if pattern.match(lines[n])), found)
-    return f"{path}{'' if found is None else f', line {found + 1}'}, {'.'.join(keys)}"

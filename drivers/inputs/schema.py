@@ -160,3 +160,13 @@ class Spec(Section):
     model: Model = Field(default_factory=Model)
     backtest: Backtest = Field(default_factory=Backtest)
     report: Report = Field(default_factory=Report)
+
+
+SECTIONS: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
+# Of each of these groups of a table's keys, at most one is given.
+ALTERNATIVES = (
+    ("scenarios", ("branching", "periods", "file")),
+    ("portfolio", ("equal", "shares", "values", "file")),
+    ("market", ("prices", "returns")),
+    ("scenarios", ("overall_return", "overall_sharpe")),
+)

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from ...scenarios.errors import counted
 from ..solving import prospects
 from ..solving.answer import Answer
 
-_HEADINGS = {"mean": "expected return", "volatility": "volatility", "past_mean": "past mean", "margin": "give or take"}
+_HEADINGS = {"mean": "expected return", "volatility": "volatility", "past_mean": "past mean", "margin": "margin"}
 
 
 def percent(value: float) -> str:
@@ -21,12 +22,12 @@ def assumed(result: Answer) -> dict[str, str]:
     if pd.isna(whole["mean"]):
         return {}
     text = (
-        f"After these trades the portfolio earns {percent(whole['mean'])} a year"
+        f"The new portfolio earns {percent(whole['mean'])} a year"
         f"{' before inflation' if problem.inflation else ''}, with a volatility of {percent(whole['volatility'])}."
     )
     if problem.scenarios.history is not None and whole["margin"] >= 5e-4:
         past = counted(len(problem.scenarios.history), problem.period)
-        text += f" Over {past} it earned {percent(whole['past_mean'])}, give or take {percent(whole['margin'])}."
+        text += f" Its mean over the past {past} was {percent(whole['past_mean'])} ± {percent(whole['margin'])}."
     return {"Assumed": text}
 
 
@@ -44,7 +45,9 @@ def gain(result: Answer) -> dict[str, str]:
     if share < 0:
         why = ", which need keep no rule" if result.problem.edits else ""
         return {"Gain": f"None: the plan is worth {amount} less to you than never trading{why}."}
-    return {"Gain": f"The plan is worth {amount} more to you than never trading."}
+    flows = result.problem.cash_flows
+    deposits = ", with deposits left in cash" if not isinstance(flows, str) and np.max(flows) > 0 else ""
+    return {"Gain": f"The plan is worth {amount} more to you than never trading{deposits}."}
 
 
 def assumptions_table(result: Answer) -> pd.DataFrame:
@@ -58,4 +61,4 @@ def assumptions_note(result: Answer) -> str:
     note = f"Those of the coming {problem.period}, stated for a year. Cash earns {prospects.cash_return(problem):.1%}."
     if problem.scenarios.history is None:
         return note
-    return f"{note} History places each true mean only within the last column of the past one, 19 times in 20."
+    return f"{note} The last column is the past mean's margin of error, with 95% confidence."

@@ -1,12 +1,14 @@
-"""The files that a solve, a backtest and the paper's experiment write."""
+"""The files that a solve, a backtest, a sweep and the paper's experiment write."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from ...scenarios.errors import is_formula
 from ..runtime.storage import Writer, text_writer, write_together
 from ..solving.answer import Answer
 from ..solving.outlook import Outlook
@@ -68,6 +70,25 @@ def write_backtest(test: Scores, folder: Path, report: bool, sources: Mapping[st
 
         writers["report.html"] = text_writer(backtest_page(test, sources or {}))
     write_together({folder / name: writer for name, writer in writers.items()})
+
+
+def write_sweep(
+    table: pd.DataFrame, warnings: Sequence[str], folder: Path, report: bool, sources: Mapping[str, str]
+) -> None:
+    flat = table.reset_index().map(_never_a_formula)
+    writers: dict[str, Writer | None] = {"sweep.csv": partial(flat.to_csv, index=False), "report.html": None}
+    if report:
+        from .pages import sweep_page
+
+        writers["report.html"] = text_writer(sweep_page(table, warnings, sources))
+    write_together({folder / name: writer for name, writer in writers.items()})
+
+
+def _never_a_formula(cell: object) -> object:
+    """A spreadsheet takes a cell that starts with an apostrophe for text."""
+    return (
+        f"'{cell}" if isinstance(cell, str) and is_formula(cell) and not re.fullmatch(r"[-+][\d._e]+", cell) else cell
+    )
 
 
 def write_experiment(experiment: Experiment, folder: Path) -> None:

@@ -33,7 +33,7 @@ def advice_warnings(problem: Problem, first_stage: pd.Series) -> list[str]:
         return []
     cure = f"check the scenarios, and that their period is a {problem.period}"
     if problem.scenarios.history is not None:
-        cure = "past means are mostly noise, so shrink them (mean_shrinkage) and state their level (overall_return)"
+        cure = "shrink past means with mean_shrinkage, or state your own with overall_return or expected_returns"
     return [f"the advice rests on {claim} while cash earns {cash:.1%}, which is more than markets pay; {cure}"]
 
 

@@ -1,0 +1,101 @@
+"""One problem, solved for each of several values of its inputs."""
+
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ...models import Problem
+from ...scenarios import InputError, InputWarning
+from ..runtime.errors import describe
+from ..runtime.options import Options
+from ..runtime.ranks import launched_ranks
+from ..runtime.signals import catching_signals
+from ..solving import prospects
+from ..solving.job import find_answer
+
+WEIGHT = "weight "  # starts the name of each asset's column
+_FAILED = {2: "refused", 3: "infeasible", 4: "interrupted"}  # by exit status
+Make = Callable[[Any], Problem | tuple[Problem, Options]]
+
+
+class Case(NamedTuple):
+    row: dict[str, Any]  # of the table
+    warnings: tuple[str, ...]
+    error: Exception | None
+
+
+def sweep(make: Make, values: Sequence[Hashable]) -> pd.DataFrame:
+    """Solve a problem for each of some values. Under mpiexec the cases are dealt to the ranks, and all get the table.
+
+    Args:
+        make: From a value to a `Problem`, or to one and its `Options`.
+        values: Such as risk aversions.
+
+    Returns:
+        A row for each value, as docs/results.md describes for sweep.csv. A case that fails has a `reason`, and does not
+        stop the others. If all fail, the first one's error is raised.
+
+    Example:
+        frontier = sweep(lambda aversion: dataclasses.replace(problem, utility=PowerUtility(aversion)), [2, 5, 10])
+        print(frontier[["volatility", "expected_return"]])
+    """
+    cases = solve_cases(make, values, lambda value, case: None)
+    for warning in dict.fromkeys(warning for case in cases for warning in case.warnings):
+        warnings.warn(warning, InputWarning, stacklevel=2)
+    return table_of(cases, pd.Index(list(values)))
+
+
+def solve_cases(make: Make, values: Sequence[Hashable], report: Callable[[Any, Case], None]) -> list[Case]:
+    """`report` is told of each case as it ends, on the rank that solved it."""
+    if not len(values):
+        raise InputError("there is nothing to sweep over; give at least one value")
+    ranks = launched_ranks()
+
+    def own_share() -> dict[int, Case]:
+        cases = {}
+        for place in range(ranks.rank, len(values), ranks.size):
+            if interruption.since is not None:
+                cases[place] = Case({"status": "interrupted", "reason": "it was not started"}, (), None)
+            else:
+                cases[place] = _solve_case(make, values[place], ranks.alone())
+                report(values[place], cases[place])
+        return cases
+
+    with ranks.together(describe), catching_signals() as interruption:
+        by_place = {place: case for of_rank in ranks.gather(own_share) for place, case in of_rank.items()}
+    cases = [by_place[place] for place in range(len(values))]
+    if all(case.error for case in cases):
+        raise cases[0].error  # type: ignore[misc]
+    return cases
+
+
+def _solve_case(make: Make, value: Hashable, comm: Any) -> Case:
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        try:
+            made = make(value)
+            problem, options = made if isinstance(made, tuple) else (made, Options())
+            result = find_answer(problem, options, comm=comm)
+            final = result.outlook.wealth.iloc[-1]
+        except Exception as error:
+            reason, status = describe(error)
+            return Case({"status": _FAILED.get(status, "failed"), "reason": reason}, (), error)
+    whole, money = prospects.of_portfolio(problem, result.first_stage), result.first_stage
+    row = {"status": result.status, "expected_return": whole["mean"], "volatility": whole["volatility"]}
+    row |= {"spending": result.spending, "traded": result.orders["amount"].sum()}
+    row |= {"final_wealth_5%": final["5%"], "final_wealth_mean": final["mean"], "final_wealth_95%": final["95%"]}
+    row |= {"chance_below_goal": result.outlook.below_goal}
+    row |= {name: getattr(result, name) for name in ("certainty_equivalent", "gap_bp", "seconds")}
+    row |= (money / (money.sum() or 1)).add_prefix(WEIGHT).to_dict()
+    of_input = [str(own.message) for own in caught if issubclass(own.category, InputWarning)]
+    return Case(row, tuple(dict.fromkeys([*of_input, *result.warnings])), None)
+
+
+def table_of(cases: Sequence[Case], index: pd.Index) -> pd.DataFrame:
+    """Without the columns that no case has a value for. An asset that a case lacks has no weight in it."""
+    table = pd.DataFrame([case.row for case in cases], index).dropna(axis=1, how="all").infer_objects()
+    weights = sorted((name for name in table if name.startswith(WEIGHT)), key=lambda name: name == f"{WEIGHT}cash")
+    is_solved = table[weights].notna().any(axis=1).to_numpy()
+    table.loc[is_solved, weights] = table.loc[is_solved, weights].fillna(0)
+    return table[[*table.columns.difference([*weights, "reason"], sort=False), *weights, *{"reason"} & set(table)]]
