@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..scenarios import InputError, Lattice, Tree
 from ..scenarios.errors import nearest
+from ..scenarios.frames import name_of
 from ..scenarios.periods import days_a_year_of, periods_a_year
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
@@ -37,7 +38,8 @@ def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 
     """One number for each asset, from a single number or a table."""
     if not isinstance(given, Mapping | pd.Series):
         return np.full(len(assets), float(given))
-    for asset in dict(given):
+    given = {name_of(asset): number for asset, number in dict(given).items()}
+    for asset in given:
         if asset not in assets:
             raise FieldError(name, f"unknown asset '{asset}'; {nearest(str(asset), assets)}")
     return np.array([float(given.get(asset, default)) for asset in assets])
@@ -54,7 +56,8 @@ def by_period(name: str, given: float | Sequence[float], periods: int) -> np.nda
 
 def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequence[str]) -> np.ndarray:
     """NaN where there is none."""
-    return np.array([np.nan if prices is None else prices.get(asset, np.nan) for asset in assets], float)
+    by_name = {name_of(asset): price for asset, price in dict({} if prices is None else prices).items()}
+    return np.array([by_name.get(asset, np.nan) for asset in assets], float)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,7 +83,8 @@ class Problem:
         risk_free: The interest on cash, a year: 0.02 for 2%. Or the name of a series: its net return in each period.
         edits: Functions that add to the model. Each is called on the Pyomo block of every decision. `Limits` is one.
         prices: Today's, for one share of each asset. With them, orders are given in shares too.
-        lots: Round orders to multiples of so many shares, by asset, with 1 for a missing one. It needs `prices`.
+        lots: Round orders to multiples of so many shares, by asset: 0 for any fraction, and 1 for a missing one.
+            It needs `prices`.
         inflation: A rate a year, or the name of a series. Every amount is then in today's money, cash flows included.
         discount: For "spending" and "wealth": the factor on utility that is a year later. Or a list with a factor for
             each period, which may include the chance of surviving it.
@@ -148,7 +152,9 @@ class Problem:
             cost = by_asset(name, getattr(self, name), self.assets)
             self._require(name, (cost >= 0) & (cost < 1), "must be a fraction below 1; write 0.005 for 0.5%")
         if self.lots is not None:
-            self._require("lots", by_asset("lots", self.lots, self.assets, 1) > 0, "must be above 0")
+            self._require(
+                "lots", by_asset("lots", self.lots, self.assets, 1) >= 0, "must be above 0, or 0 for any fraction"
+            )
             self._require("lots", price_of_each(self.prices, self.assets) > 0, "has no price; give prices, or no lots")
         if not 0 < self.wealth < math.inf:
             raise FieldError("holdings", f"the portfolio is worth {self.wealth:g}; give some holdings or cash")

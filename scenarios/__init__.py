@@ -6,6 +6,7 @@ from .errors import InputError, InputWarning
 from .files import read_scenarios, scenario_table
 from .history import period_returns
 from .lattice import Lattice
+from .reading.holdings import read_holdings
 from .reading.market import example_prices, read_prices, read_returns
 from .reduction import reduce_paths
 from .sampling import ReturnModel
@@ -21,6 +22,7 @@ __all__ = [
     "Tree",
     "example_prices",
     "period_returns",
+    "read_holdings",
     "read_prices",
     "read_returns",
     "read_scenarios",

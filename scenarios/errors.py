@@ -1,5 +1,6 @@
 """The one error for input that its author can correct, and the limits on size."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -76,6 +77,12 @@ def check_size(nodes: int, periods: int, assets: int) -> None:
 
 def is_formula(text: str) -> bool:
     return text.lstrip().startswith(("=", "+", "-", "@"))
+
+
+def never_a_formula(cell: object) -> object:
+    """For a CSV file. A spreadsheet takes a cell that starts with an apostrophe for text."""
+    is_risky = isinstance(cell, str) and is_formula(cell) and not re.fullmatch(r"[-+][\d._e]+", cell)
+    return f"'{cell}" if is_risky else cell
 
 
 def check_asset_names(assets: Iterable[str]) -> None:

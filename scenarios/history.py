@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, some_of, warn
+from .frames import numeric_table
 from .periods import periods_a_year
 from .tree import columns_of
 
@@ -13,6 +14,7 @@ MIN_RETURNS = 10
 _LEFT_OUT = "periods left out"  # a key of the returns' attrs, so that a backtest does not skip them unawares
 _CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days a finished period may lack
+_LONGEST_HOLIDAY = 14  # days from one quote to the next
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 
 
@@ -31,6 +33,7 @@ def period_returns(
 
     Args:
         table: Prices, with dates as the index and a column for each asset. They may be more frequent than the period.
+            Of fields beside tickers, as yfinance gives them, the adjusted close is taken. Whole numbers become names.
         period: "day", "week", "month", "quarter" or "year".
         returns: Whether the table holds net returns instead, which are then compounded.
         amounts: The columns that hold money, such as pay. They are summed over each period.
@@ -64,12 +67,15 @@ def period_returns(
         closes = table.groupby(buckets).last()
         # One market's holiday is another's trading day. A longer gap must not join two periods into one return.
         closes = closes.ffill(limit=4) if period == "day" else closes.reindex(pd.period_range(buckets[0], buckets[-1]))
-        result = (closes / closes.shift() - 1).iloc[1:]
+        result = closes / closes.shift() - 1
+        result = (_without_long_gaps(result) if period == "day" else result).iloc[1:]
     if amounts or levels:
         by_period = whole.groupby(buckets)
         result = result.join(by_period[list(amounts)].sum(min_count=1)).join(by_period[list(levels)].last())
     ends = table.index.to_series().groupby(buckets).last()
-    if _unfinished(ends, period):
+    if period == "day":
+        _warn_of_shifted_days(table)
+    if _unfinished(ends, period) or _ends_in_a_live_quote(buckets, ends.iloc[-1], period):
         warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")
         result = result.iloc[:-1]
     complete = _complete(_still_listed(result, period), period)
@@ -101,15 +107,6 @@ def returns_as_held(prices: pd.DataFrame, period: str) -> pd.DataFrame:
     return (closes / closes.shift() - 1).iloc[1:]
 
 
-def numeric_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    if not isinstance(table, pd.DataFrame | pd.Series):
-        raise InputError("give a pandas DataFrame, with a column named for each asset")
-    try:
-        return pd.DataFrame(table).astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the table must hold numbers alone ({error}); make dates its index") from error
-
-
 def _check_spacing(dates: pd.DatetimeIndex, period: str) -> None:
     days = np.median(np.diff(dates.unique()) / np.timedelta64(1, "D")) if dates.nunique() > 1 else 0
     if days > 1.5 * max(365 / periods_a_year(period), 2):
@@ -119,6 +116,32 @@ def _check_spacing(dates: pd.DatetimeIndex, period: str) -> None:
 def _unfinished(ends: pd.Series, period: str) -> bool:
     lengths = ends.diff().dt.days.dropna()
     return len(lengths) > 1 and lengths.median() - lengths.iloc[-1] > _HOLIDAYS[period]
+
+
+def _ends_in_a_live_quote(buckets: pd.PeriodIndex, last: pd.Timestamp, period: str) -> bool:
+    """Vendors date each month's bar by its first day, and add today's quote under today's date."""
+    quotes = buckets.value_counts().sort_index()
+    days_left = (buckets[-1].end_time - last).days
+    return quotes.iloc[-1] > 1 and quotes.median() == 1 and days_left > _HOLIDAYS[period] + (period == "week")
+
+
+def _without_long_gaps(daily: pd.DataFrame) -> pd.DataFrame:
+    days = daily.index.to_timestamp().to_series(daily.index).diff().dt.days
+    if not (too_long := days > _LONGEST_HOLIDAY).any():
+        return daily
+    gaps = (f"{length:.0f} days to {date}" for date, length in days[too_long].items())
+    warn(f"the returns over gaps in the quotes are no day's, and were left out: {some_of(gaps)}")
+    return daily.mask(too_long, axis=0)
+
+
+def _warn_of_shifted_days(table: pd.DataFrame) -> None:
+    quotes = table.notna().groupby(table.index.day_of_week).sum().reindex(range(7), fill_value=0)
+    friday, sunday = (quotes.loc[day] > quotes.max() / 4 for day in (4, 6))
+    if (early := table.columns[sunday & ~friday]).size and (friday & ~sunday).any():
+        warn(
+            f"the quotes of {some_of(early)} fall on Sunday to Thursday, and others' on Monday to Friday; if a time "
+            "zone has shifted them, their daily correlations are wrong, so give local dates or use a longer period"
+        )
 
 
 def _still_listed(returns: pd.DataFrame, period: str) -> pd.DataFrame:
@@ -156,3 +179,15 @@ def _warn_of_splits(prices: pd.DataFrame) -> None:
                 suspects.append(f"{asset} on {date.date()} (by {np.exp(move):.2g}x)")
     if suspects:
         warn(f"prices jump as they would at a split: {some_of(suspects)}; if so, use adjusted closes")
+
+
+def warn_of_stale_prices(prices: pd.DataFrame) -> None:
+    """An asset's price today is its last quote, however old that is."""
+    stale, today = [], prices.dropna(how="all").index[-1]
+    for asset, column in prices.items():
+        dates = column.dropna().index.to_series()
+        age = today - dates.iloc[-1]
+        if age > max(pd.Timedelta(days=7), 0.9 * dates.diff().median()):
+            stale.append(f"{asset} ({age.days} days, from {dates.iloc[-1].date()})")
+    if stale:
+        warn(f"today's price is older than the others' for {some_of(stale)}; update the file, or check the orders")

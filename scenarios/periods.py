@@ -18,7 +18,7 @@ def days_a_year_of(dates: pd.Index) -> int | None:
     """Of daily dates whose weeks have six or seven days, as those of coins do. Otherwise None."""
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 10:
         return None
-    by_weekday = np.bincount(dates.dayofweek, minlength=7)
+    by_weekday = np.bincount(dates.day_of_week, minlength=7)
     is_daily = abs(dates.to_series().diff().median()) <= pd.Timedelta(days=1)
     return {6: 313, 7: 365}.get(int((by_weekday >= by_weekday.max() / 2).sum())) if is_daily else None
 

@@ -11,7 +11,7 @@ import pandas as pd
 from . import estimates
 from .chain import MarkovStates
 from .errors import InputError, check_asset_names, check_size, nearest, warn
-from .history import numeric_table
+from .frames import numeric_table
 from .lattice import Lattice
 from .matching import lift_losses, match_moments, warn_of_lost_volatility
 from .means import Market, prior_named, with_views

@@ -38,6 +38,12 @@ NoReport = Annotated[bool, _option("Do not draw report.html.", "--no-report")]
 Prices = Annotated[list[Path] | None, _option("Your own price files, in place of the example data.")]
 DateOrder = Annotated[str | None, _option("dmy, mdy or ymd, where dates leave it open.")]
 Decimal = Annotated[str | None, _option("The decimal mark, where numbers leave it open.")]
+Columns = Annotated[
+    list[str] | None,
+    _option("A column's heading, as in value=Close. It may be repeated.", "--column", metavar="ROLE=HEADING"),
+]
+Sheet = Annotated[str | None, _option("The sheet of a workbook.")]
+Encoding = Annotated[str | None, _option("Of a text file, such as cp1251.")]
 Units = Annotated[str | None, _option("price, fraction, percent or gross, where values leave it open.")]
 
 
@@ -56,9 +62,16 @@ def init(
     decimal: Decimal = None,
     units: Units = None,
     template: Annotated[str, _option("portfolio (the default), retirement or pension.")] = "portfolio",
+    holdings: Annotated[Path | None, _option("Your broker's export of positions, in place of equal amounts.")] = None,
+    columns: Columns = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
 ) -> None:
     """Write a commented problem file that runs as it is."""
-    _run("init", folder, prices or [], template, date_order=date_order, decimal=decimal, units=units)
+    layout = {"columns": columns, "sheet": sheet, "encoding": encoding}
+    _run(
+        "init", folder, prices or [], template, holdings, date_order=date_order, decimal=decimal, units=units, **layout
+    )
 
 
 @app.command()
@@ -88,9 +101,15 @@ def data(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     units: Units = None,
+    holdings: Annotated[bool, _option("The files hold positions, if that is not plain.", "--holdings")] = False,
+    columns: Columns = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    settings: Settings = None,
 ) -> None:
-    """Print price or return files as they were understood."""
-    _run("data", files, returns, date_order=date_order, decimal=decimal, units=units)
+    """Print prices, returns or holdings as they were understood; of a problem file, its holdings."""
+    layout = {"columns": columns, "sheet": sheet, "encoding": encoding}
+    _run("data", files, returns, holdings, settings, date_order=date_order, decimal=decimal, units=units, **layout)
 
 
 @app.command()

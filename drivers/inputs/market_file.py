@@ -20,7 +20,9 @@ from ...scenarios.correlations import is_matrix
 from ...scenarios.errors import nearest, warn
 from ...scenarios.files import read_paths
 from ...scenarios.periods import days_a_year_of, for_a_period, periods_a_year
-from ...scenarios.reading.market import read_market
+from ...scenarios.reading.dates import stated_date
+from ...scenarios.reading.hints import Hints
+from ...scenarios.reading.market import ROLES, MarketData, read_market
 from .problem_text import ProblemText
 
 
@@ -37,17 +39,48 @@ class MarketFile(ProblemText):
     def _series_held_as(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.series.items() if kind in kinds]
 
-    def _read_market(self, names: str | list[str], verbatim: Callable[[str], bool]) -> pd.DataFrame:
-        market = self.spec.market
+    def _read_market(self, names: str | list[str], hints: Hints, verbatim: Callable[[str], bool]) -> MarketData:
         paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
-        table = read_market(
-            paths, market.returns is not None, market.date_order, market.decimal, market.units, verbatim
-        )
-        return table.loc[slice(*(date and pd.Timestamp(date) for date in (market.start, market.end)))]
+        return read_market(paths, self.spec.market.returns is not None, hints, verbatim)
+
+    @cached_property
+    def _hints(self) -> Hints:
+        market, held = self.spec.market, self.spec.portfolio
+        known = {*(market.assets or ()), *self.series, *(held.shares or ()), *(held.values or ())}
+        with self.at("market", "encoding"):
+            hints = Hints(
+                market.date_order, market.decimal, market.units, market.columns, market.sheet, market.encoding, known
+            )
+        with self.at_its_key("market"):
+            hints.check_roles(ROLES)
+        return hints
+
+    @cached_property
+    def quoted(self) -> MarketData:
+        """All that the files hold, whatever its date, with prices in the holdings' money."""
+        market = self.spec.market
+        data = self._read_market(market.prices or market.returns or [], self._hints, self._is_no_quote)
+        given, traded = market.price_factor, [name for name in data.table if name not in self.series]
+        if "price_factor" not in market.given():
+            return data
+        factors = given if isinstance(given, dict) else dict.fromkeys(traded, given)
+        for name in factors.keys() - traded:
+            self.refuse(f"unknown asset '{name}'; {nearest(name, traded)}", "market", "price_factor")
+        if market.prices is None or min(factors.values(), default=1) <= 0:
+            self.refuse("it multiplies prices; give those, and a factor above 0 such as 0.01", "market", "price_factor")
+        return data._replace(table=data.table * pd.Series(factors).reindex(data.table.columns, fill_value=1))
+
+    def _between_start_and_end(self, table: pd.DataFrame) -> pd.DataFrame:
+        dates: list[pd.Timestamp | None] = []
+        for key in ("start", "end"):
+            given = getattr(self.spec.market, key)
+            with self.at("market", key):
+                dates.append(given and pd.Timestamp(stated_date(given, self.spec.market.date_order, key == "start")))
+        return table.loc[slice(*dates)]
 
     @cached_property
     def _all_quotes(self) -> pd.DataFrame:
-        return self._read_market(self.spec.market.prices or self.spec.market.returns or [], self._is_no_quote)
+        return self._between_start_and_end(self.quoted.table)
 
     def _is_no_quote(self, name: str) -> bool:
         """Among prices, a column that is not used may hold anything. Among returns, it helps to tell the units."""
@@ -94,7 +127,8 @@ class MarketFile(ProblemText):
         market = self.spec.market
         if market.benchmark is None:
             return None
-        table = self._read_market(market.benchmark, lambda name: False)
+        hints = Hints(market.date_order, market.decimal, market.units)  # the others are about the assets' files
+        table = self._between_start_and_end(self._read_market(market.benchmark, hints, lambda name: False).table)
         with self.at("market", "benchmark"):
             if table.shape[1] != 1:
                 raise InputError(f"the file has {table.shape[1]} series; give a file with one")

@@ -11,14 +11,13 @@ import pandas as pd
 from ... import models
 from ...models.edits import blame
 from ...models.limits import check_limits
-from ...models.problem import FieldError, by_asset
+from ...models.problem import FieldError
 from ...models.utility import BY_NAME, Utility
 from ...scenarios import InputError
 from ...scenarios.errors import located, nearest
-from ...scenarios.reading.cells import decode, read_bytes
-from ...scenarios.reading.holdings import read_holdings
+from ...scenarios.reading.text import decode, read_bytes
 from ..runtime.options import Options
-from .market_file import MarketFile
+from .portfolio_file import PortfolioFile
 
 _PAPERS_UTILITIES = {"U1": models.U1, "U2": models.U2, "U3": models.U3}
 _OF_BY_DEFAULT = {"cvar": "final_wealth"} | dict.fromkeys(_PAPERS_UTILITIES, "growth")  # otherwise, wealth
@@ -55,14 +54,14 @@ def read_problem(
     return file.problem(), file.options
 
 
-class ProblemFile(MarketFile):
+class ProblemFile(PortfolioFile):
     def problem(self, until: pd.Timestamp | None = None) -> models.Problem:
         """As it stands at the last date, or at an earlier one."""
         spec, (utility, of), scenarios = self.spec, self._objective(), self.scenarios(until)
-        prices = None if self.prices is None else self.prices.loc[:until].ffill().iloc[-1]
+        prices = self.todays_prices(scenarios.assets, until)
         if spec.portfolio.cash < 0 and spec.model.edits is None:
             self.refuse("cash must be 0 or more, unless an edit allows borrowing", "portfolio", "cash")
-        holdings, cash = self._holdings(scenarios.assets, prices)
+        holdings, cash = self.holdings(scenarios.assets, prices)
         try:
             return models.Problem(
                 scenarios=scenarios,
@@ -90,6 +89,7 @@ class ProblemFile(MarketFile):
 
     def _objective(self) -> tuple[Utility, str]:
         wanted, name = self.spec.objective, self.spec.objective.utility
+        name = name.upper() if name.upper() in _PAPERS_UTILITIES else name.lower()
         if name not in (known := [*BY_NAME, *_PAPERS_UTILITIES]):
             self.refuse(f"'{name}' is unknown; {nearest(name, known)}", "objective", "utility")
         make: Callable[..., Utility] = BY_NAME.get(name) or (lambda: _PAPERS_UTILITIES[name])
@@ -104,26 +104,6 @@ class ProblemFile(MarketFile):
                 self.refuse(f"{name} utility needs {key}; add it", "objective", "utility")
         with self.at("objective", *list(given)[:1]):
             return make(**given), wanted.of or _OF_BY_DEFAULT.get(name, "wealth")
-
-    def _holdings(self, assets: tuple[str, ...], prices: pd.Series | None) -> tuple[pd.Series, float]:
-        """Money by asset, and the cash that a holdings file lists."""
-        wanted = self.spec.portfolio
-        if wanted.equal is not None:
-            return pd.Series(wanted.equal / len(assets), list(assets)), 0.0
-        shares, values, cash = pd.Series(wanted.shares, dtype=float), pd.Series(wanted.values, dtype=float), 0.0
-        if wanted.file is not None:
-            shares, values, cash = read_holdings(self._beside(wanted.file), assets, self.spec.market.decimal)
-        with self.at("portfolio", "file" if wanted.file else "shares" if wanted.shares else "values"):
-            for asset in (*shares.index, *values.index) if self.fits_history and self.spec.market.assets else ():
-                if asset not in assets and asset in self._all_quotes:
-                    raise InputError(f"'{asset}' is held, but is not in market.assets; add it there")
-            for amounts in (shares, values):
-                by_asset("holdings", amounts, assets)
-            if shares.empty:
-                return values, cash
-            if prices is None or prices.reindex(shares.index).isna().any():
-                raise InputError("shares need a price for each asset; give market.prices, or give values")
-            return values.add(shares * prices[shares.index], fill_value=0), cash
 
     def _edits(self, assets: tuple[str, ...], periods: int, spends: bool) -> list[Callable[[Any], None]]:
         edits: list[Callable[[Any], None]] = []

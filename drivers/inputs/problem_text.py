@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from ...scenarios import InputError
 from ...scenarios.errors import located, nearest
-from ...scenarios.reading.cells import decode, read_bytes
+from ...scenarios.reading.text import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
 from .changes import Changes, changed, path_of
@@ -59,6 +59,9 @@ class ProblemText:
         self._check_scenario_keys()
         if len(set(spec.market.series)) < len(spec.market.series):
             self.refuse("list each series once", "market", "series")
+        for key in ("names", "leave_out", "columns", "sheet", "encoding") if spec.portfolio.file is None else ():
+            if key in spec.portfolio.given():
+                self.refuse("this goes with file; remove it, or use file", "portfolio", key)
         for key, value in spec.solve.given().items():
             with self.at("solve", key):
                 Options(**{key: value})
@@ -99,7 +102,7 @@ class ProblemText:
             raise InputError(f"{self.path}: this is not TOML: {error}; {cure}") from None
         except ValidationError as error:
             fault = _likeliest(error.errors())
-        keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|bool|.*\[.*\]|\d+", str(key))]
+        keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|bool|date|.*\[.*\]|\d+", str(key))]
         raise InputError(f"{self._place(*keys)}: {_explain(fault, keys)}")
 
     def _check_scenario_keys(self) -> None:
@@ -152,7 +155,7 @@ class ProblemText:
 def read_text(path: Path) -> str:
     """In TOML a backslash is an escape, so those of Windows paths become slashes."""
     text = decode(read_bytes(path)).replace("\xa0", " ")  # as pasted from a web page
-    file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx|parquet|py)"'
+    file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx?|ods|parquet|py)"'
     return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), text, flags=re.I)
 
 

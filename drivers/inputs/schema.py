@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+_PERIODS = {"daily": "day", "annual": "year"} | {f"{name}ly": name for name in ("week", "month", "quarter", "year")}
+
 
 def _undotted(table: Any) -> Any:
     """TOML reads BRK.B = 1 as a table in a table."""
@@ -16,9 +18,16 @@ def _undotted(table: Any) -> Any:
     return flat
 
 
+def _in_lower_case(word: Any) -> Any:
+    return _PERIODS.get(word.lower(), word.lower()) if isinstance(word, str) else word
+
+
 Table = Annotated[dict[str, float], BeforeValidator(_undotted)]
 ByPeriod = Annotated[dict[str, float | list[float]], BeforeValidator(_undotted)] | list[Table]
-Date = Annotated[datetime.date, Field(strict=False)]
+Names = Annotated[dict[str, str], BeforeValidator(_undotted)]
+Columns = dict[str, str | bool]
+Date = datetime.date | datetime.datetime | str | int  # text is read later, with the file's date_order
+AnyCase = BeforeValidator(_in_lower_case)
 
 
 class Section(BaseModel):
@@ -33,16 +42,20 @@ class Market(Section):
     returns: str | list[str] | None = None
     benchmark: str | None = None
     assets: list[str] | None = None
-    period: Literal["day", "week", "month", "quarter", "year"] = "month"
+    period: Annotated[Literal["day", "week", "month", "quarter", "year"], AnyCase] = "month"
     days_a_year: int | None = Field(default=None, ge=200, le=366)
     series: list[str] | dict[str, Literal["return", "amount", "level"]] = []
     risk_free: float | str = 0.0
     inflation: float | str = 0.0
     start: Date | None = None
     end: Date | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"], AnyCase] | None = None
     decimal: Literal[".", ","] | None = None
-    units: Literal["price", "fraction", "percent", "gross"] | None = None
+    units: Annotated[Literal["price", "fraction", "percent", "gross"], AnyCase] | None = None
+    price_factor: float | Table = 1.0
+    columns: Columns = {}
+    sheet: str | None = None
+    encoding: str | None = None
 
 
 class Portfolio(Section):
@@ -50,6 +63,11 @@ class Portfolio(Section):
     shares: Table | None = None
     values: Table | None = None
     file: str | None = None
+    names: Names = {}
+    leave_out: list[str] = []
+    columns: Columns = {}
+    sheet: str | None = None
+    encoding: str | None = None
     cash: float = 0.0
     cash_flows: float | list[float] | str = 0.0
     lots: float | Table | None = None
@@ -62,7 +80,7 @@ class Costs(Section):
 
 class Objective(Section):
     utility: str = "power"
-    of: Literal["wealth", "final_wealth", "growth", "spending"] | None = None
+    of: Annotated[Literal["wealth", "final_wealth", "growth", "spending"], AnyCase] | None = None
     discount: float | list[float] = 1.0
     bequest: float = 0.0
     risk_aversion: float | None = None
@@ -79,10 +97,10 @@ class Scenarios(Section):
     file: str | None = None
     paths: str | None = None
     seed: int = Field(default=0, ge=0)
-    model: Literal["history", "student"] = "history"
+    model: Annotated[Literal["history", "student"], AnyCase] = "history"
     mean_shrinkage: float | str = 0.0
     covariance_shrinkage: float | str = 0.0
-    mean_prior: Literal["average", "equal_sharpe", "reference"] = "average"
+    mean_prior: Annotated[Literal["average", "equal_sharpe", "reference"], AnyCase] = "average"
     reference_weights: Table | None = None
     overall_return: float | None = Field(default=None, gt=-1, lt=1)
     overall_sharpe: float | None = Field(default=None, ge=-3, le=3)
@@ -122,7 +140,7 @@ class Limits(Section):
 class Solve(Section):
     """Only the keys that are given are used; Options has the defaults and checks the values."""
 
-    method: str | None = None
+    method: Annotated[str, AnyCase] | None = None
     gap_bp: float | None = None
     yearly_gap_bp: float | None = None
     time_limit: float | None = None

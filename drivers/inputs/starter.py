@@ -5,6 +5,7 @@ import os
 import warnings
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from jinja2 import Template
@@ -20,15 +21,17 @@ _PLANS = {
 }
 
 
-def write_starter(folder: Path, prices: list[Path], settled: dict[str, str], template: str = "portfolio") -> Path:
+def write_starter(
+    folder: Path, prices: list[Path], settled: dict[str, Any], template: str = "portfolio", holdings: Path | None = None
+) -> Path:
     """`settled` are the keys that say how to read the prices."""
     if template == "portfolio":
-        writers = _on_prices(folder, prices, settled)
+        writers = _on_prices(folder, prices, settled, holdings)
     elif template not in _PLANS:
         raise InputError(f"template '{template}' is unknown; {nearest(template, ['portfolio', *_PLANS])}")
-    elif prices or settled:
+    elif prices or settled or holdings:
         raise InputError(
-            f"the {template} template rests on stated assumptions, and reads no prices; leave out one of the two"
+            f"the {template} template rests on stated assumptions, and reads no files; leave out one of the two"
         )
     else:
         writers = {name: text_writer(_template(own).render()) for name, own in _PLANS[template].items()}
@@ -43,12 +46,12 @@ def _template(name: str) -> Template:
     return Template((files(__package__) / f"{name}.jinja").read_text("utf-8"), keep_trailing_newline=True)
 
 
-def _on_prices(folder: Path, prices: list[Path], settled: dict[str, str]) -> dict[str, Writer]:
+def _on_prices(folder: Path, prices: list[Path], settled: dict[str, Any], holdings: Path | None) -> dict[str, Writer]:
     """On the example data, which is copied, or on the user's files, which stay where they are."""
     writers: dict[str, Writer] = {}
     if prices:
         table = read_prices(prices, **settled)
-        names = [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix() for path in prices]
+        names = [_relative(path, folder) for path in prices]
     else:
         table, names = example_prices(), ["prices.csv"]
         writers = {"prices.csv": table.to_csv, "index.csv": example_prices(index=True).to_csv}
@@ -56,13 +59,24 @@ def _on_prices(folder: Path, prices: list[Path], settled: dict[str, str]) -> dic
     writers["problem.toml"] = text_writer(
         _template("portfolio.toml").render(
             example=not prices,
-            prices=json.dumps(names if len(names) > 1 else names[0], ensure_ascii=False),
-            settled=settled,
+            prices=_as_toml(names if len(names) > 1 else names[0]),
+            settled={key: _as_toml(value) for key, value in settled.items()},
+            holdings=holdings and _as_toml(_relative(holdings, folder)),
             period=period,
-            assets=[json.dumps(asset, ensure_ascii=False) for asset in history.columns[:2]],
+            assets=[_as_toml(asset) for asset in history.columns[:2]],
         )
     )
     return writers
+
+
+def _relative(path: Path, folder: Path) -> str:
+    return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+
+
+def _as_toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_as_toml(own)}" for key, own in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _longest_usable_period(table: pd.DataFrame, source: str) -> tuple[str, pd.DataFrame]:

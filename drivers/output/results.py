@@ -1,14 +1,13 @@
 """The files that a solve, a backtest, a sweep and the paper's experiment write."""
 
 import json
-import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from ...scenarios.errors import is_formula
+from ...scenarios.errors import never_a_formula
 from ..runtime.storage import Writer, text_writer, write_together
 from ..solving.answer import Answer
 from ..solving.outlook import Outlook
@@ -75,20 +74,13 @@ def write_backtest(test: Scores, folder: Path, report: bool, sources: Mapping[st
 def write_sweep(
     table: pd.DataFrame, warnings: Sequence[str], folder: Path, report: bool, sources: Mapping[str, str]
 ) -> None:
-    flat = table.reset_index().map(_never_a_formula)
+    flat = table.reset_index().map(never_a_formula)
     writers: dict[str, Writer | None] = {"sweep.csv": partial(flat.to_csv, index=False), "report.html": None}
     if report:
         from .pages import sweep_page
 
         writers["report.html"] = text_writer(sweep_page(table, warnings, sources))
     write_together({folder / name: writer for name, writer in writers.items()})
-
-
-def _never_a_formula(cell: object) -> object:
-    """A spreadsheet takes a cell that starts with an apostrophe for text."""
-    return (
-        f"'{cell}" if isinstance(cell, str) and is_formula(cell) and not re.fullmatch(r"[-+][\d._e]+", cell) else cell
-    )
 
 
 def write_experiment(experiment: Experiment, folder: Path) -> None:

@@ -83,7 +83,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         gap_bp=1e4 * bounds.gap if proved else None,
         value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
-        warnings=(*warnings, *objective.caveats, *advice_warnings(problem, first_stage), *about_orders),
+        warnings=(*warnings, *objective.caveats, *about_orders, *advice_warnings(problem, first_stage)),
         spending=float(model.dynamics.spent(money[0])) if objective.spends else None,
         markov_state=markov.today if (markov := getattr(method.scenarios, "markov", None)) else None,
         first_stage=first_stage,

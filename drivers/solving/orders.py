@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ...models.data import ProblemData
-from ...models.problem import by_asset
+from ...models.problem import Problem, by_asset
+from ...scenarios.errors import some_of
 from ..lp.compiled import Compiled
 
 _DUST = 1e-9  # of wealth
+_ANY_FRACTION = 1e-8  # of a share, as the orders show them
 
 
 def other_costs(data: ProblemData, money: np.ndarray, spending: float = 0.0) -> float:
@@ -25,6 +27,7 @@ def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, li
         money = problem.wealth * decision[stage.after[: len(data.held) + 1]]
         rounded, unpaid = _in_lots(data, bought - sold, money)
         warnings = _rounding_warnings(np.abs(rounded - (bought - sold)).sum() / problem.wealth, unpaid)
+        warnings += _about_unstated_lots(problem, np.abs(bought - sold) > _DUST * problem.wealth)
         bought, sold = np.maximum(rounded, 0), np.maximum(-rounded, 0)
     orders = pd.DataFrame(
         {
@@ -52,6 +55,13 @@ def _rounding_warnings(share: float, unpaid: float) -> list[str]:
     return warnings
 
 
+def _about_unstated_lots(problem: Problem, is_traded: np.ndarray) -> list[str]:
+    assert problem.lots is not None
+    unstated = np.array(problem.assets)[is_traded & np.isnan(by_asset("lots", problem.lots, problem.assets, np.nan))]
+    cure = "list them, with 0 for any fraction"
+    return [f"lots does not list {some_of(unstated)}, and so trades them in lots of 1; {cure}"] * bool(len(unstated))
+
+
 def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[np.ndarray, float]:
     """The nearest whole lots that pay what is owed, and borrow or sell short no more than the plan does.
 
@@ -59,7 +69,7 @@ def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[
     """
     problem = data.problem
     assert problem.lots is not None
-    lot = by_asset("lots", problem.lots, problem.assets, 1) * data.prices
+    lot = np.maximum(by_asset("lots", problem.lots, problem.assets, 1), _ANY_FRACTION) * data.prices
     sellable = data.held - np.minimum(money[:-1], 0)
     fewest = np.where(money[:-1] < 0, np.minimum(np.round(trades / lot), 0), np.inf)  # a short sale is simply rounded
     fewest = np.minimum(fewest, -np.floor(sellable / lot + 1e-9))

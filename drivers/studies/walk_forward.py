@@ -13,8 +13,10 @@ import pandas as pd
 from ...models import Problem
 from ...models.data import ProblemData
 from ...scenarios import InputError, InputWarning, Lattice, Tree
-from ...scenarios.errors import MAX_PERIODS
+from ...scenarios.errors import MAX_PERIODS, located
+from ...scenarios.frames import numeric_table
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
+from ...scenarios.reading.dates import stated_date
 from ...scenarios.tree import columns_of
 from ..adp.experience import Experience
 from ..convergence.checkpoint import Checkpoint, identify, sketch
@@ -54,10 +56,8 @@ class _Ledger:
 
 def first_date(returns: pd.DataFrame, start: str | pd.Timestamp) -> pd.Timestamp:
     """The first end of a period on or after `start`, which must leave enough history on each side."""
-    try:
-        first = int(returns.index.searchsorted(pd.to_datetime(start, format="ISO8601")))
-    except (ValueError, TypeError):
-        raise InputError(f"the start '{start}' is not a date; write it as 2013-01-31") from None
+    with located("the start"):
+        first = int(returns.index.searchsorted(pd.Timestamp(stated_date(start, first_day=True))))
     if not MIN_RETURNS - 1 <= first < len(returns) - 3:
         earliest, latest = (returns.index[place].date() for place in (MIN_RETURNS - 1, -4))
         cure = f"start from {earliest} to {latest}" if earliest <= latest else "give a longer history"
@@ -85,7 +85,7 @@ class WalkForward:
         fit: Callable[[pd.DataFrame], Tree | Lattice],
     ) -> None:
         check_objective(problem.of)
-        series = list(problem.scenarios.series)
+        series, history = list(problem.scenarios.series), history._replace(returns=numeric_table(history.returns))
         columns_of([*problem.assets, *series], list(history.returns.columns), "column")
         self._problem, self._fit, self._data = problem, fit, ProblemData.of(problem)
         self._options = dataclasses.replace(options, paths=min(options.paths, 32))  # no outlook is drawn from them
@@ -187,7 +187,9 @@ def _earned(
         f"some prices are missing, first in the {period} to {missing.date()}; through a gap, the backtest values and "
         "trades an asset at its last price"
     )
-    return returns_as_held(prices[list(returns.columns)], period).loc[first : returns.index[-1]], [warning]
+    return returns_as_held(numeric_table(prices)[list(returns.columns)], period).loc[first : returns.index[-1]], [
+        warning
+    ]
 
 
 def _aligned(benchmark: pd.Series, dates: pd.DatetimeIndex, period: str) -> pd.Series:

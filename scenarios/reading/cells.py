@@ -1,14 +1,12 @@
 """Any table file as a grid of cells. Errors here name the line; callers add the file."""
 
-import codecs
 import csv
 import datetime
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import MAX_FILE_BYTES, MAX_RETURNS, InputError, warn
+from ..errors import MAX_FILE_BYTES, MAX_RETURNS, InputError, nearest
+from .text import check_bytes, decode, read_bytes
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how they start
 
 
 @dataclass(frozen=True)
@@ -31,60 +32,26 @@ class Sheet:
         return [c if isinstance(c, str) else f"{c:.15g}" for c in self.cells[rows, columns]]
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    """The sheets that are not empty. The kind of file is told from its content, not its name."""
+def read_sheets(path: Path, wanted: str | None = None, encoding: str | None = None) -> list[Sheet]:
+    """The sheets that are not empty, or the one `wanted`. The kind of file is told from its content, not its name."""
     content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old or password-protected Excel file; save it as .xlsx or CSV")
-    if content.startswith((b"PK\x03\x04", b"PAR1")):
+    if content.startswith((_ZIP, _OLD_EXCEL, b"PAR1")):
         try:
-            sheets = _workbook(content) if content[:2] == b"PK" else [_parquet(path.stem, content)]
+            sheets = [_parquet(path.stem, content)] if content.startswith(b"PAR1") else _workbook(content)
         except InputError:
             raise
-        except Exception as error:  # both libraries raise many kinds on a damaged file
-            raise InputError(f"not a sound .xlsx or Parquet file ({error}); save it again") from error
+        except Exception as error:  # the libraries raise many kinds on a damaged file
+            fault = f"not a sound workbook or Parquet file ({error})"
+            raise InputError(f"{fault}; save it again, without a password") from error
     else:
-        sheets = [_delimited(path.stem, decode(content))]
+        sheets = [_delimited(path.stem, decode(content, encoding))]
+    if wanted is not None and content.startswith((_ZIP, _OLD_EXCEL)):
+        if wanted not in (names := [sheet.name for sheet in sheets]):
+            raise InputError(f"there is no sheet '{wanted}'; {nearest(wanted, names)}")
+        sheets = [sheets[names.index(wanted)]]
     if not (sheets := [sheet for sheet in sheets if sheet.cells.size]):
         raise InputError("the file is empty; export it again")
     return sheets
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            _check_bytes(path.stat().st_size)
-            return file.read(MAX_FILE_BYTES)
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}); check the path") from error
-
-
-def _check_bytes(size: int, limit: int = MAX_FILE_BYTES) -> None:
-    if size > limit:
-        raise InputError(f"{size / 1e6:,.0f} MB exceed the limit of {limit / 1e6:,.0f} MB; export less")
-
-
-def decode(content: bytes) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    text = content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-    if garbled := re.search("[\udc80-\udcff]{4,}", text):  # no Western word has so many accents in a row
-        warn(f"a file's encoding is unknown, so '{_as_western(garbled)[:20]}' may be garbled; save it as UTF-8")
-    text = unicodedata.normalize("NFC", re.sub("[\udc80-\udcff]+", _as_western, text)).lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError("this is not text, .xlsx or Parquet; save it as one of those")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _as_western(undecoded: re.Match[str]) -> str:
-    return undecoded[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _sheet(name: str, numbered: Iterable[tuple[int, Sequence[Any]]], separator: str = ",") -> Sheet:
@@ -136,29 +103,41 @@ def _typed(value: Any) -> str | float:
     if value is None or value is pd.NaT or value is pd.NA or value != value:
         return ""
     if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
+        return value.isoformat() if getattr(value, "tzinfo", None) else value.isoformat()[:10]
     return float(value) if isinstance(value, int | float) else str(value).strip()
 
 
 def _workbook(content: bytes) -> list[Sheet]:
+    members = zipfile.ZipFile(io.BytesIO(content)).infolist() if content.startswith(_ZIP) else []
+    check_bytes(sum(member.file_size for member in members), 5 * MAX_FILE_BYTES)
+    pages = _xlsx if any(member.filename == "xl/workbook.xml" for member in members) else _xls_or_ods
+    with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
+        sheets = [_sheet(name, enumerate(([*map(_typed, row)] for row in rows), 1)) for name, rows in pages(content)]
+    return [_split_lines(sheet) if sheet.cells.shape[1] == 1 else sheet for sheet in sheets]
+
+
+def _xlsx(content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
+    """Calamine would hide the errors of formulas, such as #NAME?, which tell why a sheet has no values."""
     import openpyxl
 
-    _check_bytes(sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(content)).infolist()), 5 * MAX_FILE_BYTES)
-    sheets = []
-    with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
-        for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-            page.reset_dimensions()  # some writers state them wrongly
-            rows = ([_typed(value) for value in row] for row in page.iter_rows(values_only=True))
-            sheet = _sheet(page.title, enumerate(rows, 1))
-            sheets.append(_split_lines(sheet) if sheet.cells.shape[1] == 1 else sheet)
-    return sheets
+    for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+        page.reset_dimensions()  # some writers state them wrongly
+        yield page.title, page.iter_rows(values_only=True)
+
+
+def _xls_or_ods(content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
+    from python_calamine import CalamineWorkbook
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    for name in book.sheet_names:
+        yield name, book.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
 
 def _parquet(name: str, content: bytes) -> Sheet:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
-    _check_bytes(8 * file.metadata.num_rows * file.metadata.num_columns)
+    check_bytes(8 * file.metadata.num_rows * file.metadata.num_columns)
     frame = file.read().to_pandas()
     counted = frame.index.names == [None] and pd.api.types.is_integer_dtype(frame.index)
     frame = frame.reset_index(drop=counted)

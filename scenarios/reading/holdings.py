@@ -1,57 +1,202 @@
-"""A broker's or a spreadsheet's list of what is held."""
+"""A broker's or a spreadsheet's list of what is held. Every row is accounted for."""
 
-from collections.abc import Sequence
+import math
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from ..errors import InputError, located
-from . import words
-from .cells import Sheet, read_sheets
-from .numbers import read_numbers
-from .words import best_column, fold
+from ..errors import InputError, located, nearest, some_of, warn
+from ..frames import numeric_table
+from .cells import read_sheets
+from .currencies import CODES, check_one_currency
+from .hints import Hints
+from .numbers import looks_numeric
+from .positions import CASH, CASH_WORDS, LEFT_OUT, LOT, NOTE, POSITION, Names, Row, read_rows
+from .reconciling import check_repeats, check_totals, check_values
+from .statement import Statement, check_one_date, currencies_of, find_statement
+from .words import fold
+
+_ONE_CURRENCY = (
+    "convert the prices, and take the file's values in one currency with columns = { shares = false, price = false, "
+    "currency = false } under [portfolio]; or list the others in leave_out"
+)
 
 
-def read_holdings(path: Path, assets: Sequence[str], decimal: str | None = None) -> tuple[pd.Series, pd.Series, float]:
-    """Shares by asset; money by asset, for rows that give no shares; and the money in rows of cash."""
+class Holdings(NamedTuple):
+    shares: pd.Series  # by asset, where the history has a price for them
+    values: pd.Series  # money by asset, of the other rows
+    cash: float
+    rows: pd.DataFrame  # what each line was read as
+    account: str  # which columns were read, and which were not
+
+
+@dataclass(frozen=True)
+class Universe:
+    """What a problem knows of its assets."""
+
+    assets: Collection[str] | None = None  # with None, any name is one
+    latest: Mapping[str, float] = field(default_factory=dict)  # prices
+    currencies: Mapping[str, set[str]] = field(default_factory=dict)  # the marks beside those
+    renamed: Mapping[str, str] = field(default_factory=dict)  # from the file's names
+    left_out: Collection[str] = ()
+    allows_shorts: bool = True
+
+
+def read_holdings(
+    path: str | os.PathLike[str],
+    prices: pd.DataFrame,
+    *,
+    names: Mapping[str, str] | None = None,
+    leave_out: Collection[str] = (),
+    columns: Mapping[str, str | bool] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> tuple[pd.Series, float]:
+    """Read a broker's export of positions, or a list of your own, and check it against itself and the prices.
+
+    Whatever is left out, added up or taken as cash brings an `InputWarning`.
+
+    Args:
+        path: A table with a column of symbols, and one of shares or of values.
+        prices: As `read_prices` gives them. Their columns are the assets, and their last values price the shares.
+        names: The asset for each of the file's own names, such as an ISIN; or "cash".
+        leave_out: The positions to ignore, such as those with no price history.
+        columns: The headings of the "symbol", "shares", "price", "value" and "currency" columns; False for one to
+            ignore.
+        decimal: "." or ",", where the numbers leave it open.
+        sheet: Its name, in a workbook.
+        encoding: Of a text file, such as "cp1251".
+
+    Returns:
+        Money by asset, and cash: the `holdings` and `cash` of a `Problem`.
+    """
+    latest = numeric_table(prices).ffill().iloc[-1]
+    hints = Hints(decimal=decimal, columns=columns or {}, sheet=sheet, encoding=encoding, assets=list(latest.index))
+    held = holdings_in(Path(path), hints, Universe(hints.assets, latest.dropna().to_dict(), {}, names or {}, leave_out))
+    return held.values.add(held.shares * latest[held.shares.index], fill_value=0), held.cash
+
+
+def holdings_in(path: Path, hints: Hints, universe: Universe) -> Holdings:
     with located(path):
-        sheet = read_sheets(path)[0]
-        for top in range(min(len(sheet.cells), 30)):
-            labels = sheet.text(top, slice(None))
-            shares, money = best_column(labels, words.SHARES), best_column(labels, words.MONEY)
-            amounts = [column for column in (shares, money) if column is not None]
-            if amounts and sum(map(bool, labels)) > 1:
-                break
-        else:
-            raise InputError("no column says shares or value; start the file with asset,shares or asset,value")
-        symbol = best_column(labels, words.SYMBOL) or 0
-        names = np.array(sheet.text(slice(None), symbol))
-        rows = _position_rows(sheet, top, names, assets)
-        numbers = read_numbers(sheet, rows, amounts, [labels[column] for column in amounts], decimal)
-        if any("%" in text for text in sheet.text(rows, amounts[-1])):
-            raise InputError(f"column '{labels[amounts[-1]]}' holds percentages; give money or shares")
-        # Brokers name their cash at length, or mark a money-market fund with stars.
-        is_cash = np.array([n not in assets and (fold(n).startswith("cash") or n.endswith("**")) for n in names[rows]])
-        in_shares = (shares is not None) & ~is_cash & ~np.isnan(numbers[:, 0])
-        held = pd.Series(np.where(in_shares, numbers[:, 0], numbers[:, -1]), names[rows].tolist())
-        if not (held >= 0).all():
-            row = rows[(held >= 0).argmin()]
+        statement = find_statement(read_sheets(path, hints.sheet, hints.encoding), hints)
+        names = Names(universe.assets or (), universe.renamed, universe.left_out)
+        rows = read_rows(statement, names, hints.decimal)
+        positions, cash = ([row for row in rows if row.kind == kind] for kind in (POSITION, CASH))
+        if not positions and not cash:
+            raise InputError("no asset is listed under the header; add a row for each")
+        _check_positions(positions, universe)
+        check_one_date(statement, [row.place for row in positions], [row.name for row in positions])
+        _check_currencies(statement, [*positions, *cash], universe, hints)
+        check_values(positions, _beside_prices(statement, positions), universe.latest)
+        check_totals(rows)
+        check_repeats(rows)
+        _report(statement, rows, universe)
+    by_shares = [row for row in positions if _is_priced(row, universe)]
+    return Holdings(
+        _by_asset({row: row.shares for row in by_shares}),
+        _by_asset({row: row.value for row in positions if row not in by_shares}),
+        math.fsum(row.money for row in cash if not math.isnan(row.money)),
+        _as_read(rows),
+        _account(statement),
+    )
+
+
+def _is_priced(row: Row, universe: Universe) -> bool:
+    """Shares with neither a price nor a value stay shares, for the problem to refuse."""
+    return not math.isnan(row.shares) and (row.name in universe.latest or math.isnan(row.value))
+
+
+def _by_asset(amounts: dict[Row, float]) -> pd.Series:
+    return pd.Series(list(amounts.values()), [row.name for row in amounts], float).groupby(level=0, sort=False).sum()
+
+
+def _check_positions(positions: list[Row], universe: Universe) -> None:
+    for row in positions:
+        amount = row.value if math.isnan(row.shares) else row.shares
+        if math.isnan(amount):
+            raise InputError(f"line {row.line}: the amount of '{row.written}' is missing; fill it in")
+        if amount < 0 and not universe.allows_shorts:
             raise InputError(
-                f"line {sheet.lines[row]}: the amount of '{names[row]}' is missing or negative; correct it"
+                f"line {row.line}: the amount of '{row.written}' is negative; if these are trades, export the "
+                "positions; if it is a short sale, allow those in an edit"
             )
-        counts, values = (held[part].groupby(level=0).sum() for part in (in_shares, ~in_shares & ~is_cash))
-        return counts, values, float(held[is_cash].sum())
+    if universe.assets is not None and (unknown := [row for row in positions if row.name not in universe.assets]):
+        first, listed = unknown[0], ", ".join(f'"{name}"' for name in dict.fromkeys(r.written for r in unknown[:12]))
+        raise InputError(
+            f"line {first.line}: unknown asset '{first.name}' ({nearest(first.name, universe.assets)}); add its "
+            f'prices; or, under [portfolio], say which it is with names = {{ "{first.written}" = "..." }}, or set '
+            f"leave_out = [{listed}]"
+        )
 
 
-def _position_rows(sheet: Sheet, top: int, names: np.ndarray, assets: Sequence[str]) -> np.ndarray:
-    """Without notes, which are lone cells that name no asset, and without totals."""
-    lone = ((sheet.cells != "").sum(axis=1) == 1) & ~np.isin(names, ["", *assets])
-    rows = [row for row in range(top + 1, len(names)) if not (lone[row] or fold(names[row]) in words.TOTAL)]
-    while rows and not names[rows[-1]]:  # a sum with no label
-        rows.pop()
-    if not rows:
-        raise InputError("no asset is listed under the header; add a row for each")
-    if nameless := [row for row in rows if not names[row]]:
-        raise InputError(f"line {sheet.lines[nameless[0]]}: the symbol is missing; fill it in, or delete the row")
-    return np.array(rows)
+def _check_currencies(statement: Statement, rows: list[Row], universe: Universe, hints: Hints) -> None:
+    marks = {f"'{row.written}' on line {row.line}": currencies_of(statement, row.place) for row in rows}
+    marks |= {
+        f"the cash on line {row.line}": {row.written} for row in rows if row.written in CODES and row.kind == CASH
+    }
+    if not hints.rules_out("currency"):
+        priced = [row.name for row in rows if _is_priced(row, universe)]
+        marks |= {f"the history of '{name}'": universe.currencies.get(name, set()) for name in priced}
+        check_one_currency(marks, _ONE_CURRENCY)
+
+
+def _beside_prices(statement: Statement, rows: list[Row]) -> dict[int, str]:
+    columns = [statement.columns[role] for role in ("currency", "price") if role in statement.columns]
+    labels = [statement.labels[column] for column in columns]
+    return {row.line: " ".join([*labels, *statement.sheet.text(row.place, columns)]) for row in rows}
+
+
+def _report(statement: Statement, rows: list[Row], universe: Universe) -> None:
+    """Whatever is not plain from the file itself. `hedgetree data` shows the rest."""
+
+    def tell(what: str, own: list[Row]) -> None:
+        amounts = (f" ({row.money:,.2f})" * (row.kind == CASH or not math.isnan(row.value)) for row in own)
+        if own:
+            warn(f"{what}: {some_of((row.written + amount for row, amount in zip(own, amounts, strict=True)), 12)}")
+
+    tell("taken as cash", [row for row in rows if row.kind == CASH and row.name.lower() != "cash"])
+    tell("left out of the holdings and of wealth", [row for row in rows if row.kind == LEFT_OUT])
+    tell("lots were not added to their summaries", [row for row in rows if row.kind == LOT])
+    cells = statement.sheet.cells
+    tell("left out for having no amount", [r for r in rows if r.kind == NOTE and (cells[r.place] != "").sum() > 1])
+    written = {row: statement.sheet.text(row.place, statement.identifiers) for row in rows if row.kind == POSITION}
+    guessed = [row for row, own in written.items() if not {row.name, *universe.renamed} & set(own)]
+    if guessed:
+        warn(f"holdings were matched by their names: {some_of(f'{row.written} as {row.name}' for row in guessed)}")
+    if sum(row.money for row in rows if row.kind == CASH) < 0:
+        warn("the cash in the holdings is below 0, so today's sales must pay that, unless an edit allows a loan")
+    _report_outside(statement)
+
+
+def _report_outside(statement: Statement) -> None:
+    sheet = statement.sheet
+    with_numbers = [row for row in statement.outside if any(map(looks_numeric, sheet.cells[row]))]
+    if below := [row for row in with_numbers if row > statement.rows[-1]]:
+        warn(f"of the holdings, only the first table was read; another has rows from line {sheet.lines[below[0]]}")
+    for row in with_numbers:
+        if CASH_WORDS.match(fold(name := next(filter(None, sheet.text(row, slice(None)))))):
+            warn(f"'{name}' on line {sheet.lines[row]} is outside the holdings' table; add it as portfolio.cash")
+
+
+def _as_read(rows: list[Row]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=Row._fields).set_index("line")
+    table["name"] = table["name"].where(table["kind"] == POSITION, "")
+    return table.drop(columns="place").rename(columns={"written": "in the file", "name": "asset", "kind": "read as"})
+
+
+def _account(statement: Statement) -> str:
+    labels, roles = statement.labels, {"symbol": statement.identifiers[0]} | statement.columns
+    used = {*roles.values(), *statement.identifiers}
+    unused = [label for column, label in enumerate(labels) if label and column not in used]
+    read = ", ".join(f"{role} from '{labels[column]}'" for role, column in roles.items())
+    above = [statement.sheet.lines[row] for row in statement.outside]
+    return (
+        f"read {read}"
+        + f"; left out {some_of(unused, 30)}" * bool(unused)
+        + f"; passed over lines {some_of(above)}" * bool(above)
+    )

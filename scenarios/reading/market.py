@@ -2,45 +2,75 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import as_file, files
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_asset_names, check_size, located, nearest, some_of, warn
+from ..errors import InputError, check_asset_names, check_size, located, some_of, warn
 from .cells import read_sheets
-from .dates import ORDERS
-from .layout import NoTable, Table, read_table
+from .columns import NoTable
+from .currencies import check_one_currency
+from .hints import Hints
+from .layout import Table, read_table
 from .reshaping import side_by_side, with_joined_dates
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_CHOICES = {"date_order": ORDERS, "decimal": (".", ","), "units": ("price", "fraction", "percent", "gross")}
+ROLES = ("date", "symbol", "value", "currency")  # of the columns that a user may name
+_ONE_CURRENCY = (
+    "convert the prices, or list those of one currency in market.assets; if they are converted or hedged already, set "
+    "columns = { currency = false }"
+)
 _SET_UNITS = "under [market] (--units on the command line)"
 
 
+class MarketData(NamedTuple):
+    table: pd.DataFrame
+    currencies: dict[str, set[str]]  # the marks that the files show for each column
+    accounts: list[str]  # of the files that have columns which were not read
+
+
 def read_prices(
-    paths: Paths, *, date_order: str | None = None, decimal: str | None = None, units: str | None = None
+    paths: Paths,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    units: str | None = None,
+    columns: Mapping[str, str | bool] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read prices from CSV, xlsx or Parquet files, as data sites and spreadsheets save them.
+    """Read prices from CSV, xlsx, xls, ods or Parquet files, as data sites and spreadsheets save them.
 
     The keywords are needed only where a file is ambiguous, and the error then names the one to give.
 
     Args:
-        paths: One file or several. Each may hold one asset or many.
+        paths: One file or several. Each may hold one asset or many, all in one currency.
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
         units: "price", to accept prices that look like gross returns.
+        columns: The headings of the "date", "symbol", "value" and "currency" columns; False for one to ignore.
+        sheet: Its name, in a workbook.
+        encoding: Of a text file, such as "cp1251".
 
     Returns:
         A row for each date, oldest first, and a column for each asset, with NaN where it has no price.
     """
-    return read_market(paths, False, date_order, decimal, units)
+    return read_market(paths, False, Hints(date_order, decimal, units, columns or {}, sheet, encoding)).table
 
 
 def read_returns(
-    paths: Paths, *, date_order: str | None = None, decimal: str | None = None, units: str | None = None
+    paths: Paths,
+    *,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    units: str | None = None,
+    columns: Mapping[str, str | bool] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Read returns, from the same kinds of file as `read_prices`.
 
@@ -49,11 +79,14 @@ def read_returns(
         date_order: "dmy", "mdy" or "ymd", where the dates leave it open.
         decimal: "." or ",", where the numbers leave it open.
         units: How the files write +5%, where that is unclear: "fraction" for 0.05, "percent" for 5, "gross" for 1.05.
+        columns: As for `read_prices`.
+        sheet: Likewise.
+        encoding: Likewise.
 
     Returns:
         Net returns as fractions, with a row for each date, oldest first, and a column for each asset.
     """
-    return read_market(paths, True, date_order, decimal, units)
+    return read_market(paths, True, Hints(date_order, decimal, units, columns or {}, sheet, encoding)).table
 
 
 def example_prices(index: bool = False) -> pd.DataFrame:
@@ -67,43 +100,42 @@ def example_prices(index: bool = False) -> pd.DataFrame:
 
 
 def read_market(
-    paths: Paths,
-    returns: bool,
-    order: str | None,
-    decimal: str | None,
-    units: str | None,
-    verbatim: Callable[[str], bool] = lambda name: False,
-) -> pd.DataFrame:
+    paths: Paths, returns: bool, hints: Hints, verbatim: Callable[[str], bool] = lambda name: False
+) -> MarketData:
     """Prices or returns. The columns that are `verbatim` need be neither, and are taken as they stand."""
-    for (key, choices), given in zip(_CHOICES.items(), (order, decimal, units), strict=True):
-        if given is not None and given not in choices:
-            raise InputError(f"{key} = '{given}' is unknown; {nearest(given, choices)}")
-    if units is not None and returns == (units == "price"):
-        raise InputError(f"units = '{units}' does not fit {'returns' if returns else 'prices'}; remove it")
+    hints.check_roles(ROLES)
+    if hints.units is not None and returns == (hints.units == "price"):
+        raise InputError(f"units = '{hints.units}' does not fit {'returns' if returns else 'prices'}; remove it")
     series: dict[str, list[pd.Series]] = {}
+    currencies: dict[str, set[str]] = {}
+    accounts = []
     for path in [Path(paths)] if isinstance(paths, str | os.PathLike) else map(Path, paths):
         with located(path):
-            for table in _tables(path, returns, order, decimal):
-                values = _in_units(table, returns, units, verbatim)
+            for table in _tables(path, returns, hints):
+                values = _in_units(table, returns, hints.units, verbatim)
                 check_size(0, 0, len(values.columns))
                 check_asset_names(values.columns)
                 for asset, column in values.items():
                     series.setdefault(str(asset), []).append(_oldest_first(column.dropna()))
+                    currencies.setdefault(str(asset), set()).update(table.currencies.get(str(asset), ()))
+                accounts += [f"{path}: {table.account}"] * bool(table.account)
+            used = {f"'{name}'": own for name, own in currencies.items() if not verbatim(name)}
+            check_one_currency(used, _ONE_CURRENCY)
     if not series:
         raise InputError("no file was given; name at least one")
     frame = pd.DataFrame(_one_value_a_date({asset: pd.concat(parts) for asset, parts in series.items()}))
-    return frame.sort_index().rename_axis("date")
+    return MarketData(frame.sort_index().rename_axis("date"), currencies, list(dict.fromkeys(accounts)))
 
 
-def _tables(path: Path, returns: bool, order: str | None, decimal: str | None) -> list[Table]:
+def _tables(path: Path, returns: bool, hints: Hints) -> list[Table]:
     """The file's first table, or all of them where a workbook has a sheet for each asset."""
-    sheets = read_sheets(path)
+    sheets = read_sheets(path, hints.sheet, hints.encoding)
     name = re.sub(r"[ _-]Historical[ _-]Data.*$", "", path.stem)
     tables, failures = {}, []
     for sheet in sheets:
         try:
-            blocks = side_by_side(with_joined_dates(sheet), name)
-            tables[sheet.name] = [read_table(*block, returns, order, decimal) for block in blocks]
+            blocks = side_by_side(with_joined_dates(sheet, hints.assets), name)
+            tables[sheet.name] = [read_table(*block, returns, hints) for block in blocks]
         except InputError as error:
             if not (tables or isinstance(error, NoTable)):
                 raise
@@ -111,11 +143,16 @@ def _tables(path: Path, returns: bool, order: str | None, decimal: str | None) -
     if not tables:
         raise failures[0]
     if len(tables) > 1 and all(len(found) == found[0].values.shape[1] == 1 for found in tables.values()):
-        return [t._replace(values=t.values.rename(columns={name: title})) for title, (t,) in tables.items()]
+        return [_renamed(table, name, title) for title, (table,) in tables.items()]
     first = next(iter(tables))
     if len(sheets) > 1:
-        warn(f"{path}: only the sheet '{first}' was read")
+        warn(f"{path}: only the sheet '{first}' was read; to read another, name it with sheet")
     return tables[first]
+
+
+def _renamed(table: Table, old: str, new: str) -> Table:
+    currencies = {new if name == old else name: own for name, own in table.currencies.items()}
+    return table._replace(values=table.values.rename(columns={old: new}), currencies=currencies)
 
 
 def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:

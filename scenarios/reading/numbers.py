@@ -9,7 +9,7 @@ from ..errors import InputError, some_of, warn
 from .cells import Sheet
 
 _MISSING = re.compile(r"[-–—.?]*|n[/.]?[ad]\.?|nan|null|none|#n/?[av].*|k\.a\.", re.IGNORECASE)
-_DECORATION = re.compile(r"[\s'’$€£¥₹%]|^(?:[A-Z]{3}|R\$|US\$|kr\.?)|(?:[A-Z]{3}|kr\.?|zł|lei|p)$")
+_DECORATION = re.compile(r"[\s'’$€£¥₹₽円元%]|^(?:[A-Z]{3}|R\$|US\$|kr\.?)|(?:[A-Z]{3}|kr\.?|zł|lei|p|руб\.?)$")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: either a thousand and more, or one and a bit
 _NUMBER = {
     mark: re.compile(rf"[-+]?(\d*|\d{{1,3}}(\{other}\d{{2,3}})*\{other}\d{{3}})(\{mark}\d*)?([eE][-+]?\d+)?")
@@ -22,7 +22,7 @@ def read_numbers(
 ) -> np.ndarray:
     """(rows, columns), NaN where missing. A number with a percent sign comes back as a fraction."""
     block = sheet.cells[rows][:, list(columns)]
-    mark = decimal or _decimal_mark(sheet, rows, block)
+    mark = decimal or decimal_mark(sheet, rows, block)
     values = np.empty(block.shape)
     for column, name in enumerate(names):
         try:
@@ -59,6 +59,13 @@ def without_remarks(sheet: Sheet, rows: np.ndarray, columns: dict[str, int]) -> 
     return {name: column for name, column in columns.items() if name not in remarks}
 
 
+def number_or_nan(cell: str | float, mark: str) -> float:
+    try:
+        return _number(cell, mark)
+    except ValueError:
+        return np.nan
+
+
 def _bare(cell: str) -> str:
     bare = _DECORATION.sub("", cell).replace("−", "-")
     return "-" + bare[1:-1] if bare.startswith("(") and bare.endswith(")") else bare
@@ -78,7 +85,7 @@ def _number(cell: str | float, mark: str) -> float:
     return value / 100 if "%" in cell else value
 
 
-def _decimal_mark(sheet: Sheet, rows: np.ndarray, block: np.ndarray) -> str:
+def decimal_mark(sheet: Sheet, rows: np.ndarray, block: np.ndarray) -> str:
     """From the first number that settles it: in the wanted columns, or else beside them."""
     doubtful = None
     for cells in (block, sheet.cells[rows]):

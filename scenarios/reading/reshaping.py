@@ -1,6 +1,7 @@
 """Sheets whose dates are not in one column, turned into sheets whose dates are."""
 
 import dataclasses
+from collections.abc import Collection
 
 import numpy as np
 
@@ -10,10 +11,10 @@ from .dates import is_date
 from .words import fold
 
 
-def with_joined_dates(sheet: Sheet) -> Sheet:
+def with_joined_dates(sheet: Sheet, assets: Collection[str]) -> Sheet:
     """Columns Year and Month or Quarter, and perhaps Day, as one."""
     for top in range(min(len(sheet.cells), 30)):
-        labels = [fold(label) for label in sheet.text(top, slice(None))]
+        labels = [fold(label) * (label not in assets) for label in sheet.text(top, slice(None))]
         parts = [labels.index(word) for word in ("year", "month", "quarter", "day") if word in labels]
         if "year" in labels and len(parts) > 1 and "date" not in labels:
             cells = sheet.cells.copy()

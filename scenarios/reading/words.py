@@ -1,64 +1,102 @@
-"""What data vendors call their columns and months, in the main European languages."""
+"""What data vendors and brokers call their columns and months: in Europe's main languages, Chinese and Japanese."""
 
 import re
 import unicodedata
+from functools import lru_cache
+
+from ..errors import InputError, nearest
 
 
+@lru_cache(maxsize=4096)
 def fold(label: str) -> str:
     """A label without case, accents, punctuation, numbering or a unit in brackets."""
-    bare = re.sub(r"^\d\.\s|(?<=\w)\s*[(\[].*[)\]]\W*$", "", label.replace("ł", "l"))
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", bare).lower())
+    plain = unicodedata.normalize("NFKD", label.casefold().replace("ł", "l").replace("ø", "o").replace("æ", "ae"))
+    return re.sub(r"[\W_]", "", re.sub(r"^\d\.\s|(?<=\S)\s*[(\[].*[)\]]\W*$", "", plain))
 
 
 def _words(text: str) -> list[str]:
-    return text.split()
+    return [fold(word) for word in text.split()]
 
 
-DATE = _words("date dates datetime time timestamp day month year period datum fecha data dato paivamaara")
+DATE = _words(
+    "date dates datetime time timestamp day month year period datum fecha data dato paivamaara "
+    "tradedate datadate caldt дата время 日期 交易日期 时间 日付 年月日 日時"
+)
 SYMBOL = _words(
     "ticker tickers symbol symbols asset tic instrument security stock code isin ric wkn permno name "
-    "symbole simbolo simbol kurzel wertpapier valeur titre titolo activo ativo nom nombre nome naam fund"
+    "symbole simbolo simbol kurzel wertpapier valeur titre titolo activo ativo nom nombre nome naam fund "
+    "symbolisin symboolisin symboleisin simboloisin symbolcusip securityid epic comnam conm "
+    "тикер инструмент 代码 股票代码 证券代码 代號 コード 銘柄コード"
 )
+NUMBERED_SYMBOL = _words("gvkey permco cusip sedol secid id")
 # Best first: adjusted closes, closes, then words that may also be tickers or mean something else.
 CLOSE = _words(
     "adjclose adjustedclose adjusted closeadj closeadjusted adjprice adjustedprice totalreturnindex "
     "totreturnindexgrossdvds adjschluss berschlusskurs bereinigterschlusskurs angepassterschlusskurs "
     "clotureajustee coursdeclotureajuste fermajustee cierreajustado cierreajus chiusuraaggiustata "
     "chiusuraagg chiusurarettificata fechamentoajustado aangepasteslotkoers "
+    "复权收盘价 后复权收盘价 調整後終値 終値調整値 "
     "close closelast closeprice closingprice closing pxlast lastprice last price prices "
     "schlusskurs schluss zuletzt letzter cloture coursdecloture dernier fermeture fermer cierre ultimo "
     "preciodecierre chiusura fechamento fecho slotkoers slot laatste zamkniecie ostatnio slutkurs senaste "
-    "stangningskurs sluttkurs lukkekurs sidste siste paatoskurssi viimeinen inchidere pretinchidere"
+    "stangningskurs sluttkurs lukkekurs sidste siste paatoskurssi viimeinen inchidere pretinchidere "
+    "закрытие ценазакрытия закр 收盘价 收盘 收盤價 收盤 收市 終値"
 )
-PRICE = CLOSE + _words("nav kurs preis cours prix precio prezzo preco koers cena pret prc value")
-RETURN = _words("totalreturn return returns ret rendite rendement rendimiento rendimento retorno")
+PRICE = CLOSE + _words(
+    "nav kurs preis cours prix precio prezzo preco koers cena pret prc value цена 价格 单位净值 基準価額 株価"
+)
+RETURN = _words(
+    "totalreturn return returns ret rendite rendement rendimiento rendimento retorno доходность 收益率 リターン"
+)
 OTHER = _words(
     "open high low volume vol change chg dividends stocksplits capitalgains adjopen adjhigh adjlow "
     "adjvolume openint pxopen pxhigh pxlow pxvolume currency eroffnung erster hoch tief volumen umsatz "
     "stuck stucke tageshoch tagestief ouverture ouv plushaut plusbas haut bas variation apertura abrir "
     "maximo minimo max min var massimo volumi abertura maxima minima hoog laag otwarcie najwyzszy "
-    "najnizszy wolumen deschidere maxim minim volum"
+    "najnizszy wolumen deschidere maxim minim volum "
+    "открытие откр максимум макс минимум мин объём изм 开盘价 开盘 最高价 最高 最低价 最低 成交量 成交额 涨跌幅 涨跌额 "
+    "交易量 開盤價 開盤 最高價 最低價 始値 高値 安値 出来高 前日比 変化率"
 )
-TOTAL = _words("total totals accounttotal sum summe gesamt totale totaal")
-SHARES = _words("shares quantity qty units position stuck stucke anzahl quantite cantidad quantita aantal")
-MONEY = _words(
-    "value values marketvalue currentvalue amount money wert kurswert betrag valorisation montant valor "
-    "importe valore controvalore waarde"
+CURRENCY = _words("currency ccy cur curcd curcdd currencyprimary wahrung devise moneda divisa valuta валюта 币种 通貨")
+TOTAL = _words(
+    "total totals accounttotal positionstotal grandtotal subtotal sum summe gesamt gesamtsumme totale totaal totalt "
+    "итого всего 合计 总计 合計"
 )
 
+# Of a list of holdings.
+NAME = _words(
+    "description investmentname securityname securitydescription product produkt produit producto prodotto investment "
+    "holding bezeichnung libelle navn namn наименование название 名称 证券名称 銘柄 銘柄名"
+)
+SHARES = _words(
+    "shares quantity qty units position stuck stucke anzahl quantite cantidad quantita aantal unitsheld sharesheld "
+    "numberofshares stucknominal stucknominale stucknom nominale bestand menge qte quantidade titulos antal antall "
+    "количество колво 数量 持仓数量 股票余额 股數 保有数量 保有株数 株数"
+)
+MONEY = _words(
+    "marketvalue mktval currentvalue value values totalvalue positionvalue valuation wert kurswert marktwert "
+    "gesamtwert valorisation valeur valor valore controvalore waarde marknadsvarde markedsverdi стоимость 市值 評価額 "
+    "localvalue lokalewaarde"
+)
+AMOUNT = _words("amount money betrag montant importe")  # money, unless the numbers show it to be shares
+SHARE_PRICE = _words("lastprice currentprice marketprice markprice shareprice aktuellerkurs derniercours 现价 現在値")
+SHARE_PRICE += [word for word in PRICE if word not in MONEY]
+OF_TRADES = _words("transactiontype transcode settlementdate settledate orderid tradeprice buysell geschaftsart")
+KEYWORDS = frozenset([*DATE, *SYMBOL, *PRICE, *RETURN, *OTHER, *NAME, *SHARES, *MONEY])
+
 _MONTHS = [
-    "jan ene gen sty ian",
-    "feb fev lut",
-    "mar mrz mrt maa maer",
-    "apr avr abr kwi",
-    "may mai mag mei maj",
-    "jun juin giu cze iun",
-    "jul juil lug lip iul",
-    "aug aou ago sie",
-    "sep set wrz",
-    "oct okt ott out paz",
-    "nov lis noi",
-    "dec dez dic des gru",
+    "jan ene gen sty ian янв",
+    "feb fev lut фев",
+    "mar mrz mrt maa maer мар",
+    "apr avr abr kwi апр",
+    "may mai mag mei maj маи мая",
+    "jun juin giu cze iun июн",
+    "jul juil lug lip iul июл",
+    "aug aou ago sie авг",
+    "sep set wrz сен",
+    "oct okt ott out paz окт",
+    "nov lis noi ноя",
+    "dec dez dic des gru дек",
 ]
 
 
@@ -71,3 +109,11 @@ def best_column(labels: list[str], ranking: list[str]) -> int | None:
     """The place of the label that comes earliest in a ranking."""
     folded = [fold(label) for label in labels]
     return next((folded.index(word) for word in ranking if word in folded), None)
+
+
+def column_named(role: str, heading: str, labels: list[str]) -> int:
+    """The place of the heading that the user gives for a role."""
+    for compared in (str, str.casefold):
+        if compared(heading) in (alike := [compared(label) for label in labels]):
+            return alike.index(compared(heading))
+    raise InputError(f"columns.{role}: no column is headed '{heading}'; {nearest(heading, filter(None, labels))}")

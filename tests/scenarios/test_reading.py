@@ -9,9 +9,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 from hedgetree.scenarios import InputError, InputWarning, read_prices, read_returns
 from hedgetree.scenarios.errors import MAX_FILE_BYTES
-from hedgetree.scenarios.reading.holdings import read_holdings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import hedgetree
@@ -45,6 +45,14 @@ LOOK_ALIKES = {
     "field, then ticker": ("Price,Close,Close,Open,Open\nTicker,AAA,BBB,AAA,BBB\nDate,,,,\n2024-03-14,10.5,20,1,1\n2024-03-15,11,21.5,1,1", TWO),
     "ticker, then field": (",AAA,,BBB,\nDates,PX_OPEN,PX_LAST,PX_OPEN,PX_LAST\n14-Mar-24,1,10.5,1,20\n15-Mar-24,1,11,1,21.5", TWO),
     "joined labels": ("Index,AAA.Close,AAA.Adjusted,BBB.Close,BBB.Adjusted\n2024-03-14,1,10.5,1,20\n2024-03-15,1,11,1,21.5", TWO),
+    "chinese": ("日期,开盘价,收盘价\n2024年3月14日,1,1210.5\n2024年3月15日,1,1220.25", ONE),
+    "japanese": ("日付,始値,終値,調整後終値\n2024/3/14,1,2,1210.5\n2024/3/15,1,2,1220.25", ONE),
+    "russian": ("Дата;Откр.;Цена;Изм. %\n14 марта 2024;1;1 210,5;1%\n15 марта 2024;1;1 220,25;2%", ONE),
+    "in brackets": ("<TICKER>,<DATE>,<TIME>,<CLOSE>\nacme,20240314,000000,1210.5\nacme,20240315,000000,1220.25", ONE),
+    "one currency": ("Date,Symbol,Close,Currency\n2024-03-14,AAA,$10.5,USD\n2024-03-14,BBB,20,USD\n2024-03-15,AAA,11,USD\n2024-03-15,BBB,21.5,USD", TWO),
+    "tickers like dates": ("Date,DAY,DATA,ID,甲社\n2024-03-14,1.5,2,30,400\n2024-03-15,2.5,3,35,410", {"DAY": [1.5, 2.5], "DATA": [2, 3], "ID": [30, 35], "甲社": [400, 410]}),
+    "parts of the date": ("Date,Year,Day,Time,AAA,BBB\n2024-03-14,2024,Thu,16:00,10.5,20\n2024-03-15,2024,Fri,16:00,11,21.5", TWO),
+    "a ticker like the close": ("Date,LAST,KO\n2024-03-14,1,2\n2024-03-15,1,2", {"LAST": [1, 1], "KO": [2, 2]}),
     "tickers like fields": ("Date,LOW,NAV,KO,PG\n2024-03-14,1,2,3,4\n2024-03-15,1,2,3,4", {"LOW": [1, 1], "NAV": [2, 2], "KO": [3, 3], "PG": [4, 4]}),
 }  # fmt: skip
 
@@ -131,7 +139,12 @@ def test_ambiguity_names_the_key_that_settles_it(read, text, key, settled, first
         ("Date,A\n2024-01-31,1,5\n2024-02-29,1,6", "column 3 has values but no name"),
         ("Date,cash\n2024-01-31,1", "'cash' is reserved"),
         ("Date,=SUM(A1)\n2024-01-31,1", r"'=SUM\(A1\)' would run as a formula"),
-        ("Date,A\n2023.08,1\n2023.1,2", "no column of dates"),
+        ("Date,A\n2023.1,1\n2023.2,2", "January, October or a quarter"),
+        ("Date,A\n2023.083,1\n2023.167,2", "no column of dates"),
+        ("Date,A\n2024-03-14 10:00,1\n2024-03-14 11:00,2\n2024-03-14 12:00,3", "all rows fall on 2024-03-14"),
+        ("Date,A,B\n2024-03-14,$1.5,€2.5", "'A' is in \\$ and 'B' in €"),
+        ("Date,Symbol,Close,Currency\n2024-03-14,A,1,USD\n2024-03-14,B,2,JPY", "'B' is in JPY and 'A' in USD"),
+        ("Date,Symbol,Bid,Ask\n2024-03-14,A,1,2\n2024-03-14,B,2,3", "which of Bid, Ask to read.*columns = "),
         ("Year,Part,A\n2023,1,5\n2023,2,6", "years repeat"),
         ("A,B\n1,2\n", "no column of dates"),
         ("<!DOCTYPE html><p>Sign in", "web page"),
@@ -198,26 +211,105 @@ def test_typed_round_trip(writer, levels, tmp_path):
     assert_reads(read_prices(path), prices, prices.index)
 
 
-def test_a_brokers_holdings(tmp_path):
-    text = "Depot 123;;\nName;Symbol;Stück;Wert\nApple;AAPL;10;1.500,00\nApple;AAPL;2,5;375,00\n;KO;;50,00\n;Cash & Cash Investments;--;99,50\n;Total;;1.974,50"
-    shares, values, cash = read_holdings(saved(tmp_path, text, encoding="cp1252"), ["AAPL"])
-    assert (shares.to_dict(), values.to_dict(), cash) == ({"AAPL": 12.5}, {"KO": 50}, 99.5)
-
-
-@pytest.mark.parametrize(
-    ("rows", "message"),
-    [("AAPL,\nKO,3", "line 2: the amount of 'AAPL' is missing"), (",5\nKO,3", "line 2: the symbol"), ("", "no asset")],
-)
-def test_no_holding_is_lost_in_silence(rows, message, tmp_path):
-    with pytest.raises(InputError, match=message):
-        read_holdings(saved(tmp_path, f"asset,shares\n{rows}"), ["AAPL", "KO"])
-
-
 def test_names_in_mixed_or_unknown_encodings(tmp_path):
     (tmp_path / "mixed.csv").write_bytes("Date,Nestle\u0301,".encode() + "Société\n2024-03-14,1,2".encode("cp1252"))
     assert list(read_prices(tmp_path / "mixed.csv")) == ["Nestlé", "Société"]
-    with pytest.warns(InputWarning, match="save it as UTF-8"):
-        read_prices(saved(tmp_path, "Date,Газпром\n2024-03-14,1", encoding="cp1251"))
+    with pytest.warns(InputWarning, match="set encoding"):
+        read_prices(greek := saved(tmp_path, "Date,Αλφα Τράπεζα\n2024-03-14,1", encoding="cp1253"))
+    assert list(read_prices(greek, encoding="cp1253")) == ["Αλφα Τράπεζα"]
+    with pytest.raises(InputError, match="line 1 is not in the encoding utf-8"):
+        read_prices(greek, encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("gb18030", "日期,贵州茅台,招商银行"),
+        ("gb18030", "Date,贵州茅台,招商银行"),
+        ("big5", "日期,台積電,鴻海"),
+        ("cp932", "日付,トヨタ自動車,ソニー"),
+        ("cp932", "Date,トヨタ自動車,任天堂"),
+        ("cp1251", "Дата,Сбербанк,ЛУКОЙЛ"),
+        ("cp1251", "Date,Сбербанк,Газпром"),
+        ("koi8-r", "Дата,Сбербанк,Газпром"),
+        ("cp1252", "Date,Société Générale,L’Oréal"),
+        ("cp1252", "Datum,Münchener Rück,Škoda"),
+    ],
+)
+def test_older_encodings(encoding, header, tmp_path):
+    path = saved(tmp_path, f"{header}\n2024-03-14,1,2", encoding=encoding)
+    assert list(read_prices(path)) == header.split(",")[1:]
+
+
+def test_xls_and_ods_with_a_named_sheet(tmp_path):
+    table = pd.DataFrame(TWO, DATES.rename("Date"))
+    with pd.ExcelWriter(tmp_path / "a.ods") as book:
+        (2 * table).to_excel(book, sheet_name="Old")
+        table.to_excel(book, sheet_name="New")
+    assert_reads(read_prices(tmp_path / "a.ods", sheet="New"), TWO)
+    with pytest.raises(InputError, match="no sheet 'Nw'; did you mean 'New'"):
+        read_prices(tmp_path / "a.ods", sheet="Nw")
+    page = (book := xlwt.Workbook()).add_sheet("Prices")
+    for row, cells in enumerate([["Date", *TWO], *table.itertuples()]):
+        for column, cell in enumerate(cells):
+            page.write(row, column, cell, xlwt.easyxf(num_format_str="General" if column else "D-MMM-YY"))
+    book.save(tmp_path / "b.xls")
+    assert_reads(read_prices(tmp_path / "b.xls"), TWO)
+    (tmp_path / "c.xls").write_bytes((tmp_path / "b.xls").read_bytes()[:600])
+    with pytest.raises(InputError, match=r"c.xls: not a sound workbook"):
+        read_prices(tmp_path / "c.xls")
+
+
+def test_named_columns_settle_what_guessing_cannot(tmp_path):
+    text = "Made,When,What,Bid,Ask\n" + "".join(
+        f"2020-01-01,{date.date()},{name},{own[k]},99\n" for name, own in TWO.items() for k, date in enumerate(DATES)
+    )
+    assert_reads(read_prices(saved(tmp_path, text), columns={"date": "When", "symbol": "What", "value": "Bid"}), TWO)
+    path = saved(tmp_path, LOOK_ALIKES["joined labels"][0])
+    assert_reads(read_prices(path, columns={"value": "Close"}), {"AAA": [1, 1], "BBB": [1, 1]})
+    with pytest.raises(InputError, match="no column is headed 'Clos'"):
+        read_prices(saved(tmp_path, LOOK_ALIKES["yahoo"][0]), columns={"value": "Clos"})
+
+
+@pytest.mark.parametrize(
+    ("written", "first", "last"),
+    [
+        ("2021.09 2021.1 2021.11", "2021-09-30", "2021-11-30"),
+        ("2021.9 2021.10 2021.11", "2021-09-30", "2021-11-30"),
+        ("291221 301221 030122", "2021-12-29", "2022-01-03"),
+        ("991230 991231 000103", "1999-12-30", "2000-01-03"),
+        ("2024-03-10T23:00Z 2024-03-11T23:00Z 2024-03-14T23:00Z", "2024-03-11", "2024-03-15"),
+        ("1710111600 1710198000 1710457200", "2024-03-11", "2024-03-15"),
+        ("2024-03-11T21:00Z 2024-03-12T21:00Z 2024-03-15T21:00Z", "2024-03-11", "2024-03-15"),
+    ],
+)
+def test_dates_that_only_their_column_explains(written, first, last, tmp_path):
+    dates = read_prices(saved(tmp_path, "Date,A\n" + "".join(f"{text},1.5\n" for text in written.split()))).index
+    assert (len(dates), dates[0], dates[-1]) == (3, pd.Timestamp(first), pd.Timestamp(last))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_bars_are_told_by_their_numbers_and_assets_are_not_taken_for_bars(seed, tmp_path):
+    random, dates = np.random.default_rng(seed), pd.bdate_range("2020-01-01", periods=60, name="Date")
+    ticks = 50 * np.exp(random.normal(0, 0.004, 60 * 20).cumsum()).reshape(60, 20)
+    bars = np.column_stack([ticks[:, -1], ticks[:, 0], ticks.max(1), ticks.min(1), random.integers(1e4, 1e6, 60)])
+    order, names = random.permutation(5), ["alfa", "beta", "gama", "delta", "zeta"]
+    table = pd.DataFrame(bars[:, order], dates, names).round(3)[:: 1 if seed % 2 else -1]
+    with pytest.warns(InputWarning, match="open, high, low and close"):
+        assert read_prices(saved(tmp_path, table.to_csv()))["acme"].to_numpy() == pytest.approx(bars[:, 0], abs=1e-3)
+    moves = random.normal(0, 0.01, (60, 1)) + random.normal(0, 0.005, (60, 5))
+    table = pd.DataFrame([100, 110, 120, 130, 140] * np.exp(moves.cumsum(axis=0)), dates, names)
+    assert list(read_prices(saved(tmp_path, table.to_csv()))) == names
+
+
+def test_a_column_that_is_left_out_is_named_unless_it_is_a_known_field(tmp_path):
+    with pytest.warns(InputWarning, match="'Close' was read, and these columns were left out: Gold$"):
+        read_prices(saved(tmp_path, "Date,Open,Close,Gold\n2024-03-14,1,2,3"))
+
+
+def test_crsp_codes_are_missing_returns(tmp_path):
+    text = "PERMNO,date,RET,vwretd\n1,20240314,C,0\n1,20240315,0.01,0\n2,20240314,0.02,0\n2,20240315,-66.0,0"
+    assert_reads(read_returns(saved(tmp_path, text)), {"1": [np.nan, 0.01], "2": [0.02, np.nan]})
 
 
 def test_the_data_command(tmp_path):

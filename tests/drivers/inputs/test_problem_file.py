@@ -146,7 +146,7 @@ def test_init_writes_a_twelve_month_lattice_whose_comments_are_valid_keys(tmp_pa
     problem, options = read_problem(tmp_path / "problem.toml")
     assert (isinstance(problem.scenarios, Lattice), problem.periods, options.method) == (True, 12, "ph-adp")
     text = (tmp_path / "problem.toml").read_text()
-    for key in ("assets", "cash_flows", "lots", "covariance_shrinkage", "mean_shrinkage", "max_weight", "max_turnover"):
+    for key in ("assets", "cash_flows", "lots", "expected_returns", "confidence", "max_weight", "max_turnover"):
         assert f"# {key} =" in text
         text = text.replace(f"# {key} =", f"{key} =")
     (tmp_path / "problem.toml").write_text(text)

@@ -1,0 +1,42 @@
+"""Tables as other libraries give them, such as yfinance and the readers of CRSP."""
+
+import pandas as pd
+
+from .errors import InputError, some_of
+from .reading import words
+from .reading.words import best_column, fold
+
+_BARS = {"open", "high", "low", "close"}
+
+
+def numeric_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """With a column of floats for each asset, named by text. Of several fields, it takes the adjusted close."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise InputError("give a pandas DataFrame, with a column named for each asset")
+    table = _one_field(pd.DataFrame(table))
+    try:
+        table = table.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the table must hold numbers alone ({error}); make dates its index") from error
+    if table.index.inferred_type in ("date", "datetime"):
+        table = table.set_axis(pd.to_datetime(table.index, utc=table.index.inferred_type == "datetime"))
+    return table.rename(columns=name_of)
+
+
+def name_of(label: object) -> object:
+    """A whole number, such as a PERMNO, as text."""
+    return f"{label:.0f}" if pd.api.types.is_number(label) and float(label).is_integer() else label  # type: ignore[arg-type]
+
+
+def _one_field(table: pd.DataFrame) -> pd.DataFrame:
+    columns = table.columns
+    if columns.nlevels == 1:
+        labels = list(map(str, columns))
+        return table.iloc[:, [best_column(labels, words.PRICE)]] if set(map(fold, labels)) >= _BARS else table
+    levels = [list(dict.fromkeys(columns.get_level_values(level))) for level in range(columns.nlevels)]
+    known = [sum(fold(str(label)) in words.KEYWORDS for label in own) / len(own) for own in levels]
+    level = known.index(max(known)) if any(known) else min(range(len(levels)), key=lambda own: len(levels[own]))
+    best = 0 if len(levels[level]) == 1 else best_column(list(map(str, levels[level])), words.PRICE + words.RETURN)
+    if best is None or columns.nlevels > 2:
+        raise InputError(f"the columns have several levels, such as {some_of(levels[level])}; select one field")
+    return table.xs(levels[level][best], axis=1, level=level)

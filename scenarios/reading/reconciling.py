@@ -1,0 +1,115 @@
+"""Checking a list of holdings against itself, and against the history's prices."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import InputError, some_of, warn
+from . import words
+from .positions import CASH, LEFT_OUT, POSITION, TOTAL, Row
+from .words import fold
+
+_ROUNDING, _A_FEW_DAYS, _TOO_FAR = 0.01, 0.05, 2.0  # between two values: shares, and then a factor
+_USE_VALUES = "to take the file's values, set columns = { shares = false } under [portfolio]"
+_IN_PENCE = re.compile(r"\(p\)|pence|GBX|GBp|\dp$")
+
+
+def check_values(positions: list[Row], beside_prices: Mapping[int, str], latest: Mapping[str, float]) -> None:
+    """Shares × price against value: by the file's own prices, and by the history's `latest`, which value the shares.
+
+    `beside_prices` is the text of each line's price, with its heading and any currency.
+    """
+    drifts = []
+    for row in (row for row in positions if abs(row.shares) > 0):
+        in_pence = bool(_IN_PENCE.search(beside_prices.get(row.line, "")))
+        by_file = row.shares * row.price / (100 if in_pence else 1)
+        by_history = row.shares * latest.get(row.name, math.nan)
+        stated = by_file if math.isnan(row.value) else row.value
+        slack = _ROUNDING * abs(stated) + 0.005 * (abs(row.shares) + 100)  # prices come in cents, and values in units
+        if abs(by_file - stated) > slack and not abs(by_history - stated) <= _A_FEW_DAYS * abs(stated):
+            worth = f"{row.shares:,g} shares of '{row.written}' at {row.price:,g} are worth {by_file:,.2f}"
+            raise InputError(f"line {row.line}: {worth}, not {stated:,.2f}; {_likely_cause(by_file, stated)}")
+        if not abs(by_history - stated) > max(slack, _A_FEW_DAYS * abs(stated)):
+            continue
+        ratio = by_history / stated if stated else math.inf
+        is_firm = in_pence or not math.isnan(row.value) or _is_a_hundredfold(ratio)  # a lone price may be the cost
+        if is_firm and not 1 / _TOO_FAR < ratio < _TOO_FAR:
+            worth = f"at the history's last price, {row.shares:,g} shares of '{row.name}' are worth {by_history:,.2f}"
+            raise InputError(f"line {row.line}: {worth}, not {stated:,.2f}; {_likely_cause(by_history, stated)}")
+        drifts.append(f"{row.name} {ratio - 1:+.0%}")
+    if drifts:
+        warn(
+            f"shares are valued at the history's last prices, which differ from the holdings' own: {some_of(drifts)}; "
+            f"the two may be of different dates or currencies; {_USE_VALUES}"
+        )
+
+
+def _is_a_hundredfold(ratio: float) -> bool:
+    return 70 < ratio < 140
+
+
+def _likely_cause(computed: float, stated: float) -> str:
+    if stated and _is_a_hundredfold(computed / stated):
+        return (
+            "that is a factor of 100, so prices may be in pence, or in percent of a bond's face value; "
+            f"set price_factor = 0.01 under [market], for all or by asset; or, {_USE_VALUES}"
+        )
+    if computed and _is_a_hundredfold(stated / computed):
+        return f"that is a factor of 100, so it may be an option, or the value may be in pence; {_USE_VALUES}"
+    return (
+        f"the price may be in another currency, of another date, or from before a split; correct it, or, {_USE_VALUES}"
+    )
+
+
+def check_totals(rows: list[Row]) -> None:
+    """A total may be of all rows, or of those since the last total or title; and with its cash or without."""
+    counted = [row for row in rows if row.kind in (POSITION, CASH, LEFT_OUT)]
+    if any(math.isnan(row.value) for row in counted if row.kind == POSITION):
+        return
+    for row in (row for row in counted if row.kind == POSITION and fold(row.written) in words.TOTAL):
+        if len(counted) > 2 and math.isclose(2 * row.value, _sum(counted, with_cash=True), rel_tol=1e-4):
+            raise InputError(f"line {row.line}: '{row.written}' is an asset, but also the others' sum; delete the sum")
+    for place, total in enumerate(rows):
+        if total.kind != TOTAL or math.isnan(total.value):
+            continue
+        starts = [0, *(after + 1 for after, row in enumerate(rows[:place]) if row not in counted)]
+        spans = [[row for row in span if row in counted] for span in (rows, *(rows[start:place] for start in starts))]
+        sums = [_sum(span, with_cash) for span in spans for with_cash in (True, False)]
+        if not np.isclose(sums, total.value, rtol=1e-3, atol=0.5 * len(counted)).any():
+            repeated = _repeated([row for row in counted if row.kind == POSITION])
+            cause = "a row may be missing, or in another currency; correct the file, or delete that line"
+            if repeated:
+                cause = f"the rows of {some_of(repeated)} may be lots beside their sum; export one or the other"
+            raise InputError(f"line {total.line}: the rows come to {sums[0]:,.2f}, not {total.value:,.2f}; {cause}")
+
+
+def _sum(rows: list[Row], with_cash: bool) -> float:
+    return float(
+        np.nansum([row.money if row.kind == CASH else row.value for row in rows if with_cash or row.kind != CASH])
+    )
+
+
+def _repeated(positions: list[Row]) -> dict[str, list[Row]]:
+    by_name: dict[str, list[Row]] = {}
+    for row in positions:
+        by_name.setdefault(row.name, []).append(row)
+    return {name: own for name, own in by_name.items() if len(own) > 1}
+
+
+def check_repeats(rows: list[Row]) -> None:
+    """Rows of one asset are added, unless one is the sum of the others and no total vouches for them."""
+    repeated = _repeated([row for row in rows if row.kind == POSITION])
+    is_vouched_for = any(row.kind == TOTAL and not math.isnan(row.value) for row in rows)
+    for name, own in repeated.items():
+        amounts = np.array([row.value if math.isnan(row.shares) else row.shares for row in own])
+        is_a_sum = np.isclose(2 * amounts[[0, -1]], amounts.sum(), rtol=1e-6)
+        if len(own) > 2 and is_a_sum.any() and not is_vouched_for:
+            raise InputError(
+                f"line {own[0 if is_a_sum[0] else -1].line}: this row of '{name}' is the sum of its others, so they "
+                "may be lots beside their total; delete one or the other, or, if all are held, join two of them"
+            )
+    if repeated:
+        merged = (f"{name} (lines {some_of(row.line for row in own)})" for name, own in repeated.items())
+        warn(f"rows of one asset were added up, as lots or accounts: {some_of(merged)}")
