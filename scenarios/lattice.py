@@ -89,9 +89,8 @@ class Lattice(Scenarios):
             probability.append(self.probabilities[period][outcome])
             returns.append(self.returns[period][outcome])
             first += len(states)
-        return Tree(
-            self.assets, np.concatenate(parents), np.concatenate(probability), np.vstack(returns), None, self.series
-        )
+        nodes = np.concatenate(parents), np.concatenate(probability), np.vstack(returns)
+        return Tree(self.assets, *nodes, None, self.series, self.history)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         outcomes = self._chain.draw(count, seed)

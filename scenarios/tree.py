@@ -275,7 +275,8 @@ class Tree(Scenarios):
             return self
         kept = slice(self._starts[periods + 1])
         labels = self.labels and self.labels[kept]
-        return Tree(self.assets, self.parent[kept], self.probability[kept], self.returns[kept], labels, self.series)
+        nodes = self.parent[kept], self.probability[kept], self.returns[kept]
+        return Tree(self.assets, *nodes, labels, self.series, self.history)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         paths = self.paths(self.periods)[:, 1:]

@@ -88,7 +88,9 @@ def _numbers(statement: Statement, decimal: str | None) -> np.ndarray:
             raise InputError(f"column '{statement.labels[columns[role]]}' holds percentages; give money or shares")
     # A note may stand in these columns, or spill into them.
     is_lone = (sheet.cells[statement.rows] != "").sum(axis=1) == 1
-    has_numbers = np.array([_has_a_number(sheet.text(r, places), lone) for r, lone in zip(statement.rows, is_lone, strict=True)], bool)
+    has_numbers = np.array(
+        [_has_a_number(sheet.text(r, places), lone) for r, lone in zip(statement.rows, is_lone, strict=True)], bool
+    )
     found = np.full((len(statement.rows), len(roles)), np.nan)
     if has_numbers.any():
         rows = np.array(statement.rows)[has_numbers]

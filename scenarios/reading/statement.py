@@ -17,6 +17,7 @@ from .words import fold
 
 ROLES = ("symbol", "shares", "price", "value", "currency")  # of the columns that a user may name
 _RANKINGS = {"shares": words.SHARES, "price": words.SHARE_PRICE, "value": words.MONEY, "amount": words.AMOUNT}
+_AMOUNTS = {*words.SHARES, *words.MONEY, *words.AMOUNT}
 _DEEPEST = 200  # rows, in which a header is looked for
 _SIDE = re.compile(
     r"(you |market |limit )?(buy|sell|bought|sold|bot|sld|kauf|verkauf|achat|vente|koop|verkoop|compra|venta|acquisto|"
@@ -78,12 +79,14 @@ def _is_header(sheet: Sheet, row: int, hints: Hints) -> bool:
         return False
     if named := [heading for role in ("shares", "value") if (heading := hints.heading(role))]:
         return all(heading.casefold() in map(str.casefold, labels) for heading in named)
-    return any(_bare(label) in (*words.SHARES, *words.MONEY, *words.AMOUNT) for label in labels)
+    return any(_bare(label) in _AMOUNTS for label in labels)
 
 
 def _statement(sheet: Sheet, top: int, hints: Hints) -> Statement:
     labels, rows = sheet.text(top, slice(None)), _rows_under(sheet, top, hints)
     numeric = [c for c in range(len(labels)) if not rows or any(map(looks_numeric, sheet.cells[rows, c]))]
+    if not any(_bare(labels[column]) in _AMOUNTS for column in numeric):
+        numeric = list(range(len(labels)))  # so that the error names the cell that is no number
     columns = {}
     for role, ranking in _RANKINGS.items():
         ranked = [c for word in ranking for c in numeric if _bare(labels[c]) == word]
