@@ -103,6 +103,8 @@ class ReturnModel:
             )
 
         market = self._market(reference_weights, risk_free)
+        if market.reference_volatility < 1e-8 and (mean_prior == "reference" or overall_sharpe is not None):
+            raise InputError("the reference portfolio has no risk, and so no premium; give weight to risky assets")
         prior = prior_named(mean_prior, market)
         self.mean_shrinkage = _share("mean_shrinkage", mean_shrinkage, prior.noise_share(traded))
         means = prior.shrunk(traded.mean(axis=0), self.mean_shrinkage)

@@ -14,7 +14,7 @@ from ...scenarios import InputError, example_prices, period_returns, read_prices
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
 from ..api.backtest import backtest as run_backtest
-from ..inputs.changes import Changes, parse_range, parse_value
+from ..inputs.changes import Changes, parse_ranges, parse_value
 from ..inputs.problem_file import ProblemFile
 from ..output import export as exporting
 from ..output import sweep_wording, wording
@@ -98,11 +98,9 @@ def compare(problem: Path, changes: Changes, **overrides: Any) -> int:
 
 def sweep(problem: Path, changes: Changes, over: list[str], out: Path, report: bool, **overrides: Any) -> int:
     check_folder(out)
-    ranges = dict(map(parse_range, over))
+    ranges = parse_ranges(over)
     if (count := math.prod(map(len, ranges.values()))) > _MOST_CASES:
         raise InputError(f"{count:,} cases exceed the limit of {_MOST_CASES:,}; give --over fewer values")
-    if len(ranges) < len(over):
-        raise InputError("--over names a key twice; list all its values at once, with commas between")
     values, sources = pd.MultiIndex.from_product(ranges.values(), names=list(ranges)), {}
 
     def make(case: tuple[str, ...]) -> tuple[Problem, Options]:

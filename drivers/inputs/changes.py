@@ -20,6 +20,19 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     return {key: parse_value(rest) for key, rest in pairs}
 
 
+def parse_ranges(texts: Iterable[str]) -> dict[str, list[str]]:
+    """The values' texts by key, for a grid."""
+    ranges: dict[str, list[str]] = {}
+    for key, values in map(parse_range, texts):
+        if key in ranges:
+            raise InputError(f"--over names {key} twice; list all its values at once, with commas between")
+        ranges[key] = values
+    for section, keys in ALTERNATIVES:
+        if len(both := [own for own in keys if f"{section}.{own}" in ranges]) > 1:
+            raise InputError(f"--over names {' and '.join(both)}, which exclude each other; sweep one at a time")
+    return ranges
+
+
 def parse_range(text: str) -> tuple[str, list[str]]:
     """The key and the values' texts, from such as objective.risk_aversion=2,5,10. Commas in brackets stay."""
     key, rest = _key_and_rest(text, "--over", "objective.risk_aversion=2,5,10")

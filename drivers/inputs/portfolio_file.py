@@ -8,7 +8,7 @@ from ...scenarios.history import warn_of_stale_prices
 from ...scenarios.reading.currencies import PENCE
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.holdings import Holdings, Universe, holdings_in
-from ...scenarios.reading.statement import ROLES
+from ...scenarios.reading.roles import ROLES
 from .market_file import MarketFile
 
 
@@ -35,7 +35,7 @@ class PortfolioFile(MarketFile):
         latest = {} if self.prices is None else self.quoted.table.ffill().iloc[-1].dropna().to_dict()
         currencies = {} if self.prices is None else self.quoted.currencies
         allows_shorts = self.spec.model.edits is not None
-        universe = Universe(known, latest, currencies, wanted.names, wanted.leave_out, allows_shorts)
+        universe = Universe(known, latest, currencies, wanted.names, wanted.leave_out, wanted.all_held, allows_shorts)
         return holdings_in(self._beside(wanted.file), hints, universe)
 
     def _quoted_names(self) -> list[str]:

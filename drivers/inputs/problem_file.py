@@ -98,7 +98,9 @@ class ProblemFile(PortfolioFile):
             key: value for key, value in wanted.given().items() if key not in ("utility", "of", "discount", "bequest")
         }
         for key in given.keys() - parameters:
-            self.refuse(f"{name} utility does not use this; remove it", "objective", key)
+            if "objective.utility" not in self.changes:  # or else it is of the file's own
+                self.refuse(f"{name} utility does not use this; remove it", "objective", key)
+            del given[key]
         for key, parameter in parameters.items():
             if key not in given and parameter.default is parameter.empty:
                 self.refuse(f"{name} utility needs {key}; add it", "objective", "utility")

@@ -59,7 +59,9 @@ class ProblemText:
         self._check_scenario_keys()
         if len(set(spec.market.series)) < len(spec.market.series):
             self.refuse("list each series once", "market", "series")
-        for key in ("names", "leave_out", "columns", "sheet", "encoding") if spec.portfolio.file is None else ():
+        for key in (
+            ("names", "leave_out", "all_held", "columns", "sheet", "encoding") if spec.portfolio.file is None else ()
+        ):
             if key in spec.portfolio.given():
                 self.refuse("this goes with file; remove it, or use file", "portfolio", key)
         for key, value in spec.solve.given().items():

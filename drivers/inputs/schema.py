@@ -65,6 +65,7 @@ class Portfolio(Section):
     file: str | None = None
     names: Names = {}
     leave_out: list[str] = []
+    all_held: bool = False
     columns: Columns = {}
     sheet: str | None = None
     encoding: str | None = None

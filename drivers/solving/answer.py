@@ -66,6 +66,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     else:
         error = objective.total * float(objective.utility.slope(best.value)) * best.error
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
+    markov = getattr(method.scenarios, "markov", None)
     proved = np.isfinite(bounds.bound)
     outlook = OutlookMaker(model, method.scenarios, passes.distributions(best.plan))
     if with_outlook:
@@ -83,9 +84,14 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         gap_bp=1e4 * bounds.gap if proved else None,
         value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
-        warnings=(*warnings, *objective.caveats, *about_orders, *advice_warnings(problem, first_stage)),
+        warnings=(
+            *warnings,
+            *objective.caveats,
+            *about_orders,
+            *advice_warnings(problem, first_stage, markov is not None),
+        ),
         spending=float(model.dynamics.spent(money[0])) if objective.spends else None,
-        markov_state=markov.today if (markov := getattr(method.scenarios, "markov", None)) else None,
+        markov_state=markov and markov.today,
         first_stage=first_stage,
         orders=orders,
         history=pd.DataFrame(run.clock.history).set_index("iteration"),

@@ -19,7 +19,7 @@ def problem_warnings(model: Compiled) -> list[str]:
     return [*_about_costs(model), *_about_discounts(model), *_about_tails(model), *dict.fromkeys(_about_series(model))]
 
 
-def advice_warnings(problem: Problem, first_stage: pd.Series) -> list[str]:
+def advice_warnings(problem: Problem, first_stage: pd.Series, has_states: bool) -> list[str]:
     """If today's portfolio is expected to earn more than markets pay. `first_stage` is its money, cash last."""
     whole, each, cash = prospects.of_portfolio(problem, first_stage), prospects.by_asset(problem), cash_return(problem)
     is_held = first_stage.iloc[:-1].abs() >= _HELD * first_stage.sum()
@@ -34,6 +34,8 @@ def advice_warnings(problem: Problem, first_stage: pd.Series) -> list[str]:
     cure = f"check the scenarios, and that their period is a {problem.period}"
     if problem.scenarios.history is not None:
         cure = "shrink past means with mean_shrinkage, or state your own with overall_return or expected_returns"
+    if has_states and problem.scenarios.history is not None:
+        cure = "a state's means are those of its own past periods, noise and all; use fewer states, or no signal"
     return [f"the advice rests on {claim} while cash earns {cash:.1%}, which is more than markets pay; {cure}"]
 
 

@@ -83,7 +83,9 @@ class Header:
         if field_rows:
             return _fill_merged(name_rows[-1]) if name_rows else [name] * len(columns), _fill_merged(field_rows[-1])
         labels = next((row for row in name_rows[::-1] if len(set(row) - {""}) == len(row)), rows[-1])
-        pairs = [pair for label in labels if (pair := self._split(label))]
+        split = {label: self._split(label) for label in labels}
+        with_fields = {pair[0] for pair in split.values() if pair}  # AAPL beside AAPL Volume is its price
+        pairs = [pair for label in labels if (pair := (label, "price") if label in with_fields else split[label])]
         if len(pairs) == len(labels) and self._names_fields([field for _, field in pairs]):
             return [asset for asset, _ in pairs], [field for _, field in pairs]
         return labels, None

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,8 +15,9 @@ from ..frames import numeric_table
 from .cells import read_sheets
 from .currencies import CODES, check_one_currency
 from .hints import Hints
+from .names import Names
 from .numbers import looks_numeric
-from .positions import CASH, CASH_WORDS, LEFT_OUT, LOT, NOTE, POSITION, Names, Row, read_rows
+from .positions import CASH, CASH_WORDS, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Row, read_rows
 from .reconciling import check_repeats, check_totals, check_values
 from .statement import Statement, check_one_date, currencies_of, find_statement
 from .words import fold
@@ -43,6 +45,7 @@ class Universe:
     currencies: Mapping[str, set[str]] = field(default_factory=dict)  # the marks beside those
     renamed: Mapping[str, str] = field(default_factory=dict)  # from the file's names
     left_out: Collection[str] = ()
+    all_held: bool = False  # whether no row is a trade, or repeats another
     allows_shorts: bool = True
 
 
@@ -52,6 +55,7 @@ def read_holdings(
     *,
     names: Mapping[str, str] | None = None,
     leave_out: Collection[str] = (),
+    all_held: bool = False,
     columns: Mapping[str, str | bool] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -66,6 +70,7 @@ def read_holdings(
         prices: As `read_prices` gives them. Their columns are the assets, and their last values price the shares.
         names: The asset for each of the file's own names, such as an ISIN; or "cash".
         leave_out: The positions to ignore, such as those with no price history.
+        all_held: Whether to add up rows that look like trades, or like repeats of one another.
         columns: The headings of the "symbol", "shares", "price", "value" and "currency" columns; False for one to
             ignore.
         decimal: "." or ",", where the numbers leave it open.
@@ -77,29 +82,31 @@ def read_holdings(
     """
     latest = numeric_table(prices).ffill().iloc[-1]
     hints = Hints(decimal=decimal, columns=columns or {}, sheet=sheet, encoding=encoding, assets=list(latest.index))
-    held = holdings_in(Path(path), hints, Universe(hints.assets, latest.dropna().to_dict(), {}, names or {}, leave_out))
+    held = holdings_in(
+        Path(path), hints, Universe(hints.assets, latest.dropna().to_dict(), {}, names or {}, leave_out, all_held)
+    )
     return held.values.add(held.shares * latest[held.shares.index], fill_value=0), held.cash
 
 
 def holdings_in(path: Path, hints: Hints, universe: Universe) -> Holdings:
     with located(path):
-        statement = find_statement(read_sheets(path, hints.sheet, hints.encoding), hints)
+        statement = find_statement(read_sheets(path, hints.sheet, hints.encoding), hints, universe.all_held)
         names = Names(universe.assets or (), universe.renamed, universe.left_out)
         rows = read_rows(statement, names, hints.decimal)
         positions, cash = ([row for row in rows if row.kind == kind] for kind in (POSITION, CASH))
         if not positions and not cash:
             raise InputError("no asset is listed under the header; add a row for each")
         _check_positions(positions, universe)
-        check_one_date(statement, [row.place for row in positions], [row.name for row in positions])
         _check_currencies(statement, [*positions, *cash], universe, hints)
         check_values(positions, _beside_prices(statement, positions), universe.latest)
         check_totals(rows)
-        check_repeats(rows)
+        if not universe.all_held:
+            check_one_date(statement, [row.place for row in positions], [row.name for row in positions])
+            check_repeats(rows)
         _report(statement, rows, universe)
-    by_shares = [row for row in positions if _is_priced(row, universe)]
     return Holdings(
-        _by_asset({row: row.shares for row in by_shares}),
-        _by_asset({row: row.value for row in positions if row not in by_shares}),
+        _by_asset({row: row.shares for row in positions if _is_priced(row, universe)}),
+        _by_asset({row: row.value for row in positions if not _is_priced(row, universe)}),
         math.fsum(row.money for row in cash if not math.isnan(row.money)),
         _as_read(rows),
         _account(statement),
@@ -117,10 +124,11 @@ def _by_asset(amounts: dict[Row, float]) -> pd.Series:
 
 def _check_positions(positions: list[Row], universe: Universe) -> None:
     for row in positions:
-        amount = row.value if math.isnan(row.shares) else row.shares
-        if math.isnan(amount):
-            raise InputError(f"line {row.line}: the amount of '{row.written}' is missing; fill it in")
-        if amount < 0 and not universe.allows_shorts:
+        if math.isnan(row.amount):
+            raise InputError(
+                f"line {row.line}: the amount of '{row.written}' is missing; fill it in, or list it in leave_out"
+            )
+        if row.amount < 0 and not universe.allows_shorts:
             raise InputError(
                 f"line {row.line}: the amount of '{row.written}' is negative; if these are trades, export the "
                 "positions; if it is a short sale, allow those in an edit"
@@ -162,6 +170,7 @@ def _report(statement: Statement, rows: list[Row], universe: Universe) -> None:
     tell("taken as cash", [row for row in rows if row.kind == CASH and row.name.lower() != "cash"])
     tell("left out of the holdings and of wealth", [row for row in rows if row.kind == LEFT_OUT])
     tell("lots were not added to their summaries", [row for row in rows if row.kind == LOT])
+    tell("not added to the other rows of cash", [row for row in rows if row.kind == RESTATED])
     cells = statement.sheet.cells
     tell("left out for having no amount", [r for r in rows if r.kind == NOTE and (cells[r.place] != "").sum() > 1])
     written = {row: statement.sheet.text(row.place, statement.identifiers) for row in rows if row.kind == POSITION}
@@ -170,17 +179,23 @@ def _report(statement: Statement, rows: list[Row], universe: Universe) -> None:
         warn(f"holdings were matched by their names: {some_of(f'{row.written} as {row.name}' for row in guessed)}")
     if sum(row.money for row in rows if row.kind == CASH) < 0:
         warn("the cash in the holdings is below 0, so today's sales must pay that, unless an edit allows a loan")
-    _report_outside(statement)
+    _report_outside(statement, rows)
 
 
-def _report_outside(statement: Statement) -> None:
-    sheet = statement.sheet
-    with_numbers = [row for row in statement.outside if any(map(looks_numeric, sheet.cells[row]))]
-    if below := [row for row in with_numbers if row > statement.rows[-1]]:
+def _report_outside(statement: Statement, rows: list[Row]) -> None:
+    """Other tables, and cash that stands above, below or beside this one."""
+    sheet, labels = statement.sheet, statement.labels
+    if below := [r for r in statement.outside if r > statement.rows[-1] and any(map(looks_numeric, sheet.cells[r]))]:
         warn(f"of the holdings, only the first table was read; another has rows from line {sheet.lines[below[0]]}")
-    for row in with_numbers:
-        if CASH_WORDS.match(fold(name := next(filter(None, sheet.text(row, slice(None)))))):
-            warn(f"'{name}' on line {sheet.lines[row]} is outside the holdings' table; add it as portfolio.cash")
+    texts = {
+        row: sheet.text(row, slice(None)) for row in [*statement.outside, *(r.place for r in rows if r.kind == NOTE)]
+    }
+    beside = [c for c, label in enumerate(labels) if not label or CASH_WORDS.fullmatch(fold(label))]
+    for row in (row.place for row in rows if row.kind == POSITION):
+        texts[row] = [own for c in beside if (cell := sheet.text(row, [c])[0]) for own in (labels[c], cell)]
+    for row, own in sorted(texts.items()):
+        if (name := next((t for t in own if CASH_WORDS.match(fold(t))), None)) and re.search(r"\d", "".join(own)):
+            warn(f"'{name:.40}' on line {sheet.lines[row]} is outside the holdings' table; add it as portfolio.cash")
 
 
 def _as_read(rows: list[Row]) -> pd.DataFrame:

@@ -53,7 +53,8 @@ def read_table(sheet: Sheet, name: str, returns: bool, hints: Hints) -> Table:
 
     def marks(own: np.ndarray, column: int) -> set[str]:
         shown = sheet.cells[own][:, [column] if currency is None else [column, currency]]
-        return set() if hints.rules_out("currency") else marks_in(shown.flat)
+        in_heading = re.findall(r"\((.*)\)", header.label(column))  # elsewhere in it, EUR may be an asset
+        return set() if hints.rules_out("currency") else marks_in([*shown.flat, *in_heading])
 
     if symbol is None:
         if dates.has_duplicates and all(len(text) == 4 for text in sheet.text(rows, when)):
@@ -212,6 +213,8 @@ def _holds_data(sheet: Sheet, rows: np.ndarray, column: int, header: Header, dat
         steps = np.diff([int(text) for text in texts])
         is_a_count = bool(len(steps)) and np.mean(np.abs(steps) == 1) > 0.8
         return not is_a_count and bool(header.rows or column > 0) if label or not header.rows else column > 0
+    if fold(label) in (*words.SYMBOL, *words.OTHER_SYMBOL) and len(rows) > 2 and dates.is_unique:
+        return len(set(texts)) > 1 or not texts[0].isdigit()  # or else it is the number of the file's one asset
     if fold(label) in words.DATE:
         parts = [dates.year, dates.quarter, dates.month, dates.day, dates.day_of_week, dates.day_of_week + 1]
         is_a_part = any(
@@ -233,14 +236,14 @@ def _symbol_column(
     """In a long table, the column that says which asset a row is of."""
     textual = [column for column in columns if _is_textual(sheet, rows, column)]
     repeating = dates.nunique() < 0.7 * len(dates)
-    constant = [column for column in columns if len(set(sheet.cells[rows[:_SAMPLE], column])) == 1 and len(rows) > 2]
-    candidates = columns if repeating or header.is_told("symbol") else sorted({*textual, *constant})
+    candidates = columns if repeating or header.is_told("symbol") else textual
     if (best := header.column("symbol", words.SYMBOL, candidates)) is not None or header.is_told("symbol"):
         return best
     if not repeating:
         return None
     named = [column for column in textual if fold(header.label(column)) not in FIELDS]
-    return named[0] if named else header.column("symbol", words.NUMBERED_SYMBOL, columns)
+    best = header.column("symbol", words.OTHER_SYMBOL, named or columns)
+    return named[0] if best is None and named else best
 
 
 def _unstack(

@@ -94,6 +94,8 @@ def decimal_mark(sheet: Sheet, rows: np.ndarray, block: np.ndarray) -> str:
                 continue
             bare = _bare(cell)
             marks = re.findall("[.,]", bare)
+            if _GROUPED.fullmatch(bare) and re.match(r"[-+(]?[$£]\d+,", cell):  # who writes so has a decimal point
+                return "."
             if _GROUPED.fullmatch(bare):
                 doubtful = doubtful or cell
             elif len(marks) == 1 or len(set(marks)) == 2:

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,23 @@ import numpy as np
 from ..errors import InputError
 from . import words
 from .currencies import CODES
+from .names import Names
 from .numbers import looks_numeric, read_numbers
 from .statement import Statement
 from .words import fold
 
-POSITION, CASH, TOTAL, NOTE, LOT, LEFT_OUT = "position", "cash", "total", "note", "part of the row above", "left out"
+POSITION, CASH, TOTAL, NOTE = "position", "cash", "total", "note"
+LOT, RESTATED, LEFT_OUT = "lot of a summary", "cash restated", "left out"
 CASH_WORDS = re.compile(
-    r"cash|futurescash|totalcash|pendingactivity|coreposition|sweep|settlementfund|liquid|verrechnungskonto|guthaben|"
-    r"barbestand|especes|efectivo|contant|likvid|денежныесредства|现金|可用资金|現金|預り金"
+    r"(futures|total|available|free|settled)?cash|pendingactivity|coreposition|sweep|settlementfund|moneyaccount|liquid|"
+    r"verrechnungskonto|guthaben|barbestand|especes|efectivo|contant|likvid|денежныесредства|现金|可用资金|現金|預り金"
 )
 _MONEY_MARKET = re.compile("moneymarket|moneymkt|moneyfund|cashreserves|geldmarkt|monetaire|monetario")
-_TOTAL = re.compile(r"(sub|grand )?total\b|.*\btotal$", re.IGNORECASE)
+_OF_A_BANK = re.compile("deposit|sweep")
+_RESTATES_CASH = re.compile("total|available|settled|withdraw")
+_TOTAL = re.compile(
+    r".*\bsub-?total\b.*|\w+ total|(grand )?total( \w+| .*(value|portfolio|account|worth))", re.IGNORECASE
+)
 
 
 class Row(NamedTuple):
@@ -36,46 +41,53 @@ class Row(NamedTuple):
     value: float
 
     @property
+    def amount(self) -> float:
+        """Of a position: its shares, or else its value."""
+        return self.value if math.isnan(self.shares) else self.shares
+
+    @property
     def money(self) -> float:
         """Of cash, which a list of shares alone gives as those."""
-        return self.shares if math.isnan(self.value) else self.value
-
-
-class Names:
-    """From a broker's names to the assets'."""
-
-    def __init__(self, assets: Collection[str], renamed: Mapping[str, str], left_out: Collection[str]) -> None:
-        self._exact = {asset: asset for asset in assets} | dict(renamed)
-        self.left_out = left_out
-        self._loose: dict[str, set[str]] = {}
-        for asset in assets:  # BRK/B is BRK-B, and VOD is VOD.L
-            for form in (asset, re.sub(r"\.[A-Z]{1,2}$", "", asset)):
-                self._loose.setdefault(_loosely(form), set()).add(asset)
-
-    def asset(self, written: list[str]) -> str | None:
-        """The one that any of a row's identifiers names."""
-        exact = [self._exact[text] for text in written if text in self._exact]
-        symbols = [text for text in written[:1] if fold(text) not in words.TOTAL]
-        alike = [own for text in symbols if len(own := self._loose.get(_loosely(text), set())) == 1]
-        return exact[0] if exact else min(alike[0]) if alike else None
-
-
-def _loosely(name: str) -> str:
-    return re.sub(r"[\s./-]+", "-", name.upper())
+        return self.shares * (self.price if self.price > 0 else 1) if math.isnan(self.value) else self.value
 
 
 def read_rows(statement: Statement, names: Names, decimal: str | None) -> list[Row]:
-    sheet, rows = statement.sheet, []
-    numbers = _numbers(statement, decimal)
-    for index, (shares, price, value) in zip(statement.rows, numbers.tolist(), strict=True):
-        written = [text for text in sheet.text(index, statement.identifiers) if text.strip("-")]
-        first_cell = next(text for text in [*sheet.text(index, slice(None)), ""] if text)
-        row = Row(index, int(sheet.lines[index]), next(iter(written), ""), "", POSITION, shares, price, value)
+    numbers = zip(statement.rows, _numbers(statement, decimal).tolist(), strict=True)
+    rows = [_read_row(statement, place, own, names, decimal) for place, own in numbers]
+    return _with_lots(statement, _with_bare_totals(_with_cash_once(rows)))
+
+
+def _read_row(statement: Statement, place: int, numbers: list[float], names: Names, decimal: str | None) -> Row:
+    sheet, cells = statement.sheet, statement.sheet.text(place, slice(None))
+    written = [text for text in sheet.text(place, statement.identifiers) if text.strip("-")]
+    asset, remarks = names.asset(written), {fold(cell) for cell in cells if cell not in written}
+    if written and (right := remarks & {"call", "put"}):  # an option is not its underlying
+        written = [f"{written[0]} {min(right)}"]
         asset = names.asset(written)
-        kind = _kind(row, written, asset, names, sheet.text(index, slice(None)))
-        shown = row.written or first_cell * (kind in (NOTE, CASH))
-        rows.append(row._replace(kind=kind, written=shown, name=asset or shown))
-    return _with_lots(statement, _with_bare_totals(rows))
+    if "short" in remarks and _is_a_side(statement, cells):
+        numbers = [-abs(numbers[0]), numbers[1], -abs(numbers[2])]
+    row = Row(place, int(sheet.lines[place]), next(iter(written), ""), "", POSITION, *numbers)
+    if asset in (None, "cash") and math.isnan(row.money) and _is_named_as_cash(written or cells):
+        row = row._replace(value=_stray_amount(statement, place, decimal))
+    kind = _kind(row, written, asset, names, cells)
+    label = max(filter(None, cells), key=lambda cell: _is_named_as_cash([cell]))  # or else the first
+    shown = row.written or label * (kind in (NOTE, CASH))
+    return row._replace(kind=kind, written=shown, name=asset or shown)
+
+
+def _is_a_side(statement: Statement, cells: list[str]) -> bool:
+    """Short may also be the term of a gain."""
+    labels = [fold(label) for label, cell in zip(statement.labels, cells, strict=True) if fold(cell) == "short"]
+    return any(not re.search("term|period|gain|duration", label) for label in labels)
+
+
+def _stray_amount(statement: Statement, place: int, decimal: str | None) -> float:
+    """A row's only number, in whichever column. Brokers and people put cash where there is room."""
+    sheet = statement.sheet
+    columns = [c for c, cell in enumerate(sheet.text(place, slice(None))) if looks_numeric(cell) and "%" not in cell]
+    if len(columns) != 1:
+        return math.nan
+    return float(read_numbers(sheet, np.array([place]), columns, [statement.labels[columns[0]]], decimal)[0, 0])
 
 
 def _numbers(statement: Statement, decimal: str | None) -> np.ndarray:
@@ -97,25 +109,19 @@ def _numbers(statement: Statement, decimal: str | None) -> np.ndarray:
         found[has_numbers] = read_numbers(sheet, rows, places, [statement.labels[c] for c in places], decimal)
     by_role: dict[str, np.ndarray] = dict(zip(roles, found.T, strict=True))
     if "amount" in by_role:
-        by_role.setdefault(_role_of_amounts(statement, by_role), by_role["amount"])
+        by_role.setdefault(_role_of_amounts(by_role), by_role["amount"])
     return np.column_stack([by_role.get(role, np.full(len(found), np.nan)) for role in ("shares", "price", "value")])
 
 
 def _has_a_number(cells: list[str], is_lone: bool) -> bool:
     """Or a mistyped one."""
-    return any(looks_numeric(cell) or (not is_lone and cell[:1].isdigit() and len(cell) < 20) for cell in cells)
+    return any(looks_numeric(cell) or (not is_lone and re.fullmatch(r"\W?\d.{0,18}", cell)) for cell in cells)
 
 
-def _role_of_amounts(statement: Statement, by_role: dict[str, np.ndarray]) -> str:
+def _role_of_amounts(by_role: dict[str, np.ndarray]) -> str:
     """An amount is money, unless it is that which the price turns into the value."""
-    if "shares" in by_role or "price" not in by_role:
+    if "shares" in by_role or not {"price", "value"} <= set(by_role):
         return "value"
-    if "value" not in by_role:
-        label = statement.labels[statement.columns["amount"]]
-        raise InputError(
-            f"beside a price, '{label}' may be money or shares; set columns = {{ shares = \"{label}\" }} or "
-            f'{{ value = "{label}" }} under [portfolio]'
-        )
     amount, price, value = (by_role[role] for role in ("amount", "price", "value"))
     known = np.isfinite(amount * price * value)
     return "shares" if known.any() and np.allclose((amount * price)[known], value[known], rtol=0.3) else "value"
@@ -128,33 +134,49 @@ def _kind(row: Row, written: list[str], asset: str | None, names: Names, cells: 
         return CASH if asset == "cash" else POSITION
     if math.isnan(row.shares) and math.isnan(row.value):
         return NOTE
-    has_a_price = row.shares > 0 and abs(row.price - 1) > 0.02
-    if any(fold(text) in words.TOTAL for text in (row.written, cells[0])) and not has_a_price:
+    if any(fold(text) in words.TOTAL for text in (row.written, cells[0])):
         return TOTAL
-    if _is_cash(row, written or cells[:1], cells):
+    if _is_cash(row, written, cells):
         return CASH
-    return TOTAL if math.isnan(row.shares) and math.isnan(row.price) and _is_a_total(written, cells) else POSITION
+    if written and not (abs(row.shares) > 0 or abs(row.value) > 0):  # it was sold
+        return NOTE
+    # Total Stock Market is a fund, and a fund has a symbol or shares.
+    is_a_total = math.isnan(row.shares) and len(written) < 2 and _TOTAL.fullmatch(row.written or cells[0])
+    return TOTAL if is_a_total else POSITION
 
 
-def _is_a_total(written: list[str], cells: list[str]) -> bool:
-    """Total Stock Market is a fund, so a total's name is short, and it has no other."""
-    name = written[0] if written else cells[0]
-    return len(written) < 2 and len(name.split()) <= 2 and bool(_TOTAL.match(name))
+def _is_named_as_cash(texts: list[str]) -> bool:
+    return any(CASH_WORDS.match(fold(text)) for text in texts)
 
 
 def _is_cash(row: Row, written: list[str], cells: list[str]) -> bool:
-    if row.written.endswith("**") or any(_MONEY_MARKET.search(fold(cell)) for cell in cells):
+    if row.written.lower() == "cash" or row.written.endswith("**") or _MONEY_MARKET.search(fold(" ".join(written))):
         return True
-    is_at_par = not abs(row.price - 1) > 0.02 and not abs(row.value - row.shares) > 0.02 * abs(row.value)
-    is_named_so = row.written in CODES or re.fullmatch("[A-Z]{3}XX", row.written)  # as America's money funds are
-    return is_at_par and bool(is_named_so or any(CASH_WORDS.match(fold(text)) for text in written))
+    if abs(row.price - 1) > 0.02 or abs(row.value - row.shares) > 0.02 * abs(row.value):  # cash is at par
+        return False
+    everything = fold(" ".join(cells))
+    if (row.price == 1 or row.shares == row.value) and (
+        _MONEY_MARKET.search(everything) or _OF_A_BANK.search(everything)
+    ):
+        return True
+    is_a_money_fund = re.fullmatch("[A-Z]{3}XX", row.written)  # as America names them
+    return row.written in CODES or bool(is_a_money_fund) or _is_named_as_cash(written or cells)
+
+
+def _with_cash_once(rows: list[Row]) -> list[Row]:
+    """Total cash, or what of it is available, adds nothing to other rows of cash."""
+    restated = [row.kind == CASH and bool(_RESTATES_CASH.search(fold(row.written))) for row in rows]
+    if sum(restated) == sum(row.kind == CASH for row in rows) and any(restated):
+        restated[restated.index(True)] = False
+    return [row._replace(kind=RESTATED) if again else row for row, again in zip(rows, restated, strict=True)]
 
 
 def _with_bare_totals(rows: list[Row]) -> list[Row]:
-    """Rows with no name are sums at the end of a table, and a fault before that."""
-    last_named = max((place for place, row in enumerate(rows) if row.written and row.kind != NOTE), default=-1)
-    for row in rows[: last_named + 1]:
-        if row.kind == POSITION and not row.written and (row.shares > 0 or math.isnan(row.value)):
+    """A row with no name is a total if it has a value to check and no shares, or if its shares are the others' sum."""
+    shares = np.nansum([row.shares for row in rows if row.written and row.kind in (POSITION, CASH)])
+    for row in (row for row in rows if row.kind == POSITION and not row.written):
+        is_last = all(later.kind in (NOTE, TOTAL) for later in rows if later.line > row.line)
+        if not math.isnan(row.shares) and not (is_last and math.isclose(row.shares, shares)):
             raise InputError(f"line {row.line}: the symbol is missing; fill it in, or delete the row")
     return [row._replace(kind=TOTAL) if row.kind == POSITION and not row.written else row for row in rows]
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from ..errors import InputError, some_of, warn
 from . import words
-from .positions import CASH, LEFT_OUT, POSITION, TOTAL, Row
+from .positions import CASH, LEFT_OUT, NOTE, POSITION, TOTAL, Row
+from .statement import ALL_HELD
 from .words import fold
 
+_COUNTED = (POSITION, CASH, LEFT_OUT)  # in a total
 _ROUNDING, _A_FEW_DAYS, _TOO_FAR = 0.01, 0.05, 2.0  # between two values: shares, and then a factor
 _USE_VALUES = "to take the file's values, set columns = { shares = false } under [portfolio]"
 _IN_PENCE = re.compile(r"\(p\)|pence|GBX|GBp|\dp$")
@@ -59,36 +61,32 @@ def _likely_cause(computed: float, stated: float) -> str:
     if computed and _is_a_hundredfold(stated / computed):
         return f"that is a factor of 100, so it may be an option, or the value may be in pence; {_USE_VALUES}"
     return (
-        f"the price may be in another currency, of another date, or from before a split; correct it, or, {_USE_VALUES}"
+        "the price may be in another currency, of another date, or from before a split; correct it, or, "
+        f"{_USE_VALUES}; or {{ value = false }}, if they are what was paid"
     )
 
 
 def check_totals(rows: list[Row]) -> None:
-    """A total may be of all rows, or of those since the last total or title; and with its cash or without."""
-    counted = [row for row in rows if row.kind in (POSITION, CASH, LEFT_OUT)]
-    if any(math.isnan(row.value) for row in counted if row.kind == POSITION):
+    """A total may be of all rows, or of those since an earlier total or title; and with its cash or without."""
+    counted = [row for row in rows if row.kind in _COUNTED]
+    if any(math.isnan(row.value) for row in counted if row.kind != CASH):
         return
-    for row in (row for row in counted if row.kind == POSITION and fold(row.written) in words.TOTAL):
-        if len(counted) > 2 and math.isclose(2 * row.value, _sum(counted, with_cash=True), rel_tol=1e-4):
+    # (2, rows + 1) the sums before each row, with cash and without.
+    amounts = np.nan_to_num([row.money * (row.kind in _COUNTED) for row in rows])
+    before = np.cumsum([[0, *amounts], [0, *(amounts * [row.kind != CASH for row in rows])]], axis=1)
+    whole, starts = before[0, -1], [0]
+    for place, row in enumerate(rows):
+        is_named_total = row.kind == POSITION and fold(row.written) in words.TOTAL
+        if is_named_total and len(counted) > 2 and math.isclose(2 * row.value, whole, rel_tol=1e-4):
             raise InputError(f"line {row.line}: '{row.written}' is an asset, but also the others' sum; delete the sum")
-    for place, total in enumerate(rows):
-        if total.kind != TOTAL or math.isnan(total.value):
-            continue
-        starts = [0, *(after + 1 for after, row in enumerate(rows[:place]) if row not in counted)]
-        spans = [[row for row in span if row in counted] for span in (rows, *(rows[start:place] for start in starts))]
-        sums = [_sum(span, with_cash) for span in spans for with_cash in (True, False)]
-        if not np.isclose(sums, total.value, rtol=1e-3, atol=0.5 * len(counted)).any():
-            repeated = _repeated([row for row in counted if row.kind == POSITION])
-            cause = "a row may be missing, or in another currency; correct the file, or delete that line"
-            if repeated:
+        sums = np.column_stack([before[:, -1], before[:, [place]] - before[:, starts]]) if row.kind == TOTAL else None
+        if sums is not None and np.abs(sums - row.value).min() > 1e-3 * abs(row.value) + 0.5 * len(counted):
+            cause = "a row may be missing, unnamed or in another currency; correct the file"
+            if repeated := _repeated([own for own in counted if own.kind == POSITION]):
                 cause = f"the rows of {some_of(repeated)} may be lots beside their sum; export one or the other"
-            raise InputError(f"line {total.line}: the rows come to {sums[0]:,.2f}, not {total.value:,.2f}; {cause}")
-
-
-def _sum(rows: list[Row], with_cash: bool) -> float:
-    return float(
-        np.nansum([row.money if row.kind == CASH else row.value for row in rows if with_cash or row.kind != CASH])
-    )
+            raise InputError(f"line {row.line}: the rows come to {whole:,.2f}, not {row.value:,.2f}; {cause}")
+        if row.kind in (TOTAL, NOTE):
+            starts.append(place + 1)
 
 
 def _repeated(positions: list[Row]) -> dict[str, list[Row]]:
@@ -102,14 +100,21 @@ def check_repeats(rows: list[Row]) -> None:
     """Rows of one asset are added, unless one is the sum of the others and no total vouches for them."""
     repeated = _repeated([row for row in rows if row.kind == POSITION])
     is_vouched_for = any(row.kind == TOTAL and not math.isnan(row.value) for row in rows)
+    by_name = {name: np.array([row.amount for row in own]) for name, own in repeated.items()}
+    # Two equal lots of one asset are common. Of every asset, they are not.
+    all_are_sums = len(by_name) > 1 and all(np.isclose(2 * own[0], own.sum()) for own in by_name.values())
     for name, own in repeated.items():
-        amounts = np.array([row.value if math.isnan(row.shares) else row.shares for row in own])
+        amounts = by_name[name]
         is_a_sum = np.isclose(2 * amounts[[0, -1]], amounts.sum(), rtol=1e-6)
-        if len(own) > 2 and is_a_sum.any() and not is_vouched_for:
+        are_round_lots = len(set(amounts)) < 3 and not all_are_sums  # such as 100, 50 and 50
+        if is_a_sum.any() and not (are_round_lots or is_vouched_for):
             raise InputError(
                 f"line {own[0 if is_a_sum[0] else -1].line}: this row of '{name}' is the sum of its others, so they "
-                "may be lots beside their total; delete one or the other, or, if all are held, join two of them"
+                f"may be lots beside their total; delete one or the other, or, {ALL_HELD}"
             )
     if repeated:
         merged = (f"{name} (lines {some_of(row.line for row in own)})" for name, own in repeated.items())
-        warn(f"rows of one asset were added up, as lots or accounts: {some_of(merged)}")
+        warn(
+            f"rows of one asset were added up, as lots or accounts: {some_of(merged)}; if one is a summary or a sale, "
+            f"delete it; {ALL_HELD}"
+        )

@@ -20,7 +20,7 @@ def _words(text: str) -> list[str]:
 
 DATE = _words(
     "date dates datetime time timestamp day month year period datum fecha data dato paivamaara "
-    "tradedate datadate caldt дата время 日期 交易日期 时间 日付 年月日 日時"
+    "tradedate datadate caldt mthcaldt dlycaldt дата время 日期 交易日期 净值日期 时间 日付 年月日 日時"
 )
 SYMBOL = _words(
     "ticker tickers symbol symbols asset tic instrument security stock code isin ric wkn permno name "
@@ -28,7 +28,7 @@ SYMBOL = _words(
     "symbolisin symboolisin symboleisin simboloisin symbolcusip securityid epic comnam conm "
     "тикер инструмент 代码 股票代码 证券代码 代號 コード 銘柄コード"
 )
-NUMBERED_SYMBOL = _words("gvkey permco cusip sedol secid id")
+OTHER_SYMBOL = _words("secid tscode gvkey permco cusip sedol id")  # only where dates repeat
 # Best first: adjusted closes, closes, then words that may also be tickers or mean something else.
 CLOSE = _words(
     "adjclose adjustedclose adjusted closeadj closeadjusted adjprice adjustedprice totalreturnindex "
@@ -43,10 +43,12 @@ CLOSE = _words(
     "закрытие ценазакрытия закр 收盘价 收盘 收盤價 收盤 收市 終値"
 )
 PRICE = CLOSE + _words(
-    "nav kurs preis cours prix precio prezzo preco koers cena pret prc value цена 价格 单位净值 基準価額 株価"
+    "nav kurs preis cours prix precio prezzo preco koers cena "
+    "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
 )
 RETURN = _words(
-    "totalreturn return returns ret rendite rendement rendimiento rendimento retorno доходность 收益率 リターン"
+    "totalreturn return returns ret rendite rendement rendimiento "
+    "rendimento retorno mthret dlyret доходность 收益率 リターン"
 )
 OTHER = _words(
     "open high low volume vol change chg dividends stocksplits capitalgains adjopen adjhigh adjlow "
@@ -54,7 +56,8 @@ OTHER = _words(
     "stuck stucke tageshoch tagestief ouverture ouv plushaut plusbas haut bas variation apertura abrir "
     "maximo minimo max min var massimo volumi abertura maxima minima hoog laag otwarcie najwyzszy "
     "najnizszy wolumen deschidere maxim minim volum "
-    "открытие откр максимум макс минимум мин объём изм 开盘价 开盘 最高价 最高 最低价 最低 成交量 成交额 涨跌幅 涨跌额 "
+    "открытие откр максимум макс минимум мин объём изм 开盘价 开盘 "
+    "最高价 最高 最低价 最低 成交量 成交额 涨跌幅 涨跌额 累计净值 日增长率 "
     "交易量 開盤價 開盤 最高價 最低價 始値 高値 安値 出来高 前日比 変化率"
 )
 CURRENCY = _words("currency ccy cur curcd curcdd currencyprimary wahrung devise moneda divisa valuta валюта 币种 通貨")
@@ -70,13 +73,14 @@ NAME = _words(
 )
 SHARES = _words(
     "shares quantity qty units position stuck stucke anzahl quantite cantidad quantita aantal unitsheld sharesheld "
-    "numberofshares stucknominal stucknominale stucknom nominale bestand menge qte quantidade titulos antal antall "
+    "numberofshares noofshares stucknominal stucknominale stucknom nominale bestand "
+    "menge qte quantidade titulos antal antall "
     "количество колво 数量 持仓数量 股票余额 股數 保有数量 保有株数 株数"
 )
 MONEY = _words(
     "marketvalue mktval currentvalue value values totalvalue positionvalue valuation wert kurswert marktwert "
     "gesamtwert valorisation valeur valor valore controvalore waarde marknadsvarde markedsverdi стоимость 市值 評価額 "
-    "localvalue lokalewaarde"
+    "localvalue lokalewaarde equity total"
 )
 AMOUNT = _words("amount money betrag montant importe")  # money, unless the numbers show it to be shares
 SHARE_PRICE = _words("lastprice currentprice marketprice markprice shareprice aktuellerkurs derniercours 现价 現在値")

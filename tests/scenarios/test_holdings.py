@@ -34,6 +34,13 @@ EXPORTS = {
     "a swedish bank": "Kontonummer;Namn;Kortnamn;Antal;Marknadsvärde;Valuta\n1;AAA;A;20;2000,00;SEK\n1;Likvida medel;;;500,00;SEK",
     "a british platform, in pence": 'Code,Stock,Units held,Price (pence),Value (£)\nAAA,A plc,20,"10,000.00","2,000.00"\n,Cash,,,500.00\n,Totals,,,"2,500.00"',
     "lots by date": "asset,shares,date\nAAA,12,2020-03-01\nAAA,8,2022-05-01\ncash,500,",
+    "cash at a price": "Symbol,Shares,Price\nAAA,20,100\nCash,1,500",
+    "cash in another column": "Symbol,Shares,Gain\nAAA,20,7\nOLD,0,0\nCash,,500",
+    "cash and its total": "Symbol,Value\nAAA,2000\nCash USD,100\nCash savings,400\nTotal cash,500\nTotal portfolio value,2500",
+    "positions in dollars": 'Ticker,Position ($)\nAAA,"$2,000"\nCash,$500',
+    "purchases beside today's prices": "Symbol,Current Price,Trade Date,Quantity,Transaction Type\nAAA,100,20200301,20,BUY\nCash,,,500,",
+    "opinions": "Symbol,Shares,Action\nNASDAQ:AAA,20,Buy more\nCash,500,Hold",
+    "round lots": "Slice,Name,Quantity\nAAA,A Inc,10\nAAA,A Inc,5\nAAA,A Inc,5\n,Cash,500",
     "chinese": "证券代码,证券名称,股票余额,现价,市值\nAAA,甲,20,100,2000\n,现金,,,500",
 }  # fmt: skip
 
@@ -66,6 +73,8 @@ def test_an_asset_is_never_taken_for_a_keyword_and_a_plain_list_brings_no_warnin
         ("asset,shares,value\nAAA,2,250", "differ from the holdings' own: AAA -20%"),
         ("Total cash:,500\nasset,shares\nAAA,2", "'Total cash:' on line 1 is outside"),
         ("asset,name,shares\nAAA,A,2\nZZZ,Z Inc,--", "left out for having no amount: ZZZ"),
+        ("asset,shares\nAAA,2\nCash: $500", r"'Cash: \$500' on line 3 is outside"),
+        ("asset,shares,,Cash\nAAA,2,,500", "'Cash' on line 2 is outside"),
         ("asset,value\nAAA,200\ncash,-50", "cash in the holdings is below 0"),
     ],
 )
@@ -80,6 +89,14 @@ def test_what_is_not_plain_is_reported(text, message, tmp_path):
         ("asset,shares\nAAA,\nTOTAL,3", "line 2: the amount of 'AAA' is missing"),
         ("asset,shares\n,5\nAAA,3", "line 2: the symbol"),
         ("asset,shares\nAAA,3\n,5\nTOTAL,3", "line 3: the symbol"),
+        ("asset,account,shares\nAAA,IRA,3\n,Taxable,5", "line 3: the symbol"),
+        ("asset,Position (%)\nAAA,40", "no column says shares or value"),
+        ("asset,Value ($000)\nAAA,40", "not in whole money"),
+        ("asset,Shares (IRA),Shares (Taxable)\nAAA,4,5", "several columns may be what is held"),
+        ("Symbol,Amount,Avg Cost\nAAA,10,45", "'Amount' may be money or shares"),
+        ("Symbol,B/S,Quantity\nAAA,B,7\nAAA,S,3", "lists trades"),
+        ("Symbol,Type,Quantity\nAAA,Stock,7\nAAA,Call,3", "unknown asset 'AAA call'"),
+        ("Symbol,Shares,Value,Note\nZZZ,10,600,from money market", "unknown asset 'ZZZ'"),
         ("asset,shares\n", "no asset"),
         ("asset,shares\nAAA,1O", "line 2, column 'shares': '1O' is not a number"),
         ("asset,shares\nAAA,2\nZZZ,1O", "line 3, column 'shares': '1O' is not a number"),
@@ -96,6 +113,7 @@ def test_what_is_not_plain_is_reported(text, message, tmp_path):
         ("asset,value\nAAA,200\nAAA,200\nTotal,200", "rows of AAA may be lots beside their sum"),
         ("asset,value\nAAA,200\ncash,50\nTOTAL,250", "'TOTAL' is an asset, but also the others' sum"),
         ("asset,shares\nAAA,10\nAAA,7\nAAA,3", "line 2: .*sum of its others"),
+        ("asset,shares\nAAA,10\nAAA,10\nCASHX,3\nCASHX,3", "line 2: .*sum of its others.*all_held"),
         ("Date,Action,Symbol,Quantity\n2023-01-05,Buy,AAA,7\n2023-02-05,Sell,AAA,3", "lists trades"),
         (
             "date,asset,shares\n2023-01-31,AAA,1\n2023-01-31,TOTAL,2\n2023-02-28,AAA,1\n2023-02-28,TOTAL,3",
@@ -110,6 +128,11 @@ def test_what_disagrees_is_refused(text, message, tmp_path):
         read(tmp_path, text)
 
 
+def test_a_side_makes_a_position_short_and_a_term_does_not(tmp_path):
+    assert read(tmp_path, "Symbol,Side,Quantity\nAAA,Short,2")["AAA"] == -200
+    assert read(tmp_path, "Symbol,Term,Quantity\nAAA,Short,2")["AAA"] == 200
+
+
 def test_each_cure_works(tmp_path):
     text = "ISIN,Quantity,Price,Currency,Value in EUR\nX1,20,110,USD,2000\nX2,3,5,EUR,15\nX3,1,7,EUR,7\nTotal,,,,2022"
     keys = {"names": {"X1": "AAA", "X3": "cash"}, "leave_out": ["X2"]}
@@ -118,6 +141,8 @@ def test_each_cure_works(tmp_path):
     with pytest.warns(InputWarning, match=r"left out of the holdings and of wealth: X2 \(15.00\)"):
         held = read(tmp_path, text, columns={"shares": False, "price": False, "currency": False}, **keys)
     assert held == {"AAA": 2000, "cash": 7}
+    assert read(tmp_path, "asset,shares\nAAA,10\nAAA,7\nAAA,3", all_held=True)["AAA"] == 2000
+    assert read(tmp_path, "asset,shares,price,value\nAAA,2,30,60", columns={"value": False})["AAA"] == 200
     assert read(tmp_path, "What,How many\nAAA,3", columns={"symbol": "What", "shares": "How many"})["AAA"] == 300
     assert read(tmp_path, "Symbol,Amount,Price\nAAA,10,100", columns={"shares": "Amount"})["AAA"] == 1000
 

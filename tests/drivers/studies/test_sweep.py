@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hedgetree.drivers import Options, read_problem, solve, sweep
-from hedgetree.drivers.inputs.changes import parse_range, parse_settings
+from hedgetree.drivers.inputs.changes import parse_range, parse_ranges, parse_settings
 from hedgetree.models import PowerUtility, Problem
 from hedgetree.scenarios import InputError, Lattice
 from support import hedgetree, summary, write_problem
@@ -36,6 +36,13 @@ def test_values_are_toml_or_else_text():
 def test_bad_changes(changes, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read_problem(write_problem(tmp_path), changes)
+
+
+def test_a_change_replaces_what_it_excludes(tmp_path):
+    problem, _ = read_problem(write_problem(tmp_path), {"utility": "log", "periods": 4})
+    assert (repr(problem.utility), problem.periods) == ("LogUtility(0.0)", 4)
+    with pytest.raises(InputError, match="exclude each other"):
+        parse_ranges(["overall_return=0.05,0.07", "overall_sharpe=0.1"])
 
 
 def test_set_is_as_good_as_editing_the_file_and_is_recorded(tmp_path):
