@@ -14,10 +14,6 @@ FIELDS = {*words.PRICE, *words.RETURN, *words.OTHER, *words.CURRENCY}
 _TICKER = re.compile(r"[A-Z][A-Z0-9.^=-]{0,4}")
 
 
-class NoTable(InputError):
-    """A sheet without dated rows, such as a cover page."""
-
-
 class Choice(NamedTuple):
     by_asset: dict[str, int]  # columns
     fields: dict[int, str]  # the heading of each column that is one of an asset's several; empty if each is an asset

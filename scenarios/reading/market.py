@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..errors import InputError, check_asset_names, check_size, located, some_of, warn
 from .cells import read_sheets
-from .columns import NoTable
 from .currencies import check_one_currency
+from .dated import NoTable
 from .hints import Hints
-from .layout import Table, read_table
+from .layout import Layout, Table
 from .reshaping import side_by_side, with_joined_dates
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -135,7 +135,7 @@ def _tables(path: Path, returns: bool, hints: Hints) -> list[Table]:
     for sheet in sheets:
         try:
             blocks = side_by_side(with_joined_dates(sheet, hints.assets), name)
-            tables[sheet.name] = [read_table(*block, returns, hints) for block in blocks]
+            tables[sheet.name] = [Layout(block, returns, hints).table(title) for block, title in blocks]
         except InputError as error:
             if not (tables or isinstance(error, NoTable)):
                 raise
