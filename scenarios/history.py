@@ -183,8 +183,8 @@ def _warn_of_splits(prices: pd.DataFrame) -> None:
 
 def warn_of_stale_prices(prices: pd.DataFrame) -> None:
     """An asset's price today is its last quote, however old that is."""
-    stale, today = [], prices.dropna(how="all").index[-1]
-    for asset, column in prices.items():
+    stale, today = [], prices.dropna(how="all").index.max()
+    for asset, column in prices.dropna(axis=1, how="all").items():
         dates = column.dropna().index.to_series()
         age = today - dates.iloc[-1]
         if age > max(pd.Timedelta(days=7), 0.9 * dates.diff().median()):

@@ -17,7 +17,7 @@ class PortfolioFile(MarketFile):
         if self.prices is None:
             return None
         known = self.prices.loc[:until]
-        warn_of_stale_prices(known[[asset for asset in assets if asset in known]].dropna(axis=1, how="all"))
+        warn_of_stale_prices(known[[asset for asset in assets if asset in known]])
         return known.ffill().iloc[-1]
 
     def listed_holdings(self, assets: tuple[str, ...]) -> Holdings | None:

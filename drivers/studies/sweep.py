@@ -38,7 +38,9 @@ def sweep(make: Make, values: Sequence[Hashable]) -> pd.DataFrame:
         stop the others. If all fail, the first one's error is raised.
 
     Example:
-        frontier = sweep(lambda aversion: dataclasses.replace(problem, utility=PowerUtility(aversion)), [2, 5, 10])
+        from dataclasses import replace
+
+        frontier = sweep(lambda aversion: replace(problem, utility=PowerUtility(aversion)), [2, 5, 10])
         print(frontier[["volatility", "expected_return"]])
     """
     cases = solve_cases(make, values, lambda value, case: None)
