@@ -34,10 +34,10 @@ def assumed(result: Answer) -> dict[str, str]:
 def gain(result: Answer) -> dict[str, str]:
     if (held := result.outlook.never_trading) is None:
         return {}
-    sure, error = held
-    if sure <= 1e-6:
+    equivalent, error = held
+    if equivalent <= 1e-6:
         return {"Gain": "Never trading could end in ruin."}
-    share, margin = result.certainty_equivalent / sure - 1, 2 * error / sure
+    share, margin = result.certainty_equivalent / equivalent - 1, 2 * error / equivalent
     amount = f"{abs(share):.2%}" + (f" (± {math.ceil(1e4 * margin) / 1e4:.2%})" if error else "")
     if abs(share) <= max(margin, (result.gap_bp or 0) / 1e4, 5e-5):
         within = max(margin, abs(share), 1e-4)

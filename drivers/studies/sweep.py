@@ -68,8 +68,8 @@ def solve_cases(make: Make, values: Sequence[Hashable], report: Callable[[Any, C
     with ranks.together(describe), catching_signals() as interruption:
         by_place = {place: case for of_rank in ranks.gather(own_share) for place, case in of_rank.items()}
     cases = [by_place[place] for place in range(len(values))]
-    if all(case.error for case in cases):
-        raise cases[0].error  # type: ignore[misc]
+    if len(errors := [case.error for case in cases if case.error]) == len(cases):
+        raise errors[0]
     return cases
 
 
