@@ -20,7 +20,7 @@ def numeric_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
         raise InputError(f"the table must hold numbers alone ({error}); make dates its index") from error
     if table.index.inferred_type in ("date", "datetime"):
         table = table.set_axis(pd.to_datetime(table.index, utc=table.index.inferred_type == "datetime"))
-    return table.rename(columns=name_of)
+    return table if table.columns.inferred_type == "string" else table.rename(columns=name_of)
 
 
 def name_of(label: object) -> object:

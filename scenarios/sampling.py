@@ -81,8 +81,8 @@ class ReturnModel:
         self.assets, self.series = tuple(name for name in returns.columns if name not in series), tuple(series)
         self._names = names = [*self.assets, *self.series]
         check_asset_names(self.assets)
-        self._past = returns[names]
-        self._history = history = self._past.to_numpy(float)
+        self._history = history = returns[names].to_numpy(float)
+        self._past = pd.DataFrame(history, returns.index.copy(deep=True), names, copy=True)  # scenarios outlive it
         traded = history[:, : len(self.assets)]
         if len(history) < 2 or not (np.isfinite(history).all() and (traded >= -1).all()):
             raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
