@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import AutoLocator, Formatter, PercentFormatter
+from matplotlib.ticker import AutoLocator, Formatter, LogLocator, PercentFormatter
 
 from ..studies.scoring import Scores
 from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, legend_above, styled
@@ -16,11 +16,22 @@ def backtest_plots(test: Scores) -> dict[str, Figure]:
         figure, axes = allocation(test.weights.reindex(test.wealth.index).ffill(), "")
         _label_dates(axes)
         return {
-            "wealth": _lines(test.wealth, "wealth", MONEY),
+            "wealth": _wealth(test.wealth),
             "differences": _differences(test),
             "drawdown": _lines(test.wealth / test.wealth.cummax() - 1, "below the peak", PercentFormatter(1, 0)),
             "allocation": figure,
         }
+
+
+def _wealth(wealth: pd.DataFrame) -> Figure:
+    """On a log scale where one policy would otherwise flatten the others."""
+    figure = _lines(wealth, "wealth", MONEY)
+    if 0 < 10 * wealth.min(axis=None) < wealth.max(axis=None):
+        axes = figure.axes[0]
+        axes.set(yscale="log", ylabel="wealth, on a log scale")
+        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=MONEY)
+        axes.minorticks_off()
+    return figure
 
 
 def _label_dates(axes: Axes) -> None:
