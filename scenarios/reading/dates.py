@@ -122,7 +122,7 @@ def _local_days(dates: np.ndarray, texts: list[str]) -> np.ndarray:
     if not (6 in weekdays and weekdays.isdisjoint((4, 5)) and all(map(_is_late_in_utc, texts))):
         return dates
     warn(f"times such as '{texts[-1]}' fall on Sunday to Thursday, and were read as midnight of the next day")
-    return dates + 1
+    return dates + np.timedelta64(1, "D")
 
 
 def _is_late_in_utc(text: str) -> bool:
