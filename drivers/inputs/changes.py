@@ -1,6 +1,5 @@
 """Keys of a problem file that are changed from outside it, as by --set and --over."""
 
-import copy
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -76,8 +75,7 @@ def path_of(key: str) -> list[str]:
 
 
 def changed(tables: dict[str, Any], changes: Changes) -> dict[str, Any]:
-    """A key takes the place of those that it excludes, as branching does that of periods."""
-    tables = copy.deepcopy(tables)
+    """In place. A key takes the place of those that it excludes, as branching does that of periods."""
     for key, value in changes.items():
         *above, last = path = path_of(key)
         table = tables

@@ -46,7 +46,7 @@ class Header:
 
     def choose(self, columns: list[int], name: str) -> Choice:
         """Each asset's best field, where fields are named. `name` is for an asset that the sheet does not name."""
-        assets, fields = self._assets_and_fields(columns, name) if self.rows else ([""] * len(columns), None)
+        assets, fields = self._assets_and_fields(columns, name)
         if self._named is not None:
             words.column_named("value", self._named, fields or assets)
         chosen = {}
