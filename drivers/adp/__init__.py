@@ -1,1 +1,1 @@
-"""Approximate dynamic programming: value functions, and the passes that learn them."""
+"""Approximate dynamic programming: the passes that learn value functions, and the policy that they leave."""

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...scenarios.chain import evenly_drawn
-from .cut_table import height
-from .cuts import CutFunction
-from .edge import Points
+from ..stage_problems.edge import Points
+from ..stage_problems.precedents import Precedents
+from ..stage_problems.stage_solver import StageSolvers
+from ..values.cut_table import height
+from ..values.cuts import CutFunction
+from ..values.records import take
 from .forward_pass import Visits
-from .precedents import Precedents
-from .records import take
-from .stage_solver import StageSolvers
 
 # Shares of the paths whose outcomes are drawn by probability × importance to the power 0, 1 and 2.
 _SHARES = np.array([0.3, 0.55, 0.15])

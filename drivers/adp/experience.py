@@ -4,8 +4,8 @@ import numpy as np
 
 from ..lp.compiled import Compiled
 from ..runtime.storage import Arrays
-from .edge import Points
-from .records import take
+from ..stage_problems.edge import Points
+from ..values.records import take
 
 _MOST = 32  # points a date
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
+from ..stage_problems.edge import Points
+from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolver
+from ..values.records import join
 from .backward_pass import BackwardPass, Lessons, Trials
-from .edge import Points
 from .experience import Experience
-from .records import join
-from .stage_solver import ROUGH_TOLERANCE, StageSolver
 
 _POINTS = 16  # a date, around doing nothing; and as many from the edge inward
 

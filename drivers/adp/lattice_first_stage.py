@@ -9,11 +9,11 @@ from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.stage import FEASIBLE
 from ..runtime.errors import Infeasible
-from .cut_table import height
-from .cuts import CutFunction
+from ..stage_problems.precedents import Precedents
+from ..stage_problems.stage_solver import StageSolver
+from ..values.cut_table import height
+from ..values.cuts import CutFunction
 from .passes import Relaxation
-from .precedents import Precedents
-from .stage_solver import StageSolver
 
 
 class LatticeFirstStage(Relaxation):

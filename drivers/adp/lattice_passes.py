@@ -13,9 +13,11 @@ from ..convergence.run import Run
 from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
 from ..runtime.ranks import Communicator
-from .cuts import CutFunction
+from ..stage_problems.edge import near_the_edge
+from ..stage_problems.stage_solver import StageSolvers
+from ..values.cuts import CutFunction
+from ..values.records import join
 from .distributions import Distributions, of_visits
-from .edge import near_the_edge
 from .estimate import exact_value, mean_and_upper_limit
 from .experience import Experience
 from .forward_pass import ForwardPass, Nodes, Visits, as_chances
@@ -23,9 +25,7 @@ from .lattice_first_stage import LatticeFirstStage
 from .learning import Learning
 from .passes import Passes, Relaxation, at_once
 from .policy import KnownDecisions, Policy
-from .records import join
 from .simulation import simulate
-from .stage_solver import StageSolvers
 
 _PATHS_A_PASS = 16  # at least
 _PATHS_AT_ONCE = 64  # a rank, between looks at the clock; so many value a policy that is stopped early

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from ..convergence.run import Run
+from ..stage_problems.edge import Points, past_the_edge
+from ..stage_problems.stage_solver import StageSolvers
+from ..values.cuts import CutFunction
+from ..values.records import join, take
 from .backward_pass import BackwardPass, Trials
 from .cloud import Cloud, Clouds
-from .cuts import CutFunction
-from .edge import Points, past_the_edge
 from .experience import Experience
 from .first_cuts import learn_first_cuts
 from .forward_pass import Visits, tolerances
-from .records import join, take
-from .stage_solver import StageSolvers
 from .trial_points import TrialPoints
 
 _FIRST_POINTS, _MOST_POINTS = 16, 512  # trial points a date, in a pass

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from ..convergence.run import Run, Stop
 from ..lp.plan import Plan
 from ..runtime.ranks import Communicator
+from ..values.value_function import ValueFunction
 from .distributions import Distributions
 from .policy import Policy
-from .value_function import ValueFunction
 
 
 class Relaxation(ABC):

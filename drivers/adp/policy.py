@@ -19,8 +19,8 @@ from ...scenarios.errors import nearest, some_of
 from ..lp.compiled_file import compiled_from, compiled_state
 from ..runtime.errors import Infeasible
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
-from .cuts import CertaintyCuts, CutFunction, UtilityCuts
-from .stage_solver import StageSolver
+from ..stage_problems.stage_solver import StageSolver
+from ..values.cuts import CertaintyCuts, CutFunction, UtilityCuts
 
 POLICY_TOLERANCE = 1e-6  # of wealth, for each decision
 

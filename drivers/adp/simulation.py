@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..runtime.ranks import Communicator
-from .cuts import CutFunction
+from ..stage_problems.stage_solver import StageSolvers
+from ..values.cuts import CutFunction
 from .distributions import Distributions, of_visits
 from .estimate import next_wealth
 from .forward_pass import ForwardPass, Nodes, Visits
 from .policy import POLICY_TOLERANCE
-from .stage_solver import StageSolvers
 
 
 def simulate(

@@ -14,11 +14,11 @@ from ..lp.plan import Plan, arrivals, hold
 from ..lp.program import Halted
 from ..lp.subproblems import Solved, Subproblems
 from ..runtime.ranks import Communicator
-from .cut_table import Cuts
+from ..values.cut_table import Cuts
+from ..values.records import join
+from ..values.value_function import ValueFunction
 from .distributions import Distributions, of_plan
 from .passes import Passes, Relaxation, at_once
-from .records import join
-from .value_function import ValueFunction
 
 _BRANCHES_A_BATCH = 160  # fewer waste time in Python; more make each pivot slower
 _RESIDENT_BRANCHES = 3000  # a rank with more parks each LP between solves

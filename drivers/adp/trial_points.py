@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from ..stage_problems.edge import Points
+from ..stage_problems.precedents import Precedents
+from ..stage_problems.stage_solver import StageSolvers
+from ..values.cut_table import height, shared_table
+from ..values.cuts import CutFunction
+from ..values.records import join, take
 from .cloud import Cloud
 from .clusters import cluster, means
-from .cut_table import height, shared_table
-from .cuts import CutFunction
-from .edge import Points
-from .precedents import Precedents
-from .records import join, take
-from .stage_solver import StageSolvers
 
 _PAIRS = 400  # of precedents, to which the bends are fitted
 _LEAST_BEND = 0.002  # as a share of all

@@ -7,11 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..adp.passes import Passes
-from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible
+from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms
 from .scenario_solver import ScenarioSolver, scenario_tolerance

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..adp.value_function import ValueFunction
 from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.projection import Projection
+from ..values.value_function import ValueFunction
 
 _DUST = 2e-3  # of wealth
 

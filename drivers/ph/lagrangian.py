@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..adp.passes import Relaxation
-from ..adp.value_function import ValueFunction
 from ..convergence.bounds import Proof
 from ..convergence.run import Run
 from ..lp.plan import Plan
 from ..lp.program import Unbounded
+from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .compiled_scenarios import scenario_batches
 from .penalty import PHTerms

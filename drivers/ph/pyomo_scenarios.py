@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 
-from ..adp.cuts import CutFunction
 from ..adp.passes import Passes
 from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
 from ..pyomo_solvers.solver import failure
 from ..pyomo_solvers.subproblem import PyomoSubproblem
+from ..values.cuts import CutFunction
 from .bundles import Bundles
 from .penalty import PHTerms
 from .scenario_solver import ScenarioSolver, scenario_tolerance

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import CLEARANCE
-from ..adp.value_function import ValueFunction
 from ..lp.compiled import Compiled
 from ..lp.utility_terms import certainty_equivalents
+from ..values.value_function import ValueFunction
 from .bundles import Bundles
 
 MOST_FACTOR = 1e4  # on ρ

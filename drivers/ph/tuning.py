@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..adp.value_function import ValueFunction
 from ..lp.plan import hold
 from ..runtime.storage import Arrays
+from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .penalty import PHTerms
 from .restarts import Restarts

@@ -6,7 +6,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from ..adp.cuts import CutFunction
 from ..adp.passes import Relaxation
 from ..adp.tree_passes import tree_tolerance
 from ..convergence.bounds import Proof
@@ -15,6 +14,7 @@ from ..lp.batch import Branches
 from ..lp.compiler import by_name
 from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
+from ..values.cuts import CutFunction
 from .solver import failure, solve_model, start_cold
 from .subproblem import ROUNDING, PyomoSubproblem
 

@@ -8,13 +8,13 @@ import pyomo.environ as pyo
 
 from ...models.curves import CLEARANCE
 from ...models.scenario import ScenarioModel
-from ..adp.cut_table import Cuts, height
-from ..adp.cuts import CutFunction
-from ..adp.records import take
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
 from ..lp.plan import hold
 from ..lp.utility_terms import STEEPEST, certainty_equivalents
+from ..values.cut_table import Cuts, height
+from ..values.cuts import CutFunction
+from ..values.records import take
 from .terms import FutureTerm, SpendingTerm, Term, WealthTerm
 
 _ROUNDS = 60

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...models.curves import CLEARANCE, Curve
 from ...models.scenario import ScenarioModel
-from ..adp.cut_table import Cuts
-from ..adp.cuts import RESCALE, CutFunction
-from ..adp.search import WALL
 from ..lp.program import HIGHEST
+from ..stage_problems.search import WALL
+from ..values.cut_table import Cuts
+from ..values.cuts import RESCALE, CutFunction
 
 _LADDER = np.array([-1, -1 / 3, -1 / 9, 0, 1 / 9, 1 / 3, 1])  # the first tangents, in shares of the usual reach
 _MOST_ROWS = 60  # of one kind for one term; past that, the older half goes

@@ -11,9 +11,7 @@ import numpy as np
 from ...models import CustomUtility, Problem
 from ...scenarios.errors import some_of
 from ..adp.backward_pass import BackwardPass
-from ..adp.cuts import UtilityCuts
 from ..adp.first_cuts import check_edge
-from ..adp.stage_solver import StageSolvers
 from ..convergence.checkpoint import Checkpoint
 from ..convergence.clock import Clock
 from ..convergence.run import Run, Stop
@@ -22,6 +20,8 @@ from ..runtime.errors import Infeasible
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator
 from ..runtime.signals import Interruption
+from ..stage_problems.stage_solver import StageSolvers
+from ..values.cuts import UtilityCuts
 from .clash import Clash, find_clash, is_small, rules_can_hold
 from .methods import Method
 

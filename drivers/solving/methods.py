@@ -13,13 +13,10 @@ import numpy as np
 from ...models import Problem
 from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
-from ..adp.cuts import CutFunction, UtilityCuts, cut_function
 from ..adp.experience import Experience
 from ..adp.lattice_passes import LatticePasses
 from ..adp.passes import Passes, Relaxation
-from ..adp.slopes import Slopes
 from ..adp.tree_passes import TreePasses
-from ..adp.value_function import ValueFunction
 from ..convergence.bounds import Bounds
 from ..convergence.run import Run
 from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
@@ -30,6 +27,9 @@ from ..ph.bundles import Bundles
 from ..pyomo_solvers.first_stages import PyomoFirstStages
 from ..pyomo_solvers.solver import check_installed
 from ..runtime.options import STEPSIZES, Options, pyomo_solver, target_bp
+from ..values.cuts import CutFunction, UtilityCuts, cut_function
+from ..values.slopes import Slopes
+from ..values.value_function import ValueFunction
 from .growth import climb
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from hedgetree.drivers import Options, performance, read_problem, solve
-from hedgetree.drivers.adp.slopes import restore_concavity
 from hedgetree.drivers.runtime.options import STEPSIZES
+from hedgetree.drivers.values.slopes import restore_concavity
 from hedgetree.models import U1, U2, U3, PiecewiseUtility, Problem
 from reference import optimum, replay
 from scipy.optimize import isotonic_regression

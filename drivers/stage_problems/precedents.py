@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..lp.stage import Stage
-from .cut_table import Cuts, height
-from .cuts import CutFunction
+from ..values.cut_table import Cuts, height
+from ..values.cuts import CutFunction
 
 _MOVED = 1e-9  # a smaller trade, as a share of all money, is none
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError
-from .cut_table import Cuts
-from .cuts import CutFunction
+from ..values.cut_table import Cuts
+from ..values.cuts import CutFunction
+from ..values.records import join, put, take
 from .edge import find_edge
 from .expected_value import Evaluation, ExpectedValue, Terms
 from .kelley import Kelley
 from .newton import Newton
 from .precedents import Precedents
-from .records import join, put, take
 from .search import Decisions, Search
 
 ROUGH_TOLERANCE = 2e-4  # for decisions that the value hardly hangs on

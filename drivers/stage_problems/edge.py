@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lp.feasibility import NO_MOVE
-from .cut_table import height
-from .cuts import CutFunction
+from ..values.cut_table import height
+from ..values.cuts import CutFunction
+from ..values.value_function import cut_through
 from .expected_value import ExpectedValue
 from .stage_lp import NearestLP
-from .value_function import cut_through
 
 _ROUNDS, _CUTS_A_ROUND = 20, 5
 _NEAR, _PAST = 0.05, 1e-4  # as shares of all money

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import HyperbolicCurve
-from .cut_table import Cuts, Moves, SharedCutTable, height, shared_table
-from .cuts import CutFunction
-from .records import join
-from .value_function import cut_through
+from ..values.cut_table import Cuts, Moves, SharedCutTable, height, shared_table
+from ..values.cuts import CutFunction
+from ..values.records import join
+from ..values.value_function import cut_through
 
 _MARGIN = 5e-8  # above the utility's floor, where an LP's rounding could otherwise leave no utility at all
 _KEEP_PRODUCTS = 32  # of each term's slopes, with up to so many states

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import HyperbolicCurve
-from .cut_table import Cuts, height
+from ..values.cut_table import Cuts, height
+from ..values.records import put, take
+from ..values.value_function import cut_through
 from .expected_value import Evaluation, Terms
-from .records import put, take
 from .search import Search
 from .stage_lp import Optima, QuadraticLP
-from .value_function import cut_through
 
 _ROUNDS = 8
 _MATCH = 1e-9  # between slopes, as fine as the LP's own tolerance

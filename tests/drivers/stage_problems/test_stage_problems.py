@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 from hedgetree.drivers.adp.clusters import cluster, means
-from hedgetree.drivers.adp.cut_table import height
-from hedgetree.drivers.adp.cuts import cut_function
-from hedgetree.drivers.adp.stage_lp import StageLP
-from hedgetree.drivers.adp.stage_solver import StageSolver
 from hedgetree.drivers.lp.compiling import compile_problem
+from hedgetree.drivers.stage_problems.stage_lp import StageLP
+from hedgetree.drivers.stage_problems.stage_solver import StageSolver
+from hedgetree.drivers.values.cut_table import height
+from hedgetree.drivers.values.cuts import cut_function
 from hedgetree.models import Limits
 from reference import optimum
 from support import small_problem

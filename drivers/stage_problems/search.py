@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import CLEARANCE
-from .cut_table import Cuts
-from .cuts import RESCALE, CutFunction
+from ..values.cut_table import Cuts
+from ..values.cuts import RESCALE, CutFunction
+from ..values.records import join, put, take
+from ..values.value_function import cut_through
 from .expected_value import Evaluation, ExpectedValue
-from .records import join, put, take
 from .stage_lp import Optima, StageLP
-from .value_function import cut_through
 
 TOO_STEEP = 1e3  # for a tangent in an LP
 WALL = 1e7  # a steeper one would make an LP look infeasible
