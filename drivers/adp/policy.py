@@ -20,7 +20,9 @@ from ..lp.compiled_file import compiled_from, compiled_state
 from ..runtime.errors import Infeasible
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
 from ..stage_problems.stage_solver import StageSolver
-from ..values.cuts import CertaintyCuts, CutFunction, UtilityCuts
+from ..values.certainty_cuts import CertaintyCuts
+from ..values.cuts import CutFunction
+from ..values.utility_cuts import UtilityCuts
 
 POLICY_TOLERANCE = 1e-6  # of wealth, for each decision
 

@@ -21,7 +21,7 @@ from ..runtime.options import Options
 from ..runtime.ranks import Communicator
 from ..runtime.signals import Interruption
 from ..stage_problems.stage_solver import StageSolvers
-from ..values.cuts import UtilityCuts
+from ..values.utility_cuts import UtilityCuts
 from .clash import Clash, find_clash, is_small, rules_can_hold
 from .methods import Method
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 
 from ...models import Problem
+from ...models.curves import HyperbolicCurve
 from ...models.data import ProblemData
 from ...scenarios import InputError, Lattice
 from ..adp.experience import Experience
@@ -27,8 +28,10 @@ from ..ph.bundles import Bundles
 from ..pyomo_solvers.first_stages import PyomoFirstStages
 from ..pyomo_solvers.solver import check_installed
 from ..runtime.options import STEPSIZES, Options, pyomo_solver, target_bp
-from ..values.cuts import CutFunction, UtilityCuts, cut_function
+from ..values.certainty_cuts import CertaintyCuts
+from ..values.cuts import CutFunction
 from ..values.slopes import Slopes
+from ..values.utility_cuts import UtilityCuts
 from ..values.value_function import ValueFunction
 from .growth import climb
 
@@ -177,7 +180,10 @@ class Method:
         return TreePasses(run, function, self._first_periods)
 
     def _cuts(self, model: Compiled, rows: list[int]) -> CutFunction:
-        return UtilityCuts(model, rows) if self.options.value_function == "plain-cuts" else cut_function(model, rows)
+        """On the certainty equivalent where that is concave, unless plain ones are asked for."""
+        is_concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards
+        kind = CertaintyCuts if is_concave and self.options.value_function != "plain-cuts" else UtilityCuts
+        return kind(model, rows)
 
 
 def linear_model(problem: Problem) -> Compiled:

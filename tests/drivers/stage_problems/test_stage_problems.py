@@ -8,15 +8,15 @@ from hedgetree.drivers.adp.clusters import cluster, means
 from hedgetree.drivers.lp.compiling import compile_problem
 from hedgetree.drivers.stage_problems.stage_lp import StageLP
 from hedgetree.drivers.stage_problems.stage_solver import StageSolver
+from hedgetree.drivers.values.certainty_cuts import CertaintyCuts
 from hedgetree.drivers.values.cut_table import height
-from hedgetree.drivers.values.cuts import cut_function
 from hedgetree.models import Limits
 from reference import optimum
 from support import small_problem
 
 
 def only_stage(problem):
-    return StageSolver(cut_function(compile_problem(problem, 1e-4), [1]), 0, 0)
+    return StageSolver(CertaintyCuts(compile_problem(problem, 1e-4), [1]), 0, 0)
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])

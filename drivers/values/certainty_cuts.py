@@ -1,0 +1,81 @@
+"""Cuts on the certainty equivalent, which is nearly linear, and so takes far fewer than utility does."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..lp.batch import Batch
+from ..lp.compiled import Compiled
+from ..lp.subproblems import Solved, Subproblems
+from .cut_table import Cuts, height
+from .cuts import CutFunction, CutTerm, Mean
+from .value_function import cut_through
+
+
+class CertaintyCuts(CutFunction):
+    """Cuts above the certainty equivalent of the future."""
+
+    stored_name, bend_in_wealth, is_smooth = "cuts", 0.1, True
+
+    def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
+        super().__init__(model, rows)
+        self.tables = self._empty_tables()
+
+    @property
+    def description(self) -> str:
+        return "homogeneous cuts" if self.homogeneous_from(1) else "certainty-equivalent cuts"
+
+    def attach(self, batch: Batch, rows: np.ndarray) -> _CertaintyTerm:
+        return _CertaintyTerm(self, batch, rows)
+
+    def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
+        bound, factor = subproblems.terms.certainty_bound(solved.solution)
+        return Cuts.without_points(cut_through(solved.incoming, bound, solved.slopes * factor[:, None]))
+
+    def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
+        return amounts
+
+    def slope_ratio(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.ones(len(points))
+
+    def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(len(points)), np.zeros(len(points))
+
+    def tangent_points(self, points: np.ndarray, anchor: float) -> np.ndarray:
+        return points
+
+    @property
+    def least_amount(self) -> float:
+        return self.model.curve.floor
+
+    def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
+        """The point is the certainty equivalent."""
+        curve, poorest = self.model.curve, points.min(axis=1)
+        point = curve.certainty_equivalent(curve.scaled(points, poorest[:, None]) @ weights, poorest)
+        prices = weights * curve.marginal(points, point[:, None])
+        return Mean(point + (prices * (amounts - points)).sum(axis=1), point, prices)
+
+    def certainty_equivalent(self, amount: float, point: float) -> float:
+        return amount
+
+    def homogeneous_from(self, period: int) -> bool:
+        return self.model.homogeneous_from(period)
+
+
+class _CertaintyTerm(CutTerm):
+    """The columns hold certainty equivalents."""
+
+    def __init__(self, function: CertaintyCuts, batch: Batch, rows: np.ndarray) -> None:
+        super().__init__(function, batch, rows)
+        self.certainty_columns = self._columns
+        batch.program.mark_as_values(self._columns, is_free=False)
+
+    def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
+        self._find(x, solved)
+        self._amounts = height(self._lowest.coefficients, self._states)
+        return self._amounts
+
+    def update(self, reference: np.ndarray, tolerance: float) -> None:
+        self._add_where_lower(self._lowest.coefficients, 1e-3 * tolerance * self._curve.money_scale(self._amounts))
