@@ -16,8 +16,8 @@ from ...scenarios.quality import quality, scenario_warnings
 from ..api.backtest import backtest as run_backtest
 from ..inputs.changes import Changes, parse_ranges, parse_value
 from ..inputs.problem_file import ProblemFile
+from ..output import backtest_wording, solve_wording, sweep_wording
 from ..output import export as exporting
-from ..output import sweep_wording, wording
 from ..output.results import write_backtest, write_experiment, write_result, write_sweep
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
@@ -62,10 +62,12 @@ def solve(
         warn(warning)
     result = dataclasses.replace(result, warnings=tuple(warned))
     launched_ranks().on_first(partial(write_result, result, out, report, file.sources(), information))
-    show_table(wording.orders_table(result))
-    show_table(wording.limits_table(result))
-    show_table(wording.states_table(result))
-    facts = wording.answer(result) | wording.run_facts(result) | wording.information_facts(information)
+    show_table(solve_wording.orders_table(result))
+    show_table(solve_wording.limits_table(result))
+    show_table(solve_wording.states_table(result))
+    facts = (
+        solve_wording.answer(result) | solve_wording.run_facts(result) | solve_wording.information_facts(information)
+    )
     show_facts(facts | {"Files": str(out)})
     return STOPPED * (result.status != "converged")
 
@@ -165,9 +167,9 @@ def backtest(
         warn(warning)
     test = dataclasses.replace(test, warnings=tuple(warned))
     launched_ranks().on_first(partial(write_backtest, test, out, report, file.sources()))
-    show_table(wording.measures_table(test))
-    show_table(wording.differences_table(test))
-    show_facts(wording.verdict(test) | {"Files": str(out)})
+    show_table(backtest_wording.measures_table(test))
+    show_table(backtest_wording.differences_table(test))
+    show_facts(backtest_wording.verdict(test) | {"Files": str(out)})
     return STOPPED * (test.status != "converged")
 
 

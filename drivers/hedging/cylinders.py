@@ -11,7 +11,7 @@ from ...scenarios import InputError
 from ..api.hub_scenarios import HubScenarios
 from ..cli.terminal import ProgressLog, show_facts, show_table
 from ..inputs.problem_file import read_problem
-from ..output import wording
+from ..output import solve_wording
 from ..ph.extension import AdpExtension
 from ..ph.sppy import add_extension
 from ..solving.methods import linear_model
@@ -79,5 +79,5 @@ def custom_writer(wheel: Any, cfg: Any) -> None:
     if wheel.global_rank == 0:
         if cfg.out is not None:
             result.write(cfg.out)
-        show_table(wording.orders_table(result))
-        show_facts(wording.answer(result) | wording.run_facts(result))
+        show_table(solve_wording.orders_table(result))
+        show_facts(solve_wording.answer(result) | solve_wording.run_facts(result))

@@ -7,22 +7,22 @@ import pandas as pd
 
 from ..solving.answer import Answer
 from ..studies.scoring import Scores
-from . import wording
+from . import backtest_wording, solve_wording
 
 _MOST_ROWS = 30
 
 
 def solve_summary(result: Answer) -> str:
-    facts = wording.answer(result) | wording.run_facts(result)
+    facts = solve_wording.answer(result) | solve_wording.run_facts(result)
     return _summary(
         facts,
         result.warnings,
-        [wording.orders_table(result), wording.limits_table(result), wording.states_table(result)],
+        [solve_wording.orders_table(result), solve_wording.limits_table(result), solve_wording.states_table(result)],
     )
 
 
 def backtest_summary(test: Scores) -> str:
-    return _summary(wording.verdict(test), test.warnings, [wording.measures_table(test)])
+    return _summary(backtest_wording.verdict(test), test.warnings, [backtest_wording.measures_table(test)])
 
 
 def _summary(facts: Mapping[str, str], warnings: tuple[str, ...], tables: list[pd.DataFrame]) -> str:

@@ -12,7 +12,7 @@ from jinja2 import Environment
 from ...scenarios.errors import counted
 from ..solving.answer import Answer
 from ..studies.scoring import Scores
-from . import grounds, sweep_wording, wording
+from . import backtest_wording, grounds, solve_wording, sweep_wording, wording
 from .backtest_plots import backtest_plots
 from .drawing import svg
 from .solve_plots import solve_plots
@@ -35,23 +35,26 @@ def solve_page(result: Answer, sources: Mapping[str, str], information: dict[str
         sources,
         {captions[name]: svg(figure, name) for name, figure in solve_plots(result).items()},
         title="What to trade today" if result.spending is None else "What to spend and trade today",
-        lead=wording.answer(result) | wording.information_facts(information),
+        lead=solve_wording.answer(result) | solve_wording.information_facts(information),
         first_tables={
-            "Orders": (wording.orders_table(result), ""),
+            "Orders": (solve_wording.orders_table(result), ""),
             "The allocation in each state": (
-                wording.states_table(result),
+                solve_wording.states_table(result),
                 "Means over all decisions until the horizon.",
             ),
         },
         last_tables={
             "The returns that this rests on": (grounds.assumptions_table(result), grounds.assumptions_note(result)),
-            "Year by year": (wording.years_table(result), "One time in twenty it is below low, and one above high."),
+            "Year by year": (
+                solve_wording.years_table(result),
+                "One time in twenty it is below low, and one above high.",
+            ),
             "Binding limits": (
-                wording.limits_table(result),
+                solve_wording.limits_table(result),
                 "The gain in certainty equivalent from loosening each of today's limits by 1% of wealth.",
             ),
         },
-        facts=wording.run_facts(result) | wording.problem_facts(result),
+        facts=solve_wording.run_facts(result) | wording.problem_facts(result),
     )
 
 
@@ -71,9 +74,11 @@ def backtest_page(test: Scores, sources: Mapping[str, str]) -> str:
         sources,
         {captions[name]: svg(figure, name) for name, figure in backtest_plots(test).items()},
         title="Did it pay?",
-        lead=wording.verdict(test),
-        first_tables={"Measures": (wording.measures_table(test), policies)},
-        last_tables={"Differences": (wording.differences_table(test), "With 95% intervals from a block bootstrap.")},
+        lead=backtest_wording.verdict(test),
+        first_tables={"Measures": (backtest_wording.measures_table(test), policies)},
+        last_tables={
+            "Differences": (backtest_wording.differences_table(test), "With 95% intervals from a block bootstrap.")
+        },
         facts=wording.problem_facts(test),
     )
 

@@ -10,7 +10,7 @@ import pytest
 import reference
 from hedgetree.drivers import Options, Policy, backtest, information_values, read_problem, solve
 from hedgetree.drivers.inputs.starter import write_starter
-from hedgetree.drivers.output.wording import answer
+from hedgetree.drivers.output.solve_wording import answer
 from hedgetree.models import PowerUtility, Problem
 from hedgetree.scenarios import InputError, InputWarning, ReturnModel, Tree, example_prices, scenario_table
 from plans import REGIMES, case_with
