@@ -15,6 +15,13 @@ def correlation_shrinkage(history: np.ndarray) -> float:
     return float(np.clip(variance[pairs].sum() / max((correlation[pairs] ** 2).sum(), 1e-300), 0, 1))
 
 
+def shrunk_covariance(history: np.ndarray, share: float) -> np.ndarray:
+    """The history's, with its correlations moved this share of the way to 0."""
+    deviations = history - history.mean(axis=0)
+    sample = deviations.T @ deviations / len(history)
+    return (1 - share) * sample + share * np.diag(np.diag(sample))
+
+
 def degrees_of_freedom(history: np.ndarray, covariance: np.ndarray) -> float:
     """The likeliest tail of a multivariate Student t that has this covariance."""
     whitened = (history - history.mean(axis=0)) @ matrix_power(covariance, -0.5)

@@ -1,4 +1,4 @@
-"""Trees and lattices drawn from a model of returns, with their moments matched."""
+"""A model of returns that is fitted to history, and the trees and lattices drawn from it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,10 +10,10 @@ import pandas as pd
 
 from . import estimates
 from .chain import MarkovStates
+from .draws import LossLimits, PastSurprises, StudentSurprises, Surprises, with_moments
 from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .frames import numeric_table
 from .lattice import Lattice
-from .matching import lift_losses, match_moments, warn_of_lost_volatility
 from .means import Market, prior_named, with_views
 from .signals import VOLATILITY, recent_volatility, states_of
 from .tree import Tree, check_branching, columns_of, level_widths
@@ -75,32 +75,16 @@ class ReturnModel:
         risk_free: float | str = 0.0,
     ) -> None:
         returns = numeric_table(returns)
-        check_size(0, 0, len(returns.columns))
-        check_asset_names(returns.columns)
-        columns_of(series, list(returns.columns), "series")
-        self.assets, self.series = tuple(name for name in returns.columns if name not in series), tuple(series)
-        self._names = names = [*self.assets, *self.series]
-        check_asset_names(self.assets)
-        self._history = history = returns[names].to_numpy(float)
-        self._past = pd.DataFrame(history, returns.index.copy(deep=True), names, copy=True)  # scenarios outlive it
+        self.assets, self.series = _assets_among(returns.columns, series), tuple(series)
+        self._names = [*self.assets, *self.series]
+        self._history = history = returns[self._names].to_numpy(float)
+        self._past = pd.DataFrame(history, returns.index.copy(deep=True), self._names, copy=True)  # scenarios keep it
         traded = history[:, : len(self.assets)]
-        if len(history) < 2 or not (np.isfinite(history).all() and (traded >= -1).all()):
-            raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
-        if traded.min() > 0.5:
-            raise InputError("these look like prices or gross returns; give net returns, 0.05 for +5%")
-        if model not in MODELS:
-            raise InputError(f"model '{model}' is unknown; {nearest(model, MODELS)}")
+        _check_history(history, traded)
 
-        self._deviations = history - history.mean(axis=0)
-        sample = self._deviations.T @ self._deviations / len(history)
-        self._blur = _share("covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history))
-        self.covariance = (1 - self._blur) * sample + self._blur * np.diag(np.diag(sample))
-        self._singular = len(history) <= len(self.assets)
-        if self._singular and not self._blur:
-            warn(
-                f"{len(history)} periods of history cannot show the risks of {len(self.assets)} assets, so some "
-                'portfolios look riskless; set covariance_shrinkage = "auto"'
-            )
+        toward_zero = _share("covariance_shrinkage", covariance_shrinkage, estimates.correlation_shrinkage(history))
+        self.covariance = estimates.shrunk_covariance(history, toward_zero)
+        self._surprises = self._surprises_of(model, toward_zero)
 
         market = self._market(reference_weights, risk_free)
         if market.reference_volatility < 1e-8 and (mean_prior == "reference" or overall_sharpe is not None):
@@ -112,16 +96,20 @@ class ReturnModel:
             means = prior.at_level(means, overall)
         self.mean = self._with_own(np.append(means, history.mean(axis=0)[len(means) :]), expected_returns, confidence)
 
-        # Draws that lose nearly everything, as history never did, are lifted to half of what its worst period left.
-        self._ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)
-        self._ruinous[len(self.assets) :] = -np.inf
-        self._worst_allowed = (np.minimum(history.min(axis=0), self.mean) - 1) / 2
-        # Beside a series of money, the variance of returns would be lost in rounding.
-        self._unit = np.where(np.arange(len(names)) < len(self.assets), 1, np.maximum(history.std(axis=0), 1))
-        self._scaled_covariance = self.covariance / np.outer(self._unit, self._unit)
-        self._tail = None
+        self._loss_limits = LossLimits(history, self.mean, len(self.assets))
+
+    def _surprises_of(self, model: str, covariance_shrinkage: float) -> Surprises:
+        if model not in MODELS:
+            raise InputError(f"model '{model}' is unknown; {nearest(model, MODELS)}")
+        periods, assets = len(self._history), len(self.assets)
+        if periods <= assets and not covariance_shrinkage:
+            warn(
+                f"{periods} periods of history cannot show the risks of {assets} assets, so some "
+                'portfolios look riskless; set covariance_shrinkage = "auto"'
+            )
         if model == "student":
-            self._tail = estimates.degrees_of_freedom(history / self._unit, self._scaled_covariance)
+            return StudentSurprises(self._history, self.covariance, assets)
+        return PastSurprises(self._history, covariance_shrinkage if periods <= assets else 0.0)
 
     def _market(self, reference_weights: Mapping[str, float] | pd.Series | None, risk_free: float | str) -> Market:
         assets = len(self.assets)
@@ -177,9 +165,7 @@ class ReturnModel:
             seed: Of the random draws.
         """
         if outcomes is None:
-            outcomes = max(DEFAULT_OUTCOMES, 2 * len(self._names))
-            if self._tail is None and not (self._singular and self._blur):
-                outcomes = min(outcomes, len(self._deviations))
+            outcomes = int(min(max(DEFAULT_OUTCOMES, 2 * len(self._names)), self._surprises.distinct))
         if periods < 1 or outcomes < 1:
             raise InputError("a lattice needs at least 1 period and 1 outcome")
         check_size(periods * outcomes, periods, len(self._names))
@@ -199,7 +185,7 @@ class ReturnModel:
             states: The number of the signal's quantile bins. Two are named low and high; three low, middle and high;
                 and more are numbered from 1.
         """
-        if self._tail is not None:
+        if not isinstance(self._surprises, PastSurprises):
             raise InputError('states take their outcomes from the history itself; use model = "history"')
         if periods < 1:
             raise InputError("a lattice needs at least 1 period")
@@ -218,25 +204,25 @@ class ReturnModel:
         return recent_volatility(self._history[:, : len(self.assets)])
 
     def _draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
-        """(nodes, branches, assets + series). A lone branch is a plain draw, as matching would make it the mean."""
-        shape = (nodes, branches, len(self._names))
-        if self._tail is not None:
-            scale = np.sqrt((self._tail - 2) / random.chisquare(self._tail, (nodes, branches, 1)))
-            draws = scale * random.standard_normal(shape) @ estimates.matrix_power(self._scaled_covariance, 0.5)
-            draws *= self._unit
-        else:
-            draws = self._deviations[_pick(random, len(self._deviations), nodes, branches)]
-            if self._singular and self._blur:  # history alone spans too few directions
-                noise = random.standard_normal(shape) * self._deviations.std(axis=0)
-                draws = np.sqrt(1 - self._blur) * draws + np.sqrt(self._blur) * noise
-        if branches == 1:
-            return np.where(self.mean + draws < self._ruinous, self._worst_allowed, self.mean + draws)
-        returns = self.mean + match_moments(draws - draws.mean(axis=1, keepdims=True), self.covariance)
-        node, asset = np.nonzero(returns.min(axis=1) < self._ruinous)
-        if len(node):
-            returns[node, :, asset] = lift_losses(returns[node, :, asset], self._worst_allowed[asset])
-        warn_of_lost_volatility(returns, np.sqrt(np.diag(self.covariance)), self._names)
-        return returns
+        """(nodes, branches, assets + series)"""
+        surprises = self._surprises.draw(random, nodes, branches)
+        return with_moments(surprises, self.mean, self.covariance, self._loss_limits, self._names)
+
+
+def _assets_among(columns: pd.Index, series: Sequence[str]) -> tuple[str, ...]:
+    check_size(0, 0, len(columns))
+    check_asset_names(columns)
+    columns_of(series, list(columns), "series")
+    assets = tuple(name for name in columns if name not in series)
+    check_asset_names(assets)
+    return assets
+
+
+def _check_history(history: np.ndarray, traded: np.ndarray) -> None:
+    if len(history) < 2 or not (np.isfinite(history).all() and (traded >= -1).all()):
+        raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
+    if traded.min() > 0.5:
+        raise InputError("these look like prices or gross returns; give net returns, 0.05 for +5%")
 
 
 def _share(name: str, given: float | str, automatic: float) -> float:
@@ -269,14 +255,3 @@ def _overall(market: Market, mean: float | None, sharpe_ratio: float | None) -> 
     if overall is not None and not abs(overall) < 1:
         raise InputError(f"an overall return of {overall:.0%} a period is out of range; write 0.01 for 1%")
     return overall
-
-
-def _pick(random: np.random.Generator, count: int, nodes: int, branches: int) -> np.ndarray:
-    """(nodes, branches) rows of history. A node repeats none before it has used them all."""
-    rounds, rest = divmod(branches, count)
-    whole = np.tile(np.arange(count), (nodes, rounds))
-    if not rest:
-        return whole
-    per_shuffle = count // rest
-    shuffles = random.permuted(np.tile(np.arange(count), (-(-nodes // per_shuffle), 1)), axis=1)
-    return np.hstack([whole, shuffles[:, : per_shuffle * rest].reshape(-1, rest)[:nodes]])
