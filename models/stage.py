@@ -4,7 +4,6 @@ Amounts are multiples of initial wealth.
 """
 
 import math
-from collections.abc import Set
 from functools import partial
 from numbers import Real
 from types import MappingProxyType
@@ -70,12 +69,8 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.
         stage.inventory_to_sell = pyo.Constraint(stage.assets, rule=inventory_to_sell)
     for edit in problem.edits:
         apply_edit(edit, stage)
-    short_before = (
-        shortable(previous)
-        if previous is not None
-        else {s.name for s in stage.states[: len(data.held)] if s.initial < 0}
-    )
-    _allow_short_sales(stage, short_before | shortable(stage))
+    if problem.edits:
+        _allow_short_sales(stage, data, previous)
     if period == problem.periods - 1 and not objective.weights[-1]:
         _leave_no_debt(stage, data, outcomes)
     return outcomes.were_used
@@ -97,8 +92,10 @@ def _may_be_negative(variable: pyo.Var) -> bool:
     return lowest is None or lowest < 0
 
 
-def _allow_short_sales(stage: pyo.Block, assets: Set[str]) -> None:
-    for asset in assets if hasattr(stage, "inventory_to_sell") else ():
+def _allow_short_sales(stage: pyo.Block, data: ProblemData, previous: pyo.Block | None) -> None:
+    """Of the assets that may be short before this decision, or after it."""
+    short_today = {asset for asset, held in zip(data.problem.assets, data.held, strict=True) if held < 0}
+    for asset in shortable(stage) | (short_today if previous is None else shortable(previous)):
         stage.inventory_to_sell[asset].deactivate()
 
 

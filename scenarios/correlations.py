@@ -89,7 +89,8 @@ def _checked(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
         > _ROUNDING,
     }
     for fault, wrong in faults.items():
-        for row, column in np.argwhere(wrong)[:1]:
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
             raise InputError(f"that of '{names[row]}' with '{names[column]}' is {matrix[row, column]:g}, and {fault}")
     if not _is_possible(matrix):
         raise InputError(_explain(matrix, names))

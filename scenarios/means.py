@@ -88,6 +88,6 @@ def with_views(means: np.ndarray, covariance: np.ndarray, views: np.ndarray, con
     """
     viewed = np.flatnonzero(np.isfinite(views) & (confidence > 0))
     covariance = covariance + 1e-10 * np.eye(len(means))  # so that a riskless asset can have a view too
-    doubt = np.diag(covariance)[viewed] * (1 / confidence[viewed] - 1)
-    among_the_viewed = covariance[np.ix_(viewed, viewed)] + np.diag(doubt)
+    view_variance = np.diag(covariance)[viewed] * (1 / confidence[viewed] - 1)
+    among_the_viewed = covariance[np.ix_(viewed, viewed)] + np.diag(view_variance)
     return means + covariance[:, viewed] @ np.linalg.solve(among_the_viewed, (views - means)[viewed])

@@ -1,5 +1,7 @@
 """What one solve can tell the next, when a problem is solved again and again with small changes."""
 
+import math
+
 import numpy as np
 
 from ..lp.compiled import Compiled
@@ -17,7 +19,7 @@ class Experience:
         self._by_date: dict[int, Points] = {}
 
     def keep(self, date: int, points: Points) -> None:
-        self._by_date[date] = take(points, slice(None, None, -(-len(points.markov) // _MOST)))
+        self._by_date[date] = take(points, slice(None, None, math.ceil(len(points.markov) / _MOST)))
 
     def at(self, date: int, model: Compiled) -> list[Points]:
         """Those that fit this model, if there are any."""

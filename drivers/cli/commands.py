@@ -69,7 +69,7 @@ def solve(
         solve_wording.answer(result) | solve_wording.run_facts(result) | solve_wording.information_facts(information)
     )
     show_facts(facts | {"Files": str(out)})
-    return STOPPED * (result.status != "converged")
+    return 0 if result.status == "converged" else STOPPED
 
 
 def _with_flags(options: Options, flags: dict[str, Any]) -> Options:
@@ -95,7 +95,7 @@ def compare(problem: Path, changes: Changes, **overrides: Any) -> int:
     show_table(formatted(table.drop(columns="reason", errors="ignore"), forms))
     for method, reason in table.get("reason", pd.Series()).dropna().items():
         print(f"{method}: {reason}")
-    return STOPPED * bool(table["status"].isin(["limit", "interrupted"]).any())
+    return STOPPED if table["status"].isin(["limit", "interrupted"]).any() else 0
 
 
 def sweep(problem: Path, changes: Changes, over: list[str], out: Path, report: bool, **overrides: Any) -> int:
@@ -122,7 +122,7 @@ def sweep(problem: Path, changes: Changes, over: list[str], out: Path, report: b
     show_table(sweep_wording.cases_table(table))
     show_table(sweep_wording.weights_table(table))
     show_facts({"Files": str(out)})
-    return STOPPED * bool((table["status"] != "converged").any())
+    return 0 if (table["status"] == "converged").all() else STOPPED
 
 
 def export(problem: Path, changes: Changes, out: Path) -> None:
@@ -170,7 +170,7 @@ def backtest(
     show_table(backtest_wording.measures_table(test))
     show_table(backtest_wording.differences_table(test))
     show_facts(backtest_wording.verdict(test) | {"Files": str(out)})
-    return STOPPED * (test.status != "converged")
+    return 0 if test.status == "converged" else STOPPED
 
 
 def paper(out: Path, prices: list[Path], seed: int, max_iterations: int) -> None:

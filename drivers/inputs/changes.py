@@ -88,6 +88,7 @@ def changed(tables: dict[str, Any], changes: Changes) -> dict[str, Any]:
             continue
         table[last] = value
         for section, keys in ALTERNATIVES:
-            for other in set(keys) - {path[1]} if section == path[0] and path[1] in keys else ():
-                tables[section].pop(other, None)
+            if section == path[0] and path[1] in keys:
+                for other in set(keys) - {path[1]}:
+                    tables[section].pop(other, None)
     return tables

@@ -64,8 +64,8 @@ class MarketFile(ProblemText):
         if "price_factor" not in market.given():
             return data
         factors = given if isinstance(given, dict) else dict.fromkeys(traded, given)
-        for name in factors.keys() - traded:
-            self.refuse(f"unknown asset '{name}'; {nearest(name, traded)}", "market", "price_factor")
+        if unknown := [name for name in factors if name not in traded]:
+            self.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], traded)}", "market", "price_factor")
         if market.prices is None or min(factors.values(), default=1) <= 0:
             self.refuse("it multiplies prices; give those, and a factor above 0 such as 0.01", "market", "price_factor")
         return data._replace(table=data.table * pd.Series(factors).reindex(data.table.columns, fill_value=1))
@@ -109,17 +109,18 @@ class MarketFile(ProblemText):
         market, table = self.spec.market, self._all_quotes
         if table.empty:
             self.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
-        for name in (name for name in self.series if name not in table):
-            self.refuse(f"unknown series '{name}'; {nearest(name, table.columns)}", "market", "series")
+        if unknown := [name for name in self.series if name not in table]:
+            self.refuse(f"unknown series '{unknown[0]}'; {nearest(unknown[0], table.columns)}", "market", "series")
         quotes = table[[*self._chosen(tuple(table.columns)), *self.series]]
         with self.at("market", "prices" if market.returns is None else "returns"):
             held_as = {"amounts": self._series_held_as("amount"), "levels": self._series_held_as("level")}
             history = period_returns(quotes, market.period, returns=market.returns is not None, **held_as)
         for key, names in (("assets", market.assets or ()), ("series", self.series)):
-            for name in (name for name in names if name not in history):
-                self.refuse(f"the quotes of '{name}' end early; leave it out, or set market.end", "market", key)
-        for name in held_as["amounts"] if market.inflation else ():
-            _warn_if_nominal(history[name])
+            if ended := [name for name in names if name not in history]:
+                self.refuse(f"the quotes of '{ended[0]}' end early; leave it out, or set market.end", "market", key)
+        if market.inflation:
+            for name in held_as["amounts"]:
+                _warn_if_nominal(history[name])
         return history
 
     def benchmark(self) -> pd.Series | None:

@@ -26,8 +26,8 @@ class PortfolioFile(MarketFile):
         if wanted.file is None:
             return None
         known = list(dict.fromkeys([*assets, *self._quoted_names()]))
-        for asset in set(wanted.names.values()) - {*known, "cash"}:
-            self.refuse(f"unknown asset '{asset}'; {nearest(asset, known)}", "portfolio", "names")
+        if unknown := [asset for asset in wanted.names.values() if asset not in (*known, "cash")]:
+            self.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], known)}", "portfolio", "names")
         with self.at("portfolio", "encoding"):
             hints = Hints(None, market.decimal, None, wanted.columns, wanted.sheet, wanted.encoding, known)
         with self.at_its_key("portfolio"):
@@ -50,8 +50,8 @@ class PortfolioFile(MarketFile):
         if (listed := self.listed_holdings(assets)) is not None:
             shares, values, cash = listed[:3]
         with self.at("portfolio", "file" if wanted.file else "shares" if wanted.shares else "values"):
-            for asset in (asset for asset in (*shares.index, *values.index) if asset not in assets):
-                raise InputError(self._why_unknown(asset, assets))
+            if unknown := [asset for asset in (*shares.index, *values.index) if asset not in assets]:
+                raise InputError(self._why_unknown(unknown[0], assets))
             if shares.empty:
                 return values, cash
             if prices is None or prices.reindex(shares.index).isna().any():

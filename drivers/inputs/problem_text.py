@@ -16,7 +16,7 @@ from ...scenarios.reading.text import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
 from .changes import Changes, changed, path_of
-from .schema import ALTERNATIVES, SECTIONS, CVaR, Group, Spec
+from .schema import ALTERNATIVES, SECTIONS, SHAPES, CVaR, Group, Spec
 
 # Among the keys of [scenarios]: each of these needs its partner, and each source of scenarios has no use for some.
 _PARTNERS = (
@@ -43,6 +43,7 @@ _EXCLUDED = {
         "a state's outcomes are all the periods that began in it; remove this, or set market.start",
     ),
 }
+_OF_A_HOLDINGS_FILE = ("names", "leave_out", "all_held", "columns", "sheet", "encoding")  # of [portfolio]
 
 
 class ProblemText:
@@ -51,18 +52,12 @@ class ProblemText:
         with located(path):
             self.text = read_text(path)
         self.spec = spec = self._parse()
-        for section, keys in ALTERNATIVES:
-            if len(given := [key for key in keys if key in getattr(spec, section).given()]) > 1:
-                self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
-        if not set(ALTERNATIVES[0][1]) & set(spec.scenarios.given()):
-            self.refuse(f"give one of: {', '.join(ALTERNATIVES[0][1])}", "scenarios")
+        self._check_alternatives()
         self._check_scenario_keys()
         if len(set(spec.market.series)) < len(spec.market.series):
             self.refuse("list each series once", "market", "series")
-        for key in (
-            ("names", "leave_out", "all_held", "columns", "sheet", "encoding") if spec.portfolio.file is None else ()
-        ):
-            if key in spec.portfolio.given():
+        for key in _OF_A_HOLDINGS_FILE:
+            if key in spec.portfolio.given() and spec.portfolio.file is None:
                 self.refuse("this goes with file; remove it, or use file", "portfolio", key)
         for key, value in spec.solve.given().items():
             with self.at("solve", key):
@@ -107,14 +102,21 @@ class ProblemText:
         keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|bool|date|.*\[.*\]|\d+", str(key))]
         raise InputError(f"{self._place(*keys)}: {_explain(fault, keys)}")
 
+    def _check_alternatives(self) -> None:
+        for section, keys in ALTERNATIVES:
+            if len(given := [key for key in keys if key in getattr(self.spec, section).given()]) > 1:
+                self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
+        if self.spec.scenarios.given().keys().isdisjoint(SHAPES):
+            self.refuse(f"give one of: {', '.join(SHAPES)}", "scenarios")
+
     def _check_scenario_keys(self) -> None:
         given = self.spec.scenarios.given()
         for key, partner in _PARTNERS:
             if key in given and partner not in given:
                 self.refuse(f"this goes with {partner}; remove it, or use {partner}", "scenarios", key)
         for source, (keys, why) in _EXCLUDED.items():
-            for key in (key for key in keys if key in given and source in given):
-                self.refuse(why, "scenarios", key)
+            if source in given and (excluded := [key for key in keys if key in given]):
+                self.refuse(why, "scenarios", excluded[0])
         if self.fits_history and not {"prices", "returns"} & set(self.spec.market.given()):
             self.refuse(
                 "give one of: prices, returns; or state expected_returns and volatilities in [scenarios]", "market"

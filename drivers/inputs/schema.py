@@ -182,9 +182,10 @@ class Spec(Section):
 
 
 SECTIONS: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
+SHAPES = ("branching", "periods", "file")  # the keys of [scenarios] that say whether it is a tree or a lattice
 # Of each of these groups of a table's keys, at most one is given.
 ALTERNATIVES = (
-    ("scenarios", ("branching", "periods", "file")),
+    ("scenarios", SHAPES),
     ("portfolio", ("equal", "shares", "values", "file")),
     ("market", ("prices", "returns")),
     ("scenarios", ("overall_return", "overall_sharpe")),

@@ -1,5 +1,7 @@
 """The pictures of a sweep."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -28,7 +30,7 @@ def sweep_plots(table: pd.DataFrame) -> dict[str, Figure]:
 
 def _name_cases(axes: Axes, table: pd.DataFrame) -> None:
     labels = labels_of(table)
-    places = np.arange(len(table))[:: -(-len(table) // _LABELLED)]
+    places = np.arange(len(table))[:: math.ceil(len(table) / _LABELLED)]
     texts = [short(label) for label in labels[places]]
     axes.set_xticks(places, texts)
     axes.set(xlim=(-0.5, len(table) - 0.5), xlabel=labels.name)

@@ -86,7 +86,8 @@ class CompiledScenarios(SolvedElsewhere):
         """Both are (own decisions, states), in order of scenario and then of period."""
         first = 0
         for lp, _ in self._batches:
-            own = slice(first, first := first + len(lp.batch.after))
+            own = slice(first, first + len(lp.batch.after))
+            first = own.stop
             lp.program.set_bounds(lp.batch.after[_by_scenario(lp)], lower[own], upper[own])
 
     def fix_integers(self, hub: HubState, plan: Plan) -> None:

@@ -36,7 +36,7 @@ class PHTerms(NamedTuple):
 
     def of(self, where: tuple[np.ndarray | int, np.ndarray]) -> PHTerms:
         """Just those of some scenarios and periods."""
-        return PHTerms(*(array[where] for array in self[:-1]), self.reference)  # type: ignore[call-arg]
+        return PHTerms._make([*(array[where] for array in self[:-1]), self.reference])
 
 
 class Penalty:

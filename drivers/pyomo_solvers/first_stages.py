@@ -1,6 +1,7 @@
 """The first stages in one Pyomo model: for `ef` the extensive form, and for `adp` today's problem."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -26,7 +27,8 @@ class PyomoFirstStages(Relaxation):
         self._run, self._model, self._function = run, run.model, function
         self._branches, self._whole = Branches.down_to(run.model.tree, periods), periods == run.model.periods
         self._scale = 1 / max(float(np.median(self._branches.probability)), 1e-6)  # lifts costs above tolerances
-        self._solver, self._results = pyo.SolverFactory(solver), None
+        self._solver = pyo.SolverFactory(solver)
+        self._results: Any = None  # of its latest solve
         if run.ranks.rank == 0:
             self._subproblem = PyomoSubproblem(function, self._branches, scale=self._scale)
             for name in () if run.model.integer else ("dual", "rc"):
@@ -43,7 +45,7 @@ class PyomoFirstStages(Relaxation):
         if not self._optimise(tolerance):
             # If the problem is at fault and not the solver, this raises the error that says so.
             Subproblems(model, self._branches, self._function).solve(model.dynamics.initial, 0.01)
-            raise failure(self._results.solver.termination_condition)  # type: ignore[attr-defined]
+            raise failure(self._results.solver.termination_condition)
         decisions, periods = subproblem.decisions(), model.tree.depth[subproblem.nodes]
         by_period = [np.array([decisions[k] for k in np.flatnonzero(periods == t)]) for t in np.unique(periods)]
         proof = Proof.from_scaled(model, self._bound(), subproblem.scaled_at, *self._todays_duals())
@@ -64,7 +66,7 @@ class PyomoFirstStages(Relaxation):
         subproblem = self._subproblem
         value = subproblem.value() + ROUNDING * subproblem.stake()
         if self._model.integer:
-            ends = [self._results.problem.lower_bound, self._results.problem.upper_bound]  # type: ignore[attr-defined]
+            ends = [self._results.problem.lower_bound, self._results.problem.upper_bound]
             value += math.inf if None in ends else abs(ends[1] - ends[0]) / self._scale
         return self._model.certainty_equivalent(value, subproblem.scaled_at) if value < math.inf else math.inf
 

@@ -36,7 +36,9 @@ def with_fixed_tangents(
     model, steps = ScenarioModel(compiled.data, tree, probability), np.concatenate([-outward[::-1], [0], outward])
     kinds = (model.rated, guess.wealth, model.add_tangent), (model.spenders, guess.spending, model.add_spending_tangent)
     for nodes, amounts, add_tangent in kinds:
-        for node in (node for node in probability if tree.names[node] in nodes):
+        for node in probability:
+            if tree.names[node] not in nodes:
+                continue
             scaled = compiled.curve.lines(amounts[node], amounts[node], steps)  # (tangents, slope and intercept)
             lines = scaled * utility.slope(amounts[node]) + [0, utility(amounts[node])]
             for number, (slope, intercept) in enumerate(lines.tolist()):

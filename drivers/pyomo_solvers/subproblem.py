@@ -15,7 +15,7 @@ from ..lp.utility_terms import STEEPEST, certainty_equivalents
 from ..values.cut_table import Cuts, height
 from ..values.cuts import CutFunction
 from ..values.records import take
-from .terms import FutureTerm, SpendingTerm, Term, WealthTerm
+from .terms import FrontierTerm, SpendingTerm, Term, WealthTerm
 
 _ROUNDS = 60
 ROUNDING = 1e-7  # of wealth: the usual tolerance of LP solvers
@@ -77,7 +77,7 @@ class PyomoSubproblem:
         centres = np.where(guess.points > curve.floor + CLEARANCE, guess.points, max(1.0, curve.floor + 1))
         centres = np.minimum(centres, self._compiled.richest_reference)
         self._futures = [
-            FutureTerm(
+            FrontierTerm(
                 model, names[node], self._function, centres[self._money_terms + k], take(guess.cuts, slice(k, k + 1))
             )
             for k, node in enumerate(self._frontier)

@@ -63,9 +63,9 @@ class Term(ABC):
             self._add_tangent(self._tangents, slope, intercept)
             self._tangents += 1
 
-    @abstractmethod
     def _ladder(self, steps: np.ndarray) -> np.ndarray:
         """The lines that touch at these steps from the anchor."""
+        return self._curve.lines(self.anchor, self.anchor, steps)
 
     @abstractmethod
     def _add_tangent(self, number: int, slope: float, intercept: float) -> None: ...
@@ -80,9 +80,6 @@ class WealthTerm(Term):
         self.utility, self.weight = model.utility[node], model.utility_weight[node]
         self.restate()
 
-    def _ladder(self, steps: np.ndarray) -> np.ndarray:
-        return self._curve.lines(self.anchor, self.anchor, steps)
-
     def _add_tangent(self, number: int, slope: float, intercept: float) -> None:
         self._model.add_tangent(self._node, number, slope, intercept)
 
@@ -91,9 +88,9 @@ class WealthTerm(Term):
             del self._model.tangent[self._node, number]
 
 
-class SpendingTerm(WealthTerm):
+class SpendingTerm(Term):
     def __init__(self, model: ScenarioModel, node: str, curve: Curve, centre: float) -> None:
-        Term.__init__(self, model, node, curve, centre)
+        super().__init__(model, node, curve, centre)
         self.utility, self.weight = model.spending_utility[node], model.spending_weight[node]
         self.restate()
 
@@ -105,7 +102,7 @@ class SpendingTerm(WealthTerm):
             del self._model.spending_tangent[self._node, number]
 
 
-class FutureTerm(Term):
+class FrontierTerm(Term):
     """The utility of an amount that lies below the value function's cuts."""
 
     def __init__(self, model: ScenarioModel, node: str, function: CutFunction, centre: float, first: Cuts) -> None:

@@ -28,7 +28,10 @@ def write_together(writers: Mapping[Path, Writer | None]) -> None:
                 with drafts[path].open("rb+") as file:
                     os.fsync(file.fileno())
         for path in writers:
-            drafts[path].replace(path) if path in drafts else path.unlink(missing_ok=True)
+            if path in drafts:
+                drafts[path].replace(path)
+            else:
+                path.unlink(missing_ok=True)
     except OSError as error:
         raise OSError(f"{path} cannot be written ({error.strerror or error}); earlier files are unchanged") from error
     finally:

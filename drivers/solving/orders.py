@@ -58,8 +58,11 @@ def _rounding_warnings(share: float, unpaid: float) -> list[str]:
 def _about_unstated_lots(problem: Problem, is_traded: np.ndarray) -> list[str]:
     assert problem.lots is not None
     unstated = np.array(problem.assets)[is_traded & np.isnan(by_asset("lots", problem.lots, problem.assets, np.nan))]
-    cure = "list them, with 0 for any fraction"
-    return [f"lots does not list {some_of(unstated)}, and so trades them in lots of 1; {cure}"] * bool(len(unstated))
+    if not len(unstated):
+        return []
+    return [
+        f"lots does not list {some_of(unstated)}, and so trades them in lots of 1; list them, with 0 for any fraction"
+    ]
 
 
 def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[np.ndarray, float]:
@@ -83,9 +86,15 @@ def _in_lots(data: ProblemData, trades: np.ndarray, money: np.ndarray) -> tuple[
         least = max(fewest[asset], 0) if lots[asset] > 0 else fewest[asset]  # a purchase does not become a sale
         room = lots[asset] - least
         lots[asset] -= min(room, max(short // (lot[asset] * len(lots)), 1))
-    rounded, unpaid = lots * lot, max(short, 0.0)
-    for asset in np.argsort(-(sellable + rounded)) if unpaid else ():
-        still_short = max(data.outlay(rounded) - budget + _DUST * problem.wealth, 0)
-        left_to_sell = max(sellable[asset] + rounded[asset], 0)
-        rounded[asset] -= min(still_short / (1 - data.sell_cost[asset]), left_to_sell)
-    return rounded, unpaid
+    if short <= 0:
+        return lots * lot, 0.0
+    return _with_parts_of_lots(data, lots * lot, sellable, budget), short
+
+
+def _with_parts_of_lots(data: ProblemData, trades: np.ndarray, sellable: np.ndarray, budget: float) -> np.ndarray:
+    """In place: with further sales, of the largest remainders first, until the trades are within the budget."""
+    for asset in np.argsort(-(sellable + trades)):
+        still_short = max(data.outlay(trades) - budget + _DUST * data.problem.wealth, 0)
+        left_to_sell = max(sellable[asset] + trades[asset], 0)
+        trades[asset] -= min(still_short / (1 - data.sell_cost[asset]), left_to_sell)
+    return trades

@@ -61,19 +61,23 @@ def _about_tails(model: Compiled) -> Iterator[str]:
 
 def _about_series(model: Compiled) -> Iterator[str]:
     problem, added = model.problem, [state for own in model.dynamics.added for state in own]
-    for name in (name for name in (problem.risk_free, problem.inflation) if isinstance(name, str)):
+    for name in _series_among(problem.risk_free, problem.inflation):
         values = model.data.columns[name]
         if (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > 0.8:
             yield (
                 f"'{name}' runs from {values.lowest:.0%} to {values.highest:.0%} a {problem.period}, which is wild "
                 "for a rate; among prices, a series must be an index that grows at that rate, and not the rate itself"
             )
-    for name in (name for name in (problem.cash_flows, *(state.flow for state in added)) if isinstance(name, str)):
+    for name in _series_among(problem.cash_flows, *(state.flow for state in added)):
         if 0 < np.abs(model.data.columns[name]).max() < min(1e-4 * problem.wealth, 1):
             yield f"'{name}' is taken for money, but is next to nothing; from history, read it as an \"amount\""
-    for state in added if problem.inflation else ():
-        if isinstance(state.growth, str) and state.nominal is None:
+    for state in added:
+        if problem.inflation and isinstance(state.growth, str) and state.nominal is None:
             yield (
                 f"amounts are in today's money, so state '{state.name}' grows by '{state.growth}' on top of inflation; "
                 "give stage.carry nominal=True if that series includes inflation, and else nominal=False"
             )
+
+
+def _series_among(*given: object) -> list[str]:
+    return [name for name in given if isinstance(name, str)]

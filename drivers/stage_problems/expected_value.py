@@ -228,7 +228,9 @@ class ExpectedValue:
     def nearest_feasibility_cuts(self, after: np.ndarray, count: int) -> np.ndarray:
         """(decisions, count or fewer, states + 1) in the state after trading: of the outcomes that are worst off."""
         found = [np.zeros((len(after), 0, after.shape[1] + 1))]
-        for to in (to for to in self._destinations if to.feasibility.size):
+        for to in self._destinations:
+            if not to.feasibility.size:
+                continue
             growth, flow = to.moves.growth, to.moves.flow
             arriving = (after[:, None] * growth + flow).reshape(-1, after.shape[1])
             cuts = to.feasibility.in_slots(to.feasibility.slot_of_lowest(arriving)).coefficients

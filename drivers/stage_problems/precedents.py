@@ -20,18 +20,18 @@ class Precedents:
         self._stage, self._assets, self._money = stage, dynamics.cash, dynamics.first_carried
         self._in_money = stage.response[:, : self._money].sum(axis=1)  # (states,) what a unit of each leaves
         self._spending, self._has_costs = dynamics.spending, data.buy_cost + data.sell_cost > 0
-        self._means = self._means_of(before)
+        self._funds = self._funds_of(before)
 
-    def _means_of(self, before: np.ndarray) -> np.ndarray:
+    def _funds_of(self, before: np.ndarray) -> np.ndarray:
         """(decisions,) the money that there is to hold or spend."""
         return before @ self._in_money
 
     def guess(self, before: np.ndarray) -> np.ndarray:
         """(decisions, states) after trading. What the precedent traded goes to its level there, in proportion."""
         like, assets = self._table.slot_of_lowest(before), slice(self._assets)
-        means, its_means = self._means_of(before), self._means[like]
-        comparable = (means > 1e-9) & (its_means > 1e-9)
-        scale = np.where(comparable, means / np.where(comparable, its_means, 1), 1)[:, None]
+        funds, its_funds = self._funds_of(before), self._funds[like]
+        comparable = (funds > 1e-9) & (its_funds > 1e-9)
+        scale = np.where(comparable, funds / np.where(comparable, its_funds, 1), 1)[:, None]
         its_before, its_after = scale * self.before[like], scale * self.after[like]
         after = its_after + self._stage.respond(before - its_before)  # with the same trades
         total = after[:, : self._money].sum(axis=1)

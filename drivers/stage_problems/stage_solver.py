@@ -1,6 +1,7 @@
 """One date's decisions on a lattice, in one Markov state, from any states."""
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class StageSolver:
         size, tolerance = np.abs(states).sum(axis=1), np.broadcast_to(tolerance, len(states))
         size = np.where((size > 0) & self._is_homogeneous, size, 1)  # keeps the LP near 1
         order = np.argsort(self._model.dynamics.wealth(states))  # so that an LP's problems are of one scale
-        parts = np.array_split(order, -(-len(states) // self._at_once))
+        parts = np.array_split(order, math.ceil(len(states) / self._at_once))
         found = join([self._solve(states[part] / size[part, None], tolerance[part]) for part in parts])
         found = take(found, np.argsort(order))
         return found._replace(
@@ -51,7 +52,7 @@ class StageSolver:
 
     def feasibility_cuts(self, states: np.ndarray) -> np.ndarray:
         """(states, states + 1) a cut that each of these breaks, or zeros. It is far quicker than deciding."""
-        parts = np.array_split(states, -(-len(states) // self._at_once))
+        parts = np.array_split(states, math.ceil(len(states) / self._at_once))
         return np.vstack([find_edge(self.future, part, self.guess(part)) for part in parts])
 
     def amount_of(self, columns: np.ndarray, future: Evaluation) -> np.ndarray:

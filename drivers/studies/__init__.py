@@ -1,1 +1,1 @@
-"""Many solves for one question: comparisons, backtests and the paper's experiment."""
+"""Many solves for one question: comparisons, backtests, sweeps and the paper's experiment."""

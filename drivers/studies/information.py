@@ -1,6 +1,7 @@
 """What planning for uncertainty is worth, and what removing it would be."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any
 
@@ -61,10 +62,12 @@ def on_mean_returns(problem: Problem) -> Problem:
 
 def _trade_today_to(result: Answer) -> Any:
     def edit(stage: Any) -> None:
-        for asset in stage.assets if stage.period == 0 else ():
+        if stage.period > 0:
+            return
+        for asset in stage.assets:
             amount = result.first_stage[asset] / stage.initial_wealth
-            stage.holding[asset].bounds = amount - 1e-8 * bool(amount), amount + 1e-8
-        if stage.period == 0 and result.spending is not None:
+            stage.holding[asset].bounds = amount - 1e-8 if amount else 0, amount + 1e-8
+        if result.spending is not None:
             spent = result.spending / stage.initial_wealth
             stage.spending.bounds = max(spent - 1e-8, 0), spent + 1e-8
 
@@ -97,7 +100,7 @@ def _solve_paths(model: Compiled) -> tuple[np.ndarray, np.ndarray, float]:
     tree, dynamics = model.tree, model.dynamics
     paths, wealth, reward = tree.paths(tree.periods), np.ones(len(tree.parent)), 0.0
     spent = np.zeros(len(wealth))
-    for chunk in np.array_split(paths, len(paths) if model.integer else -(-len(paths) // 10)):
+    for chunk in np.array_split(paths, len(paths) if model.integer else math.ceil(len(paths) / 10)):
         lp = Subproblems(model, Branches.along(tree, chunk, np.arange(len(chunk))))
         solved, batch = lp.solve(dynamics.initial, 1e-5), lp.batch
         nodes = batch.branches.node

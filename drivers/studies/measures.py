@@ -1,5 +1,7 @@
 """Measures of performance, from one return a period."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -64,5 +66,5 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 def block_resamples(count: int, resamples: int, random: np.random.Generator) -> np.ndarray:
     """(resamples, count) of periods, in circular blocks of about count^(1/3), which keep short-run dependence."""
     length = max(round(count ** (1 / 3)), 1)
-    starts = random.integers(count, size=(resamples, -(-count // length), 1))
+    starts = random.integers(count, size=(resamples, math.ceil(count / length), 1))
     return ((starts + np.arange(length)) % count).reshape(resamples, -1)[:, :count]

@@ -187,9 +187,8 @@ def _earned(
         f"some prices are missing, first in the {period} to {missing.date()}; through a gap, the backtest values and "
         "trades an asset at its last price"
     )
-    return returns_as_held(numeric_table(prices)[list(returns.columns)], period).loc[first : returns.index[-1]], [
-        warning
-    ]
+    as_held = returns_as_held(numeric_table(prices)[list(returns.columns)], period)
+    return as_held.loc[first : returns.index[-1]], [warning]
 
 
 def _aligned(benchmark: pd.Series, dates: pd.DatetimeIndex, period: str) -> pd.Series:

@@ -17,7 +17,7 @@ from .value_function import cut_through
 class CertaintyCuts(CutFunction):
     """Cuts above the certainty equivalent of the future."""
 
-    stored_name, bend_in_wealth, is_smooth = "cuts", 0.1, True
+    stored_name, is_smooth = "cuts", True
 
     def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         super().__init__(model, rows)

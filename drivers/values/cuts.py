@@ -31,7 +31,6 @@ class CutFunction(ValueFunction):
     """
 
     tables: list[DateTable]  # by date
-    bend_in_wealth: ClassVar[float]  # roughly, against its bend in the weights where trading has costs
     is_smooth: ClassVar[bool]  # whether its expectation has the utility's bend, which Newton's method needs
 
     def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:

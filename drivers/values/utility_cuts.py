@@ -22,7 +22,7 @@ _STEPS_DOWN = np.r_[0, np.geomspace(0.02, 30, 100)]
 class UtilityCuts(CutFunction):
     """Cuts above the expected utility of the future, which is concave for any utility."""
 
-    stored_name, bend_in_wealth, is_smooth = "plain cuts", 1.0, False
+    stored_name, is_smooth = "plain cuts", False
 
     def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         super().__init__(model, rows)
@@ -157,4 +157,5 @@ class _UtilityTerm(CutTerm):
         true = self._curve.tangent(
             height(self._lowest.coefficients, self._states), self._lowest.points, self._reference
         )
-        return tuple(self.batch.total(self.subproblem, self.weight * v) for v in (in_lp, in_lp - true))  # type: ignore[return-value]
+        value = self.batch.total(self.subproblem, self.weight * in_lp)
+        return value, self.batch.total(self.subproblem, self.weight * (in_lp - true))

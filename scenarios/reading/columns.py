@@ -38,7 +38,7 @@ class Header:
         labels = [self.label(column) for column in among]
         if (heading := self._hints.heading(role)) is not None:
             return among[words.column_named(role, heading, labels)]
-        best = best_column([label * (label not in self._hints.assets) for label in labels], ranking)
+        best = best_column(["" if label in self._hints.assets else label for label in labels], ranking)
         return None if best is None or self._hints.rules_out(role) else among[best]
 
     def quotes_of_a_long_table(self, columns: list[int]) -> int | None:
@@ -116,5 +116,5 @@ class Header:
 
 def _fill_merged(labels: list[str]) -> list[str]:
     """A merged cell leaves blanks to the right of its text."""
-    latest = np.maximum.accumulate([place * bool(label) for place, label in enumerate(labels)])
+    latest = np.maximum.accumulate([place if label else 0 for place, label in enumerate(labels)])
     return [labels[place] for place in latest]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 
 from ..errors import InputError
 
@@ -24,7 +25,8 @@ def check_one_currency(marks: Mapping[str, set[str]], cure: str) -> None:
     """`marks` are by what they stand beside, such as an asset."""
     first_of = {mark: name for name, own in reversed(list(marks.items())) for mark in own}
     meanings = {mark: set(_SIGNS.get(mark, _SAME.get(mark, mark)).split()) for mark in sorted(first_of)}
-    for one, other in ((one, other) for one in meanings for other in meanings if not meanings[one] & meanings[other]):
-        raise InputError(
-            f"{first_of[one]} is in {one} and {first_of[other]} in {other}, but all must be in one currency; {cure}"
-        )
+    for one, other in combinations(meanings, 2):
+        if meanings[one].isdisjoint(meanings[other]):
+            raise InputError(
+                f"{first_of[one]} is in {one} and {first_of[other]} in {other}, but all must be in one currency; {cure}"
+            )

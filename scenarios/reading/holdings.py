@@ -162,10 +162,12 @@ def _beside_prices(statement: Statement, rows: list[Row]) -> dict[int, str]:
 def _report(statement: Statement, rows: list[Row], universe: Universe) -> None:
     """Whatever is not plain from the file itself. `hedgetree data` shows the rest."""
 
+    def with_amount(row: Row) -> str:
+        return f"{row.written} ({row.money:,.2f})" if row.kind == CASH or not math.isnan(row.value) else row.written
+
     def tell(what: str, own: list[Row]) -> None:
-        amounts = (f" ({row.money:,.2f})" * (row.kind == CASH or not math.isnan(row.value)) for row in own)
         if own:
-            warn(f"{what}: {some_of((row.written + amount for row, amount in zip(own, amounts, strict=True)), 12)}")
+            warn(f"{what}: {some_of(map(with_amount, own), 12)}")
 
     tell("taken as cash", [row for row in rows if row.kind == CASH and row.name.lower() != "cash"])
     tell("left out of the holdings and of wealth", [row for row in rows if row.kind == LEFT_OUT])
@@ -210,8 +212,9 @@ def _account(statement: Statement) -> str:
     unused = [label for column, label in enumerate(labels) if label and column not in used]
     read = ", ".join(f"{role} from '{labels[column]}'" for role, column in roles.items())
     above = [statement.sheet.lines[row] for row in statement.outside]
-    return (
-        f"read {read}"
-        + f"; left out {some_of(unused, 30)}" * bool(unused)
-        + f"; passed over lines {some_of(above)}" * bool(above)
-    )
+    parts = [f"read {read}"]
+    if unused:
+        parts.append(f"left out {some_of(unused, 30)}")
+    if above:
+        parts.append(f"passed over lines {some_of(above)}")
+    return "; ".join(parts)

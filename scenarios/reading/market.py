@@ -118,7 +118,8 @@ def read_market(
                 for asset, column in values.items():
                     series.setdefault(str(asset), []).append(_oldest_first(column.dropna()))
                     currencies.setdefault(str(asset), set()).update(table.currencies.get(str(asset), ()))
-                accounts += [f"{path}: {table.account}"] * bool(table.account)
+                if table.account:
+                    accounts.append(f"{path}: {table.account}")
             used = {f"'{name}'": own for name, own in currencies.items() if not verbatim(name)}
             check_one_currency(used, _ONE_CURRENCY)
     if not series:

@@ -71,7 +71,7 @@ def _read_row(statement: Statement, place: int, numbers: list[float], names: Nam
         row = row._replace(value=_stray_amount(statement, place, decimal))
     kind = _kind(row, written, asset, names, cells)
     label = max(filter(None, cells), key=lambda cell: _is_named_as_cash([cell]))  # or else the first
-    shown = row.written or label * (kind in (NOTE, CASH))
+    shown = row.written or (label if kind in (NOTE, CASH) else "")
     return row._replace(kind=kind, written=shown, name=asset or shown)
 
 
@@ -174,7 +174,8 @@ def _with_cash_once(rows: list[Row]) -> list[Row]:
 def _with_bare_totals(rows: list[Row]) -> list[Row]:
     """A row with no name is a total if it has a value to check and no shares, or if its shares are the others' sum."""
     shares = np.nansum([row.shares for row in rows if row.written and row.kind in (POSITION, CASH)])
-    for row in (row for row in rows if row.kind == POSITION and not row.written):
+    unnamed = [row for row in rows if row.kind == POSITION and not row.written]
+    for row in unnamed:
         is_last = all(later.kind in (NOTE, TOTAL) for later in rows if later.line > row.line)
         if not math.isnan(row.shares) and not (is_last and math.isclose(row.shares, shares)):
             raise InputError(f"line {row.line}: the symbol is missing; fill it in, or delete the row")

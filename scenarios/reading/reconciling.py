@@ -24,7 +24,9 @@ def check_values(positions: list[Row], beside_prices: Mapping[int, str], latest:
     `beside_prices` is the text of each line's price, with its heading and any currency.
     """
     drifts = []
-    for row in (row for row in positions if abs(row.shares) > 0):
+    for row in positions:
+        if not abs(row.shares) > 0:
+            continue
         in_pence = bool(_IN_PENCE.search(beside_prices.get(row.line, "")))
         by_file = row.shares * row.price / (100 if in_pence else 1)
         by_history = row.shares * latest.get(row.name, math.nan)

@@ -14,7 +14,7 @@ from .words import fold
 def with_joined_dates(sheet: Sheet, assets: Collection[str]) -> Sheet:
     """Columns Year and Month or Quarter, and perhaps Day, as one."""
     for top in range(min(len(sheet.cells), 30)):
-        labels = [fold(label) * (label not in assets) for label in sheet.text(top, slice(None))]
+        labels = ["" if label in assets else fold(label) for label in sheet.text(top, slice(None))]
         parts = [labels.index(word) for word in ("year", "month", "quarter", "day") if word in labels]
         if "year" in labels and len(parts) > 1 and "date" not in labels:
             cells = sheet.cells.copy()

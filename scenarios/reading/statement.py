@@ -64,8 +64,9 @@ def find_statement(sheets: list[Sheet], hints: Hints, all_held: bool = False) ->
         return statement
     if of_trades:
         raise InputError(f"this lists trades, and not what is held; export the positions, or, {ALL_HELD}")
-    for role in (role for role in ROLES if hints.heading(role)):
-        words.column_named(role, hints.heading(role) or "", [str(cell) for cell in sheets[0].cells[:30].flat])
+    for role in ROLES:
+        if heading := hints.heading(role):  # it is refused if no cell has it
+            words.column_named(role, heading, [str(cell) for cell in sheets[0].cells[:30].flat])
     raise InputError(
         "no column says shares or value; start the file with asset,shares or asset,value, or name its columns with "
         'columns = { symbol = "...", shares = "..." } under [portfolio]'
@@ -121,7 +122,8 @@ def _lists_trades(statement: Statement) -> bool:
 
 def check_one_date(statement: Statement, rows: list[int], names: list[str]) -> None:
     """Lots have dates too, but seldom the same ones for each of several assets."""
-    for column in (c for c, label in enumerate(statement.labels) if fold(label) in _OF_A_SNAPSHOT):
+    of_dates = [column for column, label in enumerate(statement.labels) if fold(label) in _OF_A_SNAPSHOT]
+    for column in of_dates:
         by_date: dict[str, set[str]] = {}
         for date, name in zip(statement.sheet.text(rows, column), names, strict=True):
             by_date.setdefault(date, set()).add(name)
@@ -158,7 +160,7 @@ def _open_positions(sheet: Sheet) -> Sheet:
         if len(base) and "Currency" in labels:
             cells[row, labels.index("Currency")] = base[0]
         order.append(row)
-    warn(f"of the statement, only the open positions {'and the cash ' * bool(cash)}were read")
+    warn(f"of the statement, only the open positions {'and the cash ' if cash else ''}were read")
     return dataclasses.replace(sheet, cells=cells[order], lines=sheet.lines[order])
 
 
