@@ -12,8 +12,9 @@ from ..runtime.errors import SolverError
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator, launched_ranks
 from ..runtime.signals import Interruption
-from ..solving.job import Job, Oversight, check_arguments
+from ..solving.job import Job, check_arguments
 from ..solving.methods import check_for_a_stock_hub
+from ..solving.oversight import Oversight
 from .solve import Result
 
 
@@ -47,8 +48,7 @@ class HubScenarios:
         self._job = job = Job(problem, options, ranks, Interruption(), Oversight(progress))
         with job.explaining():
             job.method.start(job.run)
-        self._hedging = job.method.hedging(PyomoScenarios)
-        self._hedging.explaining = job.explaining
+        self._hedging = job.method.hedging(PyomoScenarios, job.explaining)
 
     @property
     def names(self) -> list[str]:

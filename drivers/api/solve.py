@@ -11,7 +11,8 @@ from ..output.notebook import solve_summary
 from ..output.results import write_result
 from ..runtime.options import Options
 from ..solving.answer import Answer
-from ..solving.job import Oversight, find_answer
+from ..solving.job import find_answer
+from ..solving.oversight import Oversight
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

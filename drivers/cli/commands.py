@@ -23,7 +23,8 @@ from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import check_folder, write_together
 from ..solving.answer import Answer
-from ..solving.job import Oversight, find_answer
+from ..solving.job import find_answer
+from ..solving.oversight import Oversight
 from ..studies import comparison, walk_forward
 from ..studies.information import information_values
 from ..studies.paper import run_experiment

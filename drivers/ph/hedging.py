@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,8 +26,8 @@ class Hedging:
     bundles: Bundles
     solver: ScenarioSolver
     options: Options
-    watch: Callable[[np.ndarray], None] = lambda wealth: None  # given wealth by node at each of the paper's iterations
-    explaining: Callable[[], AbstractContextManager] = nullcontext  # puts the reason into an error, under a stock hub
+    watch: Callable[[np.ndarray], None]  # given wealth by node at each of the paper's iterations
+    explaining: Callable[[], AbstractContextManager]  # puts the reason into an error, under a stock hub
     status: str | None = None  # once the extension has stopped the hub
 
     @cached_property

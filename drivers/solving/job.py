@@ -1,21 +1,18 @@
 """One solve, from a problem to a checked answer."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ...models import Problem
 from ...models.curves import CLEARANCE
 from ...scenarios.errors import InputError, warn
 from ...scenarios.quality import scenario_warnings
-from ..adp.experience import Experience
 from ..convergence.checkpoint import Checkpoint, identify
-from ..convergence.clock import Clock, Progress
+from ..convergence.clock import Clock
 from ..convergence.run import Run, Stop
 from ..lp.compiled import Compiled
 from ..lp.program import Unbounded
@@ -26,22 +23,11 @@ from ..runtime.signals import Interruption, catching_signals
 from .answer import Answer, make_answer
 from .diagnosis import explain_infeasibility
 from .methods import Method
+from .oversight import Oversight
 from .plausibility import problem_warnings
 from .verification import verify
 
 _THREADS = ThreadpoolController()
-
-
-class Oversight(NamedTuple):
-    """What a caller may have a solve report to, save to and run with. The public `solve` describes the first four."""
-
-    progress: Callable[[Progress], None] | None = None
-    checkpoint: str | os.PathLike[str] | None = None
-    resume: bool = False
-    extensions: Sequence[type] = ()
-    watch: Callable[[np.ndarray], None] = lambda wealth: None  # given wealth by node at each of the paper's iterations
-    with_outlook: bool = False  # whether it is sure to be wanted, so that all ranks may share the work
-    experience: Experience | None = None  # from solves of like problems, to which this one adds
 
 
 def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
@@ -74,14 +60,12 @@ class Job:
     ) -> None:
         report = oversight.progress if oversight.progress and ranks.rank == 0 else lambda line: None
         clock = Clock(options, interruption, report)
-        self.method = Method(problem, options, oversight.extensions)
-        self.method.watch, self._with_outlook = oversight.watch, oversight.with_outlook
-        if oversight.experience is not None:
-            self.method.experience = oversight.experience
+        self.method, self._with_outlook = Method(problem, options, oversight), oversight.with_outlook
         model, rule = self.method.model, self.method.stopping_rule()
         self._warnings = [*scenario_warnings(problem.scenarios), *problem_warnings(model)]
-        for warning in self._warnings if ranks.rank == 0 else ():
-            warn(warning)
+        if ranks.rank == 0:
+            for warning in self._warnings:
+                warn(warning)
         self.run = Run(model, ranks, clock, rule, _open_checkpoint(problem, model, oversight), shown=rule.bounds)
         self.run.checkpoint.keep("run", self.run)
 

@@ -5,10 +5,9 @@ mpi-sppy starts MPI when it is imported, so the methods that have a hub import i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, NoReturn
-
-import numpy as np
 
 from ...models import Problem
 from ...models.curves import HyperbolicCurve
@@ -34,6 +33,7 @@ from ..values.slopes import Slopes
 from ..values.utility_cuts import UtilityCuts
 from ..values.value_function import ValueFunction
 from .growth import climb
+from .oversight import Oversight
 
 if TYPE_CHECKING:
     from ..ph.hedging import Hedging
@@ -46,10 +46,13 @@ class Method:
     """The one place where options become objects. Making one compiles the problem, or says which method to use."""
 
     def __init__(
-        self, problem: Problem, options: Options, extensions: Sequence[type] = (), model: Compiled | None = None
+        self, problem: Problem, options: Options, oversight: Oversight | None = None, model: Compiled | None = None
     ) -> None:
-        """`extensions` are a user's, for the hub. `model` is the problem, if it has been compiled already."""
-        self.options, self._extensions, self._pyomo_solver = options, extensions, pyomo_solver(options)
+        """`model` is the problem, if it has been compiled already."""
+        oversight = oversight or Oversight()
+        self._extensions, self._watch = oversight.extensions, oversight.watch
+        self._experience = oversight.experience or Experience()
+        self.options, self._pyomo_solver = options, pyomo_solver(options)
         self.scenarios = problem.scenarios  # as stated; the model may have them expanded
         self.learns, self.has_hub = options.method in ("ph-adp", "adp"), options.method in ("ph-adp", "ph")
         self._separable = self.learns and options.value_function == "separable"
@@ -63,8 +66,6 @@ class Method:
         self.model = model or self._compile(problem, precision)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
-        self.watch: Callable[[np.ndarray], None] = lambda wealth: None  # as in `Hedging`
-        self.experience = Experience()
 
     def _check_solver_and_extensions(self) -> None:
         if self._extensions and not self.has_hub:
@@ -141,13 +142,15 @@ class Method:
         extensions = line_up(self._extensions, PaperExtension if self._follows_paper else AdpExtension)
         hedge(self.hedging(self._scenario_solver(watched=len(extensions) > 1)), extensions)
 
-    def hedging(self, solver: type[ScenarioSolver]) -> Hedging:
+    def hedging(
+        self, solver: type[ScenarioSolver], explaining: Callable[[], AbstractContextManager] = nullcontext
+    ) -> Hedging:
         from ..ph.hedging import Hedging
 
         tree, ranks = self.model.tree, self.passes.run.ranks.size
         wanted = len(tree.parent) ** 2 if self._follows_paper else max(self.options.hub_scenarios, ranks)
         bundles = Bundles(tree, self._first_periods, wanted, ranks)
-        return Hedging(self.passes, bundles, solver(self.passes, bundles), self.options, self.watch)
+        return Hedging(self.passes, bundles, solver(self.passes, bundles), self.options, self._watch, explaining)
 
     def _scenario_solver(self, watched: bool) -> type[ScenarioSolver]:
         from ..ph.compiled_scenarios import CompiledScenarios
@@ -171,7 +174,7 @@ class Method:
         model, options, tree = run.model, self.options, run.model.tree
         if not model.lists_every_node:
             cuts = self._cuts(model, [model.chain.count] * model.periods)
-            return LatticePasses(run, cuts, options.paths, options.seed, self.experience)
+            return LatticePasses(run, cuts, options.paths, options.seed, self._experience)
         rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
         function: ValueFunction = self._cuts(model, rows)
         if self._separable:

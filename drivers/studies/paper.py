@@ -15,7 +15,8 @@ from ...scenarios import InputError, InputWarning, ReturnModel
 from ..runtime.options import STEPSIZES, Options
 from ..runtime.ranks import launched_ranks
 from ..solving.answer import Answer
-from ..solving.job import Oversight, find_answer
+from ..solving.job import find_answer
+from ..solving.oversight import Oversight
 from .measures import performance
 
 UTILITIES = {"U1": U1, "U2": U2, "U3": U3}

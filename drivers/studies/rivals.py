@@ -10,7 +10,8 @@ from ...models.data import ProblemData
 from ..adp.experience import Experience
 from ..convergence.run import Stop
 from ..runtime.options import Options
-from ..solving.job import Oversight, find_answer
+from ..solving.job import find_answer
+from ..solving.oversight import Oversight
 from .information import on_mean_returns
 
 
