@@ -18,7 +18,8 @@ from .stage import Stage
 from .variants import Variants
 
 _UTILITIES = BY_NAME | {"negative power": NegativePower}
-_FIELDS = ("of", "cash", "period", "risk_free", "inflation", "discount", "bequest", "cash_flows")  # of the problem
+# Of the problem. A file that lacks one has its default.
+_FIELDS = ("of", "cash", "period", "risk_free", "inflation", "discount", "bequest", "cash_flows", "days_a_year")
 
 
 def compiled_state(model: Compiled) -> Arrays:
