@@ -18,9 +18,17 @@ def numeric_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
         table = table.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"the table must hold numbers alone ({error}); make dates its index") from error
-    if table.index.inferred_type in ("date", "datetime"):
-        table = table.set_axis(pd.to_datetime(table.index, utc=table.index.inferred_type == "datetime"))
+    table = table.set_axis(_local_times(table.index))
     return table if table.columns.inferred_type == "string" else table.rename(columns=name_of)
+
+
+def _local_times(index: pd.Index) -> pd.Index:
+    """As their own clocks show them. In UTC, midnight east of Greenwich would fall on the day before."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None)
+    if index.inferred_type in ("date", "datetime"):
+        return pd.DatetimeIndex([pd.Timestamp(moment).tz_localize(None) for moment in index], name=index.name)
+    return index
 
 
 def name_of(label: object) -> object:

@@ -51,7 +51,7 @@ def period_returns(
         table = table.set_axis(table.index.to_timestamp(how="end").normalize())
     if not isinstance(table.index, pd.DatetimeIndex) or table.empty:
         raise InputError("the table needs a row a date, with the dates as its index; use pandas.to_datetime")
-    table = table.tz_localize(None).sort_index(kind="stable").dropna(how="all")
+    table = table.sort_index(kind="stable").dropna(how="all")
     _check_spacing(table.index, period)
     columns_of([*amounts, *levels], list(table.columns), "series")
     whole, table = table, table.drop(columns=[*amounts, *levels])
@@ -97,7 +97,7 @@ def first_missing(returns: pd.DataFrame, period: str, after: pd.Timestamp) -> pd
 
 def returns_as_held(prices: pd.DataFrame, period: str) -> pd.DataFrame:
     """What a holder earns in every period. An asset keeps its last price through a gap, and catches up after it."""
-    prices = numeric_table(prices).tz_localize(None).sort_index(kind="stable").dropna(how="all")
+    prices = numeric_table(prices).sort_index(kind="stable").dropna(how="all")
     buckets = prices.index.to_period(_CALENDAR[period])
     closes, ends = prices.groupby(buckets).last(), prices.index.to_series().groupby(buckets).last()
     if period != "day":

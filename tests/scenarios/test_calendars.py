@@ -5,9 +5,9 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from hedgetree.drivers import Options, read_problem, solve
+from hedgetree.drivers import Options, Policy, read_problem, solve
 from hedgetree.models import PowerUtility, Problem
-from hedgetree.scenarios import InputError, InputWarning, ReturnModel, period_returns
+from hedgetree.scenarios import InputError, InputWarning, Lattice, ReturnModel, period_returns
 from support import write_problem
 
 
@@ -82,3 +82,19 @@ def test_frames_of_yfinance_and_crsp():
     model = ReturnModel(returns.set_axis([10107, 14593], axis=1), expected_returns={10107: 0.01})
     problem = Problem(scenarios=model.lattice(1), utility=PowerUtility(2), holdings={14593: 5.0})
     assert (problem.assets, problem.wealth, model.mean[0]) == (("10107", "14593"), 5, 0.01)
+
+
+def test_a_saved_policy_keeps_its_days_a_year(tmp_path):
+    falling = Lattice(("coin",), (np.full(2, 0.5),) * 3, (np.array([[0.01], [-0.02]]),) * 3)
+    problem = Problem(scenarios=falling, utility=PowerUtility(2), cash=1, period="day", days_a_year=365, risk_free=0.5)
+    solve(problem, Options(method="adp")).policy.save(tmp_path / "policy.npz")
+    assert Policy.load(tmp_path / "policy.npz").simulate(1).iloc[0, -1] == pytest.approx(1.5 ** (3 / 365))
+
+
+def test_a_frames_dates_stay_in_their_own_zone():
+    prices = walks(pd.bdate_range("2024-03-18", "2024-04-30"))
+    in_paris = prices.tz_localize("Europe/Paris")
+    with_offsets = prices.set_axis([datetime.datetime.fromisoformat(str(day)) for day in in_paris.index])
+    for zoned in (in_paris, with_offsets):  # summer time leaves the second with two offsets, as a saved download has
+        assert period_returns(zoned, "day").index.tolist() == prices.index[1:].tolist()
+        assert ReturnModel(zoned.pct_change().dropna()).lattice(1).history.index.tolist() == prices.index[1:].tolist()
