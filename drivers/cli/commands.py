@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from ...scenarios import InputError, example_prices, period_returns, read_prices
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
 from ..api.backtest import backtest as run_backtest
+from ..convergence.checkpoint import OtherProblem
 from ..inputs.changes import Changes, parse_ranges, parse_value
 from ..inputs.problem_file import ProblemFile
 from ..output import backtest_wording, solve_wording, sweep_wording
@@ -55,7 +57,7 @@ def solve(
     check_folder(out)
     file, log = ProblemFile(problem, changes), ProgressLog()
     options, stated = _with_flags(file.options, overrides), file.problem()
-    with located(problem):
+    with located(problem), _naming_earlier_settings(file):
         result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
     log.flush()
     information = _information(result) if vss_evpi and result.status == "converged" else {}
@@ -71,6 +73,18 @@ def solve(
     )
     show_facts(facts | {"Files": str(out)})
     return 0 if result.status == "converged" else STOPPED
+
+
+@contextlib.contextmanager
+def _naming_earlier_settings(file: ProblemFile) -> Iterator[None]:
+    """A checkpoint may be of this very file, as release 1 read it."""
+    try:
+        yield
+    except OtherProblem as error:
+        if not (settings := file.as_in_release_1()):
+            raise
+        flags = " ".join(f"--set {key}={value!r}" for key, value in settings.items())
+        raise InputError(f"{error}. If an earlier hedgetree wrote it, resume on its estimates with {flags}") from error
 
 
 def _with_flags(options: Options, flags: dict[str, Any]) -> Options:

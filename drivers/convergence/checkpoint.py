@@ -17,6 +17,10 @@ from ..runtime.storage import Arrays, archive_writer, part, read_archive, under,
 _INTERVAL = 2.0  # seconds between saves, at least
 
 
+class OtherProblem(InputError):
+    """A checkpoint that does not fit the problem."""
+
+
 class Saved(Protocol):
     def state(self) -> Arrays: ...
 
@@ -37,7 +41,7 @@ class Checkpoint:
         elif resume:
             warn(f"there is no checkpoint at {path}, so the run starts from the beginning")
         if self._loaded and all(changes := [self._first_change(identity) for identity in identities]):
-            raise InputError(f"{path} is of another problem: the {changes[0]} changed; restore it, or do not resume")
+            raise OtherProblem(f"{path} is of another problem: the {changes[0]} changed; restore it, or do not resume")
 
     def _first_change(self, identity: Arrays) -> str | None:
         for name, now in identity.items():

@@ -19,7 +19,8 @@ from ...scenarios import (
 from ...scenarios.correlations import is_matrix
 from ...scenarios.errors import nearest, warn
 from ...scenarios.files import read_paths
-from ...scenarios.periods import days_a_year_of, for_a_period, periods_a_year
+from ...scenarios.means import release_1_shrinkage
+from ...scenarios.periods import PERIODS_A_YEAR, days_a_year_of, for_a_period, periods_a_year
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.market import ROLES, MarketData, read_market
@@ -161,6 +162,15 @@ class MarketFile(ProblemText):
                 confidence=wanted.confidence,
                 risk_free=self._interest(year),
             )
+
+    def as_in_release_1(self) -> dict[str, float]:
+        """The keys to set for the estimates that it made of this file, where those have been corrected since."""
+        settings: dict[str, float] = {}
+        if self.spec.scenarios.mean_shrinkage == "auto" and "mean_prior" not in self.spec.scenarios.given():
+            settings["mean_shrinkage"] = release_1_shrinkage(self.history.drop(columns=list(self.series)).to_numpy())
+        if self.days_a_year != self.spec.market.days_a_year:
+            settings["days_a_year"] = PERIODS_A_YEAR["day"]
+        return settings
 
     def _interest(self, year: int) -> float | str:
         """For a period. A wrong one is left for the problem to refuse, which knows the cure."""

@@ -1,5 +1,6 @@
 """Files that earlier releases wrote still open whole."""
 
+import re
 import shutil
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 from hedgetree.drivers import Policy, read_problem, solve
 from hedgetree.scenarios import InputError
-from support import ROOT, every_path, summary
+from support import ROOT, every_path, hedgetree, summary
 
 FORMATS = sorted((ROOT / "tests" / "formats").iterdir())
 
@@ -48,6 +49,16 @@ def test_a_plan_with_spending_series_and_markov_states(folder, tmp_path):
     policy = Policy.load(folder / "everything" / "policy.npz")
     assert policy.trades(0, problem.holdings, problem.cash)["spending"] == pytest.approx(stored["spending"])
     assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
+
+
+def test_a_checkpoint_of_the_old_automatic_shrinkage_resumes_as_its_refusal_says(tmp_path):
+    path, stored = FORMATS[0] / "shrunk.toml", summary(FORMATS[0] / "shrunk")
+    shutil.copy(FORMATS[0] / "shrunk" / "checkpoint.npz", tmp_path)
+    command = "solve", path, "--out", tmp_path, "--resume", "--no-report"
+    cure = re.search(r"--set (\S+)", hedgetree(*command, status=2).stderr)[1]
+    hedgetree(*command, "--set", cure)
+    assert summary(tmp_path)["iterations"] >= stored["iterations"]
+    assert summary(tmp_path)["certainty_equivalent"] == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
