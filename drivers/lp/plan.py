@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.objective import Objective
+from ...scenarios import Tree
 from .compiled import Compiled
 from .stage import FEASIBLE
 
@@ -89,7 +91,7 @@ def certainty_equivalent(model: Compiled, plan: Plan) -> float:
     for period, own in enumerate(plan.decisions):
         reward += tree.reach[nodes := tree.level(period)] @ earned(model, period, model.row[nodes], own)
     spent = model.dynamics.spent(plan.after)[tree.parent]
-    return value_of_amounts(model, wealth_by_node(model, plan.after), spent, reward)
+    return value_of_amounts(model.objective, tree, wealth_by_node(model, plan.after), spent, reward)
 
 
 def earned(model: Compiled, period: int, rows: np.ndarray, decisions: np.ndarray) -> np.ndarray:
@@ -102,9 +104,8 @@ def earned(model: Compiled, period: int, rows: np.ndarray, decisions: np.ndarray
     return model.variants[period].take(rows).rewards(decisions) + (period == 0) * threshold
 
 
-def value_of_amounts(model: Compiled, wealth: np.ndarray, spent: np.ndarray, reward: float) -> float:
+def value_of_amounts(objective: Objective, tree: Tree, wealth: np.ndarray, spent: np.ndarray, reward: float) -> float:
     """The certainty equivalent of wealth by node, of what was spent just before each, and of an expected reward."""
-    tree, objective = model.tree, model.objective
     by_date = np.array([objective.weights, np.append(0, objective.spending_weights)])
     amounts, weights = np.array([objective.arguments(tree, wealth), spent]), tree.reach * by_date[:, tree.depth]
     return objective.certainty_equivalent(amounts[weights > 0], weights[weights > 0], reward)

@@ -76,11 +76,8 @@ class Stage:
     @cached_property
     def _cash_for_trades(self) -> tuple[np.ndarray, np.ndarray]:
         """Each (assets,): what selling a unit brings, and what buying one takes."""
-        assets = len(self.buy)
-        trades = np.zeros((1 + 2 * assets, len(self.lower)))
-        trades[1 + np.arange(2 * assets), np.r_[self.sell, self.buy]] = 1
-        cash = self._balanced(trades)[:, self.after[assets]]
-        return cash[1 : 1 + assets] - cash[0], np.maximum(cash[0] - cash[1 + assets :], _DUST)
+        cash = len(self.buy)
+        return self.effects(self.sell)[:, cash], np.maximum(-self.effects(self.buy)[:, cash], _DUST)
 
     def rewards(self, decisions: np.ndarray) -> np.ndarray:
         return decisions @ self.reward[:-1] + self.reward[-1]
@@ -122,13 +119,23 @@ class Stage:
             decisions[:, columns] += constants - decisions @ matrix
         return decisions
 
+    def effects(self, columns: np.ndarray) -> np.ndarray:
+        """(columns, states after): what a unit more of each column leaves, if all other choices stay."""
+        decisions = np.zeros((len(columns), len(self.lower)))
+        decisions[np.arange(len(columns)), columns] = 1
+        for _, matrix, settled in self._definitions:
+            decisions[:, settled] -= decisions @ matrix
+        return decisions[:, self.after]
+
+    @property
+    def after_nothing(self) -> np.ndarray:
+        """(states,) what the equations' fixed amounts leave, from a state of zeros and with every choice at 0."""
+        return self._balanced(np.zeros((1, len(self.lower))))[0, self.after]
+
     @cached_property
     def response(self) -> np.ndarray:
         """(states before, states after): what a unit more of each state leaves after the same trades."""
-        decisions = np.eye(len(self.after), len(self.lower))
-        for _, matrix, columns in self._definitions:
-            decisions[:, columns] -= decisions @ matrix
-        return decisions[:, self.after]
+        return self.effects(np.arange(len(self.after)))
 
     def respond(self, change: np.ndarray) -> np.ndarray:
         """(nodes, states): `change` @ `response`."""

@@ -45,9 +45,14 @@ def gain(result: Answer) -> dict[str, str]:
     if share < 0:
         why = ", which need keep no rule" if result.problem.edits else ""
         return {"Gain": f"None: the plan is worth {amount} less to you than never trading{why}."}
+    return {"Gain": f"The plan is worth {amount} more to you than never trading{_how_it_is_held(result)}."}
+
+
+def _how_it_is_held(result: Answer) -> str:
     flows = result.problem.cash_flows
-    deposits = ", with deposits left in cash" if not isinstance(flows, str) and np.max(flows) > 0 else ""
-    return {"Gain": f"The plan is worth {amount} more to you than never trading{deposits}."}
+    if result.spending is not None:
+        return ", and spending as the plan would from the same wealth"
+    return ", with deposits left in cash" if isinstance(flows, str) or np.max(flows) > 0 else ""
 
 
 def assumptions_table(result: Answer) -> pd.DataFrame:

@@ -7,7 +7,10 @@ import numpy as np
 from ...models.data import ProblemData
 from ...scenarios import Tree
 from ...scenarios.chain import evenly_drawn
-from ..lp.compiled import Compiled
+from ..adp.distributions import Distributions
+from ..lp.compiled import Compiled, listed_nodes
+from ..lp.plan import value_of_amounts
+from .standing_still import StandingStill, pays_by_carried_states, standing_still
 
 _BATCHES = 10  # of paths, whose spread gives the standard error
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 500, 10_000  # in a batch
@@ -19,69 +22,84 @@ class Estimate(NamedTuple):
     standard_error: float
 
 
-def never_trading(model: Compiled) -> Estimate | None:
-    """Under the exact utility, whatever the limits. A withdrawal that cash cannot pay sells all assets in proportion.
+class _Investor:
+    """Never trades, and spends the share of what they have that the plan spends when it has as much."""
 
-    None where that says too little: with spending to be chosen, or with edits that add to the objective or to cash.
-    """
-    if model.objective.spends or _has_edits_that_pay(model):
-        return None
-    scenarios = model.problem.scenarios
-    if isinstance(scenarios, Tree) or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
-        return Estimate(_on_a_tree(model, scenarios.expand()), 0.0)
-    random, paths = np.random.default_rng(0), _NUMBERS // (model.periods * len(scenarios.assets))
-    batches = [_on_paths(model, min(max(paths, _FEWEST_PATHS), _MOST_PATHS), random) for _ in range(_BATCHES)]
-    values = [_value_of_paths(model, wealth) for wealth in batches]
+    def __init__(self, model: Compiled, by_period: list[StandingStill], plan: Distributions) -> None:
+        self._model, self._by_period, self._plan = model, by_period, plan
+
+    def decide(self, period: int, rows: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """(nodes, states) after the decision. `rows` are as `Compiled` has them."""
+        rule = self._by_period[period]
+        states = rule.untraded(before)
+        if self._model.objective.spends:
+            funds = np.maximum(rule.spendable(states), 0)
+            states += (self._share(period, rows, funds) * funds)[:, None] * rule.of_spending
+        return rule.covered(states)
+
+    def _share(self, period: int, rows: np.ndarray, funds: np.ndarray) -> np.ndarray:
+        """On a tree, the plan's at the same node. On a lattice, by interpolation within the same Markov state."""
+        after = self._plan.after[period][0]
+        spent = self._model.dynamics.spent(after)
+        plans_funds = spent + self._by_period[period].spendable(after)
+        plans_shares = np.minimum(spent / np.maximum(plans_funds, 1e-300), 1)
+        if self._model.lists_every_node:
+            return plans_shares[rows]
+        shares, order = np.empty(len(funds)), np.argsort(plans_funds)
+        for state in np.unique(rows):
+            alike = order[self._plan.markov[period][order] == state]
+            known = alike if len(alike) else order  # the plan's simulation may have missed a rare state
+            shares[rows == state] = np.interp(funds[rows == state], plans_funds[known], plans_shares[known])
+        return shares
+
+
+def never_trading(model: Compiled, plan: Distributions) -> Estimate | None:
+    """Under the exact utility, whatever the limits. None where edits leave open what it would be."""
+    by_period, scenarios = standing_still(model), model.problem.scenarios
+    if by_period is None or (model.objective.spends and pays_by_carried_states(model)):
+        return None  # in the second case, wealth alone does not say what the plan would spend
+    investor = _Investor(model, by_period, plan)
+    if model.lists_every_node or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
+        return Estimate(_on_a_tree(model, investor, *listed_nodes(scenarios, model.periods)), 0.0)
+    paths = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), _MOST_PATHS)
+    random = np.random.default_rng(0)
+    batches = [_on_paths(model, investor, paths, random) for _ in range(_BATCHES)]
+    values = [_value_of_paths(model, amounts) for amounts in batches]
     error = np.std(values, ddof=1) / np.sqrt(_BATCHES) if np.isfinite(values).all() else 0.0
     return Estimate(_value_of_paths(model, np.hstack(batches)), float(error))
 
 
-def _has_edits_that_pay(model: Compiled) -> bool:
-    """Mean-CVaR's threshold is no edit, though it has a reward."""
-    of_threshold = model.dynamics.worth < 0
-    for stage in model.all_stages():
-        balance = np.flatnonzero(stage.row_names == "cash_balance")
-        has_other_costs = stage.matrix[balance].nnz > 2 * model.dynamics.cash + 2 or stage.row_lower[balance].any()
-        if has_other_costs or np.delete(stage.reward, stage.after[of_threshold]).any():
-            return True
-    return False
+def _on_a_tree(model: Compiled, investor: _Investor, tree: Tree, row: np.ndarray) -> float:
+    dynamics, before = model.dynamics, model.dynamics.initial[None]
+    wealth, spent = np.ones(len(tree.parent)), np.zeros(len(tree.parent))  # at each node, and just before it
+    for period in range(tree.periods):
+        parents, nodes = tree.level(period), tree.level(period + 1)
+        after = investor.decide(period, row[parents], before)[tree.parent[nodes] - parents[0]]
+        before = dynamics.arrive(after, tree.returns[nodes], period + 1)
+        wealth[nodes], spent[nodes] = dynamics.wealth(before), dynamics.spent(after)
+    return value_of_amounts(ProblemData.of(model.problem).objective, tree, wealth, spent, 0.0)  # not linearised
 
 
-def _paying_withdrawals(model: Compiled, money: np.ndarray) -> np.ndarray:
-    """(nodes, assets + 1). What cannot be paid stays as a debt."""
-    if (money[:, -1] >= 0).all():
-        return money
-    proceeds = np.maximum(money[:, :-1], 0) @ (1 - model.data.sell_cost)
-    sold = np.clip(-money[:, -1] / np.maximum(proceeds, 1e-300), 0, 1)
-    left = money[:, :-1] - sold[:, None] * np.maximum(money[:, :-1], 0)
-    return np.column_stack([left, money[:, -1] + sold * proceeds])
-
-
-def _on_a_tree(model: Compiled, tree: Tree) -> float:
-    dynamics, objective = model.data.money, ProblemData.of(model.problem).objective  # not linearised
-    money, wealth, first = dynamics.initial[None], [np.ones(1)], 0
-    for date in range(1, tree.periods + 1):
-        nodes, after = tree.level(date), _paying_withdrawals(model, money)
-        money, first = dynamics.arrive(after[tree.parent[nodes] - first], tree.returns[nodes], date), nodes[0]
-        wealth.append(dynamics.wealth(money))
-    amounts, weights = objective.arguments(tree, np.concatenate(wealth)), tree.reach * objective.weights[tree.depth]
-    return objective.certainty_equivalent(amounts[weights > 0], weights[weights > 0], 0.0)
-
-
-def _on_paths(model: Compiled, paths: int, random: np.random.Generator) -> np.ndarray:
-    """(dates from 1, paths) wealth. In each period, every outcome has its share of the paths."""
-    dynamics, chain, wealth = model.data.money, model.chain, []
-    money, markov = np.tile(dynamics.initial, (paths, 1)), np.full(paths, chain.today)
+def _on_paths(model: Compiled, investor: _Investor, paths: int, random: np.random.Generator) -> np.ndarray:
+    """(terms, paths) each amount that has utility. In each period, every outcome has its share of the paths."""
+    dynamics, chain, wealth, spent = model.dynamics, model.chain, [], []
+    before, markov = np.tile(dynamics.initial, (paths, 1)), np.full(paths, chain.today)
     for period, returns in enumerate(model.lattice.returns):
         outcome = np.empty(paths, int)
         for state in np.unique(markov):
             outcome[markov == state] = evenly_drawn(chain.chances[period][state], (markov == state).sum(), random)
-        money = dynamics.arrive(_paying_withdrawals(model, money), returns[outcome], period + 1)
-        markov = chain.destination[period][outcome]
-        wealth.append(dynamics.wealth(money))
-    return np.array(wealth)
+        after = investor.decide(period, markov, before)
+        before, markov = dynamics.arrive(after, returns[outcome], period + 1), chain.destination[period][outcome]
+        wealth.append(dynamics.wealth(before))
+        spent.append(dynamics.spent(after).copy())
+    return np.array([*wealth, *spent])[_weights_of_terms(model) > 0]
 
 
-def _value_of_paths(model: Compiled, wealth: np.ndarray) -> float:
-    weights = np.broadcast_to(model.objective.weights[1:, None] / wealth.shape[1], wealth.shape)
-    return model.objective.certainty_equivalent(wealth[weights > 0], weights[weights > 0], 0.0)
+def _weights_of_terms(model: Compiled) -> np.ndarray:
+    """Of wealth at each date from 1, and then of spending at each decision."""
+    return np.append(model.objective.weights[1:], model.objective.spending_weights)
+
+
+def _value_of_paths(model: Compiled, amounts: np.ndarray) -> float:
+    weights, paths = _weights_of_terms(model), amounts.shape[1]
+    return model.objective.certainty_equivalent(amounts.ravel(), np.repeat(weights[weights > 0] / paths, paths), 0.0)

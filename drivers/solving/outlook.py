@@ -71,7 +71,7 @@ class OutlookMaker:
             weights_by_state=self._weights_by_state(distributions),
             below_goal=None if problem.goal is None else _chance_below(final, problem.goal - 1e-6 * problem.wealth),
             broken=distributions.broken,
-            never_trading=never_trading(self._model),
+            never_trading=never_trading(self._model, distributions),
         )
 
     def _mean_weights(self, states: np.ndarray, probability: np.ndarray) -> pd.Series:

@@ -92,7 +92,7 @@ def _with_foresight(problem: Problem, seed: int) -> float:
         wealth, spent, reward = _solve_paths(concave)
         if concave is model:
             break
-    return value_of_amounts(model, wealth, spent, reward)
+    return value_of_amounts(model.objective, model.tree, wealth, spent, reward)
 
 
 def _solve_paths(model: Compiled) -> tuple[np.ndarray, np.ndarray, float]:
