@@ -344,7 +344,16 @@ def check(case):
             result.policy.trades(1, result.first_stage[:-1] * (1 + returns), cash)
     if not converged:
         raise Stalled
+    check_never_trading(case, result, best, slack)
     return check_todays_trades(case, result, optimum, best, slack)
+
+
+def check_never_trading(case, result, best, slack):
+    """Without rules it is one more policy, so it cannot beat the best."""
+    held = result.outlook.never_trading
+    if not case.problem.edits:
+        most = best + slack + 4 * held.standard_error
+        assert held.certainty_equivalent <= most, f"never trading is worth {held}, and the optimum {best}"
 
 
 def check_todays_trades(case, result, optimum, best, slack):

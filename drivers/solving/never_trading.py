@@ -14,12 +14,17 @@ from .standing_still import StandingStill, pays_by_carried_states, standing_stil
 
 _BATCHES = 10  # of paths, whose spread gives the standard error
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 500, 10_000  # in a batch
+_ROUNDING = 1e-9  # of today's wealth; a smaller debt is none
 _MOST_LISTED = 1_000_000  # nodes × assets of a lattice that is valued exactly
 
 
 class Estimate(NamedTuple):
     certainty_equivalent: float
     standard_error: float
+
+
+class _Ruin(Exception):
+    """Selling everything does not pay what is due."""
 
 
 class _Investor:
@@ -35,7 +40,10 @@ class _Investor:
         if self._model.objective.spends:
             funds = np.maximum(rule.spendable(states), 0)
             states += (self._share(period, rows, funds) * funds)[:, None] * rule.of_spending
-        return rule.covered(states)
+        states = rule.covered(states)
+        if states[:, self._model.dynamics.cash].min() < -_ROUNDING:
+            raise _Ruin
+        return states
 
     def _share(self, period: int, rows: np.ndarray, funds: np.ndarray) -> np.ndarray:
         """On a tree, the plan's at the same node. On a lattice, by interpolation within the same Markov state."""
@@ -55,10 +63,17 @@ class _Investor:
 
 def never_trading(model: Compiled, plan: Distributions) -> Estimate | None:
     """Under the exact utility, whatever the limits. None where edits leave open what it would be."""
-    by_period, scenarios = standing_still(model), model.problem.scenarios
+    by_period = standing_still(model)
     if by_period is None or (model.objective.spends and pays_by_carried_states(model)):
         return None  # in the second case, wealth alone does not say what the plan would spend
-    investor = _Investor(model, by_period, plan)
+    try:
+        return _estimate(model, _Investor(model, by_period, plan))
+    except _Ruin:
+        return Estimate(-np.inf, 0.0)  # even if the utility has a value for a debt
+
+
+def _estimate(model: Compiled, investor: _Investor) -> Estimate:
+    scenarios = model.problem.scenarios
     if model.lists_every_node or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
         return Estimate(_on_a_tree(model, investor, *listed_nodes(scenarios, model.periods)), 0.0)
     paths = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), _MOST_PATHS)

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from hedgetree.drivers import Options, read_problem, solve
 from hedgetree.drivers.inputs.starter import write_starter
-from hedgetree.models import PowerUtility, Problem
+from hedgetree.models import ExponentialUtility, PowerUtility, Problem
 from hedgetree.scenarios import Lattice, ReturnModel
 from scipy.stats import binom
 from support import HISTORY, random_tree
@@ -32,6 +32,11 @@ def test_never_trading_sells_only_for_withdrawals():
         finals.append((0.6 * (1 + first) - 0.1 / 0.99) * (1 + second))
     held = left_alone(one_stock(2, cash_flows=[-0.5, 0]), "ef")
     assert held == pytest.approx((1 / np.mean(1 / np.array(finals)), 0))
+
+
+def test_a_withdrawal_that_cannot_be_paid_is_ruin_under_any_utility():
+    problem = one_stock(3, holdings=1.0, cash=0.0, cash_flows=[-0.45, -0.45, 0])  # two falls leave 0.40 for the second
+    assert left_alone(dataclasses.replace(problem, utility=ExponentialUtility(1))) == (-np.inf, 0)
 
 
 def test_on_a_large_lattice_it_is_within_its_error():
