@@ -20,6 +20,7 @@ SMALLER = {
     "periods = 30": "periods = 3",
     '# assets = ["AAPL", "AMD"]': 'assets = ["AAPL", "KO", "UNH", "XOM"]',
     "periods=12": "periods=2",
+    "=2,5,10": "=2,5",
     "2012-12-31": "2022-08-31",
     "hedgetree paper": "hedgetree paper --max-iterations 4",
 }

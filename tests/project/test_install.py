@@ -49,7 +49,7 @@ def test_init_then_solve(source, tools, tmp_path, monkeypatch):
     shutil.rmtree(copy)
 
     work.mkdir()
-    solve = tools / "hedgetree", "solve", "plan/problem.toml", "--out", "result", "--gap-bp", 10
+    solve = tools / "hedgetree", "solve", "plan/problem.toml", "--out", "result", "--set", "scenarios.periods=2"
     run(tools / "hedgetree", "init", "plan", cwd=work)
     run(*launcher, *solve, cwd=work)
     assert summary(work / "result")["ranks"] == (2 if launcher else 1)

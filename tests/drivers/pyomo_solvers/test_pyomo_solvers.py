@@ -13,13 +13,15 @@ from hedgetree.drivers.ph.pyomo_scenarios import PyomoScenarios
 from hedgetree.drivers.pyomo_solvers.solver import solve_model
 from hedgetree.drivers.runtime.ranks import Communicator
 from hedgetree.drivers.runtime.signals import Interruption
-from hedgetree.drivers.solving.job import Job, Oversight
+from hedgetree.drivers.solving.job import Job
+from hedgetree.drivers.solving.oversight import Oversight
 from hedgetree.models import ExponentialUtility, Limits, MeanCVaR
 from hedgetree.scenarios import InputError
 from reference import optimum, turnover_up_to
 from support import METHODS, ROOT, assert_proves, hedgetree, small_problem, summary, write_problem
 
-SOLVERS = ["pyomo:appsi_highs", "pyomo:scip_direct"]
+NEEDS_SCIP = pytest.mark.skipif("scip_direct" not in pyo.SolverFactory, reason="Pyomo 6.10.0 has no such interface")
+SOLVERS = ["pyomo:appsi_highs", pytest.param("pyomo:scip_direct", marks=NEEDS_SCIP)]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -80,11 +80,12 @@ except MPI.Exception:
     for comm in taken[-20:]:
         comm.Free()
 objects = []
-for _ in range(30):
-    solve(small_problem([3, 2, 2]), Options(method="ph", max_iterations=1), comm=MPI.COMM_WORLD)
+for solves in (10, 20):
+    for _ in range(solves):
+        solve(small_problem([3, 2, 2]), Options(method="ph", max_iterations=1), comm=MPI.COMM_WORLD)
     gc.collect()
     objects.append(len(gc.get_objects()))
-assert objects[-1] - objects[9] < 200, objects
+assert objects[1] - objects[0] < 200, objects
 """
     subprocess.run(
         [BIN / "mpiexec", "-n", "2", sys.executable, "-c", script], cwd=ROOT / "tests", check=True, timeout=200
