@@ -9,9 +9,9 @@ from ..errors import InputError
 _DOLLARS = "USD CAD AUD NZD HKD SGD TWD MXN BRL CLP ARS COP"
 _OTHERS = "EUR GBP GBX JPY CNY CNH CHF SEK NOK DKK PLN CZK HUF RON RUB RUR TRY INR KRW ZAR ILS THB IDR MYR SAR AED"
 CODES = frozenset(f"{_DOLLARS} {_OTHERS}".split())
-_SIGNS = {"$": _DOLLARS, "€": "EUR", "£": "GBP", "¥": "JPY CNY", "₹": "INR", "₽": "RUB"}
+_SIGNS = {"$": _DOLLARS, "€": "EUR", "£": "GBP", "¥": "JPY CNY", "￥": "JPY CNY", "₹": "INR", "₽": "RUB"}
 _SAME = {"GBX": "GBP", "CNH": "CNY", "RUR": "RUB"}
-_MARK = re.compile(rf"[$€£¥₹₽]|(?<![A-Za-z])(?:GBp|{'|'.join(sorted(CODES))})(?![A-Za-z])")
+_MARK = re.compile(rf"[$€£¥￥₹₽]|(?<![A-Za-z])(?:GBp|{'|'.join(sorted(CODES))})(?![A-Za-z])")
 PENCE = "GBX"
 
 

@@ -10,6 +10,7 @@ from .cells import Sheet
 
 _MISSING = re.compile(r"[-–—.?]*|n[/.]?[ad]\.?|nan|null|none|#n/?[av].*|k\.a\.", re.IGNORECASE)
 _DECORATION = re.compile(r"[\s'’$€£¥₹₽円元%]|^(?:[A-Z]{3}|R\$|US\$|kr\.?)|(?:[A-Z]{3}|kr\.?|zł|lei|p|руб\.?)$")
+_FULL_WIDTH = str.maketrans("．，－＋％￥", ".,-+%¥")  # as typed in Chinese and Japanese; float() reads such digits
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: either a thousand and more, or one and a bit
 _NUMBER = {
     mark: re.compile(rf"[-+]?(\d*|\d{{1,3}}(\{other}\d{{2,3}})*\{other}\d{{3}})(\{mark}\d*)?([eE][-+]?\d+)?")
@@ -67,7 +68,7 @@ def number_or_nan(cell: str | float, mark: str) -> float:
 
 
 def _bare(cell: str) -> str:
-    bare = _DECORATION.sub("", cell).replace("−", "-")
+    bare = _DECORATION.sub("", cell.translate(_FULL_WIDTH)).replace("−", "-")
     return "-" + bare[1:-1] if bare.startswith("(") and bare.endswith(")") else bare
 
 
@@ -82,7 +83,7 @@ def _number(cell: str | float, mark: str) -> float:
     value = float(bare.replace("," if mark == "." else ".", "").replace(",", "."))
     if np.isinf(value):
         raise ValueError(cell)
-    return value / 100 if "%" in cell else value
+    return value / 100 if "%" in cell or "％" in cell else value
 
 
 def decimal_mark(sheet: Sheet, rows: np.ndarray, block: np.ndarray) -> str:

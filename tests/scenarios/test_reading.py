@@ -28,6 +28,7 @@ LOOK_ALIKES = {
     "french": ("Date\tOuverture\tClôture\njeudi 14 mars 2024\t1\t1 210,5\nvendredi 15 mars 2024\t1\t1\u202f220,25", ONE),
     "italian": ("Data;Apertura;Chiusura;Chiusura aggiustata\n14 mar 2024;1;2;1210,5\n15 mar 2024;1;2;1220,25", ONE),
     "polish": ("Data,Otwarcie,Zamkniecie,Wolumen\n2024-03-14,1,1210.5,3\n2024-03-15,1,1220.25,3", ONE),
+    "full width": ("日付,終値\n2024/03/14,￥１，２１０．５０\n2024/03/15,１２２０．２５", ONE),
     "swiss": ("sep=;\nDatum;Kurs\n14.03.24;1'210.50\n15.03.24;1'220.25", ONE),
     "quoted again": ('"Date,""Price"",""Vol."""\n"03/15/2024,""1,220.25"",""2M"""\n"03/14/2024,""1,210.50"",""3M"""', ONE),
     "no header": ("20240314,1210.5\n20240315,1220.25", ONE),
