@@ -26,6 +26,7 @@ _ONE_CURRENCY = (
     "convert the prices, and take the file's values in one currency with columns = { shares = false, price = false, "
     "currency = false } under [portfolio]; or list the others in leave_out"
 )
+_HEADS_CASH = re.compile(rf"({CASH_WORDS.pattern})(balance|available|value|amount|held)?")
 
 
 class Holdings(NamedTuple):
@@ -192,12 +193,23 @@ def _report_outside(statement: Statement, rows: list[Row]) -> None:
     texts = {
         row: sheet.text(row, slice(None)) for row in [*statement.outside, *(r.place for r in rows if r.kind == NOTE)]
     }
-    beside = [c for c, label in enumerate(labels) if not label or CASH_WORDS.fullmatch(fold(label))]
+    beside = [c for c, label in enumerate(labels) if not label or _HEADS_CASH.fullmatch(fold(label))]
     for row in (row.place for row in rows if row.kind == POSITION):
         texts[row] = [own for c in beside if (cell := sheet.text(row, [c])[0]) for own in (labels[c], cell)]
+    told = set()
     for row, own in sorted(texts.items()):
-        if (name := next((t for t in own if CASH_WORDS.match(fold(t))), None)) and re.search(r"\d", "".join(own)):
+        if (name := _name_of_stray_cash(own)) and tuple(own) not in told:
+            told.add(tuple(own))  # a column may repeat it on every row
             warn(f"'{name:.40}' on line {sheet.lines[row]} is outside the holdings' table; add it as portfolio.cash")
+
+
+def _name_of_stray_cash(texts: list[str]) -> str | None:
+    """In a long row, its amount must follow it, since cash is also a type of account."""
+    filled = list(filter(None, texts))
+    for place, text in enumerate(filled):
+        if CASH_WORDS.match(fold(text)) and re.search(r"\d", "".join(filled[place:] if len(filled) > 3 else filled)):
+            return text
+    return None
 
 
 def _as_read(rows: list[Row]) -> pd.DataFrame:

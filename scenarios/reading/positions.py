@@ -21,6 +21,7 @@ CASH_WORDS = re.compile(
     r"verrechnungskonto|guthaben|barbestand|especes|efectivo|contant|likvid|денежныесредства|现金|可用资金|現金|預り金"
 )
 _MONEY_MARKET = re.compile("moneymarket|moneymkt|moneyfund|cashreserves|geldmarkt|monetaire|monetario")
+_DERIVATIVES = {"opt", "option", "options", "fop", "fut", "future", "war", "warrant", "cfd"}
 _OF_A_BANK = re.compile("deposit|sweep")
 _RESTATES_CASH = re.compile("total|available|settled|withdraw")
 _TOTAL = re.compile(
@@ -61,8 +62,8 @@ def _read_row(statement: Statement, place: int, numbers: list[float], names: Nam
     sheet, cells = statement.sheet, statement.sheet.text(place, slice(None))
     written = [text for text in sheet.text(place, statement.identifiers) if text.strip("-")]
     asset, remarks = names.asset(written), {fold(cell) for cell in cells if cell not in written}
-    if written and (right := remarks & {"call", "put"}):  # an option is not its underlying
-        written = [f"{written[0]} {min(right)}"]
+    if written and (contract := _kind_of_derivative(statement, cells, remarks)):  # it is not its underlying
+        written = [f"{written[0]} {contract}"]
         asset = names.asset(written)
     if "short" in remarks and _is_a_side(statement, cells):
         numbers = [-abs(numbers[0]), numbers[1], -abs(numbers[2])]
@@ -73,6 +74,13 @@ def _read_row(statement: Statement, place: int, numbers: list[float], names: Nam
     label = max(filter(None, cells), key=lambda cell: _is_named_as_cash([cell]))  # or else the first
     shown = row.written or (label if kind in (NOTE, CASH) else "")
     return row._replace(kind=kind, written=shown, name=asset or shown)
+
+
+def _kind_of_derivative(statement: Statement, cells: list[str], remarks: set[str]) -> str | None:
+    """Call and put say so in any column. Words such as future need one of types."""
+    pairs = zip(statement.labels, cells, strict=True)
+    types = {fold(cell) for label, cell in pairs if re.search("type|class|category", fold(label))}
+    return min(remarks & {"call", "put"} or types & _DERIVATIVES, default=None)
 
 
 def _is_a_side(statement: Statement, cells: list[str]) -> bool:

@@ -14,7 +14,13 @@ ROLES = ("symbol", "shares", "price", "value", "currency")  # of the columns tha
 _RANKINGS = {"shares": words.SHARES, "price": words.SHARE_PRICE, "value": words.MONEY, "amount": words.AMOUNT}
 _AMOUNTS = {*words.SHARES, *words.MONEY, *words.AMOUNT}
 _CURRENCY_AFTER = re.compile(rf"(\s(in|en|em|i))?\s({'|'.join(CODES)})$")
-_IN_THOUSANDS = re.compile(r"000s?\)|\b(thousands?|millions?|[$€£] ?[km])\b", re.IGNORECASE)
+_IN_THOUSANDS = re.compile(
+    r"000s?\)|\b(thousands?|[mb]illions?|mn|mm|mln|bn|mio|tsd|тыс|млн|[kmt](usd|eur|gbp|chf|sek))\b|"
+    r"(\(|[$€£] ?|\b[a-z]{3} )[km]\b|\b[km] ?[$€£]|[千万萬]",
+    re.IGNORECASE,
+)
+_TITLE_IN_THOUSANDS = re.compile(r"\bin (\S+ )?(thousands|[mb]illions|mio|tsd|teur)\b|\([$€£']*000s?\)", re.IGNORECASE)
+_OF_ANOTHER_SECURITY = re.compile("underlying|issuer|parent|benchmark|basiswert|emittent|sousjacent|emetteur")
 
 
 def heads_amounts(label: str) -> bool:
@@ -48,8 +54,8 @@ def find_roles(sheet: Sheet, labels: list[str], rows: list[int], hints: Hints) -
     return columns
 
 
-def check_roles_are_plain(labels: list[str], columns: dict[str, int], hints: Hints) -> None:
-    """Refuse headings that leave open how much is held."""
+def check_roles_are_plain(labels: list[str], columns: dict[str, int], remarks: list[str], hints: Hints) -> None:
+    """Refuse headings that leave open how much is held. `remarks` are the file's titles and footnotes."""
     role = next((role for role in ("shares", "value", "amount") if role in columns), None)
     if role is None:
         raise InputError("columns leaves neither shares nor values; name one of them")
@@ -63,6 +69,8 @@ def check_roles_are_plain(labels: list[str], columns: dict[str, int], hints: Hin
         )
     if _IN_THOUSANDS.search(label):
         raise InputError(f"column '{label}' is not in whole money; multiply it out, and head it Value")
+    if role != "shares" and (remark := next(filter(_TITLE_IN_THOUSANDS.search, remarks), None)):
+        raise InputError(f"by '{remark:.60}', '{label}' is not in whole money; multiply it out, and delete that line")
     if role == "amount" and ("price" in columns or any(re.search("cost|price|paid", fold(own)) for own in labels)):
         raise InputError(
             f"beside a price, '{label}' may be money or shares; set columns = {{ shares = \"{label}\" }} or "
@@ -83,8 +91,9 @@ def find_identifiers(
     if "symbol" in columns:
         return [columns["symbol"]]
     free = [column for column in range(len(labels)) if column not in columns.values()]
+    if headed := symbol_columns(labels):  # an option or a bond is not the stock that it refers to
+        free = [column for column in free if not _OF_ANOTHER_SECURITY.search(fold(labels[column]))]
     known = {column: sum(text in hints.assets for text in sheet.text(rows, column)) for column in free}
-    headed = symbol_columns(labels)
     best = max(free, key=lambda column: (known[column], column in headed), default=0)
     return [*headed, best] if known.get(best) and best not in headed else headed or free[:1] or [0]
 

@@ -39,6 +39,12 @@ class Statement(NamedTuple):
     outside: list[int]  # the rows of titles and of other tables
 
     @property
+    def remarks(self) -> list[str]:
+        """The text that stands alone in its row, as a title or a footnote does."""
+        cells = self.sheet.cells
+        return [str(cell) for cell in cells[(cells != "").sum(axis=1) == 1].flat if cell != ""]
+
+    @property
     def lists_positions(self) -> bool:
         """Whether it is surely no history, which has a date in nearly every row."""
         dated = [row for row in self.rows[:_DEEPEST] if any(map(is_date, self.sheet.text(row, slice(None))))]
@@ -60,7 +66,7 @@ def find_statement(sheets: list[Sheet], hints: Hints, all_held: bool = False) ->
         statement = next((own for own in found if own.rows and symbol_columns(own.labels)), found[0])
         if len(sheets) > 1:
             warn(f"of the holdings, only the sheet '{statement.sheet.name}' was read; name another with sheet")
-        check_roles_are_plain(statement.labels, statement.columns, hints)
+        check_roles_are_plain(statement.labels, statement.columns, statement.remarks, hints)
         return statement
     if of_trades:
         raise InputError(f"this lists trades, and not what is held; export the positions, or, {ALL_HELD}")
@@ -117,7 +123,18 @@ def _lists_trades(statement: Statement) -> bool:
         if 3 * sum(own) > len(rows):
             buys, sells = buys + own[0], sells + own[1]
     are_lots = not sells and any(label.startswith(("current", "market", "last")) for label in labels)
-    return bool(buys or sells or set(labels) & set(words.OF_TRADES)) and not are_lots
+    return _has_closed_lots(statement) or (bool(buys or sells or set(labels) & set(words.OF_TRADES)) and not are_lots)
+
+
+def _has_closed_lots(statement: Statement) -> bool:
+    """As a report of realized gains has."""
+    for column, label in enumerate(map(fold, statement.labels)):
+        texts = statement.sheet.text(statement.rows, column)
+        if label in words.OF_A_SALE and re.search("[1-9]", "".join(texts)):
+            return True
+        if label in ("status", "positionstatus") and {"closed", "sold"} & set(map(fold, texts)):
+            return True
+    return False
 
 
 def check_one_date(statement: Statement, rows: list[int], names: list[str]) -> None:

@@ -43,7 +43,7 @@ CLOSE = _words(
     "закрытие ценазакрытия закр 收盘价 收盘 收盤價 收盤 收市 終値"
 )
 PRICE = CLOSE + _words(
-    "nav kurs preis cours prix precio prezzo preco koers cena "
+    "nav navpershare kurs preis cours prix precio prezzo preco koers cena "
     "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
 )
 RETURN = _words(
@@ -52,6 +52,7 @@ RETURN = _words(
 )
 OTHER = _words(
     "open high low volume vol change chg dividends stocksplits capitalgains adjopen adjhigh adjlow "
+    "dividend exdividends distributions sharesoutstanding netassets totalnetassets marketcap "
     "adjvolume openint pxopen pxhigh pxlow pxvolume currency eroffnung erster hoch tief volumen umsatz "
     "stuck stucke tageshoch tagestief ouverture ouv plushaut plusbas haut bas variation apertura abrir "
     "maximo minimo max min var massimo volumi abertura maxima minima hoog laag otwarcie najwyzszy "
@@ -86,6 +87,10 @@ AMOUNT = _words("amount money betrag montant importe")  # money, unless the numb
 SHARE_PRICE = _words("lastprice currentprice marketprice markprice shareprice aktuellerkurs derniercours 现价 現在値")
 SHARE_PRICE += [word for word in PRICE if word not in MONEY]
 OF_TRADES = _words("transactiontype transcode settlementdate settledate orderid tradeprice buysell geschaftsart")
+OF_A_SALE = _words(
+    "datesold solddate saledate selldate dateofsale dateclosed closeddate exitdate proceeds saleproceeds salesproceeds "
+    "verkaufsdatum"
+)
 KEYWORDS = frozenset([*DATE, *SYMBOL, *PRICE, *RETURN, *OTHER, *NAME, *SHARES, *MONEY])
 
 _MONTHS = [

@@ -39,6 +39,7 @@ EXPORTS = {
     "cash and its total": "Symbol,Value\nAAA,2000\nCash USD,100\nCash savings,400\nTotal cash,500\nTotal portfolio value,2500",
     "positions in dollars": 'Ticker,Position ($)\nAAA,"$2,000"\nCash,$500',
     "purchases beside today's prices": "Symbol,Current Price,Trade Date,Quantity,Transaction Type\nAAA,100,20200301,20,BUY\nCash,,,500,",
+    "lots that are not yet sold": "Symbol,Account,Shares,Date Sold,Proceeds\nAAA,Future,20,,0.00\nCash,,500,,",
     "opinions": "Symbol,Shares,Action\nNASDAQ:AAA,20,Buy more\nCash,500,Hold",
     "round lots": "Slice,Name,Quantity\nAAA,A Inc,10\nAAA,A Inc,5\nAAA,A Inc,5\n,Cash,500",
     "chinese": "证券代码,证券名称,股票余额,现价,市值\nAAA,甲,20,100,2000\n,现金,,,500",
@@ -75,6 +76,7 @@ def test_an_asset_is_never_taken_for_a_keyword_and_a_plain_list_brings_no_warnin
         ("asset,name,shares\nAAA,A,2\nZZZ,Z Inc,--", "left out for having no amount: ZZZ"),
         ("asset,shares\nAAA,2\nCash: $500", r"'Cash: \$500' on line 3 is outside"),
         ("asset,shares,,Cash\nAAA,2,,500", "'Cash' on line 2 is outside"),
+        ("asset,shares,Cash Balance\nAAA,2,500", "'Cash Balance' on line 2 is outside"),
         ("asset,value\nAAA,200\ncash,-50", "cash in the holdings is below 0"),
     ],
 )
@@ -92,6 +94,15 @@ def test_what_is_not_plain_is_reported(text, message, tmp_path):
         ("asset,account,shares\nAAA,IRA,3\n,Taxable,5", "line 3: the symbol"),
         ("asset,Position (%)\nAAA,40", "no column says shares or value"),
         ("asset,Value ($000)\nAAA,40", "not in whole money"),
+        ("asset,Value ($k)\nAAA,40", "not in whole money"),
+        ("asset,Market Value (USD mn)\nAAA,40", "not in whole money"),
+        ("銘柄,評価額(千円)\nAAA,40", "not in whole money"),
+        ("Holdings (in thousands of dollars)\nasset,value\nAAA,40", "by 'Holdings .*not in whole money"),
+        ("Symbol,UnderlyingSymbol,Value\nAAA 240119P00090000,AAA,500", "unknown asset 'AAA 240119P00090000'"),
+        ("Symbol,Issuer,Value\nXX0000AA1,AAA,500", "unknown asset 'XX0000AA1'"),
+        ("Symbol,Asset Class,Quantity\nAAA,OPT,2", "unknown asset 'AAA opt'"),
+        ("Symbol,Shares,Date Acquired,Date Sold\nAAA,7,2020-01-02,2022-03-04", "lists trades"),
+        ("Symbol,Status,Shares\nAAA,Open,7\nTOTAL,Closed,3", "lists trades"),
         ("asset,Shares (IRA),Shares (Taxable)\nAAA,4,5", "several columns may be what is held"),
         ("Symbol,Amount,Avg Cost\nAAA,10,45", "'Amount' may be money or shares"),
         ("Symbol,B/S,Quantity\nAAA,B,7\nAAA,S,3", "lists trades"),
@@ -126,6 +137,12 @@ def test_what_is_not_plain_is_reported(text, message, tmp_path):
 def test_what_disagrees_is_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=f"held.csv: .*{message}"):
         read(tmp_path, text)
+
+
+def test_a_type_of_account_in_another_table_is_no_cash(tmp_path):
+    with pytest.warns(InputWarning) as caught:
+        read(tmp_path, "Symbol,Shares\nAAA,2\n\nSymbol,Order ID,Fee,Account Type\nAAA,17,0,CASH")
+    assert ["only the first table" in str(warning.message) for warning in caught] == [True]
 
 
 def test_a_side_makes_a_position_short_and_a_term_does_not(tmp_path):
