@@ -140,7 +140,10 @@ class Layout:
         if labels == ["ret"]:
             sheet.cells[rows[np.isin(sheet.text(rows, columns[0]), _CRSP_MISSING)], columns[0]] = ""
         numbers = read_numbers(sheet, rows, columns, list(chosen), self._hints.decimal)
-        return np.abs(numbers) if labels == ["prc"] else numbers
+        if labels not in (["prc"], ["mthprc"], ["dlyprc"]):
+            return numbers
+        warn(f"{sheet.name}: CRSP's prices ignore splits and dividends; give its returns, as `returns` under [market]")
+        return np.abs(numbers)
 
     def _marks(self, rows: np.ndarray, column: int) -> set[str]:
         """Of currencies, beside an asset's quotes."""

@@ -29,6 +29,7 @@ LOOK_ALIKES = {
     "italian": ("Data;Apertura;Chiusura;Chiusura aggiustata\n14 mar 2024;1;2;1210,5\n15 mar 2024;1;2;1220,25", ONE),
     "polish": ("Data,Otwarcie,Zamkniecie,Wolumen\n2024-03-14,1,1210.5,3\n2024-03-15,1,1220.25,3", ONE),
     "full width": ("日付,終値\n2024/03/14,￥１，２１０．５０\n2024/03/15,１２２０．２５", ONE),
+    "a fund's own history": ("As Of,NAV per Share,Ex-Dividends,Shares Outstanding\n2024-03-14,1210.50,--,900\n2024-03-15,1220.25,--,950", ONE),
     "swiss": ("sep=;\nDatum;Kurs\n14.03.24;1'210.50\n15.03.24;1'220.25", ONE),
     "quoted again": ('"Date,""Price"",""Vol."""\n"03/15/2024,""1,220.25"",""2M"""\n"03/14/2024,""1,210.50"",""3M"""', ONE),
     "no header": ("20240314,1210.5\n20240315,1220.25", ONE),
@@ -309,6 +310,12 @@ def test_bars_are_told_by_their_numbers_and_assets_are_not_taken_for_bars(seed, 
 def test_a_column_that_is_left_out_is_named_unless_it_is_a_known_field(tmp_path):
     with pytest.warns(InputWarning, match="'Close' was read, and these columns were left out: Gold$"):
         read_prices(saved(tmp_path, "Date,Open,Close,Gold\n2024-03-14,1,2,3"))
+
+
+def test_crsp_prices_are_said_to_be_unadjusted(tmp_path):
+    (tmp_path / "crsp.csv").write_text("PERMNO,date,PRC,RET\n11308,20211130,-75.25,0.01\n11308,20211231,84.5,0.12")
+    with pytest.warns(InputWarning, match="ignore splits and dividends"):
+        assert read_prices(tmp_path / "crsp.csv").to_numpy().ravel().tolist() == [75.25, 84.5]
 
 
 def test_crsp_codes_are_missing_returns(tmp_path):
