@@ -135,6 +135,11 @@ class ReturnModel:
         shares, traded = _by_name("confidence", confidence, self._names, 1), slice(len(self.assets))
         if shares.min() < 0 or shares.max() > 1:
             raise InputError("confidence: give shares from 0 to 1, such as 0.5")
+        if isinstance(confidence, Mapping | pd.Series):
+            is_unused = np.isnan(views) & (shares < 1)
+            if is_unused.any():
+                name = self._names[is_unused.argmax()]
+                raise InputError(f"confidence: '{name}' has no expected return; give it one, or leave it out here")
         blended = means + shares * np.nan_to_num(views - means)
         blended[traded] = with_views(means[traded], self.covariance[traded, traded], views[traded], shares[traded])
         return blended

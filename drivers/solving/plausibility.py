@@ -33,7 +33,7 @@ def advice_warnings(problem: Problem, first_stage: pd.Series, has_states: bool) 
         return []
     cure = f"check the scenarios, and that their period is a {problem.period}"
     if problem.scenarios.history is not None:
-        cure = "shrink past means with mean_shrinkage, or state your own with overall_return or expected_returns"
+        cure = "state your own means with overall_return or expected_returns, or shrink past ones with mean_shrinkage"
     if has_states and problem.scenarios.history is not None:
         cure = "a state's means are those of its own past periods, noise and all; use fewer states, or no signal"
     return [f"the advice rests on {claim} while cash earns {cash:.1%}, which is more than markets pay; {cure}"]

@@ -67,6 +67,7 @@ def test_views_give_black_and_littermans_posterior():
         ({"reference_weights": {"K0": 1}}, "unknown asset 'K0'"),
         ({"overall_return": 7}, "out of range"),
         ({"overall_return": 0.01, "overall_sharpe": 0.1}, "exclude each other"),
+        ({"expected_returns": {"KO": 0.01}, "confidence": {"GE": 0.5}}, "'GE' has no expected return"),
         ({"expected_returns": {"KO": 0.01}, "confidence": 50}, "from 0 to 1"),
     ],
 )
