@@ -119,6 +119,13 @@ class Stage:
             decisions[:, columns] += constants - decisions @ matrix
         return decisions
 
+    def range_of(self, column: int) -> tuple[float, float]:
+        """By its bounds, and by the rows that have no other column."""
+        coefficients = self.matrix[:, [column]].toarray().ravel()
+        rows = (coefficients != 0) & (np.diff(self.matrix.indptr) == 1)
+        least, most = np.sort([self.row_lower[rows], self.row_upper[rows]] / coefficients[rows], axis=0)
+        return least.max(initial=self.lower[column]), most.min(initial=self.upper[column])
+
     def effects(self, columns: np.ndarray) -> np.ndarray:
         """(columns, states after): what a unit more of each column leaves, if all other choices stay."""
         decisions = np.zeros((len(columns), len(self.lower)))

@@ -43,7 +43,7 @@ def gain(result: Answer) -> dict[str, str]:
         within = max(margin, abs(share), 1e-4)
         return {"Gain": f"None to speak of: never trading is worth as much to you, to within {within:.2%}."}
     if share < 0:
-        why = ", which need keep no rule" if result.problem.edits else ""
+        why = ", which need keep no rule on holdings" if result.problem.edits else ""
         return {"Gain": f"None: the plan is worth {amount} less to you than never trading{why}."}
     return {"Gain": f"The plan is worth {amount} more to you than never trading{_how_it_is_held(result)}."}
 

@@ -39,7 +39,8 @@ class _Investor:
         states = rule.untraded(before)
         if self._model.objective.spends:
             funds = np.maximum(rule.spendable(states), 0)
-            states += (self._share(period, rows, funds) * funds)[:, None] * rule.of_spending
+            wanted = np.clip(self._share(period, rows, funds) * funds, *rule.spending_range)
+            states += np.minimum(wanted, funds)[:, None] * rule.of_spending
         states = rule.covered(states)
         if states[:, self._model.dynamics.cash].min() < -_ROUNDING:
             raise _Ruin
@@ -62,7 +63,7 @@ class _Investor:
 
 
 def never_trading(model: Compiled, plan: Distributions) -> Estimate | None:
-    """Under the exact utility, whatever the limits. None where edits leave open what it would be."""
+    """Under the exact utility, whatever the limits on holdings. None where edits leave open what it would be."""
     by_period = standing_still(model)
     if by_period is None or (model.objective.spends and pays_by_carried_states(model)):
         return None  # in the second case, wealth alone does not say what the plan would spend

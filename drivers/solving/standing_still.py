@@ -20,11 +20,14 @@ class StandingStill(NamedTuple):
     constant: np.ndarray  # (states,) after a decision to do nothing, from nothing
     of_sales: np.ndarray  # (assets, states) what selling a unit of each adds to that
     of_spending: np.ndarray  # (states,) likewise; zeros without spending
+    spending_range: np.ndarray  # (2,) the least and the most
 
     @classmethod
     def at(cls, model: Compiled, stage: Stage) -> StandingStill:
         spending = model.dynamics.spent(np.eye(len(stage.after)))  # (states,) 1 at its place
-        return cls(stage, stage.after_nothing, stage.effects(stage.sell), spending @ stage.effects(stage.after))
+        allowed = stage.range_of(stage.after[spending.argmax()]) if spending.any() else (0.0, 0.0)
+        of_sales, of_spending = stage.effects(stage.sell), spending @ stage.effects(stage.after)
+        return cls(stage, stage.after_nothing, of_sales, of_spending, np.array(allowed))
 
     def untraded(self, before: np.ndarray) -> np.ndarray:
         """After the payments that edits make, and before any spending or sale."""

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from hedgetree.drivers import Options, read_problem, solve
 from hedgetree.drivers.inputs.starter import write_starter
-from hedgetree.models import ExponentialUtility, PowerUtility, Problem
+from hedgetree.models import ExponentialUtility, Limits, PowerUtility, Problem
 from hedgetree.scenarios import Lattice, ReturnModel
 from scipy.stats import binom
 from support import HISTORY, random_tree
@@ -68,6 +68,14 @@ def test_it_spends_the_plans_share_of_wealth(periods, method):
     spending = shares * np.cumprod([1, *(1 - np.array(shares[:-1]))])
     held = left_alone(one_stock(periods, of="spending", holdings=0.0, cash=1.0, sell_cost=0), method)
     assert held.certainty_equivalent == pytest.approx(1 / np.mean(1 / spending), rel=2e-3)
+
+
+@pytest.mark.parametrize("method", ["ef", "adp"])
+def test_it_keeps_the_limits_on_spending(method):
+    fixed = Limits(min_spending=0.1, max_spending=0.1)
+    finals = np.array([0.2 + 0.6 * (1 + a) * (1 + b) for a, b in itertools.product((UP, DOWN), repeat=2)])
+    held = left_alone(one_stock(2, of="spending", bequest=1, edits=[fixed]), method)
+    assert held.certainty_equivalent == pytest.approx(3 / (2 / 0.1 + np.mean(1 / finals)))
 
 
 def test_a_plan_that_only_sells_to_spend_gains_nothing():
