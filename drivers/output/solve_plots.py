@@ -87,8 +87,9 @@ def _convergence(result: Answer) -> Figure:
     figure, axes = canvas("iteration", "bp from the final value")
     distances = 1e4 * (history[["bound", "value"]] - final) / max(abs(final), 1e-12)
     for column, label, colour in (("bound", "bound", ORANGE), ("value", "policy", BLUE)):
-        if distances[column].notna().any():
-            axes.plot(distances[column], marker="o", markersize=3, color=colour, label=label)
+        measured = distances[column].dropna()  # an iteration without a figure would break the line
+        if not measured.empty:
+            axes.plot(measured, marker="o", markersize=3, color=colour, label=label)
     extent = np.nan_to_num([distances.min(axis=None), distances.max(axis=None)])
     ticks = [
         t
