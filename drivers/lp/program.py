@@ -26,6 +26,7 @@ _OPTIONS: dict[str, Any] = {
     "small_matrix_value": 1e-12,
     "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more to set up than a re-solve takes
     "simplex_scale_strategy": 0,  # our rows are scaled already
+    "ipm_iteration_limit": 1000,  # it needs some tens, unless it has stalled
 }
 _LOOSER = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-8}
 _RETRIES: list[dict[str, Any]] = [
@@ -35,6 +36,9 @@ _RETRIES: list[dict[str, Any]] = [
 ]
 _INTEGER = {"solver": "choose", "presolve": "on", "mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
 _VERDICTS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInterrupt)
+# The retries that a verdict must survive. Until HiGHS scales an LP, steep costs can make it seem unbounded.
+_DOUBTED = {Status.kInfeasible: 1, Status.kUnbounded: 2}
+_PIVOTS = 20  # for each row and column. Simplex needs far fewer, unless rounding has sent it round in a cycle
 _STEEPEST_ROW = 100.0  # a cut with larger coefficients is scaled down to this
 ROUNDING = 1e-11  # of an optimum, for each unit of money in it
 HIGHEST = 1e9  # no value is above this; it keeps an LP bounded where a cut is too steep to hold its column
@@ -269,8 +273,7 @@ class Program:
             self._guess_basis()
         status = self._run({"solver": "ipm", "presolve": "on"} if large else {})
         for attempt, options in enumerate(_RETRIES):
-            doubted = status in (Status.kInfeasible, Status.kUnbounded) and attempt < 1
-            if status in _VERDICTS and not doubted:
+            if status in _VERDICTS and attempt >= _DOUBTED.get(status, 0):
                 break
             if attempt or status == Status.kUnbounded:
                 self.highs.clearSolver()
@@ -298,6 +301,7 @@ class Program:
         for event in events:
             event.subscribe(self._ask_to_halt)
         self._configure(options)
+        highs.setOptionValue("simplex_iteration_limit", 1000 + _PIVOTS * (highs.getNumRow() + self.width))
         release_threads()
         highs.run()
         release_threads()

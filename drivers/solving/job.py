@@ -81,6 +81,8 @@ class Job:
                 raise SolverError("the solver missed a solution that exists; try another method") from None
             raise Infeasible(self.run.ranks.on_first(lambda: explain_infeasibility(model))) from None
         except Unbounded:
+            if not model.has_rewards and all(stage.bounded.all() for stage in model.all_stages()):
+                raise SolverError("the solver took a bounded problem for unbounded; try another method") from None
             raise Unbounded(model.why_unbounded()) from None
 
     def run_to_the_end(self) -> str:

@@ -21,6 +21,11 @@ def test_value_bound_and_todays_trades_against_the_references(seed):
     assert regret is None or regret <= 1
 
 
+def test_a_run_gets_past_lps_on_which_simplex_cycles_or_sees_no_limit():
+    """By the utility's floor, this problem's penalty has costs of 10¹³."""
+    assert hostile.check(hostile.draw(2368)) <= 1
+
+
 @pytest.mark.parametrize("seed", [105, 229, 266])
 def test_a_pyomo_solver_copes_with_steep_cuts_at_the_edge_of_what_can_be_withdrawn(seed):
     assert hostile.check(hostile.draw(seed, "pyomo:appsi_highs")) <= 1
