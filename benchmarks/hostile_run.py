@@ -1,6 +1,7 @@
 """Solve many hostile problems, check each against an independent reference, and list those that fail."""
 
 import argparse
+import faulthandler
 import multiprocessing
 import signal
 import sys
@@ -8,18 +9,20 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from multiprocessing.pool import Pool
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 FIRST_PLAN = 100_000  # seeds from this one on draw plans for a lifetime
+Outcome = tuple[int, str, str, float, float]  # seed, verdict, description, what today's trades lose, and seconds
 
 
 def give_up(*_: object) -> None:
     raise TimeoutError("it took too long")
 
 
-def check(job: tuple[int, int, str]) -> tuple[int, str, str, float, float]:
-    """The seed, its verdict, a description, what today's trades lose, and the seconds."""
+def check(job: tuple[int, int, str]) -> Outcome:
     import hostile
     import hostile_plans
     from reference import NoReference
@@ -29,6 +32,7 @@ def check(job: tuple[int, int, str]) -> tuple[int, str, str, float, float]:
     warnings.simplefilter("error", RuntimeWarning)
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(patience)
+    faulthandler.dump_traceback_later(2 * patience, exit=True)  # an alarm cannot interrupt HiGHS
     case = hostile.draw(seed, solver) if seed < FIRST_PLAN else hostile_plans.draw(seed - FIRST_PLAN, solver)
     verdict, fault, regret = "solved", "", None
     try:
@@ -43,7 +47,20 @@ def check(job: tuple[int, int, str]) -> tuple[int, str, str, float, float]:
         place = traceback.extract_tb(error.__traceback__)[-1]
         verdict, fault = "FAILED", f"\n    {type(error).__name__}: {error} ({Path(place.filename).name}:{place.lineno})"
     signal.alarm(0)
+    faulthandler.cancel_dump_traceback_later()
     return seed, verdict, case.label + fault, regret or 0.0, time.perf_counter() - began
+
+
+def checked(pool: Pool, seeds: list[int], patience: int, solver: str) -> Iterator[Outcome]:
+    """A problem that hangs ends its worker, and is found by its silence."""
+    outcomes, waiting = pool.imap_unordered(check, [(seed, patience, solver) for seed in seeds]), set(seeds)
+    for _ in seeds:
+        try:
+            outcome = outcomes.next(timeout=3 * patience)
+        except multiprocessing.TimeoutError:
+            sys.exit(f"{min(waiting)}: FAILED, as it hangs; {len(waiting)} in all have no verdict")
+        waiting.discard(outcome[0])
+        yield outcome
 
 
 def limit_holds(seed: int) -> bool:
@@ -84,9 +101,7 @@ def main() -> int:
     seeds = arguments.seeds or [arguments.first + seed for seed in seeds]
     verdicts, regrets = Counter[str](), []
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for seed, verdict, text, regret, seconds in pool.imap_unordered(
-            check, [(s, arguments.patience, arguments.solver) for s in seeds]
-        ):
+        for seed, verdict, text, regret, seconds in checked(pool, seeds, arguments.patience, arguments.solver):
             verdicts[verdict] += 1
             regrets.append(regret)
             if verdict == "FAILED" or "short" in verdict or seconds > 15 or arguments.seeds:
