@@ -17,6 +17,12 @@ CASES = ROOT / "tests" / "cases"
 BIN = Path(sys.executable).parent
 METHODS = ("ef", "ph", "ph-adp", "adp")
 EXPECTED = pd.read_csv(CASES / "expected.csv", index_col=0)["certainty_equivalent"]
+GRID_WEIGHTS = {  # today's optimal weights of the savers and retirees, and then of cash
+    "saver-40": [1, 0, 0, 0],
+    "saver-20-cautious": [1, 0, 0, 0],
+    "retiree-30": [0.111, 0.082, 0.052, 0.755],
+    "retiree-20": [0.161, 0.119, 0.075, 0.645],
+}
 HISTORY = period_returns(example_prices())
 ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 

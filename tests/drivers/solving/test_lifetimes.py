@@ -10,21 +10,21 @@ from hedgetree.drivers import Infeasible, Options, Policy, read_problem, solve
 from hedgetree.models import CustomUtility, ExponentialUtility, Limits, LogUtility, PowerUtility, Problem
 from hedgetree.scenarios import Lattice
 from reference import optimum
-from support import CASES, EXPECTED, hedgetree, small_problem, summary
+from support import CASES, EXPECTED, GRID_WEIGHTS, hedgetree, small_problem, summary
 
 COIN = Lattice(("stock",), (np.array([0.02, 0.58, 0.4]),) * 3, (np.array([[-0.45], [0.2], [-0.05]]),) * 3)
 
 
 @pytest.mark.parametrize(
-    ("name", "weights", "method", "ranks"),
+    ("name", "method", "ranks"),
     [
-        ("saver-40", [1, 0, 0], "ph-adp", 1),
-        ("saver-20-cautious", [1, 0, 0], "adp", 2),
-        ("retiree-30", [0.111, 0.082, 0.052], "adp", 1),
-        ("retiree-20", [0.161, 0.119, 0.075], "ph-adp", 2),
+        ("saver-40", "ph-adp", 1),
+        ("saver-20-cautious", "adp", 2),
+        ("retiree-30", "adp", 1),
+        ("retiree-20", "ph-adp", 2),
     ],
 )
-def test_against_a_grid_over_wealth(name, weights, method, ranks, tmp_path):
+def test_against_a_grid_over_wealth(name, method, ranks, tmp_path):
     path = CASES / name / "problem.toml"
     problem = read_problem(path)[0]
     arguments = "--method", method, "--gap-bp", problem.periods, "--out", tmp_path, "--no-report"
@@ -33,7 +33,7 @@ def test_against_a_grid_over_wealth(name, weights, method, ranks, tmp_path):
     assert bound >= EXPECTED[name]
     assert written["certainty_equivalent"] == pytest.approx(EXPECTED[name], rel=written["gap_bp"] / 1e4)
     today = pd.Series(written["first_stage"])
-    assert np.abs(today / problem.wealth - [*weights, 1 - sum(weights)]).sum() <= 0.05
+    assert np.abs(today / problem.wealth - GRID_WEIGHTS[name]).sum() <= 0.05
     growth = np.c_[1 + problem.scenarios.returns[0], np.full(len(problem.scenarios.returns[0]), 1 + problem.risk_free)]
     policy = Policy.load(tmp_path / "policy.npz")
     for later in growth * today.to_numpy():
