@@ -112,6 +112,7 @@ def main() -> int:
     print(f"Today's trades lose over 1 bp of today's wealth in {over}, and at most {max(regrets):.1f} bp.")
     if held:
         print(f"The 95% limit held in {sum(held)} of {len(held)} runs.")
+    if not all(held):
         print("It failed at seeds:", *(seed for seed, holds in enumerate(held) if not holds))
     matches = bool(arguments.seeds or not arguments.plans) or life_cycle_matches()
     return int("FAILED" in verdicts or not matches)
