@@ -10,7 +10,7 @@ from ...scenarios.chain import evenly_drawn
 from ..adp.distributions import Distributions
 from ..lp.compiled import Compiled, listed_nodes
 from ..lp.plan import value_of_amounts
-from .standing_still import StandingStill, pays_by_carried_states, standing_still
+from .standing_still import StandingStill, standing_still
 
 _BATCHES = 10  # of paths, whose spread gives the standard error
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 500, 10_000  # in a batch
@@ -65,8 +65,8 @@ class _Investor:
 def never_trading(model: Compiled, plan: Distributions) -> Estimate | None:
     """Under the exact utility, whatever the limits on holdings. None where edits leave open what it would be."""
     by_period = standing_still(model)
-    if by_period is None or (model.objective.spends and pays_by_carried_states(model)):
-        return None  # in the second case, wealth alone does not say what the plan would spend
+    if by_period is None:
+        return None
     try:
         return _estimate(model, _Investor(model, by_period, plan))
     except _Ruin:

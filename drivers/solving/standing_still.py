@@ -24,10 +24,11 @@ class StandingStill(NamedTuple):
 
     @classmethod
     def at(cls, model: Compiled, stage: Stage) -> StandingStill:
-        spending = model.dynamics.spent(np.eye(len(stage.after)))  # (states,) 1 at its place
-        allowed = stage.range_of(stage.after[spending.argmax()]) if spending.any() else (0.0, 0.0)
-        of_sales, of_spending = stage.effects(stage.sell), spending @ stage.effects(stage.after)
-        return cls(stage, stage.after_nothing, of_sales, of_spending, np.array(allowed))
+        of_spending, allowed = np.zeros(len(stage.after)), (0.0, 0.0)
+        if model.dynamics.spending is not None:
+            column = stage.after[model.dynamics.spending]
+            of_spending, allowed = stage.effects(np.array([column]))[0], stage.range_of(column)
+        return cls(stage, stage.after_nothing, stage.effects(stage.sell), of_spending, np.array(allowed))
 
     def untraded(self, before: np.ndarray) -> np.ndarray:
         """After the payments that edits make, and before any spending or sale."""
@@ -50,10 +51,14 @@ class StandingStill(NamedTuple):
 
 def standing_still(model: Compiled) -> list[StandingStill] | None:
     """By period. None if edits leave it open: if they add to the objective, or pay by a choice or by the node."""
+    states_pay = _pays_by_carried_states(model)
+    if states_pay and model.objective.spends:
+        return None  # wealth alone does not say what the plan would spend
     by_period = []
     for variants in model.variants:
-        if any(_has_terms_of_edits(model, stage) or _pays_by_a_choice(model, stage) for stage in variants.distinct):
-            return None
+        for stage in variants.distinct:
+            if _has_terms_of_edits(model, stage) or _pays_by_a_choice(model, stage, states_pay):
+                return None
         first, *others = (StandingStill.at(model, stage) for stage in variants.distinct)
         if not all(_pay_alike(first, other) for other in others):
             return None
@@ -61,7 +66,7 @@ def standing_still(model: Compiled) -> list[StandingStill] | None:
     return by_period
 
 
-def pays_by_carried_states(model: Compiled) -> bool:
+def _pays_by_carried_states(model: Compiled) -> bool:
     dynamics = model.dynamics
     return any(stage.response[dynamics.first_carried :, dynamics.cash].any() for stage in model.all_stages())
 
@@ -71,12 +76,12 @@ def _has_terms_of_edits(model: Compiled, stage: Stage) -> bool:
     return bool(np.delete(stage.reward, stage.after[model.dynamics.worth < 0]).any())
 
 
-def _pays_by_a_choice(model: Compiled, stage: Stage) -> bool:
+def _pays_by_a_choice(model: Compiled, stage: Stage, states_pay: bool) -> bool:
     """Whether a variable of an edit's own, such as a loan, moves cash: at once, or through a carried state."""
     dynamics = model.dynamics
     ours = np.r_[: len(stage.after), stage.buy, stage.sell, stage.after[: dynamics.first_carried]]
     is_moved = np.asarray(stage.effects(np.setdiff1d(np.arange(len(stage.lower)), ours)).any(axis=0))  # (states,)
-    return bool(is_moved[dynamics.cash] or (is_moved.any() and pays_by_carried_states(model)))
+    return bool(is_moved[dynamics.cash] or (is_moved.any() and states_pay))
 
 
 def _pay_alike(one: StandingStill, other: StandingStill) -> bool:
