@@ -11,7 +11,7 @@ _OTHERS = "EUR GBP GBX JPY CNY CNH CHF SEK NOK DKK PLN CZK HUF RON RUB RUR TRY I
 CODES = frozenset(f"{_DOLLARS} {_OTHERS}".split())
 _SIGNS = {"$": _DOLLARS, "€": "EUR", "£": "GBP", "¥": "JPY CNY", "￥": "JPY CNY", "₹": "INR", "₽": "RUB"}
 _SAME = {"GBX": "GBP", "CNH": "CNY", "RUR": "RUB"}
-_MARK = re.compile(rf"[$€£¥￥₹₽]|(?<![A-Za-z])(?:GBp|{'|'.join(sorted(CODES))})(?![A-Za-z])")
+_MARK = re.compile(rf"[{''.join(_SIGNS)}]|(?<![A-Za-z])(?:GBp|{'|'.join(sorted(CODES))})(?![A-Za-z])")
 PENCE = "GBX"
 
 
