@@ -3,12 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
+import pandas as pd
 import pyomo.environ as pyo
 
 from ..scenarios import InputError
+from ..scenarios.frames import name_of
 from .problem import ByAsset, FieldError, by_asset, by_period
+
+_MOST_LEVERAGE = 10  # times wealth; a weight limit beyond this was surely meant as a percentage
+
+
+class _Unstated(float):
+    """The default of a weight limit. It reads as 0 or 1, but limits nothing when an edit allows shorting or loans."""
+
+
+_NO_FLOOR, _NO_CAP = _Unstated(0), _Unstated(1)
 
 
 @dataclass(frozen=True)
@@ -22,15 +34,16 @@ class Group:
     """
 
     assets: Sequence[str]
-    min_weight: float = 0.0
-    max_weight: float = 1.0
+    min_weight: float = _NO_FLOOR
+    max_weight: float = _NO_CAP
 
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
     """The usual limits, as one of a problem's `edits`. They hold at every decision, in every scenario.
 
-    A weight is a share of wealth after trading, from 0 to 1.
+    A weight is a share of wealth after trading. Where another edit allows shorting or borrowing, a limit may be below 0
+    or above 1. A limit that you state then holds, even one of 0 or 1, and a limit that you leave out does not.
 
     Args:
         min_weight: One number for all assets, or a dict by name, in which a missing asset has no floor.
@@ -48,10 +61,10 @@ class Limits:
         Limits(max_weight=0.5, min_cash=0.02, groups={"defensive": Group(["KO", "XOM"], min_weight=0.3)})
     """
 
-    min_weight: ByAsset = 0.0
-    max_weight: ByAsset = 1.0
+    min_weight: ByAsset = _NO_FLOOR
+    max_weight: ByAsset = _NO_CAP
     groups: Mapping[str, Group] = field(default_factory=dict)
-    min_cash: float = 0.0
+    min_cash: float = _NO_FLOOR
     max_turnover: float | None = None
     min_spending: float | Sequence[float] | None = None
     max_spending: float | Sequence[float] | None = None
@@ -64,16 +77,17 @@ class Limits:
         stage.wealth_after = pyo.Var()
         stage.valuation_after = pyo.Constraint(expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash)
         held = dict(stage.holding.items())
-        lowest = by_asset("min_weight", self.min_weight, assets, 0)
-        highest = by_asset("max_weight", self.max_weight, assets, 1)
-        _limit_weights(stage, "weight", held, lowest.tolist(), highest.tolist())
+        stage.implied_when_long_only = []
+        lowest, highest = (_stated_by_asset(self, name, assets) for name in ("min_weight", "max_weight"))
+        _limit_weights(stage, "weight", held, lowest, highest)
 
         groups = self.groups.values()
         held = {name: sum(held[a] for a in dict.fromkeys(g.assets)) for name, g in self.groups.items()}
         _limit_weights(stage, "group", held, [g.min_weight for g in groups], [g.max_weight for g in groups])
 
-        if self.min_cash:
+        if not isinstance(self.min_cash, _Unstated):
             stage.min_cash = pyo.Constraint(expr=stage.cash >= self.min_cash * stage.wealth_after)
+            stage.implied_when_long_only += [stage.min_cash] * (self.min_cash <= 0)
         if self.max_turnover is not None:
             traded = sum(stage.buy.values()) + sum(stage.sell.values())
             stage.max_turnover = pyo.Constraint(expr=traded <= self.max_turnover * stage.wealth)
@@ -85,8 +99,26 @@ class Limits:
             stage.min_final_wealth = pyo.Constraint(range(len(outcomes)), rule=lambda _, k: outcomes[k].wealth >= least)
 
 
+def drop_implied_limits(stage: pyo.Block) -> None:
+    """Switch off the floors up to 0 and the caps from 1 up, on a stage where nothing can be held short or borrowed."""
+    for limit in getattr(stage, "implied_when_long_only", ()):
+        limit.deactivate()
+
+
+def check_long_only(limits: Limits, assets: Sequence[str]) -> None:
+    """Refuse a weight limit outside 0 to 1, for a problem in which no decision may sell short or borrow."""
+    for weight in _all_weights(limits, assets):
+        if not 0 <= weight <= 1:
+            raise InputError(
+                f"a weight limit is {weight:g}; give one from 0 to 1, 0.25 for 25%, unless an edit allows shorting or "
+                "borrowing"
+            )
+
+
 def check_limits(limits: Limits, assets: Sequence[str], periods: int, spends: bool) -> None:
     _check_weights(limits, assets)
+    if limits.max_turnover is not None and not (isinstance(limits.max_turnover, Real) and limits.max_turnover >= 0):
+        raise FieldError("max_turnover", "give a share of wealth from 0 up, such as 0.5")
     _check_spending(limits, periods, spends)
     if (cvar := limits.max_cvar) is not None:
         if not isinstance(cvar, Mapping) or set(cvar) != {"tail", "loss"}:
@@ -110,14 +142,28 @@ def _check_spending(limits: Limits, periods: int, spends: bool) -> None:
 
 
 def _check_weights(limits: Limits, assets: Sequence[str]) -> None:
-    weights = [*by_asset("min_weight", limits.min_weight, assets), *by_asset("max_weight", limits.max_weight, assets)]
     for name, group in limits.groups.items():
         if not by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets).any():
             raise InputError(f"group '{name}' is empty; list its assets")
-        weights += [group.min_weight, group.max_weight]
-    for weight in (*weights, limits.min_cash):
-        if not 0 <= weight <= 1:
-            raise InputError(f"a weight limit is {weight:g}; give one from 0 to 1, 0.25 for 25%")
+    for weight in _all_weights(limits, assets):
+        if not (isinstance(weight, Real) and abs(weight) <= _MOST_LEVERAGE):
+            raise InputError(f"a weight limit is {weight!s:.40}; give a share of wealth, 0.25 for 25%")
+
+
+def _all_weights(limits: Limits, assets: Sequence[str]) -> list[float]:
+    of_assets = [*_stated_by_asset(limits, "min_weight", assets), *_stated_by_asset(limits, "max_weight", assets)]
+    of_groups = [weight for group in limits.groups.values() for weight in (group.min_weight, group.max_weight)]
+    return [*of_assets, *of_groups, limits.min_cash]
+
+
+def _stated_by_asset(limits: Limits, name: str, assets: Sequence[str]) -> list[float]:
+    """Return `min_weight` or `max_weight` for each asset, with the unstated default where the user gave none."""
+    given, default = getattr(limits, name), _NO_FLOOR if name == "min_weight" else _NO_CAP
+    if isinstance(given, _Unstated):
+        return [default] * len(assets)
+    listed = set(map(name_of, given.keys())) if isinstance(given, Mapping | pd.Series) else set(assets)
+    weights = by_asset(name, given, assets).tolist()
+    return [weight if asset in listed else default for asset, weight in zip(assets, weights, strict=True)]
 
 
 def _limit_weights(
@@ -127,10 +173,12 @@ def _limit_weights(
     stage.add_component(f"min_{kind}", floors)
     stage.add_component(f"max_{kind}", caps)
     for (name, amount), low, high in zip(held.items(), lowest, highest, strict=True):
-        if low > 0:
+        if not isinstance(low, _Unstated):
             floors[name] = amount >= low * stage.wealth_after
-        if high < 1:
+            stage.implied_when_long_only += [floors[name]] * (low <= 0)
+        if not isinstance(high, _Unstated):
             caps[name] = amount <= high * stage.wealth_after
+            stage.implied_when_long_only += [caps[name]] * (high >= 1)
 
 
 def _limit_spending(stage: pyo.Block, least: Any, most: Any) -> None:

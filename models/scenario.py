@@ -17,7 +17,7 @@ Tangents and cuts lie above what they stand for. Whoever solves the model adds t
 Amounts are multiples of initial wealth, and components are indexed by the tree's names for its nodes.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -39,10 +39,16 @@ _FLAT = 1e-9  # solvers drop smaller coefficients, and warn of each
 
 class ScenarioModel(pyo.ConcreteModel):
     def __init__(
-        self, data: ProblemData, tree: Tree, probability: Mapping[int, float], hedged: Sequence[int] = ()
+        self,
+        data: ProblemData,
+        tree: Tree,
+        short_before: Sequence[Set[str]],
+        probability: Mapping[int, float],
+        hedged: Sequence[int] = (),
     ) -> None:
         """`probability` has the model's nodes in rising order, each with its chance within this scenario.
 
+        `short_before` names, for each period, the assets that may be short before its decision.
         The states after trading at the `hedged` nodes get price and penalty terms.
         """
         super().__init__(name="hedgetree")
@@ -51,7 +57,7 @@ class ScenarioModel(pyo.ConcreteModel):
         rated = [node for node in probability if data.objective.weights[tree.depth[node]]]
         frontier = [node for node in probability if node not in parents and tree.depth[node] < data.problem.periods]
 
-        self._add_decisions(data, tree, decisions, probability)
+        self._add_decisions(data, tree, short_before, decisions, probability)
         self._add_utility(data, tree, rated, probability)
         self._add_spending(data, tree, decisions if data.objective.spends else [], probability)
         self._add_future([names[node] for node in frontier])
@@ -68,7 +74,12 @@ class ScenarioModel(pyo.ConcreteModel):
         )
 
     def _add_decisions(
-        self, data: ProblemData, tree: Tree, decisions: list[int], probability: Mapping[int, float]
+        self,
+        data: ProblemData,
+        tree: Tree,
+        short_before: Sequence[Set[str]],
+        decisions: list[int],
+        probability: Mapping[int, float],
     ) -> None:
         """A stage block for each decision, chained by equations (2) and (3)."""
         names = tree.names
@@ -76,8 +87,7 @@ class ScenarioModel(pyo.ConcreteModel):
         added = {}  # by period, the states after cash
         for node in decisions:
             stage, period = self.stage[names[node]], int(tree.depth[node])
-            previous = self.stage[names[tree.parent[node]]] if node else None
-            build_stage(stage, data, period, previous, outcomes_below(tree, node))
+            build_stage(stage, data, period, short_before[period], outcomes_below(tree, node))
             added[period] = stage.states[len(tree.assets) + 1 :]
         dynamics = Dynamics(data.problem, list(added.values()))
         self.states = pyo.Set(initialize=dynamics.names)

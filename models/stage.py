@@ -4,6 +4,7 @@ Amounts are multiples of initial wealth.
 """
 
 import math
+from collections.abc import Set
 from functools import partial
 from numbers import Real
 from types import MappingProxyType
@@ -16,6 +17,7 @@ from ..scenarios.tree import Outcomes
 from .data import ProblemData
 from .dynamics import State
 from .edits import apply_edit
+from .limits import drop_implied_limits
 from .outcomes import ComingOutcomes
 from .series import Summary, unknown_series
 
@@ -26,10 +28,10 @@ OWN_CONSTRAINTS = frozenset(
 )
 
 
-def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.Block | None, drawn: Outcomes) -> bool:
+def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: Set[str], drawn: Outcomes) -> bool:
     """Fill a block with the decision at a date. Returns whether it depends on `drawn`, the coming period's outcomes.
 
-    `previous` is a block of the date before, if there is one.
+    `short_before` names the assets that may be short on arrival, at any node or Markov state of this date.
     """
     problem, objective = data.problem, data.objective
     stage.period, stage.periods, stage.initial_wealth = period, problem.periods, problem.wealth
@@ -70,7 +72,10 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.
     for edit in problem.edits:
         apply_edit(edit, stage)
     if problem.edits:
-        _allow_short_sales(stage, data, previous)
+        for asset in shortable(stage) | short_before:
+            stage.inventory_to_sell[asset].deactivate()
+        if not allows_debt(stage):
+            drop_implied_limits(stage)
     if period == problem.periods - 1 and not objective.weights[-1]:
         _leave_no_debt(stage, data, outcomes)
     return outcomes.were_used
@@ -78,7 +83,7 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, previous: pyo.
 
 def _leave_no_debt(stage: pyo.Block, data: ProblemData, outcomes: ComingOutcomes) -> None:
     """If final wealth has no utility, nothing else stops the last decision from spending what is owed."""
-    if shortable(stage) or _may_be_negative(stage.cash) or data.may_end_with_a_withdrawal:
+    if allows_debt(stage) or data.may_end_with_a_withdrawal:
         stage.no_debt_at_the_horizon = pyo.Constraint(range(len(outcomes)), rule=lambda _, k: outcomes[k].wealth >= 0)
 
 
@@ -87,16 +92,14 @@ def shortable(stage: pyo.Block) -> set[str]:
     return {asset for asset, held in stage.holding.items() if _may_be_negative(held)}
 
 
+def allows_debt(stage: pyo.Block) -> bool:
+    """Say whether edits allow a short position or a loan after this decision."""
+    return bool(shortable(stage)) or _may_be_negative(stage.cash)
+
+
 def _may_be_negative(variable: pyo.Var) -> bool:
     lowest = variable.value if variable.fixed else variable.lb
     return lowest is None or lowest < 0
-
-
-def _allow_short_sales(stage: pyo.Block, data: ProblemData, previous: pyo.Block | None) -> None:
-    """Of the assets that may be short before this decision, or after it."""
-    short_today = {asset for asset, held in zip(data.problem.assets, data.held, strict=True) if held < 0}
-    for asset in shortable(stage) | (short_today if previous is None else shortable(previous)):
-        stage.inventory_to_sell[asset].deactivate()
 
 
 def inventory(stage: pyo.Block, asset: str) -> pyo.Expression:

@@ -160,8 +160,9 @@ class Policy:
 
     def _may_be_short(self, period: int) -> np.ndarray:
         """(assets,) of bool, before trading."""
-        stage, assets = self._model.stages[max(period - 1, 0)], len(self.assets)
-        return (stage.lower[stage.after[:assets]] < 0) | (self._model.data.held < 0)
+        stages, assets = self._model.variants[max(period - 1, 0)].distinct, len(self.assets)
+        lowest = np.min([stage.lower[stage.after[:assets]] for stage in stages], axis=0)
+        return (lowest < 0) | (self._model.data.held < 0)
 
     def _decide(self, period: int, markov: np.ndarray, states: np.ndarray) -> np.ndarray:
         """(decisions, states) after trading."""

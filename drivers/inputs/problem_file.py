@@ -10,7 +10,7 @@ import pandas as pd
 
 from ... import models
 from ...models.edits import blame
-from ...models.limits import check_limits
+from ...models.limits import check_limits, check_long_only
 from ...models.problem import FieldError
 from ...models.utility import BY_NAME, Utility
 from ...scenarios import InputError
@@ -115,6 +115,8 @@ class ProblemFile(PortfolioFile):
             with self.at_its_key("limits"):
                 edits.append(limits := models.Limits(**given))
                 check_limits(limits, assets, periods, spends)
+                if self.spec.model.edits is None:
+                    check_long_only(limits, assets)
         if self.spec.model.edits is not None:
             edits.append(_load_edit(self._beside(self.spec.model.edits)))
         return edits

@@ -129,7 +129,7 @@ class CVaR(Section):
 class Limits(Section):
     min_weight: float | Table = 0.0
     max_weight: float | Table = 1.0
-    min_cash: float = Field(default=0.0, ge=0, le=1)
+    min_cash: float = 0.0
     max_turnover: float | None = Field(default=None, ge=0)
     groups: dict[str, Group] = {}
     min_spending: float | list[float] | None = None

@@ -102,8 +102,9 @@ class Batch:
         rewards = [self._add_rows(place) for place in range(len(self.stages))]
         self._reward = sparse.vstack([matrix for matrix, _ in rewards], format="csr")
         self._fixed_reward = np.concatenate([constant for _, constant in rewards])
-        integer = [own[:, stage.integer[states:]] for own, stage in zip(self.columns, self.stages, strict=True)]
-        self.program.make_integer(np.concatenate([columns.ravel() for columns in integer]))
+        by_period = zip(self.columns, self._variants, strict=True)
+        integer = [own[stages.by_node("integer", len(own))[:, states:]] for own, stages in by_period]
+        self.program.make_integer(np.concatenate(integer))
 
     def _add_columns(self, place: int) -> np.ndarray:
         """All but the state before the decision, which is put in terms of earlier columns."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from ...models.curves import Curve, PowerCurve
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
 from ...models.objective import Objective
+from ...models.scenario import ScenarioModel
 from ...scenarios import Lattice, Tree
 from ...scenarios.chain import Chain
 from .stage import Stage
@@ -33,6 +35,7 @@ class Compiled:
     row: np.ndarray  # (nodes of that tree,)
     precision: float  # the gap that is wanted, which sets how many tangents an LP has room for
     sees_outcomes: bool = False  # whether any stage was built on the coming period's outcomes
+    short_before: tuple[frozenset[str], ...] = ()  # by period, the assets that may be short before its decision
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
@@ -42,6 +45,10 @@ class Compiled:
     def stages_at(self, nodes: np.ndarray) -> Variants:
         """These nodes are of one date."""
         return self.variants[self.tree.depth[nodes[0]]].take(self.row[nodes])
+
+    def in_pyomo(self, probability: Mapping[int, float], hedged: Sequence[int] = ()) -> ScenarioModel:
+        """Build the uncompiled model of some nodes of `tree`, each of which has its chance within that model."""
+        return ScenarioModel(self.data, self.tree, self.short_before, probability, hedged)
 
     def all_stages(self, first_period: int = 0) -> list[Stage]:
         return [stage for own in self.variants[first_period:] for stage in own.distinct]
@@ -80,7 +87,7 @@ class Compiled:
 
     @cached_property
     def integer(self) -> bool:
-        return any(stage.integer.any() for stage in self.stages)
+        return any(stage.integer.any() for stage in self.all_stages())
 
     @cached_property
     def has_rewards(self) -> bool:

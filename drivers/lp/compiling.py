@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from ...models import Problem
+from ...models import Limits, Problem
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics, State
+from ...models.limits import check_long_only
 from ...models.objective import TailMean
-from ...models.stage import build_stage
+from ...models.stage import allows_debt, build_stage, shortable
 from ...scenarios import InputError, Lattice
 from ...scenarios.chain import Chain
 from ...scenarios.tree import Outcomes, outcomes_below
@@ -24,10 +25,13 @@ from .variants import Variants, aligned
 
 
 class _Built(NamedTuple):
-    block: pyo.Block
+    """One compiled decision, with what its Pyomo block has shown."""
+
     stage: Stage
     added: list[State]  # the states after cash, without their variables
     saw_outcomes: bool
+    shortable: frozenset[str]  # the assets that may be short after the decision
+    allows_debt: bool
 
 
 def compile_problem(problem: Problem, precision: float = 1e-4) -> Compiled:
@@ -50,20 +54,25 @@ def expanded(model: Compiled) -> Compiled:
 
 
 def _compile(data: ProblemData, precision: float) -> Compiled:
-    problem, variants, first = data.problem, list[Variants](), list[_Built]()
+    problem, variants, by_period = data.problem, list[Variants](), list[list[_Built]]()
     chain = Chain(s.probabilities, s.markov) if isinstance(s := problem.scenarios, Lattice) else None
+    short_before = [frozenset(asset for asset, held in zip(problem.assets, data.held, strict=True) if held < 0)]
     for period in range(problem.periods):
         if not problem.edits and 1 < period < problem.periods - 1:  # only the first and the last can differ
-            own, built = variants[-1], first[-1]
+            own, built = variants[-1], by_period[-1]
         else:
-            previous = first[-1].block if period else None
-            own, built = _compile_period(data, period, previous, _outcomes_by_row(problem, chain, period))
+            own, built = _compile_period(data, period, short_before[-1], _outcomes_by_row(problem, chain, period))
         variants.append(own)
-        first.append(built)
-        _check_same_states(built.added, first[0].added, period)
-    dynamics = Dynamics(problem, [built.added for built in first])
+        by_period.append(built)
+        short_before.append(frozenset().union(*(variant.shortable for variant in built)))
+        _check_same_states(built[0].added, by_period[0][0].added, period)
+    if not any(variant.allows_debt for built in by_period for variant in built):
+        for limits in (edit for edit in problem.edits if isinstance(edit, Limits)):
+            check_long_only(limits, problem.assets)
+    dynamics = Dynamics(problem, [built[0].added for built in by_period])
     tree, row = listed_nodes(problem.scenarios, 1 if chain else problem.periods)
-    return Compiled(data, tuple(variants), dynamics, tree, row, precision, any(built.saw_outcomes for built in first))
+    sees_outcomes = any(built[0].saw_outcomes for built in by_period)
+    return Compiled(data, tuple(variants), dynamics, tree, row, precision, sees_outcomes, tuple(short_before[:-1]))
 
 
 def _outcomes_by_row(problem: Problem, chain: Chain | None, period: int) -> Iterator[tuple[int, Outcomes]]:
@@ -78,36 +87,35 @@ def _outcomes_by_row(problem: Problem, chain: Chain | None, period: int) -> Iter
 
 
 def _compile_period(
-    data: ProblemData, period: int, previous: pyo.Block | None, by_row: Iterator[tuple[int, Outcomes]]
-) -> tuple[Variants, _Built]:
-    """Also returns the first of its blocks."""
-    stages, which, places, first = list[Stage](), {}, {}, None
+    data: ProblemData, period: int, short_before: frozenset[str], by_row: Iterator[tuple[int, Outcomes]]
+) -> tuple[Variants, list[_Built]]:
+    """Compile one decision, or one for each distinct set of coming outcomes if an edit looks at those outcomes."""
+    built, which, places = list[_Built](), {}, dict[bytes, int]()
     for row, outcomes in by_row:
         key = outcomes.probability.tobytes() + outcomes.returns.tobytes()
         if key not in places:
-            built = _build(data, period, previous, outcomes)
-            first, places[key] = first or built, len(stages)
-            stages.append(built.stage)
-            if not first.saw_outcomes:
-                return Variants.of_one(built.stage), built
-            if built.added != first.added:
+            places[key] = len(built)
+            built.append(_build(data, period, short_before, outcomes))
+            if not built[0].saw_outcomes:
+                return Variants.of_one(built[0].stage), built
+            if built[-1].added != built[0].added:
                 raise InputError(
                     f"the states of period {period} depend on stage.outcomes; carry the same at every node"
                 )
         which[row] = places[key]
-    assert first is not None
+    stages = [variant.stage for variant in built]
     of_row = np.array([which.get(row, 0) for row in range(max(which) + 1)])
-    return Variants(aligned(stages) if len(stages) > 1 else stages, of_row), first
+    return Variants(aligned(stages) if len(stages) > 1 else stages, of_row), built
 
 
-def _build(data: ProblemData, period: int, previous: pyo.Block | None, outcomes: Outcomes) -> _Built:
+def _build(data: ProblemData, period: int, short_before: frozenset[str], outcomes: Outcomes) -> _Built:
     block = pyo.ConcreteModel()
-    saw_outcomes = build_stage(block, data, period, previous, outcomes)
+    saw_outcomes = build_stage(block, data, period, short_before, outcomes)
     stage = compile_stage(block)
     if data.problem.edits:
         stage = dataclasses.replace(stage, bounded=bounded_states(stage))
     added = [state._replace(before=None, after=None) for state in block.states[len(data.held) + 1 :]]
-    return _Built(block, stage, added, saw_outcomes)
+    return _Built(stage, added, saw_outcomes, frozenset(shortable(block)), allows_debt(block))
 
 
 def _check_same_states(added: list[State], todays: list[State], period: int) -> None:

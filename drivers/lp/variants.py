@@ -75,8 +75,8 @@ def aligned(stages: Sequence[Stage]) -> list[Stage]:
         for names in ([stage.row_names for stage in stages], [stage.column_names for stage in stages])
     )
     padded = [_padded(stage, rows, columns) for stage in stages]
-    integer, bounded = np.any([s.integer for s in padded], axis=0), np.all([s.bounded for s in padded], axis=0)
-    return [dataclasses.replace(stage, integer=integer, bounded=bounded) for stage in padded]
+    bounded = np.all([stage.bounded for stage in padded], axis=0)
+    return [dataclasses.replace(stage, bounded=bounded) for stage in padded]
 
 
 def _padded(stage: Stage, rows: dict[str, int], columns: dict[str, int]) -> Stage:

@@ -33,7 +33,7 @@ def with_fixed_tangents(
     Its tangents touch at the guess, and at the `outward` steps on each side.
     """
     tree, utility = compiled.tree, compiled.objective.utility
-    model, steps = ScenarioModel(compiled.data, tree, probability), np.concatenate([-outward[::-1], [0], outward])
+    model, steps = compiled.in_pyomo(probability), np.concatenate([-outward[::-1], [0], outward])
     kinds = (model.rated, guess.wealth, model.add_tangent), (model.spenders, guess.spending, model.add_spending_tangent)
     for nodes, amounts, add_tangent in kinds:
         for node in probability:

@@ -7,7 +7,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ...models.curves import CLEARANCE
-from ...models.scenario import ScenarioModel
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
 from ..lp.plan import hold
@@ -37,7 +36,7 @@ class PyomoSubproblem:
         """The model's objective is `scale` × utility, scaled at the reference wealth, less a constant."""
         self._function, self._compiled, self._curve = function, function.model, function.model.curve
         self._scale, tree, objective = scale, function.model.tree, function.model.objective
-        self.model = model = ScenarioModel(function.model.data, tree, branches.by_node(), hedged)
+        self.model = model = function.model.in_pyomo(branches.by_node(), hedged)
         self.reference: float | None = None  # with None, it follows the solution's own certainty equivalent
 
         self.nodes = np.unique(tree.parent[branches.node])  # (decisions,)

@@ -101,8 +101,8 @@ class Method:
 
     def _check_integers(self) -> None:
         allowed = 0 if self._separable and self.has_hub else self._first_periods
-        for period, stage in enumerate(self.model.stages[allowed:], allowed):
-            if stage.integer.any():
+        for period, variants in enumerate(self.model.variants[allowed:], allowed):
+            if stage := next((own for own in variants.distinct if own.integer.any()), None):
                 raise InputError(
                     f"'{stage.column_names[stage.integer][0]}' is an integer variable in period {period}, where "
                     f"{self.options.method} needs duals; use the method ef or ph, or ph-adp with cuts and a higher "
