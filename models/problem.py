@@ -7,15 +7,16 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..scenarios import InputError, Lattice, Tree
-from ..scenarios.errors import nearest
+from ..scenarios.errors import nearest, warn
 from ..scenarios.frames import name_of
-from ..scenarios.periods import days_a_year_of, periods_a_year
+from ..scenarios.periods import days_a_year_of, period_of, periods_a_year
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
@@ -34,15 +35,29 @@ class FieldError(InputError):
         return ": ".join(self.args)
 
 
+class _UnstatedPeriod(str):
+    """A period that the user has not stated, and which therefore gives way to the period of the scenarios."""
+
+
+_MONTH = _UnstatedPeriod("month")
+
+
 def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 0.0) -> np.ndarray:
     """One number for each asset, from a single number or a table."""
     if not isinstance(given, Mapping | pd.Series):
-        return np.full(len(assets), float(given))
+        return np.full(len(assets), _number(name, given, "give one number, or a table of numbers by asset"))
     given = {name_of(asset): number for asset, number in dict(given).items()}
     for asset in given:
         if asset not in assets:
             raise FieldError(name, f"unknown asset '{asset}'; {nearest(str(asset), assets)}")
-    return np.array([float(given.get(asset, default)) for asset in assets])
+    return np.array([_number(name, given.get(asset, default), f"give a number for '{asset}'") for asset in assets])
+
+
+def _number(name: str, given: Any, cure: str) -> float:
+    try:
+        return float(given)
+    except (TypeError, ValueError):
+        raise FieldError(name, f"{given!r:.40} is not a number; {cure}") from None
 
 
 def by_period(name: str, given: float | Sequence[float], periods: int) -> np.ndarray:
@@ -57,7 +72,8 @@ def by_period(name: str, given: float | Sequence[float], periods: int) -> np.nda
 def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequence[str]) -> np.ndarray:
     """NaN where there is none."""
     by_name = {name_of(asset): price for asset, price in dict({} if prices is None else prices).items()}
-    return np.array([by_name.get(asset, np.nan) for asset in assets], float)
+    listed = {asset: by_name[asset] for asset in assets if by_name.get(asset) is not None}
+    return by_asset("prices", listed, assets, default=np.nan)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,7 +95,8 @@ class Problem:
             name of a series of the scenarios.
         buy_cost: A fraction of the amount bought, by asset: 0.005 for 0.5%.
         sell_cost: The same for sales.
-        period: The time between decisions: "day", "week", "month", "quarter" or "year".
+        period: The time between decisions: "day", "week", "month", "quarter" or "year". By default it is the period
+            of the scenarios, as they state it or as the dates of their history show it; and otherwise a month.
         risk_free: The interest on cash, a year: 0.02 for 2%. Or the name of a series: its net return in each period.
         edits: Functions that add to the model. Each is called on the Pyomo block of every decision. `Limits` is one.
         prices: Today's, for one share of each asset. With them, orders are given in shares too.
@@ -115,7 +132,7 @@ class Problem:
     cash_flows: float | Sequence[float] | str = 0.0
     buy_cost: ByAsset = 0.0
     sell_cost: ByAsset = 0.0
-    period: str = "month"
+    period: str = _MONTH
     risk_free: float | str = 0.0
     edits: Sequence[Callable[[Any], None]] = ()
     prices: Mapping[str, float] | pd.Series | None = None
@@ -133,17 +150,47 @@ class Problem:
             raise FieldError("utility", "give a utility from hedgetree.models, such as PowerUtility(5)")
         if not isinstance(self.edits, Sequence) or not all(map(callable, self.edits)):
             raise FieldError("edits", "give a list of functions, such as [edit] or [Limits(max_weight=0.3)]")
-        if self.of not in OBJECTIVES:
-            raise FieldError("of", f"'{self.of}' is unknown; {nearest(self.of, OBJECTIVES)}")
+        if not isinstance(self.of, str) or self.of not in OBJECTIVES:
+            raise FieldError("of", f"'{self.of}' is unknown; {nearest(str(self.of), OBJECTIVES)}")
         if isinstance(self.utility, MeanCVaR) and self.of != "final_wealth":
             raise FieldError("of", 'mean-CVaR is of final wealth; use "final_wealth"')
         if isinstance(self.utility, PiecewiseUtility) and self.of == "growth":
             raise FieldError("of", 'piecewise points are money, not growth; use "wealth" or "final_wealth"')
-        if self.days_a_year is None and self.scenarios.history is not None:  # a variant on other scenarios keeps it
-            object.__setattr__(self, "days_a_year", days_a_year_of(self.scenarios.history.index))
+        self._check_types()
         self._check_amounts()
+        self._take_calendar_from_scenarios()
         self._check_rates_and_flows()
         self._check_weights_of_dates()
+
+    def _check_types(self) -> None:
+        periods_a_year(self.period)
+        for name in ("cash", "bequest", "goal", "risk_free", "inflation"):
+            given, may_be_a_series = getattr(self, name), name in ("risk_free", "inflation")
+            if not ((name == "goal" and given is None) or (may_be_a_series and isinstance(given, str))):
+                number = _number(name, given, "give one" + may_be_a_series * ", or the name of a series")
+                object.__setattr__(self, name, given if isinstance(given, Real) else number)
+        if not isinstance(self.days_a_year, Integral | float | None):
+            raise FieldError("days_a_year", "give a number of days, such as 365")
+        if not isinstance(self.prices, Mapping | pd.Series | None):
+            raise FieldError("prices", "give a table of prices by asset")
+
+    def _take_calendar_from_scenarios(self) -> None:
+        """Fill in the period and the days of a year where they are not stated, and check a stated period."""
+        scenarios, history = self.scenarios, self.scenarios.history
+        if self.days_a_year is None:  # a variant on other scenarios keeps it
+            by_history = None if history is None else days_a_year_of(history.index)
+            object.__setattr__(self, "days_a_year", scenarios.days_a_year or by_history)
+        period = scenarios.period or (None if history is None else period_of(history.index))
+        if period is None or period == self.period:
+            return
+        if isinstance(self.period, _UnstatedPeriod):
+            object.__setattr__(self, "period", _UnstatedPeriod(period))
+            return
+        clash = f"the scenarios are by the {period}, and the problem is by the {self.period}"
+        has_yearly_rates = any(rate and not isinstance(rate, str) for rate in (self.risk_free, self.inflation))
+        if scenarios.period and (has_yearly_rates or (np.ndim(self.discount) == 0 and self.discount != 1)):
+            raise FieldError("period", f"{clash}, so yearly rates would be wrong; leave it out, or make the two agree")
+        warn(f"{clash}; leave the problem's period out, unless each return does span a {self.period}")
 
     def _check_amounts(self) -> None:
         held = by_asset("holdings", self.holdings, self.assets)
@@ -162,7 +209,6 @@ class Problem:
             raise FieldError("goal", "give an amount of money")
 
     def _check_rates_and_flows(self) -> None:
-        periods_a_year(self.period)
         if self.days_a_year is not None and not 200 <= self.days_a_year <= 366:
             raise FieldError("days_a_year", f"it is {self.days_a_year}; give from 200 to 366")
         for name in ("risk_free", "inflation"):

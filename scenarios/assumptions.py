@@ -1,16 +1,20 @@
 """Trees and lattices from stated means, volatilities and correlations, with no history."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .correlations import correlation_matrices
+from .earlier import release_2_spread
 from .errors import InputError, check_asset_names, check_size, located, nearest
 from .estimates import matrix_power
 from .lattice import Lattice
 from .matching import lift_losses, match_moments, warn_of_lost_volatility
+from .origin import Source, recorded
 from .periods import periods_a_year
 from .tree import Tree, check_branching, level_widths
 
@@ -27,7 +31,7 @@ class _Moments(NamedTuple):
     correlation: np.ndarray  # (columns, columns)
 
 
-class Assumptions:
+class Assumptions(Source):
     """Lognormal returns with stated moments, independent of the periods before.
 
     Means, volatilities and amounts are dicts by name. Each entry is one number, or a list with one for each period;
@@ -38,8 +42,8 @@ class Assumptions:
         volatilities: Standard deviations, a year, for each of those. For an amount, it is a share of the amount.
         correlations: One number for all pairs; a dict of dicts, in which a missing pair has 0; a matrix, in the order
             of `expected_returns` and then `amounts`; or a list of those with one for each period.
-        period: The time between decisions: "day", "week", "month", "quarter" or "year". A period's mean compounds to
-            the year's, and its variance is its share of the year's.
+        period: The time between decisions: "day", "week", "month", "quarter" or "year". The periods of a year compound
+            to the stated mean and volatility.
         series: The names in `expected_returns` that are not traded, such as inflation.
         amounts: The means of series of money, a period, such as pay.
         days_a_year: With a period of a day, if there are not 252: 365 for markets that never close.
@@ -78,6 +82,16 @@ class Assumptions:
         self._check_ranges(rates)
         with located("correlations"):
             self._correlations = correlation_matrices(correlations, self._stated)
+        self._relative_spread = relative_spread
+        self._calendar: dict[str, Any] = {"period": period, "days_a_year": days_a_year}
+
+    def _recipe(self) -> list[Any]:
+        return [self._means, self._volatilities, self._correlations, self.series, sorted(self._money), self._year]
+
+    def _earlier_versions(self) -> Iterator[Self]:
+        version = copy.copy(self)
+        vars(version).update(_relative_spread=release_2_spread)
+        yield version
 
     def _check_ranges(self, rates: Mapping[str, np.ndarray]) -> None:
         for name, rate in rates.items():
@@ -91,6 +105,7 @@ class Assumptions:
         if missing := [name for name in self._stated if name not in self._volatilities]:
             raise InputError(f"volatilities: '{missing[0]}' has none; add it, as 0 if it is certain")
 
+    @recorded
     def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and have the stated moments.
 
@@ -108,8 +123,11 @@ class Assumptions:
         check_size(periods * outcomes, periods, columns)
         scores = _normal_scores(np.random.default_rng(seed), 1, outcomes, columns)
         returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods))
-        return Lattice(self.assets, (np.full(outcomes, 1 / outcomes),) * periods, returns, self.series)
+        return Lattice(
+            self.assets, (np.full(outcomes, 1 / outcomes),) * periods, returns, self.series, **self._calendar
+        )
 
+    @recorded
     def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the stated means and variances.
 
@@ -126,9 +144,8 @@ class Assumptions:
             self._outcomes(_normal_scores(random, nodes, branches, columns), moments)
             for (nodes, branches), moments in zip(shapes, self._moments(len(shapes)), strict=True)
         ]
-        return Tree.from_branching(
-            self.assets, [np.full(shape, 1 / shape[1]) for shape in shapes], returns, self.series
-        )
+        probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
+        return replace(Tree.from_branching(self.assets, probabilities, returns, self.series), **self._calendar)
 
     def _moments(self, periods: int) -> list[_Moments]:
         names = [*self.assets, *self.series]
@@ -137,8 +154,9 @@ class Assumptions:
         yearly = np.column_stack(
             [_each_period(f"the volatility of '{n}'", self._volatilities[n], periods) for n in names]
         )
-        level = np.where(is_money, means, np.where(is_money, 1, 1 + means) ** (1 / self._year))  # (periods, columns)
-        spread = np.where(is_money, yearly, yearly / np.sqrt(self._year) / np.where(is_money, 1, level))
+        rates = np.where(is_money, 0, means)  # (periods, columns)
+        level = np.where(is_money, means, (1 + rates) ** (1 / self._year))
+        spread = np.where(is_money, yearly, self._relative_spread(rates, yearly, self._year))
         correlations = _each_period("correlations", self._correlations[:, order][:, :, order], periods)
         return [_Moments(*of_period) for of_period in zip(level, spread, correlations, strict=True)]
 
@@ -156,6 +174,14 @@ class Assumptions:
             warn_of_lost_volatility(gains, spread, names)
             factors = 1 + gains
         return level * factors - np.isin(names, list(self._money), invert=True)
+
+
+def relative_spread(mean: np.ndarray, volatility: np.ndarray, periods_a_year: int) -> np.ndarray:
+    """Return the standard deviation s of a period's gross return, as a share of that return's mean.
+
+    Over n independent periods, 1 + (volatility / (1 + mean))² = (1 + s²)ⁿ, where mean and volatility are a year's.
+    """
+    return np.sqrt(np.expm1(np.log1p((volatility / (1 + mean)) ** 2) / periods_a_year))
 
 
 def _normal_scores(random: np.random.Generator, nodes: int, branches: int, columns: int) -> np.ndarray:

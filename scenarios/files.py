@@ -31,13 +31,13 @@ class _Rows:
     ) -> None:
         for top in range(min(len(sheet.cells), 30)):
             labels = sheet.text(top, slice(None))
-            lower = [label.lower() for label in labels]
-            if keys := next((header for header in headers if set(header) <= set(lower)), ()):
+            folded = [fold(label) for label in labels]
+            if keys := next((header for header in headers if set(map(fold, header)) <= set(folded)), ()):
                 break
         else:
             expected = " or ".join(",".join(header) + ",<asset>..." for header in headers)
             raise InputError(f"line 1: the header is missing or mistyped; write {expected}")
-        self.keys = {key: lower.index(key) for key in keys}
+        self.keys = {key: labels.index(key) if key in labels else folded.index(fold(key)) for key in keys}
         self._sheet, self._decimal = sheet, decimal
         filled = (sheet.cells != "").sum(axis=1)
         self._rows = top + 1 + np.flatnonzero(filled[top + 1 :] > 1)  # a lone cell is a note

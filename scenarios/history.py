@@ -1,21 +1,35 @@
 """From a table of quotes to one return a period. docs/data.md states the policy that this applies."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .coverage import LONGEST_HOLIDAY, part_periods, without_padding
 from .errors import InputError, some_of, warn
 from .frames import numeric_table
-from .periods import periods_a_year
+from .periods import CALENDAR, days_a_year_of, for_a_period, periods_a_year
 from .tree import columns_of
 
 MIN_RETURNS = 10
 _LEFT_OUT = "periods left out"  # a key of the returns' attrs, so that a backtest does not skip them unawares
-_CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days a finished period may lack
-_LONGEST_HOLIDAY = 14  # days from one quote to the next
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
+
+
+class Conversion(NamedTuple):
+    """How the columns of a table become returns. `period_returns` describes the first five fields."""
+
+    period: str
+    returns: bool
+    amounts: Sequence[str]
+    levels: Sequence[str]
+    yields: Sequence[str]
+    days_a_year: int | None = None
+    # Earlier releases lacked these checks, and their checkpoints are of histories that were read without them.
+    checks_gaps_and_live_quotes: bool = True
+    checks_coverage: bool = True
 
 
 def period_returns(
@@ -25,11 +39,12 @@ def period_returns(
     returns: bool = False,
     amounts: Sequence[str] = (),
     levels: Sequence[str] = (),
+    yields: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Turn dated quotes into one return for each period, as `ReturnModel` takes them.
 
-    An unfinished last period, any period in which an asset has no return, and any asset whose quotes end early are left
-    out, each with an `InputWarning`.
+    Any period that an asset's quotes do not cover in full, and any asset whose quotes end early or stop moving, are
+    left out, each with an `InputWarning`.
 
     Args:
         table: Prices, with dates as the index and a column for each asset. They may be more frequent than the period.
@@ -38,6 +53,8 @@ def period_returns(
         returns: Whether the table holds net returns instead, which are then compounded.
         amounts: The columns that hold money, such as pay. They are summed over each period.
         levels: The columns that are taken as they stand at each period's end, such as a signal.
+        yields: The columns that hold a rate a year, such as the yield of bills: 0.04 for 4%. A period's return is the
+            one that compounds to their mean over that period.
 
     Returns:
         Net returns, 0.05 for +5%, with a row for each period, dated by its last quote.
@@ -45,6 +62,42 @@ def period_returns(
     Example:
         quarterly = period_returns(example_prices(), "quarter")
     """
+    return converted(table, Conversion(period, returns, amounts, levels, yields))
+
+
+def converted(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
+    """Do the work of `period_returns`."""
+    period, others = how.period, [*how.amounts, *how.levels, *how.yields]
+    whole = _dated_table(table, period)
+    columns_of(others, list(whole.columns), "series")
+    quotes = whole.drop(columns=others)
+    if not how.returns:
+        if (quotes <= 0).any(axis=None):
+            raise InputError(f"'{(quotes <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN")
+        _warn_of_splits(quotes)
+    if how.checks_coverage:
+        quotes = without_padding(quotes, how.returns)
+    if period == "day":
+        _warn_of_shifted_days(quotes)
+
+    buckets = whole.index.to_period(CALENDAR[period])
+    ends = whole.index.to_series().groupby(buckets).last()
+    is_part = part_periods(quotes, period, needs_every_row=how.returns) & how.checks_coverage
+    result = _returns_of(quotes, is_part, how).join(_series_of(whole[others], how))
+    has_live_quote = how.checks_gaps_and_live_quotes and _ends_in_a_live_quote(buckets, ends.iloc[-1], period)
+    if _unfinished(ends, period) or has_live_quote:
+        warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")
+        result = result.iloc[:-1]
+    if how.returns and len(quotes.columns) and result[quotes.columns].iloc[:1].isna().all(axis=None):
+        warn(f"the first {period}, to {ends.iloc[0].date()}, is not whole and was left out of the history")
+        result = result.iloc[1:]
+    complete = _complete(_still_listed(result, is_part, period), period)
+    dated = complete.set_axis(pd.DatetimeIndex(ends[complete.index], name="date"))
+    dated.attrs[_LEFT_OUT] = [str(missing.end_time.date()) for missing in result.index.difference(complete.index)]
+    return dated
+
+
+def _dated_table(table: pd.DataFrame, period: str) -> pd.DataFrame:
     periods_a_year(period)
     table = numeric_table(table)
     if isinstance(table.index, pd.PeriodIndex):
@@ -53,35 +106,33 @@ def period_returns(
         raise InputError("the table needs a row a date, with the dates as its index; use pandas.to_datetime")
     table = table.sort_index(kind="stable").dropna(how="all")
     _check_spacing(table.index, period)
-    columns_of([*amounts, *levels], list(table.columns), "series")
-    whole, table = table, table.drop(columns=[*amounts, *levels])
-    if not returns:
-        if (table <= 0).any(axis=None):
-            raise InputError(f"'{(table <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN")
-        _warn_of_splits(table)
+    return table
 
-    buckets = table.index.to_period(_CALENDAR[period])
-    if returns:
-        result = (1 + table).groupby(buckets).prod(min_count=1) - 1
-    else:
-        closes = table.groupby(buckets).last()
-        # One market's holiday is another's trading day. A longer gap must not join two periods into one return.
-        closes = closes.ffill(limit=4) if period == "day" else closes.reindex(pd.period_range(buckets[0], buckets[-1]))
-        result = closes / closes.shift() - 1
-        result = (_without_long_gaps(result) if period == "day" else result).iloc[1:]
-    if amounts or levels:
-        by_period = whole.groupby(buckets)
-        result = result.join(by_period[list(amounts)].sum(min_count=1)).join(by_period[list(levels)].last())
-    ends = table.index.to_series().groupby(buckets).last()
-    if period == "day":
-        _warn_of_shifted_days(table)
-    if _unfinished(ends, period) or _ends_in_a_live_quote(buckets, ends.iloc[-1], period):
-        warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")
-        result = result.iloc[:-1]
-    complete = _complete(_still_listed(result, period), period)
-    dated = complete.set_axis(pd.DatetimeIndex(ends[complete.index], name="date"))
-    dated.attrs[_LEFT_OUT] = [str(missing.end_time.date()) for missing in result.index.difference(complete.index)]
-    return dated
+
+def _returns_of(quotes: pd.DataFrame, is_part: pd.DataFrame, how: Conversion) -> pd.DataFrame:
+    """Return (periods, columns) net returns, with NaN wherever the quotes do not give a whole period's."""
+    buckets = quotes.index.to_period(CALENDAR[how.period])
+    if how.returns:
+        return ((1 + quotes).groupby(buckets).prod(min_count=1) - 1).mask(is_part)
+    closes = quotes.groupby(buckets).last().mask(is_part)
+    if how.period != "day":  # a gap must not join two periods into one return
+        closes = closes.reindex(pd.period_range(buckets[0], buckets[-1]))
+        return (closes / closes.shift() - 1).iloc[1:]
+    closes = closes.ffill(limit=4)  # one market's holiday is another's trading day
+    daily = closes / closes.shift() - 1
+    return (_without_long_gaps(daily) if how.checks_gaps_and_live_quotes else daily).iloc[1:]
+
+
+def _series_of(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
+    """Return (periods, columns) values of the amounts, the levels and the yields."""
+    by_period, amounts = table.groupby(table.index.to_period(CALENDAR[how.period])), list(how.amounts)
+    is_part = part_periods(table[amounts], how.period, needs_every_row=True) & how.checks_coverage
+    yearly = by_period[list(how.yields)].mean()
+    if (is_wrong := (yearly <= -1) | (yearly.median() > 1)).any(axis=None):
+        raise InputError(f"the yields of '{is_wrong.any().idxmax()}' are no fractions; write 0.04 for 4% a year")
+    year = periods_a_year(how.period, how.days_a_year or days_a_year_of(table.index))
+    sums = by_period[amounts].sum(min_count=1).mask(is_part)
+    return pd.concat([sums, by_period[list(how.levels)].last(), yearly.map(for_a_period, periods=year)], axis=1)
 
 
 def first_missing(returns: pd.DataFrame, period: str, after: pd.Timestamp) -> pd.Timestamp | None:
@@ -90,7 +141,7 @@ def first_missing(returns: pd.DataFrame, period: str, after: pd.Timestamp) -> pd
     missing = [pd.Timestamp(date) for date in returns.attrs.get(_LEFT_OUT, ())]
     missing += list(returns.index[returns.isna().any(axis=1)])
     if period != "day":  # of days, a table alone does not show which were holidays
-        present = dates.to_period(_CALENDAR[period])
+        present = dates.to_period(CALENDAR[period])
         missing += list(pd.period_range(present[0], present[-1]).difference(present).end_time.normalize())
     return min((date for date in missing if after < date <= returns.index[-1]), default=None)
 
@@ -98,7 +149,7 @@ def first_missing(returns: pd.DataFrame, period: str, after: pd.Timestamp) -> pd
 def returns_as_held(prices: pd.DataFrame, period: str) -> pd.DataFrame:
     """What a holder earns in every period. An asset keeps its last price through a gap, and catches up after it."""
     prices = numeric_table(prices).sort_index(kind="stable").dropna(how="all")
-    buckets = prices.index.to_period(_CALENDAR[period])
+    buckets = prices.index.to_period(CALENDAR[period])
     closes, ends = prices.groupby(buckets).last(), prices.index.to_series().groupby(buckets).last()
     if period != "day":
         closes = closes.reindex(pd.period_range(buckets[0], buckets[-1]))
@@ -127,7 +178,7 @@ def _ends_in_a_live_quote(buckets: pd.PeriodIndex, last: pd.Timestamp, period: s
 
 def _without_long_gaps(daily: pd.DataFrame) -> pd.DataFrame:
     days = daily.index.to_timestamp().to_series(daily.index).diff().dt.days
-    if not (too_long := days > _LONGEST_HOLIDAY).any():
+    if not (too_long := days > LONGEST_HOLIDAY).any():
         return daily
     gaps = (f"{length:.0f} days to {date}" for date, length in days[too_long].items())
     warn(f"the returns over gaps in the quotes are no day's, and were left out: {some_of(gaps)}")
@@ -144,8 +195,9 @@ def _warn_of_shifted_days(table: pd.DataFrame) -> None:
         )
 
 
-def _still_listed(returns: pd.DataFrame, period: str) -> pd.DataFrame:
-    gone = returns.columns[returns.tail(2).isna().all()]
+def _still_listed(returns: pd.DataFrame, is_part: pd.DataFrame, period: str) -> pd.DataFrame:
+    is_quoted = returns.notna() | is_part.reindex(index=returns.index, columns=returns.columns, fill_value=False)
+    gone = returns.columns[~is_quoted.tail(2).any()]
     if len(gone) in (0, len(returns.columns)):
         return returns
     warn(f"left out for having no quotes in the last two {period}s: {some_of(gone)}")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .chain import Chain, MarkovStates
 from .errors import InputError, check_size, counted
+from .origin import recorded
 from .tree import Outcomes, Scenarios, Tree, check_names, check_outcomes, selected_columns
 
 
@@ -28,6 +29,9 @@ class Lattice(Scenarios):
         series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
         markov: The states that the outcomes start from and end in. With None, returns do not depend on the past.
         history: The past returns that it was fitted to, if any. The report sets them beside its own.
+        period: The time between decisions, if the returns were made for one: "day", "week", "month", "quarter" or
+            "year". A `Problem` that states no period takes this one.
+        days_a_year: With a period of a day, if there are not 252.
 
     Example:
         Ten periods, in each of which a stock gains 20% or loses 10%:
@@ -41,6 +45,8 @@ class Lattice(Scenarios):
     series: tuple[str, ...] = ()
     markov: MarkovStates | None = None
     history: pd.DataFrame | None = field(default=None, repr=False)
+    period: str | None = None
+    days_a_year: int | None = None
 
     def __post_init__(self) -> None:
         check_names(self)
@@ -90,7 +96,7 @@ class Lattice(Scenarios):
             returns.append(self.returns[period][outcome])
             first += len(states)
         nodes = np.concatenate(parents), np.concatenate(probability), np.vstack(returns)
-        return Tree(self.assets, *nodes, None, self.series, self.history)
+        return Tree(self.assets, *nodes, None, self.series, self.history, self.period, self.days_a_year)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         outcomes = self._chain.draw(count, seed)
@@ -114,6 +120,7 @@ class Lattice(Scenarios):
         links = [*self.markov.transitions, np.array([self._chain.today])] if self.markov else []
         return [*self.probabilities, *self.returns, *links]
 
+    @recorded
     def select(self, assets: Sequence[str]) -> Lattice:
         columns = selected_columns(self, assets)
         return replace(self, assets=tuple(assets), returns=tuple(returns[:, columns] for returns in self.returns))

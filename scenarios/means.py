@@ -91,11 +91,3 @@ def with_views(means: np.ndarray, covariance: np.ndarray, views: np.ndarray, con
     view_variance = np.diag(covariance)[viewed] * (1 / confidence[viewed] - 1)
     among_the_viewed = covariance[np.ix_(viewed, viewed)] + np.diag(view_variance)
     return means + covariance[:, viewed] @ np.linalg.solve(among_the_viewed, (views - means)[viewed])
-
-
-def release_1_shrinkage(history: np.ndarray) -> float:
-    """What "auto" was in release 1, to resume its checkpoints: too small by a factor of (assets − 1) / assets."""
-    periods, assets = history.shape
-    distance = history - history.mean(axis=1, keepdims=True)
-    noise = distance.var(axis=0, ddof=1).mean() / periods
-    return float(min(max(assets - 3, 0) * noise / max((distance.mean(axis=0) ** 2).sum(), 1e-300), 1))

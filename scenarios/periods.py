@@ -6,11 +6,13 @@ import pandas as pd
 from .errors import InputError, nearest
 
 PERIODS_A_YEAR = {"day": 252, "week": 52, "month": 12, "quarter": 4, "year": 1}
+CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}  # as pandas names them
+_DAYS = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
 
 
 def periods_a_year(period: str, days_a_year: int | None = None) -> int:
-    if period not in PERIODS_A_YEAR:
-        raise InputError(f"period '{period}' is unknown; {nearest(period, PERIODS_A_YEAR)}")
+    if not isinstance(period, str) or period not in PERIODS_A_YEAR:
+        raise InputError(f"period '{period!s:.40}' is unknown; {nearest(str(period), PERIODS_A_YEAR)}")
     return days_a_year if period == "day" and days_a_year else PERIODS_A_YEAR[period]
 
 
@@ -21,6 +23,15 @@ def days_a_year_of(dates: pd.Index) -> int | None:
     by_weekday = np.bincount(dates.day_of_week, minlength=7)
     is_daily = abs(dates.to_series().diff().median()) <= pd.Timedelta(days=1)
     return {6: 313, 7: 365}.get(int((by_weekday >= by_weekday.max() / 2).sum())) if is_daily else None
+
+
+def period_of(dates: pd.Index) -> str | None:
+    """Return the period by which dates usually follow each other, or None if they are no dates or fit no period."""
+    dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 3:
+        return None
+    days = abs(dates.to_series().diff().median()) / pd.Timedelta(days=1)
+    return next((period for period, usual in _DAYS.items() if 0.85 * usual <= days <= 1.15 * usual), None)
 
 
 def for_a_period(yearly: float, periods: int) -> float:

@@ -1,10 +1,16 @@
 """How far a tree or a lattice can be trusted."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
+from .errors import some_of
 from .sampling import ReturnModel
 from .tree import Scenarios
+
+_EXCESS = re.compile(r"(?i)excess|(?:[-−–_ .]|minus|less|mkt|rm)\s*(?:rf|risk.?free)$|^e?xret|[_ .](?:xs|exret)$")
+_FACTORS = {"smb", "hml", "rmw", "cma", "mom", "umd", "wml", "qmj", "bab"}  # one alone may be a ticker
 
 
 def _dominated(returns: np.ndarray) -> int:
@@ -46,6 +52,11 @@ def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel) ->
     return worst
 
 
+def _named_as_excess_returns(assets: tuple[str, ...]) -> list[str]:
+    suspects = [name for name in assets if _EXCESS.search(name) or name.strip().lower() in _FACTORS]
+    return suspects if len(suspects) > 1 else [name for name in suspects if _EXCESS.search(name)]
+
+
 def scenario_warnings(scenarios: Scenarios) -> list[str]:
     """Reasons why the advice from these scenarios may be too good to be true."""
     branches = quality(scenarios)["fewest branches"]
@@ -56,6 +67,11 @@ def scenario_warnings(scenarios: Scenarios) -> list[str]:
         found.append(
             f"'{scenarios.assets[mean.argmax()]}' returns {mean.max():,.0%} on average; "
             "if it is money and no asset, list it in market.series"
+        )
+    if excess := _named_as_excess_returns(scenarios.assets):
+        found.append(
+            f"by name, {some_of(excess)} may be an excess return or a long-short factor, but is taken for the total "
+            "return of an asset; add the risk-free rate to that column, or leave the column out"
         )
     if (branches == 1).any():
         found.append(

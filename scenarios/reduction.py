@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .errors import InputError, some_of, warn
+from .origin import with_origin
 from .tree import Tree, level_widths
 
 
@@ -50,7 +51,8 @@ def reduce_paths(
             kept += len(step) * shares @ (children - shares @ children) ** 2
         level = below
     _warn_of_lost_volatility(names, np.sqrt((kept + 1e-18) / (variance + 1e-18)))
-    return Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns) * unit, None, tuple(series))
+    tree = Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns) * unit, None, tuple(series))
+    return with_origin(tree, [paths.sum(axis=0), np.square(paths).sum(axis=(1, 2)), unit, names, branching])
 
 
 def _units(paths: np.ndarray, assets: int) -> np.ndarray:

@@ -1,9 +1,12 @@
 """A model of returns that is fitted to history, and the trees and lattices drawn from it."""
 
+import copy
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +14,12 @@ import pandas as pd
 from . import estimates
 from .chain import MarkovStates
 from .draws import LossLimits, PastSurprises, StudentSurprises, Surprises, with_moments
+from .earlier import release_1_outcomes, release_1_shrinkage
 from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .frames import numeric_table
 from .lattice import Lattice
 from .means import Market, prior_named, with_views
+from .origin import Source, recorded
 from .signals import VOLATILITY, recent_volatility, states_of
 from .tree import Tree, check_branching, columns_of, level_widths
 
@@ -22,7 +27,7 @@ MODELS = ("history", "student")
 DEFAULT_OUTCOMES = 600
 
 
-class ReturnModel:
+class ReturnModel(Source):
     """One period's returns, independent of the periods before, fitted to a table of past ones.
 
     Args:
@@ -96,7 +101,24 @@ class ReturnModel:
             means = prior.at_level(means, overall)
         self.mean = self._with_own(np.append(means, history.mean(axis=0)[len(means) :]), expected_returns, confidence)
 
-        self._loss_limits = LossLimits(history, self.mean, len(self.assets))
+        self._loss_limits, self._with_moments = LossLimits(history, self.mean, len(self.assets)), with_moments
+        # Only these means were estimated otherwise by release 1.
+        has_no_view = [name not in dict({} if expected_returns is None else expected_returns) for name in self._names]
+        self._is_shrunk_automatically = np.array(has_no_view) & (mean_shrinkage == "auto" and mean_prior == "average")
+
+    def _recipe(self) -> list[Any]:
+        return [self._history, self.mean, self.covariance.sum(axis=0), self._names, type(self._surprises).__name__]
+
+    def _earlier_versions(self) -> Iterator[Self]:
+        means = [self.mean]
+        if self._is_shrunk_automatically.any():
+            to_the_average = self._history.mean() - self._history.mean(axis=0)
+            change = (release_1_shrinkage(self._history) - self.mean_shrinkage) * to_the_average
+            means.append(self.mean + self._is_shrunk_automatically * change)
+        for mean, outcomes in list(itertools.product(means, (with_moments, release_1_outcomes)))[1:]:
+            version, limits = copy.copy(self), LossLimits(self._history, mean, len(self.assets))
+            vars(version).update(mean=mean, _with_moments=outcomes, _loss_limits=limits)
+            yield version
 
     def _surprises_of(self, model: str, covariance_shrinkage: float) -> Surprises:
         if model not in MODELS:
@@ -144,6 +166,7 @@ class ReturnModel:
         blended[traded] = with_views(means[traded], self.covariance[traded, traded], views[traded], shares[traded])
         return blended
 
+    @recorded
     def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the model's means and variances.
 
@@ -160,6 +183,7 @@ class ReturnModel:
         probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
         return replace(Tree.from_branching(self.assets, probabilities, returns, self.series), history=self._past)
 
+    @recorded
     def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and match the model as a tree's branches do.
 
@@ -178,6 +202,7 @@ class ReturnModel:
         probabilities = (np.full(outcomes, 1 / outcomes),) * periods
         return Lattice(self.assets, probabilities, tuple(returns), self.series, history=self._past)
 
+    @recorded
     def markov_lattice(self, periods: int, signal: str, states: int) -> Lattice:
         """A lattice whose outcomes depend on a signal. A state's outcomes are the past periods that began in it.
 
@@ -211,7 +236,7 @@ class ReturnModel:
     def _draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
         """(nodes, branches, assets + series)"""
         surprises = self._surprises.draw(random, nodes, branches)
-        return with_moments(surprises, self.mean, self.covariance, self._loss_limits, self._names)
+        return self._with_moments(surprises, self.mean, self.covariance, self._loss_limits, self._names)
 
 
 def _assets_among(columns: pd.Index, series: Sequence[str]) -> tuple[str, ...]:

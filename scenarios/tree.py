@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from .errors import InputError, check_asset_names, check_size, counted, nearest
+from .origin import Source, origin_of, recorded
+from .periods import periods_a_year
 
 
 class Outcomes(NamedTuple):
@@ -22,7 +24,7 @@ class Outcomes(NamedTuple):
     returns: np.ndarray  # (..., outcomes, assets + series) net returns, then the values of the series
 
 
-class Scenarios(ABC):
+class Scenarios(Source):
     """The returns that the future may bring. Period t runs from date t to date t + 1, and today is date 0.
 
     *Series* are drawn together with the assets, but are not traded. In every array of returns, they follow the assets.
@@ -31,6 +33,14 @@ class Scenarios(ABC):
     assets: tuple[str, ...]
     series: tuple[str, ...]
     history: pd.DataFrame | None
+    period: str | None
+    days_a_year: int | None
+
+    def _recipe(self) -> list[Any] | None:
+        return None if (origin := origin_of(self)) is None else [origin.recipe]
+
+    def _earlier_versions(self) -> Iterable[Self]:
+        return () if (origin := origin_of(self)) is None else origin.earlier()
 
     @property
     @abstractmethod
@@ -119,6 +129,8 @@ def selected_columns(scenarios: Scenarios, assets: Sequence[str]) -> list[int]:
 def check_names(scenarios: Scenarios) -> None:
     check_asset_names(scenarios.assets)
     check_asset_names([*scenarios.assets, *scenarios.series])
+    if scenarios.period is not None:
+        periods_a_year(scenarios.period)
 
 
 def check_outcomes(scenarios: Scenarios, probability: np.ndarray, returns: np.ndarray, totals: np.ndarray) -> None:
@@ -146,6 +158,9 @@ class Tree(Scenarios):
         labels: (nodes,) names for the nodes. By default they are root, n1, n2, ...
         series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
         history: The past returns that it was fitted to, if any. The report sets them beside its own.
+        period: The time between decisions, if the returns were made for one: "day", "week", "month", "quarter" or
+            "year". A `Problem` that states no period takes this one.
+        days_a_year: With a period of a day, if there are not 252.
 
     Example:
         One period, in which a stock gains 20% or loses 10%:
@@ -160,6 +175,8 @@ class Tree(Scenarios):
     labels: tuple[str, ...] | None = None
     series: tuple[str, ...] = ()
     history: pd.DataFrame | None = field(default=None, repr=False)
+    period: str | None = None
+    days_a_year: int | None = None
 
     def __post_init__(self) -> None:
         check_names(self)
@@ -276,7 +293,7 @@ class Tree(Scenarios):
         kept = slice(self._starts[periods + 1])
         labels = self.labels and self.labels[kept]
         nodes = self.parent[kept], self.probability[kept], self.returns[kept]
-        return Tree(self.assets, *nodes, labels, self.series, self.history)
+        return Tree(self.assets, *nodes, labels, self.series, self.history, self.period, self.days_a_year)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         paths = self.paths(self.periods)[:, 1:]
@@ -290,6 +307,7 @@ class Tree(Scenarios):
     def arrays(self) -> list[np.ndarray]:
         return [self.parent, self.probability, self.returns]
 
+    @recorded
     def select(self, assets: Sequence[str]) -> Tree:
         return replace(self, assets=tuple(assets), returns=self.returns[:, selected_columns(self, assets)])
 

@@ -18,7 +18,7 @@ from ...scenarios import InputError
 from ...scenarios.errors import nearest, some_of
 from ..lp.compiled_file import compiled_from, compiled_state
 from ..runtime.errors import Infeasible
-from ..runtime.storage import Arrays, archive_writer, part, read_archive, under, write_together
+from ..runtime.storage import Arrays, archive_writer, part, read_archive, refusing_damage, under, write_together
 from ..stage_problems.stage_solver import StageSolver
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
@@ -210,7 +210,11 @@ class Policy:
             path: The file, from `save` or from `hedgetree solve`.
             utility: The problem's, if it was a `CustomUtility`. That is code, which the file does not hold.
         """
-        arrays = read_archive(Path(path), "policy")
+        with refusing_damage(Path(path), "policy"):
+            return cls._from_arrays(read_archive(Path(path), "policy"), utility)
+
+    @classmethod
+    def _from_arrays(cls, arrays: Arrays, utility: Utility | None) -> Policy:
         model = compiled_from(part("model", arrays), utility)
         if "today" in arrays:
             arrays |= _from_format_1(arrays, model.dynamics.initial)

@@ -1,5 +1,6 @@
 """The commands and their arguments. What they do is imported late, so that --help is instant."""
 
+import glob
 import os
 import sys
 from pathlib import Path
@@ -36,6 +37,7 @@ TimeLimit = Annotated[float | None, _option("Stop a solve after this many second
 Resume = Annotated[bool, _option("Go on from the checkpoint in the folder.", "--resume")]
 NoReport = Annotated[bool, _option("Do not draw report.html.", "--no-report")]
 Prices = Annotated[list[Path] | None, _option("Your own price files, in place of the example data.")]
+Returns = Annotated[bool, _option("The files hold returns, not prices.", "--returns")]
 DateOrder = Annotated[str | None, _option("dmy, mdy or ymd, where dates leave it open.")]
 Decimal = Annotated[str | None, _option("The decimal mark, where numbers leave it open.")]
 Columns = Annotated[
@@ -66,11 +68,21 @@ def init(
     columns: Columns = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    returns: Returns = False,
 ) -> None:
     """Write a commented problem file that runs as it is."""
     layout = {"columns": columns, "sheet": sheet, "encoding": encoding}
     _run(
-        "init", folder, prices or [], template, holdings, date_order=date_order, decimal=decimal, units=units, **layout
+        "init",
+        folder,
+        prices or [],
+        template,
+        holdings,
+        returns,
+        date_order=date_order,
+        decimal=decimal,
+        units=units,
+        **layout,
     )
 
 
@@ -97,7 +109,7 @@ def solve(
 @app.command()
 def data(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
-    returns: Annotated[bool, _option("The files hold returns, not prices.", "--returns")] = False,
+    returns: Returns = False,
     date_order: DateOrder = None,
     decimal: Decimal = None,
     units: Units = None,
@@ -202,9 +214,17 @@ def _common(
 
 
 def main() -> None:
-    """--prices takes several files, as a shell's wildcard gives them; the parser wants the flag before each."""
+    """Run the command line. --prices takes several files, though the parser wants that flag before each of them."""
     arguments: list[str] = []
-    for word in sys.argv[1:]:
-        listing = arguments[-2:-1] == ["--prices"] and not word.startswith("-")
-        arguments += ["--prices", word] if listing else [word]
+    for word in (path for typed in sys.argv[1:] for path in _expanded(typed)):
+        follows_prices = arguments[-2:-1] == ["--prices"] and not word.startswith("-")
+        follows_returns = arguments[:1] == ["init"] and arguments[-1] == "--returns" and os.path.isfile(word)
+        arguments += ["--prices", word] if follows_prices or follows_returns else [word]
     app(arguments, prog_name="hedgetree")
+
+
+def _expanded(word: str) -> list[str]:
+    """Return the files that a wildcard stands for, since Windows leaves that to the program; or else the word."""
+    word = os.path.expanduser(word)
+    has_wildcard = any(mark in word for mark in "*?") and not os.path.exists(word)
+    return (sorted(glob.glob(word)) if has_wildcard else []) or [word]

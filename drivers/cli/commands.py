@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,10 @@ from ...models import Problem
 from ...scenarios import InputError, example_prices, period_returns, read_prices, scenario_table
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
+from ..api.backtest import Backtest
 from ..api.backtest import backtest as run_backtest
-from ..convergence.checkpoint import OtherProblem
 from ..inputs.changes import Changes, parse_ranges, parse_value
-from ..inputs.problem_file import ProblemFile
+from ..inputs.problem_file import EARLIER_READINGS, ProblemFile
 from ..output import backtest_wording, solve_wording, sweep_wording
 from ..output import export as exporting
 from ..output.results import write_backtest, write_experiment, write_result, write_sweep
@@ -27,6 +26,7 @@ from ..runtime.storage import check_folder, write_together
 from ..solving.answer import Answer
 from ..solving.job import find_answer
 from ..solving.oversight import Oversight
+from ..solving.resuming import OtherProblem
 from ..studies import comparison, walk_forward
 from ..studies.information import information_values
 from ..studies.paper import run_experiment
@@ -57,7 +57,7 @@ def solve(
     check_folder(out)
     file, log = ProblemFile(problem, changes), ProgressLog()
     options, stated = _with_flags(file.options, overrides), file.problem()
-    with located(problem), _naming_earlier_settings(file):
+    with located(problem):
         result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
     log.flush()
     information = _information(result) if vss_evpi and result.status == "converged" else {}
@@ -73,18 +73,6 @@ def solve(
     )
     show_facts(facts | {"Files": str(out)})
     return 0 if result.status == "converged" else STOPPED
-
-
-@contextlib.contextmanager
-def _naming_earlier_settings(file: ProblemFile) -> Iterator[None]:
-    """A checkpoint may be of this very file, as release 1 read it."""
-    try:
-        yield
-    except OtherProblem as error:
-        if not (settings := file.as_in_release_1()):
-            raise
-        flags = " ".join(f"--set {key}={value!r}" for key, value in settings.items())
-        raise InputError(f"{error}. If an earlier hedgetree wrote it, resume on its estimates with {flags}") from error
 
 
 def _with_flags(options: Options, flags: dict[str, Any]) -> Options:
@@ -159,25 +147,17 @@ def backtest(
         )
     with file.at("objective", "of"):
         walk_forward.check_objective(file.spec.objective.of)
-    wanted, first = file.spec.backtest, walk_forward.first_date(file.history, start)
-    options = _with_flags(dataclasses.replace(file.options, gap_bp=wanted.gap_bp or file.options.gap_bp), overrides)
-
-    def progress(done: int, total: int, wealth: pd.Series) -> None:
-        note(f"{done:4}/{total} {wealth.name.date()}  " + "  ".join(f"{name} {w:,.0f}" for name, w in wealth.items()))
-
-    test = run_backtest(
-        file.problem(until=first),
-        file.history,
-        first,
-        file.fit,
-        options,
-        window=wanted.window,
-        benchmark=file.benchmark(),
-        progress=progress,
-        checkpoint=out / "backtest-checkpoint.npz",
-        resume=resume,
-        prices=file.prices,
-    )
+    options = dataclasses.replace(file.options, gap_bp=file.spec.backtest.gap_bp or file.options.gap_bp)
+    run = partial(_backtest_of, start=start, options=_with_flags(options, overrides), out=out, resume=resume)
+    try:
+        test = run(file)
+    except OtherProblem:  # an earlier release may have read another history from the same files
+        for reading in EARLIER_READINGS:
+            with contextlib.suppress(OtherProblem):
+                test = run(reading(problem, changes))
+                break
+        else:
+            raise
     for warning in (*test.warnings, *scenario_warnings(test.problem.scenarios)):
         warn(warning)
     test = dataclasses.replace(test, warnings=tuple(warned))
@@ -186,6 +166,26 @@ def backtest(
     show_table(backtest_wording.differences_table(test))
     show_facts(backtest_wording.verdict(test) | {"Files": str(out)})
     return 0 if test.status == "converged" else STOPPED
+
+
+def _backtest_of(file: ProblemFile, start: str, options: Options, out: Path, resume: bool) -> Backtest:
+    def progress(done: int, total: int, wealth: pd.Series) -> None:
+        note(f"{done:4}/{total} {wealth.name.date()}  " + "  ".join(f"{name} {w:,.0f}" for name, w in wealth.items()))
+
+    first = walk_forward.first_date(file.history, start)
+    return run_backtest(
+        file.problem(until=first),
+        file.history,
+        first,
+        file.fit,
+        options,
+        window=file.spec.backtest.window,
+        benchmark=file.benchmark(),
+        progress=progress,
+        checkpoint=out / "backtest-checkpoint.npz",
+        resume=resume,
+        prices=file.prices,
+    )
 
 
 def paper(out: Path, prices: list[Path], seed: int, max_iterations: int) -> None:

@@ -22,9 +22,9 @@ from ..runtime.storage import check_folder
 from .terminal import note
 
 
-def init(folder: Path, prices: list[Path], template: str, holdings: Path | None = None, **settled: Any) -> None:
+def init(folder: Path, prices: list[Path], template: str, holdings: Path | None, returns: bool, **settled: Any) -> None:
     check_folder(folder)
-    path = write_starter(folder, prices, _with_columns(settled), template, holdings)
+    path = write_starter(folder, prices, _with_columns(settled), template, holdings, returns)
     check = f"  hedgetree data {shlex.quote(str(path))}\n" if holdings else ""
     solve = f"  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
     print(f"Wrote {path}. Next:\n{check}{solve}")

@@ -1,7 +1,6 @@
 """From a problem file's [market] and [scenarios], and the files that they name, to scenarios."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import pandas as pd
@@ -19,18 +18,21 @@ from ...scenarios import (
 from ...scenarios.correlations import is_matrix
 from ...scenarios.errors import nearest, warn
 from ...scenarios.files import read_paths
-from ...scenarios.means import release_1_shrinkage
-from ...scenarios.periods import PERIODS_A_YEAR, days_a_year_of, for_a_period, periods_a_year
+from ...scenarios.history import Conversion, converted
+from ...scenarios.periods import days_a_year_of, for_a_period, periods_a_year
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.market import ROLES, MarketData, read_market
 from .problem_text import ProblemText
 
+# What a series of interest or of inflation is taken to stay within, a year, unless the user says how to read it.
+_HIGHEST_RATE, _WILDEST = 0.2, {"risk_free": 0.06, "inflation": 0.15}
+
 
 class MarketFile(ProblemText):
     @cached_property
     def series(self) -> dict[str, str]:
-        """Their names, each with how history holds it: as a "return" like the assets', an "amount" or a "level"."""
+        """Their names, each with how history holds it: as a "return", a "yield", an "amount" or a "level"."""
         spec, given = self.spec, self.spec.market.series
         if isinstance(given, dict):
             return dict(given)
@@ -40,18 +42,17 @@ class MarketFile(ProblemText):
     def _series_held_as(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.series.items() if kind in kinds]
 
-    def _read_market(self, names: str | list[str], hints: Hints, verbatim: Callable[[str], bool]) -> MarketData:
+    def _read_market(self, names: str | list[str], hints: Hints) -> MarketData:
         paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
-        return read_market(paths, self.spec.market.returns is not None, hints, verbatim)
+        return read_market(paths, self.spec.market.returns is not None, hints)
 
     @cached_property
     def _hints(self) -> Hints:
         market, held = self.spec.market, self.spec.portfolio
         known = {*(market.assets or ()), *self.series, *(held.shares or ()), *(held.values or ())}
         with self.at("market", "encoding"):
-            hints = Hints(
-                market.date_order, market.decimal, market.units, market.columns, market.sheet, market.encoding, known
-            )
+            layout = market.columns, market.sheet, market.encoding
+            hints = Hints(market.date_order, market.decimal, market.units, *layout, known, self.series, market.assets)
         with self.at_its_key("market"):
             hints.check_roles(ROLES)
         return hints
@@ -60,7 +61,7 @@ class MarketFile(ProblemText):
     def quoted(self) -> MarketData:
         """All that the files hold, whatever its date, with prices in the holdings' money."""
         market = self.spec.market
-        data = self._read_market(market.prices or market.returns or [], self._hints, self._is_no_quote)
+        data = self._read_market(market.prices or market.returns or [], self._hints)
         given, traded = market.price_factor, [name for name in data.table if name not in self.series]
         if "price_factor" not in market.given():
             return data
@@ -82,13 +83,6 @@ class MarketFile(ProblemText):
     @cached_property
     def _all_quotes(self) -> pd.DataFrame:
         return self._between_start_and_end(self.quoted.table)
-
-    def _is_no_quote(self, name: str) -> bool:
-        """Among prices, a column that is not used may hold anything. Among returns, it helps to tell the units."""
-        market = self.spec.market
-        if name in self.series:
-            return self.series[name] != "return"
-        return market.returns is None and market.assets is not None and name not in market.assets
 
     @property
     def prices(self) -> pd.DataFrame | None:
@@ -112,25 +106,48 @@ class MarketFile(ProblemText):
             self.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
         if unknown := [name for name in self.series if name not in table]:
             self.refuse(f"unknown series '{unknown[0]}'; {nearest(unknown[0], table.columns)}", "market", "series")
-        quotes = table[[*self._chosen(tuple(table.columns)), *self.series]]
+        quotes, how = table[[*self._chosen(tuple(table.columns)), *self.series]], self._conversion()
         with self.at("market", "prices" if market.returns is None else "returns"):
-            held_as = {"amounts": self._series_held_as("amount"), "levels": self._series_held_as("level")}
-            history = period_returns(quotes, market.period, returns=market.returns is not None, **held_as)
+            history = converted(quotes, how)
         for key, names in (("assets", market.assets or ()), ("series", self.series)):
             if ended := [name for name in names if name not in history]:
                 self.refuse(f"the quotes of '{ended[0]}' end early; leave it out, or set market.end", "market", key)
         if market.inflation:
-            for name in held_as["amounts"]:
+            for name in how.amounts:
                 _warn_if_nominal(history[name])
+        for key in _WILDEST:
+            self._check_is_no_yield(history, key)
         return history
+
+    def _conversion(self) -> Conversion:
+        market = self.spec.market
+        amounts, levels, yields = map(self._series_held_as, ("amount", "level", "yield"))
+        return Conversion(market.period, market.returns is not None, amounts, levels, yields, market.days_a_year)
+
+    def _check_is_no_yield(self, history: pd.DataFrame, key: str) -> None:
+        """Refuse interest or inflation that is absurd as a period's return, unless the user has said that it is one."""
+        market, name = self.spec.market, getattr(self.spec.market, key)
+        if name not in self.series or isinstance(market.series, dict):
+            return
+        year = periods_a_year(market.period, market.days_a_year)
+        mean, volatility = (1 + min(history[name].mean(), 1)) ** year - 1, history[name].std() * math.sqrt(year)
+        if mean > _HIGHEST_RATE or volatility > _WILDEST[key]:
+            figure = f"be {min(mean, 99):,.0%}" if mean > _HIGHEST_RATE else f"swing by {volatility:.0%}"
+            self.refuse(
+                f"read as {'returns' if market.returns else 'an index'}, '{name}' would {figure} a year; if the column "
+                f'holds rates a year, write series = {{ "{name}" = "yield" }}; if not, write "return" there',
+                "market",
+                key,
+            )
 
     def benchmark(self) -> pd.Series | None:
         """Its returns by period."""
         market = self.spec.market
         if market.benchmark is None:
             return None
-        hints = Hints(market.date_order, market.decimal, market.units)  # the others are about the assets' files
-        table = self._between_start_and_end(self._read_market(market.benchmark, hints, lambda name: False).table)
+        units = market.units if isinstance(market.units, str) else None
+        hints = Hints(market.date_order, market.decimal, units)  # the others are about the assets' files
+        table = self._between_start_and_end(self._read_market(market.benchmark, hints).table)
         with self.at("market", "benchmark"):
             if table.shape[1] != 1:
                 raise InputError(f"the file has {table.shape[1]} series; give a file with one")
@@ -162,15 +179,6 @@ class MarketFile(ProblemText):
                 confidence=wanted.confidence,
                 risk_free=self._interest(year),
             )
-
-    def as_in_release_1(self) -> dict[str, float]:
-        """The keys to set for the estimates that it made of this file, where those have been corrected since."""
-        settings: dict[str, float] = {}
-        if self.spec.scenarios.mean_shrinkage == "auto" and "mean_prior" not in self.spec.scenarios.given():
-            settings["mean_shrinkage"] = release_1_shrinkage(self.history.drop(columns=list(self.series)).to_numpy())
-        if self.days_a_year != self.spec.market.days_a_year:
-            settings["days_a_year"] = PERIODS_A_YEAR["day"]
-        return settings
 
     def _interest(self, year: int) -> float | str:
         """For a period. A wrong one is left for the problem to refuse, which knows the cure."""

@@ -13,10 +13,13 @@ from .market_file import MarketFile
 
 
 class PortfolioFile(MarketFile):
+    def _share_prices(self) -> pd.DataFrame:
+        return self.quoted.share_prices()
+
     def todays_prices(self, assets: tuple[str, ...], until: pd.Timestamp | None) -> pd.Series | None:
         if self.prices is None:
             return None
-        known = self.prices.loc[:until]
+        known = self._between_start_and_end(self._share_prices()).loc[:until]
         warn_of_stale_prices(known[[asset for asset in assets if asset in known]])
         return known.ffill().iloc[-1]
 
@@ -32,7 +35,7 @@ class PortfolioFile(MarketFile):
             hints = Hints(None, market.decimal, None, wanted.columns, wanted.sheet, wanted.encoding, known)
         with self.at_its_key("portfolio"):
             hints.check_roles(ROLES)
-        latest = {} if self.prices is None else self.quoted.table.ffill().iloc[-1].dropna().to_dict()
+        latest = {} if self.prices is None else self._share_prices().ffill().iloc[-1].dropna().to_dict()
         currencies = {} if self.prices is None else self.quoted.currencies
         allows_shorts = self.spec.model.edits is not None
         universe = Universe(known, latest, currencies, wanted.names, wanted.leave_out, wanted.all_held, allows_shorts)

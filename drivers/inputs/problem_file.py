@@ -1,8 +1,10 @@
 """From a problem file, and the files that it names, to a Problem."""
 
+import contextlib
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from ...models.problem import FieldError
 from ...models.utility import BY_NAME, Utility
 from ...scenarios import InputError
 from ...scenarios.errors import located, nearest
+from ...scenarios.history import Conversion
+from ...scenarios.origin import with_origin
 from ...scenarios.reading.text import decode, read_bytes
 from ..runtime.options import Options
 from .portfolio_file import PortfolioFile
@@ -63,7 +67,7 @@ class ProblemFile(PortfolioFile):
             self.refuse("cash must be 0 or more, unless an edit allows borrowing", "portfolio", "cash")
         holdings, cash = self.holdings(scenarios.assets, prices)
         try:
-            return models.Problem(
+            problem = models.Problem(
                 scenarios=scenarios,
                 utility=utility,
                 of=of,
@@ -86,6 +90,8 @@ class ProblemFile(PortfolioFile):
         except FieldError as error:
             held = [key for key in ("equal", "shares", "values", "file") if key in spec.portfolio.given()]
             self.refuse(error.args[1], *_KEYS.get(error.field, ("portfolio", *held)))
+        earlier = partial(_earlier_problems, self.path.absolute(), self.changes, until)
+        return with_origin(problem, self.scenario_recipe(), earlier)
 
     def _objective(self) -> tuple[Utility, str]:
         wanted, name = self.spec.objective, self.spec.objective.utility
@@ -120,6 +126,36 @@ class ProblemFile(PortfolioFile):
         if self.spec.model.edits is not None:
             edits.append(_load_edit(self._beside(self.spec.model.edits)))
         return edits
+
+
+class _Release2File(ProblemFile):
+    """A problem file as release 2 read it, which is needed only to resume that release's checkpoints."""
+
+    def _conversion(self) -> Conversion:
+        return super()._conversion()._replace(checks_coverage=False)
+
+    def _share_prices(self) -> pd.DataFrame:
+        return self.quoted.table
+
+
+class _Release1File(_Release2File):
+    """A problem file as release 1 read it."""
+
+    def _conversion(self) -> Conversion:
+        return super()._conversion()._replace(checks_gaps_and_live_quotes=False)
+
+    @property
+    def days_a_year(self) -> int:
+        return 252
+
+
+EARLIER_READINGS = (_Release2File, _Release1File)
+
+
+def _earlier_problems(path: Path, changes: Mapping[str, Any], until: pd.Timestamp | None) -> Iterator[models.Problem]:
+    for reading in EARLIER_READINGS:
+        with contextlib.suppress(InputError):  # then that release wrote no checkpoint of this file
+            yield reading(path, changes).problem(until)
 
 
 def _load_edit(path: Path) -> Callable[[Any], None]:

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -145,6 +146,14 @@ class ProblemText:
         if path.resolve() in [own.resolve() for own in (self.path, *self._inputs())]:
             raise InputError(f"{path} is an input of {self.path}; write to another file")
 
+    def scenario_recipe(self) -> list[Any]:
+        """List all that the scenarios rest on: two tables of the file, and the data."""
+        return [self.spec.market.given(), self.spec.scenarios.given(), list(self._checksums.values())]
+
+    @cached_property
+    def _checksums(self) -> dict[Path, str]:
+        return {path: hashlib.sha256(read_bytes(path)).hexdigest() for path in self._inputs() if path.is_file()}
+
     def sources(self) -> dict[str, str]:
         """What is needed to repeat a run: the text of the problem and its edits, and a checksum of each data file."""
         texts = {self.path.name: self.text}
@@ -152,7 +161,7 @@ class ProblemText:
             texts["Keys that were set"] = "\n".join(f"{key} = {value!r}" for key, value in self.changes.items())
         if (edits := self.spec.model.edits) is not None:
             texts[edits] = decode(read_bytes(self._beside(edits)))
-        sums = [f"{hashlib.sha256(read_bytes(p)).hexdigest()}  {p.name}" for p in self._inputs() if p.is_file()]
+        sums = [f"{checksum}  {path.name}" for path, checksum in self._checksums.items()]
         return texts | {"SHA-256 of the data": "\n".join(sums)}
 
 

@@ -28,6 +28,7 @@ Names = Annotated[dict[str, str], BeforeValidator(_undotted)]
 Columns = dict[str, str | bool]
 Date = datetime.date | datetime.datetime | str | int  # text is read later, with the file's date_order
 AnyCase = BeforeValidator(_in_lower_case)
+Units = Annotated[Literal["price", "fraction", "percent", "gross"], AnyCase]
 
 
 class Section(BaseModel):
@@ -44,14 +45,14 @@ class Market(Section):
     assets: list[str] | None = None
     period: Annotated[Literal["day", "week", "month", "quarter", "year"], AnyCase] = "month"
     days_a_year: int | None = Field(default=None, ge=200, le=366)
-    series: list[str] | dict[str, Literal["return", "amount", "level"]] = []
+    series: list[str] | dict[str, Literal["return", "yield", "amount", "level"]] = []
     risk_free: float | str = 0.0
     inflation: float | str = 0.0
     start: Date | None = None
     end: Date | None = None
     date_order: Annotated[Literal["dmy", "mdy", "ymd"], AnyCase] | None = None
     decimal: Literal[".", ","] | None = None
-    units: Annotated[Literal["price", "fraction", "percent", "gross"], AnyCase] | None = None
+    units: Units | Annotated[dict[str, Units], BeforeValidator(_undotted)] | None = None
     price_factor: float | Table = 1.0
     columns: Columns = {}
     sheet: str | None = None

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from jinja2 import Template
 
-from ...scenarios import InputError, example_prices, period_returns, read_prices
+from ...scenarios import InputError, example_prices, period_returns, read_prices, read_returns
 from ...scenarios.errors import nearest
 from ..runtime.storage import Writer, text_writer, write_together
 
@@ -22,11 +22,18 @@ _PLANS = {
 
 
 def write_starter(
-    folder: Path, prices: list[Path], settled: dict[str, Any], template: str = "portfolio", holdings: Path | None = None
+    folder: Path,
+    prices: list[Path],
+    settled: dict[str, Any],
+    template: str = "portfolio",
+    holdings: Path | None = None,
+    returns: bool = False,
 ) -> Path:
-    """`settled` are the keys that say how to read the prices."""
+    """`settled` are the keys that say how to read the files, which hold `returns` or else prices."""
+    if returns and not prices:
+        raise InputError("--returns needs a file of returns, as in --returns history.csv")
     if template == "portfolio":
-        writers = _on_prices(folder, prices, settled, holdings)
+        writers = _on_prices(folder, prices, settled, holdings, returns)
     elif template not in _PLANS:
         raise InputError(f"template '{template}' is unknown; {nearest(template, ['portfolio', *_PLANS])}")
     elif prices or settled or holdings:
@@ -46,19 +53,22 @@ def _template(name: str) -> Template:
     return Template((files(__package__) / f"{name}.jinja").read_text("utf-8"), keep_trailing_newline=True)
 
 
-def _on_prices(folder: Path, prices: list[Path], settled: dict[str, Any], holdings: Path | None) -> dict[str, Writer]:
+def _on_prices(
+    folder: Path, prices: list[Path], settled: dict[str, Any], holdings: Path | None, returns: bool
+) -> dict[str, Writer]:
     """On the example data, which is copied, or on the user's files, which stay where they are."""
     writers: dict[str, Writer] = {}
     if prices:
-        table = read_prices(prices, **settled)
+        table = (read_returns if returns else read_prices)(prices, **settled)
         names = [_relative(path, folder) for path in prices]
     else:
         table, names = example_prices(), ["prices.csv"]
         writers = {"prices.csv": table.to_csv, "index.csv": example_prices(index=True).to_csv}
-    period, history = _longest_usable_period(table, ", ".join(map(str, prices)))
+    period, history = _longest_usable_period(table, ", ".join(map(str, prices)), returns)
     writers["problem.toml"] = text_writer(
         _template("portfolio.toml").render(
             example=not prices,
+            kind="returns" if returns else "prices",
             prices=_as_toml(names if len(names) > 1 else names[0]),
             settled={key: _as_toml(value) for key, value in settled.items()},
             holdings=holdings and _as_toml(_relative(holdings, folder)),
@@ -70,7 +80,10 @@ def _on_prices(folder: Path, prices: list[Path], settled: dict[str, Any], holdin
 
 
 def _relative(path: Path, folder: Path) -> str:
-    return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on Windows, the two are on different drives
+        return path.resolve().as_posix()
 
 
 def _as_toml(value: object) -> str:
@@ -79,13 +92,13 @@ def _as_toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _longest_usable_period(table: pd.DataFrame, source: str) -> tuple[str, pd.DataFrame]:
+def _longest_usable_period(table: pd.DataFrame, source: str, returns: bool) -> tuple[str, pd.DataFrame]:
     """A month, if that leaves three years of them; otherwise whichever period leaves enough, or the most."""
     histories, faults = {}, []
     for period in ("month", "week", "day", "quarter", "year"):
         try:
             with warnings.catch_warnings(action="ignore"):  # a solve gives those of the period that is chosen
-                histories[period] = period_returns(table, period)
+                histories[period] = period_returns(table, period, returns=returns)
         except InputError as error:
             faults.append(error)
     if not histories:

@@ -11,8 +11,9 @@ from ...models import Problem
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics, State
 from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
-from ...scenarios import InputError, Lattice, MarkovStates
+from ...scenarios import InputError
 from ..runtime.storage import Arrays, part, under
+from ..runtime.stored_scenarios import scenario_arrays, scenario_names, scenarios_from
 from .compiled import Compiled, listed_nodes
 from .stage import Stage
 from .variants import Variants
@@ -23,19 +24,16 @@ _FIELDS = ("of", "cash", "period", "risk_free", "inflation", "discount", "beques
 
 
 def compiled_state(model: Compiled) -> Arrays:
-    problem, lattice, markov = model.problem, model.lattice, model.lattice.markov
+    problem, lattice = model.problem, model.lattice
     header = {name: np.asarray(getattr(problem, name)).tolist() for name in _FIELDS} | {
         "utility": next((name for name, kind in _UTILITIES.items() if type(problem.utility) is kind), None),
         "arguments": arguments_of(problem.utility),
         "states": model.dynamics.names,
         "added": model.dynamics.added,
-        "series": lattice.series,
-        "markov": markov and {"names": markov.names, "today": markov.today},
+        **scenario_names(lattice),
     }
-    arrays = {"header": np.array(json.dumps(header)), "held": model.data.held}
+    arrays = {"header": np.array(json.dumps(header)), "held": model.data.held} | scenario_arrays(lattice)
     for period, variants in enumerate(model.variants):
-        arrays |= {f"probability {period}": lattice.probabilities[period], f"returns {period}": lattice.returns[period]}
-        arrays |= {f"transitions {period}": markov.transitions[period]} if markov else {}
         arrays |= {} if variants.are_alike else {f"variants {period}": variants.which}
         for place, stage in enumerate(variants.distinct):
             arrays |= _stage_state(stage, _label(period, place))
@@ -71,7 +69,7 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
         utility = _UTILITIES[header["utility"]](*header["arguments"])
     elif utility is None:
         raise InputError("this policy has a utility of your own, which a file cannot hold; pass it as utility")
-    lattice = _lattice_from(header, arrays)
+    lattice = scenarios_from(header | {"assets": header["states"][: len(arrays["held"])]}, arrays)
     problem = Problem(
         scenarios=lattice,
         utility=utility,
@@ -80,20 +78,11 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
         **{name: header[name] for name in _FIELDS if name in header},
     )
     variants = []
-    for period in range(lattice.periods):
+    for period in range(len(header["added"])):
         which = arrays.get(f"variants {period}", np.zeros(1, int))
         variants.append(Variants([_stage_from(arrays, _label(period, k)) for k in range(which.max() + 1)], which))
     dynamics = Dynamics(problem, [[State(*fields) for fields in own] for own in header["added"]])
     return Compiled(ProblemData.of(problem), tuple(variants), dynamics, *listed_nodes(lattice, 1), precision=1e-4)
-
-
-def _lattice_from(header: dict[str, Any], arrays: Arrays) -> Lattice:
-    def by_period(name: str) -> tuple[np.ndarray, ...]:
-        return tuple(arrays[f"{name} {period}"] for period in range(len(header["added"])))
-
-    assets, markov = tuple(header["states"][: len(arrays["held"])]), header["markov"]
-    markov = markov and MarkovStates(tuple(markov["names"]), by_period("transitions"), markov["today"])
-    return Lattice(assets, by_period("probability"), by_period("returns"), tuple(header["series"]), markov)
 
 
 def _from_format_2(header: dict[str, Any], arrays: Arrays) -> dict[str, Any]:

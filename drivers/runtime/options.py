@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 
 from ...scenarios import InputError
 from ...scenarios.errors import nearest
@@ -13,6 +14,9 @@ STEPSIZES: dict[str, Callable[[int], float]] = {
     "harmonic": lambda n: 8 / (n + 20),
     "polynomial": lambda n: n ** (-2 / 3),
 }
+MAX_PATHS = 1_000_000
+_COUNTS = {"max_iterations": 1, "hedged_periods": 1, "hub_scenarios": 1, "paths": 30, "seed": 0}  # each with its least
+_LEAST = _COUNTS | {"gap_bp": 0.001, "time_limit": 0, "epsilon": 0, "yearly_gap_bp": 0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +37,7 @@ class Options:
         stepsize: For separable slopes: "harmonic", 8/(n+20); "polynomial", 1/n^(2/3); or a function of the update's
             number n, from 1.
         epsilon: The ε of the paper's stopping rule, for separable slopes with all periods hedged.
-        paths: The number that are simulated for the reported value of a large lattice's policy; at least 30.
+        paths: The number that are simulated for the reported value of a large lattice's policy; from 30 to a million.
         seed: Of those paths, and of the ones that the policy learns from.
         solver: "highs" compiles the scenario models and solves them warm, which is by far the fastest. "pyomo:NAME"
             solves the Pyomo models themselves, by the solver that Pyomo knows as NAME, such as "pyomo:cbc".
@@ -60,12 +64,20 @@ class Options:
     def __post_init__(self) -> None:
         for name, known in (("method", METHODS), ("value_function", VALUE_FUNCTIONS), ("stepsize", STEPSIZES)):
             given = getattr(self, name)
-            if given not in known and not (name == "stepsize" and callable(given)):
+            if not ((isinstance(given, str) and given in known) or (name == "stepsize" and callable(given))):
                 raise InputError(f"{name} '{given}' is unknown; {nearest(str(given), known)}")
-        lowest = {"gap_bp": 0.001, "time_limit": 0, "max_iterations": 1, "hedged_periods": 1, "hub_scenarios": 1}
-        for name, least in (lowest | {"epsilon": 0, "paths": 30, "seed": 0, "yearly_gap_bp": 0}).items():
-            if (given := getattr(self, name)) is not None and not least <= given < math.inf:
-                raise InputError(f"{name} is {given}; give a number from {least} up")
+        for name, least in _LEAST.items():
+            if (given := getattr(self, name)) is None and getattr(Options, name) is None:
+                continue
+            is_number = isinstance(given, Real)
+            if not (is_number and least <= given < math.inf):
+                raise InputError(f"{name} is {given!s:.40}; give a number from {least} up")
+            if name in _COUNTS:
+                if given != int(given):
+                    raise InputError(f"{name} is {given}; give a whole number")
+                object.__setattr__(self, name, int(given))
+        if self.paths > MAX_PATHS:
+            raise InputError(f"{self.paths:,} paths exceed the limit of {MAX_PATHS:,}; a few hundred usually do")
         if self.solver != "highs" and not pyomo_solver(self):
             name = str(self.solver).rpartition(":")[2].strip() or "cbc"
             raise InputError(f"solver '{self.solver}' is unknown; use highs, or one of Pyomo's as in pyomo:{name}")

@@ -45,10 +45,15 @@ class Communicator:
             raise failures[0]
         return outcomes
 
+    def on_each(self, work: Callable[[], T]) -> T:
+        """Return this rank's own result of `work`, without sending it. An error on any rank is raised on all."""
+        results: list[T] = []
+        self.gather(lambda: results.append(work()))
+        return results[0]
+
     def deal(self, work: Callable[[], list[T]]) -> list[T]:
         """`work` gives an item for each rank. Returns those for this one, from every rank."""
-        items: list[T] = []
-        self.gather(lambda: items.extend(work()))
+        items = self.on_each(work)
         return items if self.size == 1 else self.comm.alltoall(items)
 
     def free(self) -> None:

@@ -1,8 +1,8 @@
 """Writing files so that a failure damages nothing, and our versioned archives of arrays."""
 
 import os
-import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from ...scenarios import InputError
 
 Arrays = dict[str, np.ndarray]
 Writer = Callable[[Path], object]
-FORMAT = 3  # of policies and checkpoints; each part of one reads its own earlier layouts
+FORMAT = 4  # of policies and checkpoints; each part of one reads its own earlier layouts
 
 
 def write_together(writers: Mapping[Path, Writer | None]) -> None:
@@ -33,7 +33,8 @@ def write_together(writers: Mapping[Path, Writer | None]) -> None:
             else:
                 path.unlink(missing_ok=True)
     except OSError as error:
-        raise OSError(f"{path} cannot be written ({error.strerror or error}); earlier files are unchanged") from error
+        cause = error.__cause__ if isinstance(error.__cause__, OSError) else error  # a writer may have come here too
+        raise OSError(f"{path} cannot be written ({cause.strerror or cause}); earlier files are unchanged") from cause
     finally:
         for draft in drafts.values():
             if draft.is_file():
@@ -47,24 +48,35 @@ def text_writer(text: str) -> Writer:
 def archive_writer(kind: str, arrays: Arrays) -> Writer:
     def write(path: Path) -> None:
         with path.open("wb") as file:
-            np.savez(file, allow_pickle=False, kind=kind, format=FORMAT, **arrays)
+            np.savez(file, allow_pickle=False, kind=kind, format=FORMAT, entries=len(arrays), **arrays)
 
     return write
 
 
 def read_archive(path: Path, kind: str) -> Arrays:
-    try:
+    if not path.exists():
+        raise InputError(f"{path}: there is no such {kind}; check the path")
+    with refusing_damage(path, kind):
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
-        if arrays.pop("kind") != kind:
+        stored_kind, version = arrays.pop("kind"), arrays.pop("format")
+        if stored_kind == kind and version > FORMAT:
+            raise InputError(f"{path} has format {version}, from a later release; upgrade hedgetree")
+        entries = arrays.pop("entries") if version >= 4 else len(arrays)  # a damaged directory can hide some
+        if stored_kind != kind or entries != len(arrays):
             raise KeyError(kind)
-    except FileNotFoundError:
-        raise InputError(f"{path}: there is no such {kind}; check the path") from None
-    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not a hedgetree {kind}, or is damaged; solve again to write one") from error
-    if (version := arrays.pop("format")) > FORMAT:
-        raise InputError(f"{path} has format {version}, from a later release; upgrade hedgetree")
     return arrays
+
+
+@contextmanager
+def refusing_damage(path: Path | None, kind: str) -> Iterator[None]:
+    """Turn any failure to make sense of a stored file into an error that says the file is damaged."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # a flipped bit can bring nearly any kind, from zipfile and from NumPy
+        raise InputError(f"{path} is not a hedgetree {kind}, or is damaged; solve again to write one") from error
 
 
 def under(prefix: str, arrays: Arrays) -> Arrays:

@@ -1,5 +1,6 @@
 """One solve, from a problem to a checked answer."""
 
+import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,23 +12,28 @@ from ...models import Problem
 from ...models.curves import CLEARANCE
 from ...scenarios.errors import InputError, warn
 from ...scenarios.quality import scenario_warnings
-from ..convergence.checkpoint import Checkpoint, identify
 from ..convergence.clock import Clock
+from ..convergence.identity import identify_model, require_same_on_all_ranks, text_sketch
 from ..convergence.run import Run, Stop
-from ..lp.compiled import Compiled
 from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError, describe
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator, ranks_of
 from ..runtime.signals import Interruption, catching_signals
+from ..runtime.storage import Arrays
 from .answer import Answer, make_answer
 from .diagnosis import explain_infeasibility
 from .methods import Method
 from .oversight import Oversight
 from .plausibility import problem_warnings
+from .resuming import Start, load_checkpoint, start_of
 from .verification import verify
 
 _THREADS = ThreadpoolController()
+_RESUMED_ON_ITS_OWN = (
+    "the checkpoint is from a release that made other scenarios of this problem, and the run goes on with those; "
+    "to use this release's, solve without resuming"
+)
 
 
 def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
@@ -60,13 +66,15 @@ class Job:
     ) -> None:
         report = oversight.progress if oversight.progress and ranks.rank == 0 else lambda line: None
         clock = Clock(options, interruption, report)
-        self.method, self._with_outlook = Method(problem, options, oversight), oversight.with_outlook
+        start = _start_together(problem, options, ranks, oversight)
+        self.method, self._with_outlook = start.prepared, oversight.with_outlook
         model, rule = self.method.model, self.method.stopping_rule()
-        self._warnings = [*scenario_warnings(problem.scenarios), *problem_warnings(model)]
+        self._warnings = [*scenario_warnings(start.problem.scenarios), *problem_warnings(model)]
+        self._warnings += [_RESUMED_ON_ITS_OWN] * (start.problem is not problem)
         if ranks.rank == 0:
             for warning in self._warnings:
                 warn(warning)
-        self.run = Run(model, ranks, clock, rule, _open_checkpoint(problem, model, oversight), shown=rule.bounds)
+        self.run = Run(model, ranks, clock, rule, start.checkpoint, shown=rule.bounds)
         self.run.checkpoint.keep("run", self.run)
 
     @contextmanager
@@ -117,10 +125,18 @@ class Job:
         return make_answer(run, self.method, status, self._warnings, self._with_outlook)
 
 
-def _open_checkpoint(problem: Problem, model: Compiled, oversight: Oversight) -> Checkpoint:
-    if not oversight.checkpoint:
-        return Checkpoint()
-    # Format 1 knew a lattice that ef or ph had expanded by its tree.
-    known_as = dict.fromkeys([problem.scenarios, model.problem.scenarios])
-    identities = [identify(model, scenarios) for scenarios in known_as]
-    return Checkpoint(Path(oversight.checkpoint), identities, oversight.resume)
+def _start_together(problem: Problem, options: Options, ranks: Communicator, oversight: Oversight) -> Start[Method]:
+    """Compile the problem, or the checkpoint's version of the problem, and make sure that all ranks have the same."""
+    path = Path(oversight.checkpoint) if oversight.checkpoint else None
+    settings = dataclasses.replace(options, stepsize="harmonic") if callable(options.stepsize) else options
+    described = f"{dataclasses.astuple(settings)} {bool(path)} {oversight.resume} {bool(oversight.extensions)}"
+    require_same_on_all_ranks(ranks, {"options": text_sketch(described)})
+    loaded = load_checkpoint(path, oversight.resume, ranks)
+
+    def prepare(candidate: Problem) -> tuple[Method, Arrays]:
+        method = Method(candidate, options, oversight)
+        return method, identify_model(method.model) if path or ranks.size > 1 else {}
+
+    start = ranks.on_each(lambda: start_of(problem, path, loaded, prepare))
+    require_same_on_all_ranks(ranks, start.identity)
+    return start

@@ -12,6 +12,7 @@ from .prospects import cash_return
 
 # Over cash, a year. Whole stock markets have paid premiums of 4% to 8%, at Sharpe ratios of 0.3 to 0.5.
 _HIGHEST_PREMIUM, _HIGHEST_SHARPE, _LEAST_PREMIUM = 0.2, 1.0, 0.02
+_HIGHEST_RATE = 0.12  # of interest or inflation, a year
 _HELD = 0.1  # of wealth: a position that the advice rests on
 
 
@@ -63,10 +64,15 @@ def _about_series(model: Compiled) -> Iterator[str]:
     problem, added = model.problem, [state for own in model.dynamics.added for state in own]
     for name in _series_among(problem.risk_free, problem.inflation):
         values = model.data.columns[name]
-        if (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > 0.8:
+        if (yearly := (1 + values.median) ** problem.periods_a_year - 1) > _HIGHEST_RATE:
+            yield (
+                f"'{name}' is {values.median:.1%} a {problem.period}, which comes to {_yearly(yearly)}; if it is a "
+                'rate a year, read it from history as a "yield", or restate it for one period'
+            )
+        elif (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > 0.8:
             yield (
                 f"'{name}' runs from {values.lowest:.0%} to {values.highest:.0%} a {problem.period}, which is wild "
-                "for a rate; among prices, a series must be an index that grows at that rate, and not the rate itself"
+                "for a rate; among prices, a series must be an index that grows at that rate, or be read as a 'yield'"
             )
     for name in _series_among(problem.cash_flows, *(state.flow for state in added)):
         if 0 < np.abs(model.data.columns[name]).max() < min(1e-4 * problem.wealth, 1):

@@ -12,7 +12,7 @@ _CONFIDENT = 1.96  # standard errors, for 95%
 
 
 class Prospect(NamedTuple):
-    """Of some portfolios, each (portfolios,). Means are compounded over a year, and are before inflation."""
+    """Each array is (portfolios,). Means are compounded over a year, and are before inflation."""
 
     mean: np.ndarray
     volatility: np.ndarray
@@ -31,7 +31,9 @@ def prospect(problem: Problem, weights: np.ndarray) -> Prospect:
     probability, outcomes = scenarios.outcomes(0)
     returns = _with_cash(problem, outcomes) @ weights.T  # (outcomes, portfolios)
     mean = probability @ returns
-    volatility = np.sqrt(year * probability @ (returns - mean) ** 2)
+    variance = probability @ (returns - mean) ** 2
+    # Assumptions state the volatility of a whole year's return. A history's is annualised by convention.
+    volatility = _compounded_volatility(mean, variance, year) if scenarios.period else np.sqrt(year * variance)
     columns, history = [*scenarios.assets, *scenarios.series], scenarios.history
     if history is None or not set(columns) <= set(history.columns):
         return Prospect(_compounded(mean, year), volatility, np.nan * mean, np.nan * mean)
@@ -64,3 +66,10 @@ def _with_cash(problem: Problem, returns: np.ndarray) -> np.ndarray:
 def _compounded(mean: np.ndarray, year: int) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.maximum(1 + mean, 0) ** year - 1
+
+
+def _compounded_volatility(mean: np.ndarray, variance: np.ndarray, year: int) -> np.ndarray:
+    """Return the standard deviation over a year of n independent periods: √((m² + variance)ⁿ − m²ⁿ), m = 1 + mean."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        relative = variance / np.maximum((1 + mean) ** 2, 1e-300)
+        return (1 + _compounded(mean, year)) * np.sqrt(np.expm1(year * np.log1p(relative)))

@@ -1,5 +1,6 @@
 """One problem, solved for each of several values of its inputs."""
 
+import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ...models import Problem
 from ...scenarios import InputError, InputWarning
+from ..convergence.identity import require_same_on_all_ranks, text_sketch
 from ..runtime.errors import describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
@@ -66,6 +68,8 @@ def solve_cases(make: Make, values: Sequence[Hashable], report: Callable[[Any, C
         return cases
 
     with ranks.together(describe), catching_signals() as interruption:
+        described = re.sub("0x[0-9a-f]+", "", str(list(values)))  # an object's address differs by rank
+        require_same_on_all_ranks(ranks, {"values to sweep over": text_sketch(described)})
         by_place = {place: case for of_rank in ranks.gather(own_share) for place, case in of_rank.items()}
     cases = [by_place[place] for place in range(len(values))]
     if len(errors := [case.error for case in cases if case.error]) == len(cases):

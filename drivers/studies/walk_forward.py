@@ -19,7 +19,7 @@ from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.tree import columns_of
 from ..adp.experience import Experience
-from ..convergence.checkpoint import Checkpoint, identify, sketch
+from ..convergence.identity import identify_model, require_same_on_all_ranks, sketch, text_sketch
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
 from ..runtime.options import Options
@@ -27,8 +27,11 @@ from ..runtime.ranks import launched_ranks
 from ..runtime.signals import catching_signals
 from ..runtime.storage import Arrays
 from ..solving.methods import Method
+from ..solving.resuming import load_checkpoint, start_of
 from .rivals import POLICIES, hold, optimise
 from .scoring import Scores, score
+
+_DRAWN_OTHERWISE = "the checkpoint's dates were decided on scenarios that an earlier release drew in another way"
 
 
 class History(NamedTuple):
@@ -116,8 +119,12 @@ class WalkForward:
             catching_signals(),
             warnings.catch_warnings(action="ignore", category=InputWarning),
         ):
-            identity = self._identity()
-            saved = Checkpoint(checkpoint, [identity], resume) if checkpoint else Checkpoint()
+            loaded = load_checkpoint(checkpoint, resume and checkpoint is not None, ranks)
+            start = ranks.on_each(lambda: start_of(self._problem, checkpoint, loaded, self._identify))
+            require_same_on_all_ranks(ranks, start.identity)
+            saved = start.checkpoint
+            if start.problem is not self._problem:
+                self._warnings.append(_DRAWN_OTHERWISE)
             saved.keep("ledger", ledger)
             saved.keep("experience", self._experience)
             try:
@@ -145,14 +152,14 @@ class WalkForward:
         )
         return dataclasses.replace(scores, warnings=(*self._warnings, *scores.warnings))
 
-    def _identity(self) -> Arrays:
-        options, model = self._options, Method(self._problem, self._options).model
+    def _identify(self, problem: Problem) -> tuple[None, Arrays]:
+        options, model = self._options, Method(problem, self._options).model
         span = np.array([len(self._dates), self._window or 0])
         yearly = f" {options.yearly_gap_bp}" if options.yearly_gap_bp else ""
         stated = f"{options.method} {options.gap_bp} {options.seed}{yearly}"
-        return identify(model, model.problem.scenarios) | {
+        return None, identify_model(model) | {
             "history, the start or the window": sketch(self._returns.to_numpy(), span),
-            "options": sketch(np.frombuffer(stated.encode(), np.uint8)),
+            "options": text_sketch(stated),
         }
 
     def _trade_and_drift(self, step: int) -> None:

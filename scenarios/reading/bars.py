@@ -9,8 +9,8 @@ _WIDEST = 8  # a bar, in typical moves from one close to the next
 _MOST_COLUMNS, _FEWEST_ROWS = 12, 3
 
 
-def close_among(values: np.ndarray) -> int | None:
-    """The column of the close, or of an adjusted one, in (dates, columns) with the oldest first. None without bars."""
+def close_among(values: np.ndarray) -> tuple[int, int] | None:
+    """Find the adjusted close and the plain close, perhaps one column, in (dates, columns), oldest first."""
     if values.shape[1] > _MOST_COLUMNS:
         return None
     is_price = np.isfinite(values).any(axis=0) & ~(values <= 0).all(axis=0)
@@ -22,7 +22,8 @@ def close_among(values: np.ndarray) -> int | None:
         is_inside = ((bars <= bars[:, [high]]) & (bars >= bars[:, [low]])).mean(axis=0) >= _NEARLY_ALL
         inside = [column for column in np.flatnonzero(is_inside).tolist() if column not in (high, low)]
         if len(inside) >= 2 and _are_of_one_asset(bars[:, high], bars[:, low]):
-            return _adjusted(bars, _close(bars, inside))
+            close = _close(bars, inside)
+            return _adjusted(bars, close), close
     return None
 
 

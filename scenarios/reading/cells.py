@@ -103,17 +103,24 @@ def _typed(value: Any) -> str | float:
     if value is None or value is pd.NaT or value is pd.NA or value != value:
         return ""
     if isinstance(value, datetime.date):
-        return value.isoformat() if getattr(value, "tzinfo", None) else value.isoformat()[:10]
+        return value.isoformat().removesuffix("T00:00:00")  # as a text file would have it
     return float(value) if isinstance(value, int | float) else str(value).strip()
 
 
 def _workbook(content: bytes) -> list[Sheet]:
     members = zipfile.ZipFile(io.BytesIO(content)).infolist() if content.startswith(_ZIP) else []
     check_bytes(sum(member.file_size for member in members), 5 * MAX_FILE_BYTES)
-    pages = _xlsx if any(member.filename == "xl/workbook.xml" for member in members) else _xls_or_ods
+    pages = _xlsx if _is_plain_xlsx(content, members) else _other_workbook
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
         sheets = [_sheet(name, enumerate(([*map(_typed, row)] for row in rows), 1)) for name, rows in pages(content)]
     return [_split_lines(sheet) if sheet.cells.shape[1] == 1 else sheet for sheet in sheets]
+
+
+def _is_plain_xlsx(content: bytes, members: list[zipfile.ZipInfo]) -> bool:
+    """In a workbook that was saved as Strict Open XML, openpyxl finds no sheets."""
+    if not any(member.filename == "xl/workbook.xml" for member in members):
+        return False
+    return b"purl.oclc.org/ooxml/spreadsheetml" not in zipfile.ZipFile(io.BytesIO(content)).read("xl/workbook.xml")
 
 
 def _xlsx(content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
@@ -125,7 +132,8 @@ def _xlsx(content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
         yield page.title, page.iter_rows(values_only=True)
 
 
-def _xls_or_ods(content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
+def _other_workbook(content: bytes) -> Iterator[tuple[str, Iterable[Sequence[Any]]]]:
+    """Read xls, ods or Strict Open XML."""
     from python_calamine import CalamineWorkbook
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))

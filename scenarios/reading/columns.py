@@ -17,6 +17,7 @@ _TICKER = re.compile(r"[A-Z][A-Z0-9.^=-]{0,4}")
 class Choice(NamedTuple):
     by_asset: dict[str, int]  # columns
     fields: dict[int, str]  # the heading of each column that is one of an asset's several; empty if each is an asset
+    plain: dict[str, int]  # by asset, the column of the plain close, where an adjusted one was chosen
 
 
 class Header:
@@ -49,16 +50,26 @@ class Header:
         assets, fields = self._assets_and_fields(columns, name)
         if self._named is not None:
             words.column_named("value", self._named, fields or assets)
-        chosen = {}
+        chosen, plain = dict[str, int](), dict[str, int]()
         for asset in dict.fromkeys(assets):
             own = [place for place, other in enumerate(assets) if other == asset]
             best = 0 if fields is None else self._best_field([fields[place] for place in own])
+            if not asset and self._hints.traded is not None:
+                continue
             if not asset:
                 raise InputError(f"column {columns[own[0]] + 1} has values but no name; name it or delete it")
-            if sum(fields is None or fields[place] == fields[own[best]] for place in own) > 1:
+            is_repeated = sum(fields is None or fields[place] == fields[own[best]] for place in own) > 1
+            if is_repeated and self._hints.kind_of(asset) != "unused":
                 raise InputError(f"asset '{asset}' has two columns; remove or rename one")
             chosen[asset] = columns[own[best]]
-        return Choice(chosen, {} if fields is None else dict(zip(columns, fields, strict=True)))
+            if fields is not None:
+                plain |= self.plain_close(asset, chosen[asset], {columns[place]: fields[place] for place in own})
+        return Choice(chosen, {} if fields is None else dict(zip(columns, fields, strict=True)), plain)
+
+    def plain_close(self, asset: str, chosen: int, fields: dict[int, str]) -> dict[str, int]:
+        """Find the price that a share trades at among an asset's fields, if the `chosen` column is an adjusted one."""
+        best = best_column(list(fields.values()), words.PLAIN_PRICE)
+        return {} if best is None or fold(fields[chosen]) not in words.ADJUSTED else {asset: list(fields)[best]}
 
     def _best_field(self, fields: list[str]) -> int:
         if self._named is not None:

@@ -1,5 +1,7 @@
 """Finding the dated rows of a sheet."""
 
+import re
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +86,8 @@ def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
         elif filled[row] > 1:
             has_numbers = any(looks_numeric(cell) for cell in np.delete(sheet.cells[row], when))
             more_follows = any(known[later] or later.isdigit() for later in texts[row + 1 : row + 2])
-            if has_numbers and (more_follows or text[:1].isdigit()):
+            goes_on = more_follows and sheet.lines[row] == sheet.lines[rows[-1]] + 1
+            if has_numbers and (goes_on or _is_like_a_date(text, texts[rows[-1]])):
                 rows.append(row)  # a mistyped date, which is reported when dates are read
             elif more_follows and not (rows[-1] == row - 1 and _repeats_header(sheet, rows[0], row)):
                 warn(f"{sheet.name}: only the first table was read; another starts at line {sheet.lines[row]}")
@@ -92,6 +95,13 @@ def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
     if not rows:
         raise NoTable("there are dates but nothing beside them; give a column of numbers for each asset")
     return np.array(rows)
+
+
+def _is_like_a_date(text: str, date: str) -> bool:
+    """Tell a mistyped date from the label of a summary, such as 2005-2024 or 10-year mean, by the column's dates."""
+    is_a_span = len(re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", text)) > 1
+    shape, usual_shape = (re.sub(r"\d", "9", own) for own in (text, date))
+    return not is_a_span and SequenceMatcher(None, shape, usual_shape).ratio() >= 0.7
 
 
 def _repeats_header(sheet: Sheet, first: int, row: int) -> bool:

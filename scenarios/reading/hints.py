@@ -13,16 +13,20 @@ _CHOICES = {"date_order": ORDERS, "decimal": (".", ","), "units": ("price", "fra
 class Hints:
     date_order: str | None = None
     decimal: str | None = None
-    units: str | None = None
+    units: str | Mapping[str, str] | None = None  # for all columns, or by name
     columns: Mapping[str, str | bool] = field(default_factory=dict)  # a heading by role; False if there is to be none
     sheet: str | None = None
     encoding: str | None = None
     assets: Collection[str] = ()  # names that are never taken for keywords
+    kinds: Mapping[str, str] = field(default_factory=dict)  # of series: "return", "yield", "amount" or "level"
+    traded: Collection[str] | None = None  # the assets that are used; with None, all
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
-            if (given := getattr(self, key)) is not None and given not in choices:
-                raise InputError(f"{key} = '{given}' is unknown; {nearest(given, choices)}")
+            given = getattr(self, key)
+            for value in given.values() if key == "units" and isinstance(given, Mapping) else [given]:
+                if value is not None and value not in choices:
+                    raise InputError(f"{key} = '{value}' is unknown; {nearest(str(value), choices)}")
         try:
             b" ".decode(self.encoding or "utf-8", "ignore")
         except LookupError:
@@ -34,6 +38,15 @@ class Hints:
                 raise InputError(f"columns: '{role}' is unknown; {nearest(role, roles)}")
             if heading is not False and not isinstance(heading, str):
                 raise InputError(f"columns: {role} is {heading!r}; give a column's heading, or false for none")
+
+    def kind_of(self, name: str) -> str:
+        """Say what a column of a history holds: a "quote" (a price or a return), a kind of series, or "unused"."""
+        if name in self.kinds:
+            return "quote" if self.kinds[name] == "return" else self.kinds[name]
+        return "quote" if self.traded is None or name in self.traded else "unused"
+
+    def units_of(self, name: str) -> str | None:
+        return self.units.get(name) if isinstance(self.units, Mapping) else self.units
 
     def heading(self, role: str) -> str | None:
         return heading if isinstance(heading := self.columns.get(role), str) else None

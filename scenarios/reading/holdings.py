@@ -11,14 +11,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..errors import InputError, located, nearest, some_of, warn
-from ..frames import numeric_table
+from ..frames import last_share_prices
 from .cells import read_sheets
 from .currencies import CODES, check_one_currency
 from .hints import Hints
 from .names import Names
 from .numbers import looks_numeric
-from .positions import CASH, CASH_WORDS, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Row, read_rows
-from .reconciling import check_repeats, check_totals, check_values
+from .positions import CASH, CASH_WORDS, GROUP, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Row, read_rows
+from .reconciling import check_repeats, check_totals, check_values, column_of_values
 from .statement import Statement, check_one_date, currencies_of, find_statement
 from .words import fold
 
@@ -69,6 +69,7 @@ def read_holdings(
     Args:
         path: A table with a column of symbols, and one of shares or of values.
         prices: As `read_prices` gives them. Their columns are the assets, and their last values price the shares.
+            Where the file or the table has both an adjusted and a plain close, the plain one does.
         names: The asset for each of the file's own names, such as an ISIN; or "cash".
         leave_out: The positions to ignore, such as those with no price history.
         all_held: Whether to add up rows that look like trades, or like repeats of one another.
@@ -81,7 +82,7 @@ def read_holdings(
     Returns:
         Money by asset, and cash: the `holdings` and `cash` of a `Problem`.
     """
-    latest = numeric_table(prices).ffill().iloc[-1]
+    latest = last_share_prices(prices)
     hints = Hints(decimal=decimal, columns=columns or {}, sheet=sheet, encoding=encoding, assets=list(latest.index))
     held = holdings_in(
         Path(path), hints, Universe(hints.assets, latest.dropna().to_dict(), {}, names or {}, leave_out, all_held)
@@ -94,6 +95,9 @@ def holdings_in(path: Path, hints: Hints, universe: Universe) -> Holdings:
         statement = find_statement(read_sheets(path, hints.sheet, hints.encoding), hints, universe.all_held)
         names = Names(universe.assets or (), universe.renamed, universe.left_out)
         rows = read_rows(statement, names, hints.decimal)
+        if (column := column_of_values(statement, rows, universe.latest, hints)) is not None:
+            statement = statement._replace(columns=statement.columns | {"value": column})
+            rows = read_rows(statement, names, hints.decimal)
         positions, cash = ([row for row in rows if row.kind == kind] for kind in (POSITION, CASH))
         if not positions and not cash:
             raise InputError("no asset is listed under the header; add a row for each")
@@ -164,7 +168,8 @@ def _report(statement: Statement, rows: list[Row], universe: Universe) -> None:
     """Whatever is not plain from the file itself. `hedgetree data` shows the rest."""
 
     def with_amount(row: Row) -> str:
-        return f"{row.written} ({row.money:,.2f})" if row.kind == CASH or not math.isnan(row.value) else row.written
+        name = row.written or f"line {row.line}"
+        return f"{name} ({row.money:,.2f})" if row.kind == CASH or not math.isnan(row.value) else name
 
     def tell(what: str, own: list[Row]) -> None:
         if own:
@@ -173,6 +178,7 @@ def _report(statement: Statement, rows: list[Row], universe: Universe) -> None:
     tell("taken as cash", [row for row in rows if row.kind == CASH and row.name.lower() != "cash"])
     tell("left out of the holdings and of wealth", [row for row in rows if row.kind == LEFT_OUT])
     tell("lots were not added to their summaries", [row for row in rows if row.kind == LOT])
+    tell("taken for the sums of the rows below them", [row for row in rows if row.kind == GROUP])
     tell("not added to the other rows of cash", [row for row in rows if row.kind == RESTATED])
     cells = statement.sheet.cells
     tell("left out for having no amount", [r for r in rows if r.kind == NOTE and (cells[r.place] != "").sum() > 1])

@@ -1,5 +1,6 @@
 """Reading a sheet's dated table, whether it has a column for each asset or a row for each date and asset."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -27,7 +28,8 @@ _OF_ROW_NUMBERS = ("", "index", "unnamed0", "no", "id")
 class Table(NamedTuple):
     values: pd.DataFrame  # a row a line of the file, in its order; a column an asset
     lines: np.ndarray
-    percent_signs: bool
+    percent_signs: frozenset[str]  # the assets whose cells have them
+    plain: pd.DataFrame  # like `values`: the plain closes of the assets whose values are adjusted ones
     currencies: dict[str, set[str]]  # the marks that the file shows for each asset
     account: str  # which columns were read, and which were not
 
@@ -51,20 +53,44 @@ class Layout:
         """`name` is for an asset that the sheet does not name."""
         sheet, rows, choice = self._sheet, self._rows, self._choose(name)
         self._report_unknown_fields(choice)
-        numbers, columns = self._quotes(choice.by_asset), list(choice.by_asset.values())
-        signs = any("%" in text for column in columns for text in sheet.text(rows[:50], column))
-        if self._symbol is None:
-            if self._dates.has_duplicates and all(len(text) == 4 for text in sheet.text(rows, self._when)):
-                raise InputError("years repeat in the column of dates; give whole dates, such as 2024-01-31")
-            values, lines = pd.DataFrame(numbers, self._dates, list(choice.by_asset)), sheet.lines[rows]
-            marks = {asset: self._marks(np.r_[rows[:3], rows[-3:]], c) for asset, c in choice.by_asset.items()}
-            return Table(values, lines, signs, marks, self._account(choice))
-        if "" in (symbols := sheet.text(rows, self._symbol)):
+        if self._symbol is not None:
+            return self._long_table(choice, self._symbol)
+        if self._dates.has_duplicates and all(len(text) == 4 for text in sheet.text(rows, self._when)):
+            raise InputError("years repeat in the column of dates; give whole dates, such as 2024-01-31")
+        for asset, column in choice.by_asset.items():
+            if self._hints.kind_of(asset) == "unused":
+                self._blank_all_but_numbers(rows, column)
+        values, plain = (
+            pd.DataFrame(self._quotes(own), self._dates, list(own)) for own in (choice.by_asset, choice.plain)
+        )
+        signs = frozenset(asset for asset, column in choice.by_asset.items() if self._has_percent_signs(column))
+        marks = {asset: self._marks(np.r_[rows[:3], rows[-3:]], c) for asset, c in choice.by_asset.items()}
+        return Table(values, sheet.lines[rows], signs, plain, marks, self._account(choice))
+
+    def _long_table(self, choice: Choice, symbol: int) -> Table:
+        """Read a table that has a row for each date and asset."""
+        sheet, rows, (column,) = self._sheet, self._rows, choice.by_asset.values()
+        if "" in (symbols := sheet.text(rows, symbol)):
             raise InputError(f"line {sheet.lines[rows[symbols.index('')]]}: the symbol is missing; fill it in")
+        self._blank_all_but_numbers(rows[[self._hints.kind_of(name) == "unused" for name in symbols]], column)
+        values, lines = _unstack(self._dates, symbols, self._quotes(choice.by_asset)[:, 0], sheet.lines[rows])
+        plain = values.iloc[:, :0]
+        if choice.plain:
+            plain = _unstack(self._dates, symbols, self._quotes(choice.plain)[:, 0], sheet.lines[rows])[0]
         ends = pd.Series(rows).groupby(symbols).agg(["first", "last"])
-        marks = {str(asset): self._marks(own.to_numpy(), columns[0]) for asset, own in ends.iterrows()}
-        values, lines = _unstack(self._dates, symbols, numbers[:, 0], sheet.lines[rows])
-        return Table(values, lines, signs, marks, self._account(choice))
+        marks = {str(asset): self._marks(own.to_numpy(), column) for asset, own in ends.iterrows()}
+        signs = frozenset(symbols if self._has_percent_signs(column) else ())
+        return Table(values, lines, signs, plain, marks, self._account(choice))
+
+    def _has_percent_signs(self, column: int) -> bool:
+        cells = self._sheet.cells[self._rows, column]
+        return any("%" in str(cell) for cell in cells[cells != ""][:50])
+
+    def _blank_all_but_numbers(self, rows: np.ndarray, column: int) -> None:
+        """Whatever else stands in a part that is not used must not stop the rest from being read."""
+        for row, cell in zip(rows, self._sheet.cells[rows, column], strict=True):
+            if math.isnan(number_or_nan(cell, ".")) and math.isnan(number_or_nan(cell, ",")):
+                self._sheet.cells[row, column] = ""
 
     def _holds_data(self, column: int) -> bool:
         """False for row numbers, parts of the date, and the empty columns that a wide title leaves.
@@ -108,30 +134,33 @@ class Layout:
         if not columns:
             raise NoTable("there are dates but nothing beside them; give a column of numbers for each asset")
         if is_long and (best := header.quotes_of_a_long_table(columns)) is not None:
-            return Choice({name: best}, {column: self._label(column) for column in columns})
+            fields = {column: self._label(column) for column in columns}
+            return Choice({name: best}, fields, header.plain_close(name, best, fields))
         if len(columns) == 1 and not header.rows:
-            return Choice({name: columns[0]}, {})
-        chosen, fields = header.choose(columns, name) if header.rows else Choice({}, {})
-        if not fields and header.may_be_bars(columns) and (close := self._close_by_numbers()) is not None:
+            return Choice({name: columns[0]}, {}, {})
+        chosen, fields, plain = header.choose(columns, name) if header.rows else Choice({}, {}, {})
+        if not fields and header.may_be_bars(columns) and (closes := self._closes_by_numbers()):
+            adjusted, close = closes
             warn(
                 f"{self._sheet.name}: the columns move as one asset's open, high, low and close, so only "
-                f"'{self._label(close)}' was read; if they are several assets, list them in market.assets"
+                f"'{self._label(adjusted)}' was read; if they are several assets, list them in market.assets"
             )
-            return Choice({name: close}, {})
+            return Choice({name: adjusted}, {}, {} if close == adjusted else {name: close})
         if not header.rows:
             raise InputError("the columns have no names; add a first line such as date,AAPL,KO")
         chosen = without_remarks(self._sheet, self._rows, chosen)
         if is_long and len(chosen) > 1:
             raise InputError(f"it is unclear which of {some_of(chosen)} to read; {_NAME_IT}")
-        return Choice(chosen, fields)
+        return Choice(chosen, fields, plain)
 
-    def _close_by_numbers(self) -> int | None:
+    def _closes_by_numbers(self) -> list[int]:
+        """Return the columns of the adjusted and of the plain close, or none if the numbers are no bars."""
         count = _SAMPLE if self._symbol is None else _SAMPLE_OF_ONE_ASSET
         rows = self._rows[np.argsort(self._dates[:count], kind="stable")]
         block = self._sheet.cells[rows][:, self._candidates]
         mark = self._hints.decimal or decimal_mark(self._sheet, rows, block)
-        close = close_among(np.array([[number_or_nan(cell, mark) for cell in row] for row in block]))
-        return None if close is None else self._candidates[close]
+        closes = close_among(np.array([[number_or_nan(cell, mark) for cell in row] for row in block]))
+        return [self._candidates[place] for place in closes or ()]
 
     def _quotes(self, chosen: dict[str, int]) -> np.ndarray:
         """(rows, assets). CRSP marks a missing return with a code, and the mean of bid and ask with a minus."""
@@ -166,8 +195,10 @@ class Layout:
             return some_of(dict.fromkeys(choice.fields.get(column) or self._label(column) for column in columns), 12)
 
         read = list(choice.by_asset.values())
-        left_out = [column for column in self._others if column not in read]
-        return f"read {listed(read)}; left out {listed(left_out)}" if left_out else ""
+        plain = list(choice.plain.values())
+        left_out = [column for column in self._others if column not in (*read, *plain)]
+        parts = [f"read {listed(read)}" + (f", and {listed(plain)} for the price of a share" if plain else "")]
+        return "; ".join(parts + [f"left out {listed(left_out)}"] * bool(left_out)) if left_out or plain else ""
 
 
 def _is_of_the_date(texts: list[str], dates: pd.DatetimeIndex) -> bool:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import as_file, files
 from pathlib import Path
 from typing import NamedTuple
@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, check_asset_names, check_size, located, some_of, warn
+from ..frames import note_share_prices
+from ..tree import columns_of
 from .cells import read_sheets
 from .currencies import check_one_currency
 from .dated import NoTable
 from .hints import Hints
 from .layout import Layout, Table
-from .reshaping import side_by_side, with_joined_dates
+from .reshaping import side_by_side, with_joined_dates, with_months_down
+from .units import SET_UNITS, units_by_column, units_of_yields
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 ROLES = ("date", "symbol", "value", "currency")  # of the columns that a user may name
@@ -24,13 +27,17 @@ _ONE_CURRENCY = (
     "convert the prices, or list those of one currency in market.assets; if they are converted or hedged already, set "
     "columns = { currency = false }"
 )
-_SET_UNITS = "under [market] (--units on the command line)"
 
 
 class MarketData(NamedTuple):
     table: pd.DataFrame
+    to_plain: pd.DataFrame  # (dates, some assets) the plain close over the adjusted one, where a file has both
     currencies: dict[str, set[str]]  # the marks that the files show for each column
     accounts: list[str]  # of the files that have columns which were not read
+
+    def share_prices(self) -> pd.DataFrame:
+        """Return the prices that shares trade at: the table's, but with plain closes in place of adjusted ones."""
+        return self.table * self.to_plain.reindex(columns=self.table.columns).fillna(1)
 
 
 def read_prices(
@@ -57,9 +64,11 @@ def read_prices(
         encoding: Of a text file, such as "cp1251".
 
     Returns:
-        A row for each date, oldest first, and a column for each asset, with NaN where it has no price.
+        A row for each date, oldest first, and a column for each asset, with NaN where it has no price. Where a
+        file has both an adjusted and a plain close, these are the adjusted ones.
     """
-    return read_market(paths, False, Hints(date_order, decimal, units, columns or {}, sheet, encoding)).table
+    found = read_market(paths, False, Hints(date_order, decimal, units, columns or {}, sheet, encoding))
+    return note_share_prices(found.table, found.share_prices()[found.to_plain.columns])
 
 
 def read_returns(
@@ -67,10 +76,11 @@ def read_returns(
     *,
     date_order: str | None = None,
     decimal: str | None = None,
-    units: str | None = None,
+    units: str | Mapping[str, str] | None = None,
     columns: Mapping[str, str | bool] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    assets: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read returns, from the same kinds of file as `read_prices`.
 
@@ -79,14 +89,18 @@ def read_returns(
         date_order: "dmy", "mdy" or "ymd", where the dates leave it open.
         decimal: "." or ",", where the numbers leave it open.
         units: How the files write +5%, where that is unclear: "fraction" for 0.05, "percent" for 5, "gross" for 1.05.
+            It may be a dict by column.
         columns: As for `read_prices`.
         sheet: Likewise.
         encoding: Likewise.
+        assets: The columns to read, if not all. The others may then hold anything.
 
     Returns:
         Net returns as fractions, with a row for each date, oldest first, and a column for each asset.
     """
-    return read_market(paths, True, Hints(date_order, decimal, units, columns or {}, sheet, encoding)).table
+    hints = Hints(date_order, decimal, units, columns or {}, sheet, encoding, assets or (), traded=assets)
+    table = read_market(paths, True, hints).table
+    return table if assets is None else table.iloc[:, columns_of(assets, list(table.columns))].dropna(how="all")
 
 
 def example_prices(index: bool = False) -> pd.DataFrame:
@@ -99,33 +113,40 @@ def example_prices(index: bool = False) -> pd.DataFrame:
         return read_prices(path)
 
 
-def read_market(
-    paths: Paths, returns: bool, hints: Hints, verbatim: Callable[[str], bool] = lambda name: False
-) -> MarketData:
-    """Prices or returns. The columns that are `verbatim` need be neither, and are taken as they stand."""
+def read_market(paths: Paths, returns: bool, hints: Hints) -> MarketData:
+    """Read prices or returns. Columns that the hints say are neither are taken as they stand, but for yields."""
     hints.check_roles(ROLES)
-    if hints.units is not None and returns == (hints.units == "price"):
+    if isinstance(hints.units, str) and returns == (hints.units == "price"):
         raise InputError(f"units = '{hints.units}' does not fit {'returns' if returns else 'prices'}; remove it")
     series: dict[str, list[pd.Series]] = {}
+    plain: dict[str, list[pd.Series]] = {}
     currencies: dict[str, set[str]] = {}
     accounts = []
     for path in [Path(paths)] if isinstance(paths, str | os.PathLike) else map(Path, paths):
         with located(path):
             for table in _tables(path, returns, hints):
-                values = _in_units(table, returns, hints.units, verbatim)
-                check_size(0, 0, len(values.columns))
-                check_asset_names(values.columns)
-                for asset, column in values.items():
+                check_size(0, 0, len(table.values.columns))
+                if used := [name for name in table.values.columns if hints.kind_of(name) != "unused"]:
+                    check_asset_names(used)
+                for asset, column in _in_units(table, returns, hints).items():
                     series.setdefault(str(asset), []).append(_oldest_first(column.dropna()))
                     currencies.setdefault(str(asset), set()).update(table.currencies.get(str(asset), ()))
+                for asset, column in table.plain.items():
+                    plain.setdefault(str(asset), []).append(_oldest_first(column[column > 0]))
                 if table.account:
                     accounts.append(f"{path}: {table.account}")
-            used = {f"'{name}'": own for name, own in currencies.items() if not verbatim(name)}
-            check_one_currency(used, _ONE_CURRENCY)
+            quoted = {f"'{name}'": own for name, own in currencies.items() if hints.kind_of(name) == "quote"}
+            check_one_currency(quoted, _ONE_CURRENCY)
     if not series:
         raise InputError("no file was given; name at least one")
-    frame = pd.DataFrame(_one_value_a_date({asset: pd.concat(parts) for asset, parts in series.items()}))
-    return MarketData(frame.sort_index().rename_axis("date"), currencies, list(dict.fromkeys(accounts)))
+    if isinstance(hints.units, Mapping):
+        with located("units"):
+            columns_of(list(hints.units), list(series), "column")
+    quotes, closes = ({asset: pd.concat(parts) for asset, parts in own.items()} for own in (series, plain))
+    _warn_of_clashes(quotes)
+    frame = _one_value_a_date(quotes).sort_index().rename_axis("date")
+    to_plain = (_one_value_a_date(closes).reindex(frame.index) / frame[list(closes)]).ffill()
+    return MarketData(frame, to_plain, currencies, list(dict.fromkeys(accounts)))
 
 
 def _tables(path: Path, returns: bool, hints: Hints) -> list[Table]:
@@ -135,7 +156,7 @@ def _tables(path: Path, returns: bool, hints: Hints) -> list[Table]:
     tables, failures = {}, []
     for sheet in sheets:
         try:
-            blocks = side_by_side(with_joined_dates(sheet, hints.assets), name)
+            blocks = side_by_side(with_joined_dates(with_months_down(sheet, name), hints.assets), name)
             tables[sheet.name] = [Layout(block, returns, hints).table(title) for block, title in blocks]
         except InputError as error:
             if not (tables or isinstance(error, NoTable)):
@@ -153,7 +174,9 @@ def _tables(path: Path, returns: bool, hints: Hints) -> list[Table]:
 
 def _renamed(table: Table, old: str, new: str) -> Table:
     currencies = {new if name == old else name: own for name, own in table.currencies.items()}
-    return table._replace(values=table.values.rename(columns={old: new}), currencies=currencies)
+    values, plain = (frame.rename(columns={old: new}) for frame in (table.values, table.plain))
+    signs = frozenset(new if name == old else name for name in table.percent_signs)
+    return table._replace(values=values, plain=plain, percent_signs=signs, currencies=currencies)
 
 
 def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
@@ -163,71 +186,57 @@ def _refuse(table: Table, wrong: pd.DataFrame, fault: str) -> None:
         raise InputError(f"line {table.lines[row]}, '{asset}' on {when}: {table.values.iat[row, column]:g} {fault}")
 
 
-def _in_units(table: Table, returns: bool, units: str | None, verbatim: Callable[[str], bool]) -> pd.DataFrame:
-    convert = _as_returns if returns else _as_prices
-    standing = np.array([verbatim(str(name)) for name in table.values.columns], bool)
-    if not standing.any():
-        return convert(table, units)
-    values = table.values.copy()
-    if not standing.all():  # a percent sign among prices belongs to a series
-        quotes = table._replace(values=values.loc[:, ~standing], percent_signs=table.percent_signs and returns)
-        values.loc[:, ~standing] = convert(quotes, units).to_numpy()
+def _in_units(table: Table, returns: bool, hints: Hints) -> pd.DataFrame:
+    """Return the table's values with prices checked, and with returns and yields as net fractions."""
+    values, kinds = table.values.copy(), {name: hints.kind_of(name) for name in table.values.columns}
+    quoted = [name for name, kind in kinds.items() if kind == "quote"]
+    units: dict[str, str] = {}
+    if quoted and returns:
+        unused = values[[name for name, kind in kinds.items() if kind == "unused"]]
+        values[quoted], units = _as_returns(table._replace(values=values[quoted]), hints, unused)
+    elif quoted:
+        _check_prices(table._replace(values=values[quoted]), hints)
+    for name in (name for name, kind in kinds.items() if kind == "yield" and name not in table.percent_signs):
+        stated = hints.units_of(name) if isinstance(hints.units, Mapping) else None
+        values[name] /= 100 if (stated or units_of_yields(name, values[name], units.values())) == "percent" else 1
     return values
 
 
-def _as_prices(table: Table, units: str | None) -> pd.DataFrame:
+def _check_prices(table: Table, hints: Hints) -> None:
     prices = table.values
     as_returns = "if these are returns, give the file as `returns` under [market] (--returns on the command line)"
-    _refuse(table, prices <= 0, f"is not a positive price; correct or empty the cell, or, {as_returns}")
+    as_yields = ', or if they are rates a year, read them as a "yield" in market.series' * bool(hints.kinds)
+    _refuse(table, prices <= 0, f"is not a positive price; correct or empty the cell, or, {as_returns}{as_yields}")
     if prices.isna().all(axis=None):
         raise InputError("there are dates but no prices; export the file again")
-    if units is None and len(prices) >= 20 and (prices.median() - 1).abs().max() < 0.1:
+    is_stated = any(hints.units_of(name) == "price" for name in prices)
+    if not is_stated and len(prices) >= 20 and (prices.median() - 1).abs().max() < 0.1:
         jitter = prices.diff().var() / prices.var()  # near 0 for prices, near 2 for returns
         if jitter.median() > 1.2:
             raise InputError(
                 'the values jitter around 1, like gross returns; give the file as `returns` with units = "gross", '
-                f'or set units = "price" {_SET_UNITS}'
+                f'or set units = "price" {SET_UNITS}'
             )
-    if table.percent_signs:
-        raise InputError(f"the values are percentages, not prices; {as_returns}")
-    return prices
+    if table.percent_signs & set(prices.columns):
+        raise InputError(f"the values are percentages, not prices; {as_returns}{as_yields}")
 
 
-def _as_returns(table: Table, units: str | None) -> pd.DataFrame:
-    returns = table.values.mask(table.values.isin([-99.99, -999]))  # the French library's missing marks
-    units = "fraction" if table.percent_signs else units or _units_of(returns)
-    returns = returns / 100 if units == "percent" else returns - (units == "gross")
-    _refuse(table, returns < -1, f'is a loss of over 100%; correct it, or set units = "percent" {_SET_UNITS}')
-    return returns
-
-
-def _units_of(returns: pd.DataFrame) -> str:
-    values = returns.to_numpy()[returns.notna().to_numpy()]
-    if not len(values):
-        raise InputError("there are dates but no returns; export the file again")
-    if values.min() >= 0 and np.median(values) > 0.5:
-        raise InputError(
-            "the values look like prices or gross returns; give the file as `prices`, "
-            f'or set units = "gross" or "percent" {_SET_UNITS}'
-        )
-    days = np.diff(returns.index.unique().sort_values()) / np.timedelta64(1, "D")
-    yearly_swing = 1.25 * np.abs(values).mean() * np.sqrt(365 / np.median(days) if len(days) else 1)
-    if yearly_swing < 1.2:
-        return "fraction"
-    if values.min() < -1 and yearly_swing > 2:
-        warn("returns were read as percentages, since some are below -1")
-        return "percent"
-    raise InputError(
-        f"returns such as {values[np.abs(values).argmax()]:g} may be fractions or percentages; "
-        f'set units = "fraction" or "percent" {_SET_UNITS}'
-    )
+def _as_returns(table: Table, hints: Hints, unused: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return net returns as fractions, and the units that each column was written in."""
+    written = table.values.mask(table.values.isin([-99.99, -999]))  # the French library's missing marks
+    known = {name: stated for name in written if (stated := hints.units_of(name))}
+    known |= {name: "fraction" for name in written if name in table.percent_signs}  # they are divided already
+    units = pd.Series(units_by_column(written, known, unused))[written.columns]
+    returns = written / np.where(units == "percent", 100, 1) - (units == "gross").to_numpy(int)
+    _refuse(table, returns < -1, f'is a loss of over 100%; correct it, or set units = "percent" {SET_UNITS}')
+    return returns, units.to_dict()
 
 
 def _oldest_first(column: pd.Series) -> pd.Series:
     return column[::-1] if len(column) and column.index[0] > column.index[-1] else column
 
 
-def _one_value_a_date(series: dict[str, pd.Series]) -> dict[str, pd.Series]:
+def _warn_of_clashes(series: dict[str, pd.Series]) -> None:
     clashes = [
         f"{asset} on {date.date()}"
         for asset, column in series.items()
@@ -237,4 +246,7 @@ def _one_value_a_date(series: dict[str, pd.Series]) -> dict[str, pd.Series]:
     ]
     if clashes:
         warn(f"some dates have two different values, and the later one was kept: {some_of(clashes)}")
-    return {asset: column[~column.index.duplicated(keep="last")] for asset, column in series.items()}
+
+
+def _one_value_a_date(series: dict[str, pd.Series]) -> pd.DataFrame:
+    return pd.DataFrame({asset: column[~column.index.duplicated(keep="last")] for asset, column in series.items()})

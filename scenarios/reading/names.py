@@ -13,7 +13,7 @@ _EXCHANGE = re.compile(r"^[A-Z]{3,8}:(?=[A-Z0-9])|:[a-z]{4}$|( [A-Z]{2})? Equity
 class Names:
     def __init__(self, assets: Collection[str], renamed: Mapping[str, str], left_out: Collection[str]) -> None:
         self._exact = {asset: asset for asset in assets} | dict(renamed)
-        self.left_out = left_out
+        self.left_out, self.assets = left_out, assets
         self._loose: dict[str, set[str]] = {}
         for asset in assets:
             for form in (asset, _EXCHANGE.sub("", asset)):

@@ -1,5 +1,6 @@
 """What each row of a list of holdings is: a position, cash, a total or a note."""
 
+import itertools
 import math
 import re
 from typing import NamedTuple
@@ -9,13 +10,14 @@ import numpy as np
 from ..errors import InputError
 from . import words
 from .currencies import CODES
+from .dates import is_date
 from .names import Names
 from .numbers import looks_numeric, read_numbers
 from .statement import Statement
 from .words import fold
 
 POSITION, CASH, TOTAL, NOTE = "position", "cash", "total", "note"
-LOT, RESTATED, LEFT_OUT = "lot of a summary", "cash restated", "left out"
+LOT, GROUP, RESTATED, LEFT_OUT = "lot of a summary", "sum of a group", "cash restated", "left out"
 CASH_WORDS = re.compile(
     r"(futures|total|available|free|settled)?cash|pendingactivity|coreposition|sweep|settlementfund|moneyaccount|liquid|"
     r"verrechnungskonto|guthaben|barbestand|especes|efectivo|contant|likvid|денежныесредства|现金|可用资金|現金|預り金"
@@ -55,7 +57,8 @@ class Row(NamedTuple):
 def read_rows(statement: Statement, names: Names, decimal: str | None) -> list[Row]:
     numbers = zip(statement.rows, _numbers(statement, decimal).tolist(), strict=True)
     rows = [_read_row(statement, place, own, names, decimal) for place, own in numbers]
-    return _with_lots(statement, _with_bare_totals(_with_cash_once(rows)))
+    rows = _with_lots_below(_with_marked_lots(statement, _with_cash_once(rows)), names)
+    return _with_bare_totals(_with_groups(rows, names))
 
 
 def _read_row(statement: Statement, place: int, numbers: list[float], names: Names, decimal: str | None) -> Row:
@@ -190,7 +193,7 @@ def _with_bare_totals(rows: list[Row]) -> list[Row]:
     return [row._replace(kind=TOTAL) if row.kind == POSITION and not row.written else row for row in rows]
 
 
-def _with_lots(statement: Statement, rows: list[Row]) -> list[Row]:
+def _with_marked_lots(statement: Statement, rows: list[Row]) -> list[Row]:
     """Where a column tells an asset's summary from its lots, the summary alone counts."""
     for column in range(len(statement.labels)):
         levels = [fold(text) for text in statement.sheet.text([row.place for row in rows], column)]
@@ -198,3 +201,39 @@ def _with_lots(statement: Statement, rows: list[Row]) -> list[Row]:
         pairs = zip(rows, levels, strict=True)
         rows = [row._replace(kind=LOT) if level == "lot" and row.name in summed else row for row, level in pairs]
     return rows
+
+
+def _with_lots_below(rows: list[Row], names: Names) -> list[Row]:
+    """Rows that name no asset, and that add up to the position above them, are that position's lots."""
+
+    def may_be_a_lot(row: Row) -> bool:
+        if row.kind != POSITION or row.name in names.assets:
+            return False
+        is_no_symbol = not row.written or is_date(row.written) or fold(row.written).startswith("lot")
+        return is_no_symbol or (bool(names.assets) and not math.isnan(row.shares) and " " in row.written)
+
+    rows = list(rows)
+    for place, row in enumerate(rows):
+        if row.kind in (POSITION, LEFT_OUT) and not may_be_a_lot(row):
+            below = list(itertools.takewhile(may_be_a_lot, rows[place + 1 :]))
+            for lot in range(place + 1, place + 1 + _count_that_makes(row.amount, [own.amount for own in below])):
+                rows[lot] = rows[lot]._replace(kind=LOT)
+    return rows
+
+
+def _with_groups(rows: list[Row], names: Names) -> list[Row]:
+    """A row that names no asset, and has no shares but the value of the next few rows, heads a group such as Stocks."""
+    rows, counted = list(rows), (POSITION, CASH, LEFT_OUT)
+    for place in reversed(range(len(rows))):
+        row, below = rows[place], [own for own in rows[place + 1 :] if own.kind in counted]
+        if row.kind == POSITION and row.name not in names.assets and math.isnan(row.shares):
+            members = below[: _count_that_makes(row.value, [own.value for own in below])]
+            if any(own.kind == CASH or not math.isnan(own.shares) for own in members):
+                rows[place] = row._replace(kind=GROUP)
+    return rows
+
+
+def _count_that_makes(total: float, amounts: list[float]) -> int:
+    """Return how many of the first amounts add up to the total, but for rounding; or 0 if no number of them does."""
+    is_equal = np.isclose(np.cumsum(amounts), total, rtol=1e-5, atol=1e-9)
+    return int(is_equal.argmax()) + 1 if is_equal.any() else 0

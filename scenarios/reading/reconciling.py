@@ -8,14 +8,38 @@ import numpy as np
 
 from ..errors import InputError, some_of, warn
 from . import words
-from .positions import CASH, LEFT_OUT, NOTE, POSITION, TOTAL, Row
-from .statement import ALL_HELD
+from .hints import Hints
+from .numbers import decimal_mark, number_or_nan
+from .positions import CASH, GROUP, LEFT_OUT, NOTE, POSITION, TOTAL, Row
+from .statement import ALL_HELD, Statement
 from .words import fold
 
 _COUNTED = (POSITION, CASH, LEFT_OUT)  # in a total
 _ROUNDING, _A_FEW_DAYS, _TOO_FAR = 0.01, 0.05, 2.0  # between two values: shares, and then a factor
 _USE_VALUES = "to take the file's values, set columns = { shares = false } under [portfolio]"
 _IN_PENCE = re.compile(r"\(p\)|pence|GBX|GBp|\dp$")
+_OF_THE_PAST = re.compile("cost|paid|basis|book|invested|gain|begin|start|prior|previous|einstand|revient")
+
+
+def column_of_values(statement: Statement, rows: list[Row], latest: Mapping[str, float], hints: Hints) -> int | None:
+    """Where no heading says value, find a column whose numbers are shares × price, perhaps but for a factor of 100."""
+    rows = [row for row in rows if row.kind == POSITION and abs(row.shares) > 0]
+    if not rows or "value" in hints.columns or not {"value", "amount"}.isdisjoint(statement.columns):
+        return None
+    sheet, places = statement.sheet, np.array([row.place for row in rows])
+    shares = np.array([row.shares for row in rows])
+    worth = shares * [row.price if row.price > 0 else latest.get(row.name, math.nan) for row in rows]
+    mark = hints.decimal or decimal_mark(sheet, places, sheet.cells[places, statement.columns["shares"]])
+    misses = {}
+    for column, label in enumerate(statement.labels):
+        values = np.array([number_or_nan(cell, mark) for cell in sheet.cells[places, column]])
+        is_taken = column in statement.columns.values() or np.array_equal(values, shares)
+        if not (is_taken or _OF_THE_PAST.search(fold(label))) and np.isfinite(values * worth).any():
+            off = np.abs(values / worth * np.array([[1], [100], [0.01]]) - 1).min(axis=0)
+            misses[column] = np.nanquantile(off, 0.5, method="lower")
+    best = min(misses, key=lambda column: misses[column], default=None)
+    allowed = _ROUNDING if "price" in statement.columns else _A_FEW_DAYS
+    return best if best is not None and misses[best] <= allowed else None
 
 
 def check_values(positions: list[Row], beside_prices: Mapping[int, str], latest: Mapping[str, float]) -> None:
@@ -87,7 +111,7 @@ def check_totals(rows: list[Row]) -> None:
             if repeated := _repeated([own for own in counted if own.kind == POSITION]):
                 cause = f"the rows of {some_of(repeated)} may be lots beside their sum; export one or the other"
             raise InputError(f"line {row.line}: the rows come to {whole:,.2f}, not {row.value:,.2f}; {cause}")
-        if row.kind in (TOTAL, NOTE):
+        if row.kind in (TOTAL, NOTE, GROUP):
             starts.append(place + 1)
 
 

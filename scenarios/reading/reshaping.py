@@ -1,6 +1,7 @@
 """Sheets whose dates are not in one column, turned into sheets whose dates are."""
 
 import dataclasses
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -8,7 +9,54 @@ import numpy as np
 from . import words
 from .cells import Sheet
 from .dates import is_date
-from .words import fold
+from .words import fold, month_number
+
+_YEAR = re.compile(r"(1[789]|2[01])\d\d")
+
+
+def with_months_down(sheet: Sheet, name: str) -> Sheet:
+    """Turn a grid of years by months or by quarters, either way round, into one column that is headed `name`."""
+    for cells in (sheet.cells, sheet.cells.T):
+        for top in range(min(len(cells), 30)):
+            if (parts := _parts_of_a_year(cells[top])) and (rows := _rows_by_part(cells, top, parts, name)):
+                lines = sheet.lines[[top if cells is sheet.cells else 0]].tolist()
+                lines += [sheet.lines[row if cells is sheet.cells else column] for row, column in list(rows)[1:]]
+                return dataclasses.replace(sheet, cells=np.array(list(rows.values()), object), lines=np.array(lines))
+    return sheet
+
+
+def _parts_of_a_year(labels: np.ndarray) -> dict[int, str]:
+    """Find the twelve months or the four quarters among some headings. Returns how each column's dates end."""
+    if not 5 <= len(labels) <= 40:
+        return {}
+    texts = [label if isinstance(label, str) else f"{label:g}" for label in labels]
+    numbered = [re.fullmatch(r"(?i)m?(\d\d?)月?|q(?:tr)? ?(\d)|(\d)q", text) for text in texts]
+    months = [int(m[1] or 0) if m else month_number(text) or 0 for m, text in zip(numbered, texts, strict=True)]
+    quarters = [int(m[2] or m[3] or 0) if m else 0 for m in numbered]
+    for numbers, count, form in ((months, 12, "-{:02}"), (quarters, 4, "Q{}")):
+        for first in range(1, len(texts) - count + 1):
+            if numbers[first : first + count] == list(range(1, count + 1)) and count + 1 not in numbers:
+                return {first + place: form.format(place + 1) for place in range(count)}
+    return {}
+
+
+def _rows_by_part(cells: np.ndarray, top: int, parts: dict[int, str], name: str) -> dict[tuple[int, int], list]:
+    """Return a header and then a row for each value, by its place in the grid; or nothing if no column has years."""
+    keys = [[c if isinstance(c, str) else f"{c:g}" for c in row] for row in cells[:, : min(parts)]]
+    years = [sum(bool(_YEAR.fullmatch(row[column])) for row in keys[top + 1 :]) for column in range(min(parts))]
+    if 2 * max(years) < max(len(keys) - top - 1, 1):
+        return {}
+    when = years.index(max(years))
+    dated = [row for row in range(top + 1, len(cells)) if _YEAR.fullmatch(keys[row][when])]
+    # Where years repeat, another column says which series a row is of.
+    repeats = len({keys[row][when] for row in dated}) < len(dated)
+    symbols = [column for column in range(min(parts)) if repeats and column != when][:1]
+    rows = {(top, when): ["date", *["symbol"] * len(symbols), name]}
+    for row in dated:
+        for column, part in parts.items():
+            if cells[row, column] != "":
+                rows[row, column] = [keys[row][when] + part, *(keys[row][c] for c in symbols), cells[row, column]]
+    return rows
 
 
 def with_joined_dates(sheet: Sheet, assets: Collection[str]) -> Sheet:

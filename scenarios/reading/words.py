@@ -30,12 +30,14 @@ SYMBOL = _words(
 )
 OTHER_SYMBOL = _words("secid tscode gvkey permco cusip sedol id")  # only where dates repeat
 # Best first: adjusted closes, closes, then words that may also be tickers or mean something else.
-CLOSE = _words(
+ADJUSTED = _words(
     "adjclose adjustedclose adjusted closeadj closeadjusted adjprice adjustedprice totalreturnindex "
     "totreturnindexgrossdvds adjschluss berschlusskurs bereinigterschlusskurs angepassterschlusskurs "
     "clotureajustee coursdeclotureajuste fermajustee cierreajustado cierreajus chiusuraaggiustata "
     "chiusuraagg chiusurarettificata fechamentoajustado aangepasteslotkoers "
-    "复权收盘价 后复权收盘价 調整後終値 終値調整値 "
+    "复权收盘价 后复权收盘价 調整後終値 終値調整値"
+)
+CLOSE = ADJUSTED + _words(
     "close closelast closeprice closingprice closing pxlast lastprice last price prices "
     "schlusskurs schluss zuletzt letzter cloture coursdecloture dernier fermeture fermer cierre ultimo "
     "preciodecierre chiusura fechamento fecho slotkoers slot laatste zamkniecie ostatnio slutkurs senaste "
@@ -46,6 +48,7 @@ PRICE = CLOSE + _words(
     "nav navpershare kurs preis cours prix precio prezzo preco koers cena "
     "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
 )
+PLAIN_PRICE = PRICE[len(ADJUSTED) :]  # what a share trades at
 RETURN = _words(
     "totalreturn return returns ret rendite rendement rendimiento "
     "rendimento retorno mthret dlyret доходность 收益率 リターン"

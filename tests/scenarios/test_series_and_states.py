@@ -43,7 +43,8 @@ def test_assumptions_have_their_moments(correlations, period, year):
     for returns in (market.lattice(2).returns[1], market.tree([3, 5]).returns[-5:]):
         mean, spread, correlation = moments(returns)
         assert (1 + mean) ** year - 1 == pytest.approx(list(MEANS.values()))
-        assert spread * np.sqrt(year) == pytest.approx(list(VOLATILITIES.values()))
+        of_a_year = np.sqrt(((1 + mean) ** 2 + spread**2) ** year - (1 + mean) ** (2 * year))
+        assert of_a_year == pytest.approx(list(VOLATILITIES.values()))
         assert correlation == pytest.approx(np.array(MATRIX), abs=1e-9)
 
 

@@ -1,0 +1,73 @@
+"""Telling whether two problems are the same: that of a checkpoint and today's, or those of two ranks."""
+
+import numpy as np
+import scipy.sparse as sparse
+
+from ...scenarios import InputError
+from ...scenarios.tree import Scenarios
+from ..lp.compiled import Compiled
+from ..runtime.ranks import Communicator
+from ..runtime.storage import Arrays
+
+_BINS = 251  # of a sketch; a prime, so that the columns of a table do not fall into the same ones
+
+
+def sketch(*arrays: np.ndarray | sparse.csr_array) -> np.ndarray:
+    """Condense arrays to a few numbers that change when any entry does. Unlike a hash, they forgive rounding."""
+    count, sums = 0, np.zeros(_BINS)
+    for array in arrays:
+        if isinstance(array, np.ndarray):
+            places, values = np.arange(array.size), array.ravel()
+        else:
+            rows = np.repeat(np.arange(array.shape[0]), np.diff(array.indptr))
+            places, values = rows * array.shape[1] + array.indices, array.data
+        sums += np.bincount((count + places) % _BINS, values * (2 + np.sin(count + places)), _BINS)
+        count += int(np.prod(array.shape))
+    return np.r_[count, sums[:count]]
+
+
+def text_sketch(text: str) -> np.ndarray:
+    return sketch(np.frombuffer(text.encode(), np.uint8))
+
+
+def identify_scenarios(scenarios: Scenarios) -> Arrays:
+    names = "\n".join([*scenarios.assets, *scenarios.series])
+    return {"list of assets": text_sketch(names), "scenarios": sketch(*scenarios.arrays())}
+
+
+def identify_model(model: Compiled) -> Arrays:
+    """Sketch each part of a problem other than its scenarios, under the name that a message gives that part."""
+    objective, samples = model.objective, model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
+    spending = objective.spending_weights[objective.spending_weights > 0]
+    limits = ("row_lower", "row_upper", "lower", "upper", "integer", "reward")
+    parts = {
+        "portfolio": [model.dynamics.initial, np.log([model.problem.wealth])],
+        "cash flows or the interest": model.dynamics.arrays(),
+        "objective": [np.arctan(samples), objective.weights, np.array([not objective.concave]), spending],
+        "costs or the rules": [
+            array
+            for stage in model.all_stages()
+            for array in (stage.matrix.arctan(), *(np.arctan(getattr(stage, name)) for name in limits))
+        ],
+    }
+    return {name: sketch(*arrays) for name, arrays in parts.items()}
+
+
+def first_difference(identity: Arrays, other: Arrays) -> str | None:
+    """Return the name of the first part of `identity` that the other lacks, or has otherwise."""
+    return next((name for name, own in identity.items() if not _is_same(own, other.get(name))), None)
+
+
+def _is_same(one: np.ndarray, other: np.ndarray | None) -> bool:
+    return other is not None and one.shape == other.shape and np.allclose(other, one, rtol=1e-11, atol=1e-13)
+
+
+def require_same_on_all_ranks(ranks: Communicator, identity: Arrays) -> None:
+    """Ranks that worked on different problems would prove a false bound, or wait for each other for ever."""
+    first, *others = ranks.gather(lambda: identity)
+    for rank, other in enumerate(others, 1):
+        if part := first_difference(first, other):
+            raise InputError(
+                f"ranks 0 and {rank} differ in the {part}, but all ranks work on one problem together; give every "
+                "random draw the same seed on all ranks, or pass comm=MPI.COMM_SELF to solve a problem on each"
+            )
