@@ -41,6 +41,7 @@ class Rule(NamedTuple):
     constraints: Callable | None = None
     extras: Extras = Extras()
     carried: Callable = lambda data: {}  # the states that the edit carries, by name and node, if no trade moves them
+    call: tuple = ()  # the name and the arguments that hostile_plans.RULES makes it from
 
 
 class Case(NamedTuple):
@@ -78,6 +79,20 @@ def draw_scenarios(random, kind):
     return Lattice(names, *map(tuple, zip(*drawn, strict=True)))
 
 
+def as_custom(form, built_in):
+    """A custom utility that equals a built-in one, and that one. The saturating form loses all digits far above 1."""
+    gamma, floor, offset = built_in.risk_aversion, built_in.floor, form == "saturating"
+    if gamma == 1:
+        custom = CustomUtility(lambda w: np.log(w - floor), lambda w: 1 / (w - floor), floor)
+    else:
+        power = 1 - gamma
+        custom = CustomUtility(
+            lambda w: ((w - floor) ** power - offset) / power, lambda w: (w - floor) ** -gamma, floor
+        )
+    custom.form = form
+    return custom, built_in
+
+
 def draw_utility(random, kind, wealth):
     """The utility, and the built-in one that equals it."""
     gamma = float(random.choice([0.5, 2, 3, 5, 10, 25]))
@@ -86,13 +101,10 @@ def draw_utility(random, kind, wealth):
         kind
     ]
     name = random.choice(choices)
-    if name in ("custom", "saturating"):  # the second is 0 at 1, so that far above it all digits are lost
-        offset = name == "saturating"
-        return CustomUtility(lambda w: (w ** (1 - gamma) - offset) / (1 - gamma), lambda w: w**-gamma), PowerUtility(
-            gamma
-        )
+    if name in ("custom", "saturating"):
+        return as_custom(name, PowerUtility(gamma))
     if name == "habit":
-        return CustomUtility(lambda w: np.log(w - 0.03), lambda w: 1 / (w - 0.03), 0.03), LogUtility(-0.03)
+        return as_custom(name, LogUtility(-0.03))
     utility = {
         "power": PowerUtility(gamma),
         "log": LogUtility(0 if kind == "long lattice" else random.choice([0, 0.2])),
@@ -122,9 +134,8 @@ def draw_subsistence(random, problem):
     floor, gamma = poorest * random.choice([0.5, 0.8, 0.95]), float(random.choice([1, 2, 4, 10]))
     if gamma == 1:
         return (LogUtility(-floor),) * 2
-    custom = CustomUtility(lambda w: (w - floor) ** (1 - gamma) / (1 - gamma), lambda w: (w - floor) ** -gamma, floor)
     built_in = Subsistence(gamma, floor)
-    return custom if random.random() < 0.3 else built_in, built_in
+    return as_custom("custom", built_in) if random.random() < 0.3 else (built_in, built_in)
 
 
 def invested(nodes):
@@ -180,6 +191,30 @@ def one_asset_today(stage):
         stage.one = pyo.Constraint(expr=sum(stage.held.values()) <= 1)
 
 
+def shorting_where_it_pays(stage):
+    """An edit that differs by node: A may be short only where its mean return is below 5%."""
+    if sum(outcome.probability * outcome.returns["A"] for outcome in stage.outcomes) < 0.05:
+        stage.holding["A"].setlb(-0.2)
+
+
+def short_only_where_it_pays(nodes):
+    tree = nodes.data.tree
+    mean = np.bincount(tree.parent[1:], tree.probability[1:] * tree.returns[1:, 0])
+    may_be_short = np.outer(mean < 0.05, np.arange(len(tree.assets)) == 0)
+    return [nodes.holding >= -0.2 * may_be_short]
+
+
+def limited_shorting(stage):
+    """Limits of 0 and 1, and one beyond, which bind only because of the shorting that is allowed after them."""
+    Limits(min_weight={"A": 0}, max_weight=1, min_cash=-0.1)(stage)
+    shorting(stage)
+
+
+def within_limits_of_shorting(nodes):
+    total = invested(nodes)
+    return [nodes.holding[:, 0] >= 0, nodes.holding <= total[:, None], nodes.cash >= -0.1 * total]
+
+
 RULES = {
     "max_weight": Rule(Limits(max_weight=0.4), lambda n: [n.holding <= 0.4 * invested(n)[:, None]]),
     "min_cash": Rule(Limits(min_cash=0.3), lambda n: [n.cash >= 0.3 * invested(n)]),
@@ -192,6 +227,8 @@ RULES = {
     "income": Rule(income, extras=Extras(income=0.2)),
     "borrowing": Rule(borrowing, extras=Extras(borrow=0.3)),
     "shorting": Rule(shorting, extras=Extras(short=0.2)),
+    "shorting by node": Rule(shorting_where_it_pays, short_only_where_it_pays, Extras(short=0.2)),
+    "limited shorting": Rule(limited_shorting, within_limits_of_shorting, Extras(short=0.2)),
     "budget": Rule(budget, within_budget),
     "dislike": Rule(dislike, extras=Extras(dislike=0.01)),
     "integer": Rule(one_asset_today),
@@ -218,7 +255,7 @@ def draw(seed, solver="highs"):
     name = "none" if kind == "long lattice" or random.random() < 0.35 else random.choice(list(RULES))
     if name == "dislike":
         utility = built_in = LogUtility()
-    rule = RULES.get(name, Rule())
+    rule = RULES.get(name, Rule())._replace(call=(str(name),))
 
     cost, interest = 0.0 if kind == "long lattice" else random.choice([0, 0.002, 0.02]), random.choice([0, 0.02])
     shares = wealth * random.dirichlet(np.ones(len(scenarios.assets) + 1))

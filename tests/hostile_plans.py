@@ -121,21 +121,34 @@ def benchmark(share):
     return Rule(edit, rules, carried=states)
 
 
+RULES = {
+    "max_cvar": lambda problem, tail, loss: max_cvar(tail, loss),
+    "min_final_wealth": min_final_wealth,
+    "liability": lambda problem, initial: liability(initial),
+    "benchmark": lambda problem, share: benchmark(share),
+    "spending limits": spending_limits,
+}
+
+
+def rule_of(problem, name, *arguments):
+    rule = RULES[name](problem, *arguments) if name in RULES else hostile.RULES.get(name, Rule())
+    return rule._replace(call=(name, *arguments))
+
+
 def draw_rule(random, problem):
     spends = problem.of == "spending"
-    rules = {
-        "none": Rule(),
-        "max_cvar": max_cvar(random.choice([0.05, 0.3]), random.choice([0.03, 0.1])),
-        "min_final_wealth": min_final_wealth(problem, random.choice([0.3, 0.7, 0.95])),
-        "liability": liability(random.choice([0.4, 0.8])),
-        "benchmark": benchmark(0.2 if spends else 0.8),
-        "spending limits": spending_limits(problem, random.choice([0.5, 0.9]), 1.0) if spends else Rule(),
-    }
-    rules |= {
-        name: hostile.RULES[name] for name in random.choice(["max_weight", "borrowing", "shorting", "turnover"], 1)
-    }
-    name = str(random.choice(list(rules)))
-    return name, rules[name]
+    calls = [
+        ("none",),
+        ("max_cvar", random.choice([0.05, 0.3]), random.choice([0.03, 0.1])),
+        ("min_final_wealth", random.choice([0.3, 0.7, 0.95])),
+        ("liability", random.choice([0.4, 0.8])),
+        ("benchmark", 0.2 if spends else 0.8),
+        ("spending limits", random.choice([0.5, 0.9]), 1.0) if spends else ("none",),
+        (str(random.choice(["max_weight", "borrowing", "shorting", "turnover"])),),
+        (str(random.choice(["shorting by node", "limited shorting"])),),
+    ]
+    call = calls[random.choice(len(calls))]
+    return call[0], rule_of(problem, *call)
 
 
 def draw(seed, solver="highs"):

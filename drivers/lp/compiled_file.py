@@ -69,7 +69,9 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
         utility = _UTILITIES[header["utility"]](*header["arguments"])
     elif utility is None:
         raise InputError("this policy has a utility of your own, which a file cannot hold; pass it as utility")
-    lattice = scenarios_from(header | {"assets": header["states"][: len(arrays["held"])]}, arrays)
+    kinds = ["probability", "returns", *["transitions"] * bool(header["markov"])]
+    own = {key: arrays[key] for kind in kinds for key in (f"{kind} {t}" for t in range(len(header["added"])))}
+    lattice = scenarios_from(header | {"assets": header["states"][: len(arrays["held"])]}, own)
     problem = Problem(
         scenarios=lattice,
         utility=utility,
@@ -78,7 +80,7 @@ def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
         **{name: header[name] for name in _FIELDS if name in header},
     )
     variants = []
-    for period in range(len(header["added"])):
+    for period in range(lattice.periods):
         which = arrays.get(f"variants {period}", np.zeros(1, int))
         variants.append(Variants([_stage_from(arrays, _label(period, k)) for k in range(which.max() + 1)], which))
     dynamics = Dynamics(problem, [[State(*fields) for fields in own] for own in header["added"]])

@@ -1,14 +1,17 @@
 """Files that earlier releases wrote still open whole."""
 
-import re
+import dataclasses
+import pickle
 import shutil
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from hedgetree.drivers import Policy, read_problem, solve
-from hedgetree.scenarios import InputError
-from support import ROOT, every_path, hedgetree, summary
+from hedgetree.models import PowerUtility, Problem
+from hedgetree.scenarios import Assumptions, InputError, ReturnModel, example_prices, period_returns
+from support import ROOT, every_path, summary
 
 FORMATS = sorted((ROOT / "tests" / "formats").iterdir())
 
@@ -51,14 +54,60 @@ def test_a_plan_with_spending_series_and_markov_states(folder, tmp_path):
     assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
 
 
-def test_a_checkpoint_of_the_old_automatic_shrinkage_resumes_as_its_refusal_says(tmp_path):
-    path, stored = FORMATS[0] / "shrunk.toml", summary(FORMATS[0] / "shrunk")
-    shutil.copy(FORMATS[0] / "shrunk" / "checkpoint.npz", tmp_path)
-    command = "solve", path, "--out", tmp_path, "--resume", "--no-report"
-    cure = re.search(r"--set (\S+)", hedgetree(*command, status=2).stderr)[1]
-    hedgetree(*command, "--set", cure)
-    assert summary(tmp_path)["iterations"] >= stored["iterations"]
-    assert summary(tmp_path)["certainty_equivalent"] == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
+@pytest.mark.parametrize("name", ["1/shrunk", "1/pension", "1/coins", "3/assumed", "3/part-year"])
+def test_a_checkpoint_resumes_on_its_own_scenarios_though_they_are_now_drawn_or_read_otherwise(name, tmp_path):
+    folder = ROOT / "tests" / "formats" / name
+    stored, checkpoint = summary(folder), shutil.copy(folder / "checkpoint.npz", tmp_path)
+    problem, options = read_problem(folder.with_suffix(".toml"))
+    for _ in range(2):  # the second resumes what this release has written
+        result = solve(problem, options, checkpoint=checkpoint, resume=True)
+        assert "a release that made other scenarios" in " ".join(result.warnings)
+        assert result.iterations >= stored["iterations"]
+        assert result.certainty_equivalent == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
+    with pytest.raises(InputError, match="the portfolio changed"):
+        solve(dataclasses.replace(result.problem, cash=7), options, checkpoint=checkpoint, resume=True)
+
+
+def test_a_program_resumes_release_1s_checkpoint_too(tmp_path):
+    returns = period_returns(example_prices()[["AAPL", "MSFT", "JNJ", "UNH", "KO", "XOM"]], "year")
+    stated, folder = read_problem(FORMATS[0] / "pension.toml")[0], FORMATS[0] / "pension"
+    trees = [pickle.loads(pickle.dumps(ReturnModel(returns).tree([8, 7, 7], seed))) for seed in (0, 1)]
+    problems = [dataclasses.replace(stated, scenarios=tree) for tree in trees]
+    checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    result = solve(problems[0], checkpoint=checkpoint, resume=True)
+    assert result.certainty_equivalent == pytest.approx(summary(folder)["certainty_equivalent"], rel=1e-4)
+    with pytest.raises(InputError, match="the scenarios changed"):
+        solve(problems[1], checkpoint=checkpoint, resume=True)
+
+
+def test_a_checkpoint_holds_its_scenarios_against_any_later_way_of_drawing(tmp_path):
+    class DrawnOtherwise(Assumptions):
+        def _outcomes(self, scores, moments):
+            return super()._outcomes(scores, moments) + 0.01
+
+    def problem(kind, mean=0.07):
+        lattice = kind({"stocks": mean}, {"stocks": 0.2}, period="year").lattice(3, 5)
+        return Problem(scenarios=lattice, utility=PowerUtility(3), cash=1)
+
+    resume = partial(solve, checkpoint=tmp_path / "checkpoint.npz", resume=True)
+    first, resumed = resume(problem(Assumptions)), resume(problem(DrawnOtherwise))
+    assert resumed.certainty_equivalent == pytest.approx(first.certainty_equivalent, rel=1e-4)
+    changed_in_place = problem(Assumptions)
+    changed_in_place.scenarios.returns[1][0] = -0.5
+    for other in (problem(DrawnOtherwise, mean=0.08), changed_in_place):
+        with pytest.raises(InputError, match="the scenarios changed"):
+            resume(other)
+
+
+@pytest.mark.parametrize("folder", [FORMATS[0], FORMATS[-1]], ids=lambda folder: folder.name)
+def test_a_damaged_policy_is_refused_or_reads_the_same(folder, tmp_path):
+    whole, path = (folder / "lattice" / "policy.npz").read_bytes(), tmp_path / "policy.npz"
+    for place in range(len(whole) - 1500, len(whole), 7):  # the archive's directory is at its end
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 64]) + whole[place + 1 :])
+        try:
+            assert Policy.load(path).periods == 3
+        except InputError as error:
+            assert "is damaged" in str(error)
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):

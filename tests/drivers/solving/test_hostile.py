@@ -3,7 +3,9 @@
 import hostile
 import numpy as np
 import pytest
+import stored_cases
 from hedgetree.drivers import Options, SolverError, solve
+from hedgetree.drivers.adp.estimate import mean_and_upper_limit
 from hedgetree.drivers.convergence.bounds import Proof
 from hedgetree.drivers.lp.compiling import compile_problem
 from hedgetree.models import Problem
@@ -13,22 +15,16 @@ from reference import optimum
 from support import assert_proves, small_problem
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(16), 35, 61, 148, 164, 165, 186, 385, 997, 1092, 1228, 1662, 1686, 1695, 2208, 2440, 2703, 2962]
-)
+@pytest.mark.parametrize("seed", range(16))
 def test_value_bound_and_todays_trades_against_the_references(seed):
     regret = hostile.check(hostile.draw(seed))
     assert regret is None or regret <= 1
 
 
-def test_a_run_gets_past_lps_on_which_simplex_cycles_or_sees_no_limit():
-    """By the utility's floor, this problem's penalty has costs of 10¹³."""
-    assert hostile.check(hostile.draw(2368)) <= 1
-
-
-@pytest.mark.parametrize("seed", [105, 229, 266])
-def test_a_pyomo_solver_copes_with_steep_cuts_at_the_edge_of_what_can_be_withdrawn(seed):
-    assert hostile.check(hostile.draw(seed, "pyomo:appsi_highs")) <= 1
+@pytest.mark.parametrize("name", stored_cases.names("solve"))
+def test_problems_that_once_failed(name):
+    regret = hostile.check(stored_cases.load(name))
+    assert regret is None or regret <= 1
 
 
 def test_the_hub_finds_its_way_off_a_subsistence_floor():
@@ -61,14 +57,22 @@ def test_a_utility_whose_slope_is_not_its_derivative_is_refused():
         solve(small_problem([2], utility=Wrong()))
 
 
-def test_the_95_percent_limit_is_below_the_policys_true_value():
-    """At a rate of 5%, over one miss in three comes one time in 140."""
-    assert sum(hostile.limit_holds(hostile.draw_sampled(seed)) for seed in range(3)) >= 2
+@pytest.mark.parametrize("seed", range(6))
+def test_the_95_percent_limit_is_below_the_policys_true_value(seed):
+    assert hostile.limit_holds(hostile.draw_sampled(seed))
+
+
+@pytest.mark.parametrize(("shape", "least"), [(0.1, 0.9), (0.5, 0.935), (5, 0.94)])
+def test_the_upper_limit_of_skewed_residuals_covers_their_mean_about_95_times_in_100(shape, least):
+    """A shape of 0.1 has a skew of 6.3, which Johnson's correction makes up for only in part."""
+    samples = np.random.default_rng(0).gamma(shape, 1 / shape, (3000, 128))
+    covered = np.mean([mean_and_upper_limit(sample)[2] >= 1 for sample in samples])
+    assert least <= covered <= 0.965
 
 
 def test_a_debt_is_foreseen_where_utility_has_no_floor():
     """With exponential utility, only the ban on borrowing stops a retiree from falling short on a rare path."""
-    assert hostile.limit_holds(hostile.draw_sampled(110))
+    assert hostile.limit_holds(stored_cases.load("limit-debt-without-a-floor"))
 
 
 def test_a_bound_below_the_value_is_an_error_and_no_result(tmp_path):

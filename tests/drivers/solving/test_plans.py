@@ -36,7 +36,7 @@ def test_a_pyomo_solver_takes_them_all(method):
     assert hostile.check(case_with("all", Options(method=method, solver="pyomo:appsi_highs"))) <= 1
 
 
-@pytest.mark.parametrize("seed", [*range(16), 71, 97, 782, 1911])
+@pytest.mark.parametrize("seed", range(16))
 def test_hostile_mixes(seed):
     regret = hostile.check(hostile_plans.draw(seed))
     assert regret is None or regret <= 1
