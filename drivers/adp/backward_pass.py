@@ -12,7 +12,7 @@ from ..convergence.run import Run
 from ..stage_problems.edge import Points
 from ..stage_problems.precedents import Precedents
 from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolvers
-from ..values.cut_table import Cuts, shared_table
+from ..values.cut_table import Cuts, height, shared_table
 from ..values.cuts import CutFunction
 from ..values.records import join, take
 
@@ -66,12 +66,23 @@ class BackwardPass:
             for state in np.unique(lessons.markov).tolist():
                 self._remember(date, state, take(lessons, lessons.markov == state))
 
-    def trace_edge(self, points_at: Callable[[int], Points]) -> None:
-        """Learn only the feasibility cuts that these points break. A date's points may depend on the later cuts."""
+    def trace_edge(self, points_at: Callable[[int], Points], slack: float = 0.0) -> bool:
+        """Learn only the feasibility cuts that some points break, and say whether there were any new ones.
+
+        A cut is new if it moves the edge by more than a share `slack` of its point's money. The dates go from the last
+        to the first, and a date's points may depend on the cuts of later dates.
+        """
+        has_moved = False
         for date in range(self._model.periods - 1, 0, -1):
-            if len((points := points_at(date)).markov):
-                found = self.run.ranks.gather(partial(self._own_edge, date, points))
-                self.function.learn_feasibility(date, *map(np.concatenate, zip(*found, strict=True)))
+            if not len((points := points_at(date)).markov):
+                continue
+            found = self.run.ranks.gather(partial(self._own_edge, date, points))
+            markov, states, cuts = map(np.concatenate, zip(*found, strict=True))
+            known = np.minimum(height(self.function.feasibility[date].lowest(markov, states).coefficients, states), 0)
+            is_new = height(cuts, states) < known - slack * self._model.dynamics.wealth(np.abs(states))
+            self.function.learn_feasibility(date, markov[is_new], states[is_new], cuts[is_new])
+            has_moved |= bool(is_new.any())
+        return has_moved
 
     def _own_edge(self, date: int, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         markov, states = take(points, self._own_share(points.markov))

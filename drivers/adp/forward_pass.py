@@ -57,8 +57,8 @@ def tolerances(weight: np.ndarray, tolerance: float) -> np.ndarray:
 class ForwardPass:
     """Residuals are scaled at `reference`, a wealth near the policy's certainty equivalent."""
 
-    def __init__(self, function: CutFunction, solvers: StageSolvers, reference: float, tolerance: float):
-        self._function, self.model, self._solvers = function, function.model, solvers
+    def __init__(self, function: CutFunction, solvers: StageSolvers, reference: float, tolerance: float, margin: float):
+        self._function, self.model, self._solvers, self._margin = function, function.model, solvers, margin
         self._chain, self._reference, self._tolerance = function.model.chain, reference, tolerance
 
     def sample(self, today: Visits, paths: int, random: np.random.Generator, worst: bool) -> list[Visits]:
@@ -118,10 +118,7 @@ class ForwardPass:
 
     def _visit_in_one_state(self, date: int, nodes: Nodes) -> Visits:
         solver, curve, states = self._solvers[date, int(nodes.markov[0])], self.model.curve, nodes.before
-        found, stage = solver.decide(states, tolerances(nodes.weight, self._tolerance)), solver.future.stage
-        decisions = stage.netted(stage.mended(found.columns, states))
-        broken = found.feasibility_cut.any(axis=1) | ~stage.allows(decisions)
-        decisions[broken] = found.columns[broken]  # from the nearest feasible state, to learn of later trouble too
+        found, broken = solver.carry_out(states, tolerances(nodes.weight, self._tolerance), self._margin)
 
         cuts = self._function.tables[date].lowest(nodes.markov, states)
         promised = height(cuts.coefficients, states)
@@ -130,7 +127,7 @@ class ForwardPass:
         residual = curve.tangent(promised, promised_at, self._reference) - delivered
         residual = np.where(broken, 0, self.model.objective.remaining[date] * residual)
         importance = as_chances(found.importance, self._chain.chances[date][nodes.markov[0]])
-        return Visits(*nodes, decisions, residual, broken, importance)
+        return Visits(*nodes, found.columns, residual, broken, importance)
 
 
 def as_chances(importance: np.ndarray, probability: np.ndarray) -> np.ndarray:

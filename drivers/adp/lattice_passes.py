@@ -13,25 +13,33 @@ from ..convergence.run import Run
 from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
 from ..runtime.ranks import Communicator
-from ..stage_problems.edge import near_the_edge
-from ..stage_problems.stage_solver import StageSolvers
+from ..runtime.signals import Abandoned
+from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolvers
 from ..values.cuts import CutFunction
 from ..values.records import join
 from .distributions import Distributions, of_visits
 from .estimate import exact_value, mean_and_upper_limit
 from .experience import Experience
-from .forward_pass import ForwardPass, Nodes, Visits, as_chances
+from .forward_pass import ForwardPass, Visits, as_chances
 from .lattice_first_stage import LatticeFirstStage
 from .learning import Learning
 from .passes import Passes, Relaxation, at_once
-from .policy import KnownDecisions, Policy
+from .policy import POLICY_TOLERANCE, KnownDecisions, Policy
 from .simulation import simulate
+from .worst_paths import may_get_stuck, worst_paths
 
 _PATHS_A_PASS = 16  # at least
 _PATHS_AT_ONCE = 64  # a rank, between looks at the clock; so many value a policy that is stopped early
 _PATHS_IN_HASTE = 32  # for the outlook of a run that was stopped early
 # The shares of a date's part of the gap that its stage problems may waste.
 _WHILE_LEARNING, _IN_A_CUT, _WHEN_CONFIRMING = 0.15, 0.1, 0.07
+_FOR_THE_MARGIN = 0.15  # the share of the gap that the policy's margin may cost
+_LEAST_MARGIN, _MOST_MARGIN = 2e-6, 3e-4  # as shares of wealth
+_PROBING_ROUNDS, _MOST_SEARCHES = 6, 4  # in a search for the worst paths; and searches that may hold a run up
+_NOT_SHOWN = (
+    "it is not shown that the policy can keep every rule on every path of the lattice, since {}; "
+    "Policy.trades may raise Infeasible after a run of bad outcomes"
+)
 _TINY = 40  # with at most so many decision nodes a date, on average, cuts are learned at every node
 _SMALL = 3000  # with at most so many in all, the policy is valued exactly
 
@@ -62,6 +70,8 @@ class LatticePasses(Passes):
         self._draws = 0
         self._learned_at: Plan | None = None  # today's decision, if the last step was a backward pass from it
         self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
+        self._margin = 0.0  # the share of wealth that the policy keeps inside the feasibility cuts
+        self._searches = 0  # for the worst paths, that have found fault with the feasibility cuts
 
     def start(self) -> None:
         self._learning.start(_IN_A_CUT * self.run.rule.target / self._model.periods)
@@ -72,7 +82,9 @@ class LatticePasses(Passes):
     def improve(self, first: Plan) -> None:
         if (mended := mend(self._model, first)) is None:
             return
-        forward, today, promise = self._from_today(mended, _WHILE_LEARNING)
+        self._margin = self._affordable_margin()
+        mended = self._with_margin(mended)
+        forward, today, promise = self._from_today(mended, self._tolerance(_WHILE_LEARNING))
         if self._tiny:
             visits = self._visit_all(forward, today, self._model.periods, self.run.gather)
             self._set_exact_incumbent(mended, visits)
@@ -91,62 +103,106 @@ class LatticePasses(Passes):
             self._learning.learn(self._tolerance(_IN_A_CUT), self._random())
             self._learned_at = mended
 
+    def _affordable_margin(self) -> float:
+        """A margin is money that cannot be used, so it costs about what that much of today's wealth is worth."""
+        if self.exact:  # the policy is followed through every node
+            return 0.0
+        bounds, gap = self.run.bounds, 2 * self.run.rule.tolerance(1, of_the_gap=0)
+        elasticity = max(bounds.money_value / max(abs(bounds.estimate), 1e-9), 1)
+        return float(np.clip(_FOR_THE_MARGIN * gap / elasticity, _LEAST_MARGIN, _MOST_MARGIN))
+
+    def _with_margin(self, first: Plan) -> Plan:
+        """Give today's decision as much of the margin as it can have for half of what today's trades may lose."""
+        safe = Plan.of(self._model, [self._today.with_margin(first.decisions[0], self._margin)])
+        if np.array_equal(safe.after, first.after) or math.isinf(regret := self._first_stage.regret(first)):
+            return safe
+        loss, allowed = self._first_stage.regret(safe) - regret, self.run.bounds.todays_tolerance / 2
+        if not loss > allowed:
+            return safe
+        return Plan.of(self._model, [self._today.with_margin(first.decisions[0], self._margin * allowed / loss)])
+
     def _cuts_will_do(self) -> bool:
         """If the gap is within reach, and the last backward pass left today's decision about as good as it was."""
         if self._learned_at is None or not self.run.rule.is_within_reach():
             return False
         return self._first_stage.regret(self._learned_at) <= self.run.bounds.todays_tolerance
 
-    def confirm(self) -> None:
-        """On fresh paths, after every outcome of the first period; or on all paths, if they are few."""
-        run, incumbent = self.run, self.run.bounds.incumbent
+    def confirm(self, is_last: bool = False) -> None:
+        """Value the policy on fresh paths after every outcome of the first period, or on all paths if they are few."""
+        bounds, incumbent = self.run.bounds, self.run.bounds.incumbent
         if incumbent is None or incumbent.confirmed:
             return
-        forward, today, promise = self._from_today(incumbent.plan, _WHEN_CONFIRMING)  # while the gap is known
-        run.bounds.incumbent = self._learned_at = None
-        everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, run.ranks.gather)
+        tolerance = self._tolerance(_WHEN_CONFIRMING)  # while the gap is known
+        bounds.incumbent = self._learned_at = None
+        try:
+            if self.exact or self._passes_the_worst_paths(incumbent.plan, is_last):
+                self._value(incumbent.plan, tolerance)
+        except Abandoned:
+            bounds.incumbent = incumbent
+            raise
+
+    def _value(self, plan: Plan, tolerance: float) -> None:
+        forward, today, promise = self._from_today(plan, tolerance)
+        everywhere = self._visit_all(forward, today, self._model.periods if self.exact else 2, self.run.ranks.gather)
         self._learning.note(everywhere)
         if self.exact:
-            self._set_exact_incumbent(incumbent.plan, everywhere)
+            self._set_exact_incumbent(plan, everywhere)
             return
-        visits = self._sample(forward, today, self._final_paths)
-        if self._holds_at_the_edge(forward, visits):
-            self._set_estimated_incumbent(incumbent.plan, promise, visits, first_period=everywhere[1])
+        visits = self._sample(forward, today, _PATHS_IN_HASTE if self._is_interrupted() else self._final_paths)
+        self._set_estimated_incumbent(plan, promise, visits, first_period=everywhere[1])
         self._learning.note(visits)
 
-    def _holds_at_the_edge(self, forward: ForwardPass, visits: list[Visits]) -> bool:
-        """Whether the policy can go on after the worst outcomes of these decisions. If not, the edge is learned there.
+    def _passes_the_worst_paths(self, plan: Plan, is_last: bool) -> bool:
+        """Follow the policy along the worst paths, and probe the feasibility cuts near those until they stop moving.
 
-        A new side of the edge at one date moves the edge of all earlier dates, so that is done for every date.
+        Returns whether the policy may be valued. If it may, though the search has left a doubt, `caveats` says so.
         """
-        random, ranks = self._random(), self.run.ranks
-
-        def is_broken(date: int) -> bool:
-            after = visits[date - 1].after(self._model.stages[date - 1])
-            points = near_the_edge(self.function, date, after, _PATHS_AT_ONCE, random)
-            nodes = Nodes(np.zeros(len(points.markov), int), np.zeros(len(points.markov)), *points)
-            return bool(len(points.markov) and forward.visit_together(date, nodes, ranks, ranks.gather).broken.any())
-
-        if not any(is_broken(date) for date in range(1, self._model.periods)):
+        self.caveats = []
+        if not may_get_stuck(self.function):
             return True
-        self._learning.trace_edge(visits, random)
-        return False
+        if self._is_interrupted():
+            self.caveats = [_NOT_SHOWN.format("the run was interrupted before the worst paths were searched")]
+            return True
+        forward, today, _ = self._from_today(plan, ROUGH_TOLERANCE)
+        slack, random = self._margin / self._model.periods, self._random()  # each date may use up its part
+        for rounds in range(_PROBING_ROUNDS):
+            visits = worst_paths(self.function, forward, today, self.run.ranks, random)
+            is_stuck = any(own.broken.any() for own in visits)
+            if not is_stuck and rounds == _PROBING_ROUNDS - 1 and (is_last or self._searches >= _MOST_SEARCHES):
+                self.caveats = [_NOT_SHOWN.format("probes still found faults in the feasibility cuts")]
+                return True
+            has_moved = self._learning.probe_near(visits, slack, random)
+            if is_stuck:
+                self._learning.note(visits)  # the next backward pass learns at the states that broke a rule
+            if not has_moved or self._today.future.at(plan.after).shortfall[0] > 0:
+                break
+        else:
+            has_moved = True
+        self._searches += has_moved
+        return not (is_stuck or has_moved)
+
+    def _is_interrupted(self) -> bool:
+        return "interrupted" in self.run.ranks.gather(self.run.clock.reason_to_halt)
 
     def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
         if self.exact:
             return partial(at_once, of_visits(self._model, self._visits))
-        _, today, (_, point) = self._from_today(plan, _WHEN_CONFIRMING)
-        paths = _PATHS_IN_HASTE if any(self.run.ranks.gather(self.run.clock.reason_to_halt)) else self._final_paths
-        return partial(simulate, self.function, self._solvers, today, point, paths, self._seed)
+        clock, is_cut_short = self.run.clock, any(self.run.ranks.gather(self.run.clock.reason_to_halt))
+        forward, today, _ = self._from_today(plan, ROUGH_TOLERANCE if self._is_interrupted() else POLICY_TOLERANCE)
+
+        def paths() -> int:
+            return _PATHS_IN_HASTE if is_cut_short or clock.reason_to_halt() == "interrupted" else self._final_paths
+
+        return partial(simulate, forward, today, paths, self._seed)
 
     def policy(self) -> Policy:
         visited = zip(self._visits if self.exact else self._visits[:1], self._model.stages, strict=False)
         known = [
             KnownDecisions(visits.before, visits.decisions[:, stage.after], visits.markov) for visits, stage in visited
         ]
-        return Policy(self.function, known)
+        return Policy(self.function, known, self._margin)
 
-    def _from_today(self, first: Plan, waste: float) -> tuple[ForwardPass, Visits, tuple[float, float]]:
+    def _from_today(self, first: Plan, tolerance: float) -> tuple[ForwardPass, Visits, tuple[float, float]]:
         """Also returns what the value functions promise for today's decision, as an amount and its point."""
         solver, decision = self._today, first.decisions[0]
         future = solver.future.at(first.after)
@@ -160,7 +216,7 @@ class LatticePasses(Passes):
             broken=future.shortfall > FEASIBLE,
             importance=as_chances(future.importance, self._chain.chances[0][self._chain.today]),
         )
-        forward = ForwardPass(self.function, self._solvers, future.point[0], self._tolerance(waste))
+        forward = ForwardPass(self.function, self._solvers, future.point[0], tolerance, self._margin)
         return forward, today, (solver.amount_of(decision, future)[0], future.point[0])
 
     def _visit_all(self, forward: ForwardPass, today: Visits, dates: int, gather: Callable) -> list[Visits]:

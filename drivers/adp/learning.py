@@ -69,12 +69,15 @@ class Learning:
         gather = run.gather if count > _QUICK_PASS else run.ranks.gather
         self._backward.learn(lambda date: join([trials[date] for trials in chosen if date in trials]), gather)
 
-    def trace_edge(self, visits: list[Visits], random: np.random.Generator) -> None:
-        """Where the outcomes of these decisions come nearest to it."""
-        self._probe(list(map(Visits.after, visits, self._model.stages)), _MANY_PROBES, random)
+    def probe_near(self, visits: list[Visits], slack: float, random: np.random.Generator) -> bool:
+        """Probe the edge where these decisions lead nearest to it, and say whether it moved by more than `slack`."""
+        return self._probe(list(map(Visits.after, visits, self._model.stages)), _MANY_PROBES, random, slack)
 
-    def _probe(self, after: Sequence[Points], count: int, random: np.random.Generator) -> None:
-        self._backward.trace_edge(lambda date: past_the_edge(self._function, date, after[date - 1], count, random))
+    def _probe(self, after: Sequence[Points], count: int, random: np.random.Generator, slack: float = 0.0) -> bool:
+        def points_at(date: int) -> Points:
+            return past_the_edge(self._function, date, after[date - 1], count, random)
+
+        return self._backward.trace_edge(points_at, slack)
 
     def _next_count(self) -> int:
         """Twice as many, once the policy has stopped moving away from them, and unless the gap is all but met."""

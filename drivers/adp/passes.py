@@ -30,6 +30,7 @@ class Passes(ABC):
 
     def __init__(self, run: Run, function: ValueFunction) -> None:
         self.run, self.function = run, function
+        self.caveats: list[str] = []  # about the confirmed policy, as sentences
 
     @abstractmethod
     def start(self) -> None:
@@ -44,8 +45,11 @@ class Passes(ABC):
         """A forward pass from these first decisions, which values the policy; then a backward pass, which learns."""
 
     @abstractmethod
-    def confirm(self) -> None:
-        """Make the incumbent's value final, as that of the policy that would be handed over; or drop the incumbent."""
+    def confirm(self, is_last: bool = False) -> None:
+        """Make the incumbent's value final, as that of the policy that would be handed over; or drop the incumbent.
+
+        `is_last` says that the run is ending, so that a mere doubt is put into `caveats`, and does not drop the policy.
+        """
 
     @abstractmethod
     def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:

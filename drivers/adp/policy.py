@@ -48,7 +48,8 @@ class Policy:
         print(policy.trades(period=1, holdings={"KO": 80_000}, cash=20_000))
     """
 
-    def __init__(self, function: CutFunction, known: Sequence[KnownDecisions]) -> None:
+    def __init__(self, function: CutFunction, known: Sequence[KnownDecisions], margin: float) -> None:
+        self._margin = margin
         self._function, self._known, self._model = function, known, function.model
         self.assets, self.periods = self._model.problem.assets, self._model.periods
 
@@ -182,13 +183,14 @@ class Policy:
     def _solve(self, period: int, markov: int, states: np.ndarray) -> np.ndarray:
         stage, refusal = self._model.variants[period][markov], f"from these holdings in period {period}"
         try:
-            decisions = StageSolver(self._function, period, markov).decide(states, POLICY_TOLERANCE)
+            found, broken = StageSolver(self._function, period, markov).carry_out(
+                states, POLICY_TOLERANCE, self._margin
+            )
         except Infeasible:
             raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
-        mended = stage.netted(stage.mended(decisions.columns, states))
-        if decisions.feasibility_cut.any() or not stage.allows(mended).all():
+        if broken.any():
             raise Infeasible(f"{refusal}, no trade meets every rule now and later")
-        return mended[:, stage.after]
+        return found.columns[:, stage.after]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code.
@@ -199,7 +201,7 @@ class Policy:
         arrays = under("model", compiled_state(self._model)) | under("function", self._function.state())
         for period, known in enumerate(self._known):
             arrays |= under(f"known {period}", known._asdict())
-        arrays["cuts"] = np.array(self._function.stored_name)
+        arrays |= {"cuts": np.array(self._function.stored_name), "margin": np.array(self._margin)}
         write_together({Path(path): archive_writer("policy", arrays)})
 
     @classmethod
@@ -222,7 +224,7 @@ class Policy:
         function = kind(model, [model.chain.count] * model.periods)
         function.restore(part("function", arrays))
         by_period = (part(f"known {period}", arrays) for period in range(model.periods))
-        return cls(function, [_known_from(known) for known in by_period if known])
+        return cls(function, [_known_from(known) for known in by_period if known], float(arrays.get("margin", 0)))
 
 
 def _known_from(arrays: Arrays) -> KnownDecisions:

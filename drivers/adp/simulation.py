@@ -4,35 +4,25 @@ A few plain paths would give poor quantiles. So at each date, every outcome of e
 and one from each slice of that order goes on, with the slice's probability. That is unbiased, and far more precise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..runtime.ranks import Communicator
-from ..stage_problems.stage_solver import StageSolvers
-from ..values.cuts import CutFunction
 from .distributions import Distributions, of_visits
 from .estimate import next_wealth
 from .forward_pass import ForwardPass, Nodes, Visits
-from .policy import POLICY_TOLERANCE
 
 
 def simulate(
-    function: CutFunction,
-    solvers: StageSolvers,
-    today: Visits,
-    reference: float,
-    paths: int,
-    seed: int,
-    ranks: Communicator,
+    forward: ForwardPass, today: Visits, paths: Callable[[], int], seed: int, ranks: Communicator
 ) -> Distributions:
-    """`reference` is about the policy's certainty equivalent."""
-    forward = ForwardPass(function, solvers, reference, POLICY_TOLERANCE)
+    """`paths` says how many to go on with. It is asked at each date, since a signal may call for fewer."""
     random, visits = np.random.default_rng([seed, 1]), [today]
-    for date in range(1, function.model.periods):
-        nodes = _go_on(forward, visits, date, paths, random)
+    for date in range(1, forward.model.periods):
+        nodes = _go_on(forward, visits, date, min(ranks.gather(paths)), random)
         visits.append(forward.visit_together(date, nodes, ranks, ranks.gather))
-    return of_visits(function.model, visits)
+    return of_visits(forward.model, visits)
 
 
 def _go_on(forward: ForwardPass, visits: Sequence[Visits], date: int, paths: int, random: np.random.Generator) -> Nodes:

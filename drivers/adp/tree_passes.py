@@ -1,5 +1,6 @@
 """Forward and backward passes over a tree, a date at a time, with its nodes split between ranks."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +22,7 @@ from .distributions import Distributions, of_plan
 from .passes import Passes, Relaxation, at_once
 
 _BRANCHES_A_BATCH = 160  # fewer waste time in Python; more make each pivot slower
+_FAR_RICHER = 5  # times a state's size, in further cash
 _RESIDENT_BRANCHES = 3000  # a rank with more parks each LP between solves
 
 
@@ -53,9 +55,16 @@ class TreePasses(Passes):
         self._subproblems: dict[int, Subproblems] = {}  # this rank's, by first node
 
     def start(self) -> None:
-        """From the states that doing nothing leads to."""
-        after = hold(self.run.model)
-        for period in reversed(self._periods):
+        """Learn at the states that doing nothing leads to, and at far richer ones if edits put a price on anything.
+
+        Money may be worth more than its price at the first states. Their cuts alone would then buy money without limit.
+        """
+        model = self.run.model
+        starts = [hold(model)]
+        if model.has_rewards and model.problem.edits:
+            starts.append(starts[0].copy())
+            starts[1][:, model.dynamics.cash] += _FAR_RICHER * np.abs(starts[0]).sum(axis=1)
+        for period, after in itertools.product(reversed(self._periods), starts):
             self._solve_date(period, after, learn=True)
 
     def first_stages(self) -> Relaxation:
@@ -74,7 +83,7 @@ class TreePasses(Passes):
         for period in reversed(self._periods[:-1]):
             self._solve_date(period, after, learn=True)
 
-    def confirm(self) -> None:
+    def confirm(self, is_last: bool = False) -> None:
         """A plan for a whole tree has its exact value already."""
 
     def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:

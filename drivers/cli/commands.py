@@ -22,6 +22,7 @@ from ..output import export as exporting
 from ..output.results import write_backtest, write_experiment, write_result, write_sweep
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
+from ..runtime.signals import Abandoned, searching
 from ..runtime.storage import check_folder, write_together
 from ..solving.answer import Answer
 from ..solving.job import find_answer
@@ -56,7 +57,7 @@ def solve(
 ) -> int:
     check_folder(out)
     file, log = ProblemFile(problem, changes), ProgressLog()
-    options, stated = _with_flags(file.options, overrides), file.problem()
+    options, stated = _with_flags(file.options, overrides), _read(file)
     with located(problem):
         result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
     log.flush()
@@ -75,6 +76,12 @@ def solve(
     return 0 if result.status == "converged" else STOPPED
 
 
+def _read(file: ProblemFile) -> Problem:
+    """Large files take a while, and a signal must not wait for them."""
+    with searching():
+        return launched_ranks().on_each(file.problem)
+
+
 def _with_flags(options: Options, flags: dict[str, Any]) -> Options:
     """--gap-bp overrides both of the file's gaps."""
     return dataclasses.replace(options, **(flags | {"yearly_gap_bp": None} if "gap_bp" in flags else flags))
@@ -86,12 +93,14 @@ def _information(result: Answer) -> dict[str, float | None]:
         return information_values(result)
     except InputError as error:
         warn(str(error))
-        return {}
+    except Abandoned:
+        warn("a signal came before the values of the stochastic solution and of perfect information were found")
+    return {}
 
 
 def compare(problem: Path, changes: Changes, **overrides: Any) -> int:
     file = ProblemFile(problem, changes)
-    options, stated = _with_flags(file.options, overrides), file.problem()
+    options, stated = _with_flags(file.options, overrides), _read(file)
     with located(problem):
         table = comparison.compare(stated, options)
     forms = {"objective": ".9g", "certainty_equivalent": ".6f", "gap_bp": ".2f", "iterations": ".0f", "seconds": ".2f"}

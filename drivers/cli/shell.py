@@ -13,6 +13,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from ..runtime.launcher import is_further_rank
 from ..runtime.signals import STOP_SIGNALS, catching_signals
 
 _ALONE = ("init", "data")  # need neither a model nor MPI
@@ -23,13 +24,19 @@ _OBJECTS_A_COLLECTION = 50_000  # new ones; modules are no garbage, and searchin
 def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     """Returns the exit status."""
     gc.set_threshold(_OBJECTS_A_COLLECTION)
-    with catching_signals() if name in _STOP_GRACEFULLY else contextlib.nullcontext():
+    with catching_signals(_acknowledge) if name in _STOP_GRACEFULLY else contextlib.nullcontext():
         status = _run(name, arguments, given)
     gc.freeze()  # or Python would search all of them once more as it exits
     # The work is done, and a late signal must not change the status.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     return status
+
+
+def _acknowledge() -> None:
+    """This runs in a signal's handler, perhaps in the middle of a print, so it writes to the descriptor itself."""
+    if not is_further_rank():
+        os.write(2, b"stopping with the best policy so far; signal again in two seconds to quit at once\n")
 
 
 def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
@@ -59,7 +66,6 @@ def _import_pyomo_alone() -> None:
 
 def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
     from ..runtime.errors import describe
-    from ..runtime.launcher import is_further_rank
     from ..runtime.ranks import Communicator, launched_ranks
     from . import terminal
 

@@ -56,7 +56,7 @@ class ProgressLog:
 
     def __call__(self, line: Progress) -> None:
         if self._last == -math.inf:
-            note(f"{'iteration':>9} {'seconds':>8} {'value':>11} {'bound':>11} {'gap, bp':>9}")
+            note(f"{'iteration':>9} {'seconds':>8} {'value':>11} {'bound':>11} {'gap, bp':>9}  today's trades, bp")
         self._held = line
         if line.seconds - self._last >= 0.25:
             self.flush()
@@ -64,7 +64,8 @@ class ProgressLog:
     def flush(self) -> None:
         if line := self._held:
             text = f"{line.iteration:9} {line.seconds:8.1f} {line.value:11.6f} {line.bound:11.6f} {line.gap_bp:9.2f}"
-            note(text.replace("nan", "  -"))
+            test = f"  lose {line.todays_loss_bp:.3f}, limit {line.todays_limit_bp:.2g}"
+            note(text.replace("nan", "  -") + test * math.isfinite(line.todays_loss_bp))
             self._held, self._last = None, line.seconds
 
 

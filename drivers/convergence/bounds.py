@@ -60,6 +60,7 @@ class Bounds:
         self.latest = math.inf  # bound, which regret is measured from: a lower one may have come from other cuts
         self.money_value = model.objective.yield_of_wealth
         self.shadow_prices = np.zeros(0)
+        self.todays_test = math.nan, math.nan  # what today's trades lose and may lose, in bp of today's wealth
 
     @property
     def gap(self) -> float:

@@ -28,7 +28,7 @@ class Stop(Exception):
 class Run:
     """Ranks keep in step through these methods, any of which may raise `Stop` on all of them.
 
-    Limits and signals stop no run before it has a policy to write.
+    A limit stops no run before it has a policy to write. A signal does, once its short grace is over.
     """
 
     model: Compiled
@@ -49,6 +49,10 @@ class Run:
         if reason and self.bounds.incumbent is not None:
             raise Stop(reason)
         return [result for result, _ in outcomes]
+
+    def is_past_its_limits(self) -> bool:
+        """Say, alike on all ranks, whether the run will stop as soon as it has a policy."""
+        return self.clock.out_of_iterations or any(self.ranks.gather(self.clock.reason_to_halt))
 
     def next_iteration(self) -> None:
         if self.clock.out_of_iterations and self.bounds.incumbent is not None:

@@ -37,6 +37,10 @@ class StoppingRule(ABC):
     def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
         """`regret` is what today's decision loses by the value functions; `confirm` makes an estimated value final."""
 
+    def unmet(self, regret: Callable[[Plan], float]) -> list[str]:
+        """Describe, each in a clause, the conditions of convergence that the final policy does not meet."""
+        return ["the value of its policy had not yet settled"]
+
     @abstractmethod
     def end_round(self, patience: int) -> str | None:
         """The status to end with, if so many rounds have brought no progress."""
@@ -74,16 +78,8 @@ class GapRule(StoppingRule):
 
     def is_met(self, regret: Callable[[Plan], float], confirm: Callable[[], None]) -> bool:
         bounds, incumbent = self.bounds, self.bounds.incumbent
-        if incumbent is None or not self.is_within_reach():
-            return False
-        # No decision can lose more than the gap of a policy that starts with it.
-        loss = bounds.bound - incumbent.lowest if incumbent.confirmed else math.inf
-        # Where little is left in the end, less than a basis point of today's wealth is asked, until a run stalls.
-        allowed = min(bounds.todays_tolerance / self._fineness, bounds.basis_point_today)
-        if loss > allowed:
-            loss = min(loss, regret(incumbent.plan))
-        self._regret = loss / allowed
-        if self._regret > 1:
+        bounds.todays_test = math.nan, math.nan
+        if incumbent is None or not self.is_within_reach() or not self._todays_trades_pass(incumbent, regret):
             return False
         if not incumbent.confirmed:
             confirm()
@@ -93,6 +89,33 @@ class GapRule(StoppingRule):
         # An estimate well above the bound is one of the lucky ones, so it shows nothing. A resumed run can see that.
         best = bounds.incumbent
         return bounds.gap <= self.target and (bounds.bound >= (best.value + best.lowest) / 2 or not best.error)
+
+    def _todays_trades_pass(self, incumbent: Incumbent, regret: Callable[[Plan], float]) -> bool:
+        bounds = self.bounds
+        # No decision can lose more than the gap of a policy that starts with it.
+        loss = bounds.bound - incumbent.lowest if incumbent.confirmed else math.inf
+        # Where little is left in the end, less than a basis point of today's wealth is asked, until a run stalls.
+        allowed = min(bounds.todays_tolerance / self._fineness, bounds.basis_point_today)
+        if loss > allowed:
+            loss = min(loss, regret(incumbent.plan))
+        self._regret = loss / allowed
+        bounds.todays_test = max(loss, 0) / bounds.basis_point_today, allowed / bounds.basis_point_today
+        return self._regret <= 1
+
+    def unmet(self, regret: Callable[[Plan], float]) -> list[str]:
+        bounds, incumbent = self.bounds, self.bounds.incumbent
+        if incumbent is None or math.isinf(bounds.bound):
+            return ["no bound was proved, and the value of its policy had not yet settled"]
+        clauses = []
+        if bounds.gap > self.target:
+            clauses.append(f"the gap is {1e4 * bounds.gap:,.2f} bp, against a target of {1e4 * self.target:,.3g} bp")
+        if not self._todays_trades_pass(incumbent, regret):
+            loss, allowed = bounds.todays_test
+            clauses.append(
+                f"today's trades may lose up to {loss:,.3f} bp of today's wealth, where the test of today's trades "
+                f"allows {allowed:.2g} bp"
+            )
+        return clauses
 
     def is_within_reach(self) -> bool:
         """An estimate is confirmed only when success is likely: trying until luck strikes would spoil its limit."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 
 from ...scenarios import InputError
 from ..runtime.errors import SolverError
+from ..runtime.signals import polling
 
 Status = highspy.HighsModelStatus
 Basis = highspy.HighsBasis
@@ -297,24 +298,33 @@ class Program:
 
     def _run(self, options: dict[str, Any]) -> highspy.HighsModelStatus:
         highs = self.highs
-        events = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt) if self.halt else ()
-        for event in events:
-            event.subscribe(self._ask_to_halt)
         self._configure(options)
         highs.setOptionValue("simplex_iteration_limit", 1000 + _PIVOTS * (highs.getNumRow() + self.width))
-        release_threads()
-        highs.run()
-        release_threads()
+        may_be_long = self.halt or self.is_integer or self.width > _LARGE or highs.getNumNz() > 10 * _LARGE
+        with self._listening() if may_be_long else nullcontext():
+            release_threads()
+            highs.run()
+            release_threads()
         self._configure({name: _OPTIONS[name] for name in options if name in _OPTIONS})
-        for event in events:
-            event.clear()
         given = _OPTIONS | options if options else _OPTIONS
         self._tolerance = given.get("mip_feasibility_tolerance", given["primal_feasibility_tolerance"])
         return highs.getModelStatus()
 
-    def _ask_to_halt(self, call: Any) -> None:
-        solved = self.is_integer and abs(call.data_out.mip_primal_bound) < np.inf
-        call.interrupt(bool(self.halt and self.halt(solved)))
+    @contextmanager
+    def _listening(self) -> Iterator[None]:
+        """Have HiGHS ask at each iteration whether to stop: for `halt`, or for a signal that has waited long enough."""
+        events = self.highs.cbSimplexInterrupt, self.highs.cbIpmInterrupt, self.highs.cbMipInterrupt
+
+        def ask_to_halt(call: Any) -> None:
+            solved = self.is_integer and abs(call.data_out.mip_primal_bound) < np.inf
+            call.interrupt(must_return() or bool(self.halt and self.halt(solved)))
+
+        with polling() as must_return:
+            for event in events:
+                event.subscribe(ask_to_halt)
+            yield
+            for event in events:
+                event.clear()
 
     def _solution(self) -> Solution:
         self._solved = True

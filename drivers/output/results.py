@@ -1,5 +1,6 @@
 """The files that a solve, a backtest, a sweep and the paper's experiment write."""
 
+import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ...scenarios.errors import never_a_formula
 from ..runtime.storage import Writer, text_writer, write_together
-from ..solving.answer import Answer
+from ..solving.answer import Answer, all_warnings
 from ..solving.outlook import Outlook
 from ..studies.paper import Experiment
 from ..studies.scoring import Scores
@@ -28,10 +29,12 @@ def write_result(
     information: dict[str, float | None] | None = None,
 ) -> None:
     """`sources` are the texts of input files, by name, for the report; `information` is VSS and EVPI."""
+    result = dataclasses.replace(result, warnings=all_warnings(result))
     summary = {"format": _FORMAT} | {key: getattr(result, key) for key in _SCALARS.split()} | dict(information or {})
     summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
     summary |= {"first_stage": result.first_stage.to_dict(), "spending": result.spending}
     summary |= {"markov_state": result.markov_state, "chance_below_goal": result.outlook.below_goal}
+    summary |= {"broken": result.outlook.broken}
     writers: dict[str, Writer | None] = {
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,

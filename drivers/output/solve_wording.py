@@ -77,11 +77,6 @@ def _prospects(result: Answer) -> dict[str, str]:
         facts["Goal"] = (
             f"The chance of ending below {problem.goal:{_money_form(result)}} is {_chance(outlook.below_goal)}."
         )
-    if outlook.broken:
-        facts["Caution"] = (
-            f"In simulation, with a chance of {_chance(outlook.broken)}, the policy came to holdings from which it "
-            "could not keep every rule. Resume with a smaller gap, or with more paths."
-        )
     return facts
 
 

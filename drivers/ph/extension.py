@@ -10,6 +10,7 @@ from ...scenarios import InputError
 from ..adp.passes import Relaxation
 from ..convergence.run import Stop
 from ..lp.plan import Plan, mend
+from ..runtime.signals import Abandoned, alone
 from .consensus import Consensus
 from .hedging import Hedging
 from .lagrangian import Lagrangian
@@ -49,9 +50,8 @@ class AdpExtension(Extension):
         self._hub = HubState(opt, (hedging.bundles.depth, len(self._run.model.dynamics.initial)))
         self._scenarios, self._own = hedging.solver, hedging.solver.own(self._hub)
         self._tuner = Tuner(self._passes.function, self._bundles)
-        self._consensus = Consensus(self._run, self._bundles.periods, self._passes.function)
         self._pace = Pace(self._run)
-        self._failure: Exception | None = None  # on this rank, kept until all ranks can raise it together
+        self._failure: BaseException | None = None  # on this rank, kept until all ranks can raise it together
         self._awaits_update = False  # between a solve of the scenarios and the next `miditer`
         self._run.checkpoint.keep(f"hub of {self._bundles.count} by {self._bundles.periods}", self._tuner)
 
@@ -109,11 +109,15 @@ class AdpExtension(Extension):
         self._has_future = self._bundles.periods < self._run.model.periods  # for which the cuts stand
         self._relaxed: Plan | None = None  # its decisions
         self._relaxation: Relaxation
+        on_each, function = self._run.ranks.on_each, self._passes.function
+        self._consensus = on_each(lambda: Consensus(self._run, self._bundles.periods, function))
         if self._today_alone:
             self._relaxation = self._passes.first_stages()
             self._relaxed = self._relaxation.prove()
         else:
-            self._relaxation = Lagrangian(self._run, self._bundles, self._passes.function, lambda: self._tuner.terms)
+            self._relaxation = on_each(
+                lambda: Lagrangian(self._run, self._bundles, function, lambda: self._tuner.terms)
+            )
 
     def _between_solves(self) -> None:
         self._take_update()
@@ -123,13 +127,18 @@ class AdpExtension(Extension):
 
     def _review(self) -> None:
         run, pace = self._run, self._pace
-        if not pace.is_review(self._tuner.count):
+        is_urgent = run.bounds.incumbent is None and run.is_past_its_limits()
+        if not (pace.is_review(self._tuner.count) or is_urgent):
             return
         plan = self._nearest_plan()
-        if pace.waits(self._regret(plan)):
+        regret = self._regret(plan)
+        is_unready = pace.waits(regret)
+        if is_unready and not is_urgent:
             self._settle_integers()
             self._tuner.rescale()
             return
+        if self._relaxed is not None and (is_unready or pace.is_absurd(regret)):
+            plan = self._relaxed  # a run that is cut short hands over the policy of its last pass
 
         self._passes.improve(plan)  # learn: a forward pass values the policy, and a backward pass adds cuts
         self._relaxed = self._relaxation.prove()  # bound
@@ -163,7 +172,7 @@ class AdpExtension(Extension):
 
     def _regret(self, plan: Plan) -> float:
         """What today's consensus loses against the best decision, where that is cheap to find and would matter."""
-        if not (self._today_alone and self._has_future and self._pace.may_wait):
+        if not (self._today_alone and self._has_future and math.isfinite(self._run.bounds.bound)):
             return 0.0
         mended = mend(self._run.model, plan)
         return math.inf if mended is None else self._relaxation.regret(mended)
@@ -202,8 +211,9 @@ class AdpExtension(Extension):
     def _attempt(self, work: Callable[..., None], *arguments: Any) -> None:
         try:
             if self._failure is None:
-                work(*arguments)
-        except Exception as error:
+                with alone():
+                    work(*arguments)
+        except (Exception, Abandoned) as error:
             self._failure = error
 
     def _unless_stopped(self, step: Callable[[], None]) -> None:

@@ -39,9 +39,11 @@ def hedge(hedging: Hedging, extensions: Sequence[type]) -> NoReturn:
         if ranks.size > 1:
             comm = ranks.comm.Split(int(in_hub), ranks.rank)
             cleanup.callback(comm.Free)
+        names = [hedging.bundles.names[scenario] for scenario in hedging.bundles.of_rank(ranks.rank)]
+        models = ranks.on_each(lambda: {name: hedging.create(name) for name in names})  # a signal can end this step
         if in_hub:
             kind = Hub if solver else CompiledHub
-            hub = kind(hedging.bundles, hedging.create, solver or "highs", comm, extensions)
+            hub = kind(hedging.bundles, models.pop, solver or "highs", comm, extensions)
             cleanup.callback(hub.free)
             hub.ph_main()
         else:

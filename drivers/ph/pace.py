@@ -44,6 +44,11 @@ class Pace:
             self._stuck += 1.5 if self._is_far_off else 0.5
         return waiting
 
+    def is_absurd(self, regret: float) -> bool:
+        """Say whether a consensus that has been waited for still loses a large part of all that the plan is worth."""
+        bounds = self._run.bounds
+        return _FAR_OFF * max(abs(bounds.bound), bounds.money_value) < regret < math.inf
+
     def is_stuck(self) -> bool:
         """Asked after each pass. Each time it has more patience, so that a hub that is only slow still gets there."""
         bounds = self._run.bounds

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..convergence.run import Stop
 from ..lp.plan import hold, linearisation_point, wealth_by_node
+from .consensus import Consensus
 from .extension import AdpExtension
 from .stagewise import Stagewise
 
@@ -20,6 +21,7 @@ class PaperExtension(AdpExtension):
     def _begin(self) -> None:
         """Step 1."""
         model, incumbent = self._run.model, self._run.bounds.incumbent
+        self._consensus = Consensus(self._run, self._bundles.periods, self._passes.function)
         self._scenarios.linearise(linearisation_point(model, incumbent and incumbent.plan))
         if not self._tuner.has_consensus:
             self._scenarios.learn_first_slopes(hold(model), self._tuner.terms.unpenalised())

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
 from pyomo.opt import SolverResults, TerminationCondition
 
 from ...scenarios import InputError
 from ..pyomo_solvers.solver import failure, refresh, start_cold
 from ..runtime.ranks import INSTALL_MPI
+from ..runtime.signals import Abandoned, alone
 from .bundles import Bundles, hub_node_names
 
 try:
@@ -222,6 +224,13 @@ class Hub(PH):
         return super().convergence_diff() if self._is_watched else None
 
     def solve_one(self, solver_options: Any, name: str, model: Any, **options: Any) -> float:
+        """An abandoned solve is passed over. The ranks learn of it together, when they share their decisions."""
+        with contextlib.suppress(Abandoned), alone(), LoggingIntercept(module="pyomo.opt"):
+            return self._solve_one(solver_options, name, model, **options)
+        model._mpisppy_data.solution_available = False
+        return 0.0
+
+    def _solve_one(self, solver_options: Any, name: str, model: Any, **options: Any) -> float:
         try:
             return super().solve_one(solver_options, name, model, **options | {"gripe": False})
         except Exception as error:

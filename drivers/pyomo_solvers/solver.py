@@ -9,6 +9,7 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from ...scenarios import InputError
 from ..lp.program import release_threads
 from ..runtime.errors import SolverError
+from ..runtime.signals import abandon_if_signalled
 
 _LINEAR_SOLVERS = ("appsi_highs", "cbc", "glpk", "scip_direct", "gurobi_direct", "cplex_direct", "xpress_direct")
 
@@ -44,7 +45,8 @@ def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
     """Returns Pyomo's results. If they are optimal, the solution is loaded."""
     refresh(solver, model)
     try:
-        results = solver.solve(model, load_solutions=False)
+        with LoggingIntercept(module="pyomo.opt"):  # it logs the whole output of a solver that a signal has ended
+            results = solver.solve(model, load_solutions=False)
     except NotImplementedError as error:
         if not (suffixes := list(model.component_objects(pyo.Suffix, descend_into=False))):
             raise failure(error) from error
@@ -60,4 +62,6 @@ def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
 
 
 def failure(cause: object) -> SolverError:
+    """Return the error for a solver's failure; or raise `Abandoned`, if a signal is the likely cause."""
+    abandon_if_signalled()
     return SolverError(f'the Pyomo solver failed ({str(cause).strip()}); try another, or solver = "highs"')

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from ...scenarios import InputError
 from . import launcher
+from .signals import Abandoned, alone
 
 T = TypeVar("T")
 INSTALL_MPI = "install the extra hedgetree[mpich], or hedgetree[mpi] to use a cluster's own MPI"
@@ -31,17 +32,19 @@ class Communicator:
     def gather(self, work: Callable[[], T]) -> list[T]:
         """Every rank's result of `work`. An error on any rank is raised on all."""
         if self.size == 1:
-            return [work()]
+            with alone():
+                return [work()]
         try:
-            outcome: Any = work()
-        except Exception as error:
+            with alone():
+                outcome: Any = work()
+        except (Exception, Abandoned) as error:
             outcome = error
         arrived = self.comm.Ibarrier()
         while not arrived.Test():  # MPI's own waiting starves any rank that shares a core with this one
             _give_way()
         outcomes = self.comm.allgather(outcome)
         outcomes[self.rank] = outcome  # the original has the traceback
-        if failures := [other for other in outcomes if isinstance(other, Exception)]:
+        if failures := [other for other in outcomes if isinstance(other, BaseException)]:
             raise failures[0]
         return outcomes
 

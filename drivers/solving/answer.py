@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...models import Problem
 from ..adp.policy import Policy
+from ..convergence.clock import Progress
 from ..convergence.run import Run
 from ..runtime.options import Options
 from .methods import Method
@@ -70,7 +71,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     proved = np.isfinite(bounds.bound)
     outlook = OutlookMaker(model, method.scenarios, passes.distributions(best.plan))
     if with_outlook:
-        outlook(run.ranks)
+        warnings = [*warnings, *outlook(run.ranks).warnings]
     return Answer(
         status=status,
         method=method.options.method,
@@ -94,7 +95,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         markov_state=markov and markov.today,
         first_stage=first_stage,
         orders=orders,
-        history=pd.DataFrame(run.clock.history).set_index("iteration"),
+        history=_log_table(run.clock.history),
         exact=passes.exact,
         plan=plan,
         policy=policy,
@@ -102,6 +103,16 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         options=method.options,
         _outlook=outlook,
     )
+
+
+def _log_table(lines: list[Progress]) -> pd.DataFrame:
+    tests = {name: [getattr(line, name) for line in lines] for name in ("todays_loss_bp", "todays_limit_bp")}
+    return pd.DataFrame(lines).assign(**tests).set_index("iteration")
+
+
+def all_warnings(answer: Answer) -> tuple[str, ...]:
+    """Return an answer's warnings together with those of its outlook, which may be simulated only now."""
+    return tuple(dict.fromkeys([*answer.warnings, *answer.outlook.warnings]))
 
 
 def _shadow_prices(run: Run, value: float) -> pd.Series:

@@ -7,6 +7,7 @@ from ..convergence.bounds import Bounds
 from ..convergence.checkpoint import Checkpoint
 from ..convergence.run import Run, Stop
 from ..lp.plan import Plan, linearisation_point
+from ..runtime.signals import Abandoned
 
 
 def climb(run: Run, optimise: Callable[[Run], None]) -> None:
@@ -19,6 +20,8 @@ def climb(run: Run, optimise: Callable[[Run], None]) -> None:
             optimise(step)
         except Stop as stop:
             status = stop.status
+        except Abandoned:
+            status = "interrupted"
         bounds.shadow_prices, found = step.bounds.shadow_prices, step.bounds.incumbent
         if found is not None:
             bounds.offer(found.plan)

@@ -1,10 +1,12 @@
 """One solve, from a problem to a checked answer."""
 
 import dataclasses
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from threading import Timer
+from typing import Any, Self
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,11 +17,12 @@ from ...scenarios.quality import scenario_warnings
 from ..convergence.clock import Clock
 from ..convergence.identity import identify_model, require_same_on_all_ranks, text_sketch
 from ..convergence.run import Run, Stop
+from ..lp.plan import Plan
 from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError, describe
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator, ranks_of
-from ..runtime.signals import Interruption, catching_signals
+from ..runtime.signals import Abandoned, Interruption, catching_signals, searching
 from ..runtime.storage import Arrays
 from .answer import Answer, make_answer
 from .diagnosis import explain_infeasibility
@@ -45,10 +48,34 @@ def find_answer(problem: Problem, options: Options, oversight: Oversight | None 
         catching_signals() as interruption,
         _THREADS.limit(limits=1),
     ):
-        job = Job(problem, options, ranks, interruption, oversight or Oversight())
-        with job.explaining():
-            status = job.run_to_the_end()
+        with _Deadline(options.time_limit, speaks=ranks.rank == 0) as deadline:
+            with searching():
+                job = Job(problem, options, ranks, interruption, oversight or Oversight())
+            deadline.has_policy = lambda: job.run.bounds.incumbent is not None
+            with job.explaining():
+                status = job.run_to_the_end()
         return job.answer(status)
+
+
+class _Deadline:
+    """Warns at the time limit if there is no policy yet, whatever step the run is in."""
+
+    def __init__(self, time_limit: float | None, speaks: bool) -> None:
+        self.has_policy: Callable[[], bool] = lambda: False
+        self._timer = Timer(max(time_limit, 1), self._look) if time_limit is not None and speaks else None
+
+    def _look(self) -> None:
+        if not self.has_policy():
+            warn("there was no policy yet at the time limit, and a run goes on until it has one; Ctrl-C gives up")
+
+    def __enter__(self) -> Self:
+        if self._timer is not None:
+            self._timer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
 
 
 def check_arguments(problem: object, options: object) -> None:
@@ -87,22 +114,34 @@ class Job:
             best = self.run.bounds.incumbent
             if best and best.confirmed and not best.error and best.value > model.curve.floor + CLEARANCE:
                 raise SolverError("the solver missed a solution that exists; try another method") from None
-            raise Infeasible(self.run.ranks.on_first(lambda: explain_infeasibility(model))) from None
+            raise Infeasible(self._why_infeasible()) from None
         except Unbounded:
             if not model.has_rewards and all(stage.bounded.all() for stage in model.all_stages()):
                 raise SolverError("the solver took a bounded problem for unbounded; try another method") from None
             raise Unbounded(model.why_unbounded()) from None
+
+    def _why_infeasible(self) -> str:
+        try:
+            with searching():
+                return self.run.ranks.on_first(lambda: explain_infeasibility(self.run.model))
+        except Abandoned:
+            return "no policy meets every rule; the search for the rules that clash was interrupted"
 
     def run_to_the_end(self) -> str:
         """Returns the status. A policy that is stopped early may fail to be confirmed, and must then learn more."""
         step = self.method.run
         while True:
             try:
-                step(self.run)
+                with searching():
+                    step(self.run)
             except Stop as stop:
                 status = stop.status
+            except Abandoned:
+                status = "interrupted"
             if status == "interrupted":  # a launcher may soon kill the ranks
                 self.run.checkpoint.save_if_due(self.run.ranks, force=True)
+                if self.run.bounds.incumbent is None:
+                    raise Abandoned("the run was interrupted before it had a policy")
             if self.confirm():
                 return status
             step = self.method.iterate
@@ -114,15 +153,39 @@ class Job:
             raise Infeasible  # all that can be left is nothing, which has no utility
         if bounds.incumbent is None:
             raise SolverError("the run ended before it had a policy that meets every rule; try another method")
-        self.method.passes.confirm()
+        self.method.passes.confirm(is_last=True)
         return bounds.incumbent is not None
 
     def answer(self, status: str) -> Answer:
-        run = self.run
+        run, warnings = self.run, [*self._warnings, *self.method.passes.caveats]
+        if status != "converged":
+            warnings.append(self._why_not_converged(status))
         run.clock.log(run.bounds)
         verify(run.model, run.bounds)
         run.checkpoint.save_if_due(run.ranks, force=True)
-        return make_answer(run, self.method, status, self._warnings, self._with_outlook)
+        return make_answer(run, self.method, status, warnings, self._with_outlook)
+
+    def _why_not_converged(self, status: str) -> str:
+        run, options = self.run, self.method.options
+        if status == "interrupted":
+            cause, cure = "was interrupted", "resume it"
+        elif any(run.ranks.gather(lambda: run.clock.out_of_time)):
+            cause, cure = f"reached its time limit of {options.time_limit:g} s", "resume it, or give it more time"
+        elif run.clock.out_of_iterations:
+            cause, cure = "reached its limit on iterations", "resume it, or raise max_iterations"
+        else:
+            cause, cure = "ended without converging", "try another method"
+        if unmet := run.rule.unmet(self._last_regret()):
+            return f"the run {cause}: {', and '.join(unmet)}; {cure}"
+        return f"the run {cause} before its last check, though the gap and today's trades meet their targets"
+
+    def _last_regret(self) -> Callable[[Plan], float]:
+        """Return a measure of what today's trades lose. On a tree that could take long, so the gap stands for it."""
+        if self.run.model.lists_every_node:
+            return lambda plan: math.inf
+        today = self.method.passes.first_stages()
+        today.prove()
+        return today.regret
 
 
 def _start_together(problem: Problem, options: Options, ranks: Communicator, oversight: Oversight) -> Start[Method]:

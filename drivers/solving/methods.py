@@ -126,21 +126,22 @@ class Method:
 
     def start(self, run: Run) -> None:
         """Find a first policy and first cuts, or take them from the checkpoint."""
-        _offer_not_trading(run)
         self.passes = passes = self._passes(run)
+        _offer_not_trading(run)
         run.checkpoint.keep(f"{passes.function.stored_name} from {self._first_periods}", passes.function, passes.start)
 
     def iterate(self, run: Run) -> NoReturn:
         """Go on with what has been learned. Ends by raising Stop."""
         if not self.has_hub:
             patience = 2 if self._first_periods == run.model.periods else 8
-            _solve_directly(self.passes, self._first_stages(), patience)
+            _solve_directly(self.passes, run.ranks.on_each(self._first_stages), patience)
         from ..ph.extension import AdpExtension
         from ..ph.hub import hedge, line_up
         from ..ph.paper_steps import PaperExtension
 
         extensions = line_up(self._extensions, PaperExtension if self._follows_paper else AdpExtension)
-        hedge(self.hedging(self._scenario_solver(watched=len(extensions) > 1)), extensions)
+        solver = self._scenario_solver(watched=len(extensions) > 1)
+        hedge(run.ranks.on_each(lambda: self.hedging(solver)), extensions)
 
     def hedging(
         self, solver: type[ScenarioSolver], explaining: Callable[[], AbstractContextManager] = nullcontext

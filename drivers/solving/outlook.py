@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...scenarios import Lattice, Tree
 from ...scenarios.chain import Chain
+from ...scenarios.errors import warn
 from ..adp.distributions import Distribution, Distributions
 from ..lp.compiled import Compiled
 from ..runtime.ranks import Communicator
@@ -33,6 +34,15 @@ class Outlook:
     broken: float  # the chance of a state from which the policy cannot keep the rules; simulation may find one
     never_trading: Estimate | None  # the certainty equivalent of today's holdings, left alone
 
+    @property
+    def warnings(self) -> list[str]:
+        if not self.broken:
+            return []
+        return [
+            f"in simulation, with a chance of {100 * self.broken:.2g}%, the policy came to holdings from which "
+            "it could not keep every rule; resume with a smaller gap, or with more paths"
+        ]
+
     def __getitem__(self, place: int) -> pd.DataFrame | pd.Series:
         """Programs may unpack the first three."""
         return (self.wealth, self.weights, self.final_wealth)[place]
@@ -50,6 +60,8 @@ class OutlookMaker:
         """By these ranks together, or else by this process alone."""
         if self._outlook is None:
             self._outlook = self._make(self._find(ranks or Communicator()))
+            for warning in self._outlook.warnings:
+                warn(warning)
         return self._outlook
 
     def _make(self, distributions: Distributions) -> Outlook:

@@ -11,6 +11,7 @@ import numpy as np
 from ..lp.feasibility import NO_MOVE
 from ..values.cut_table import height
 from ..values.cuts import CutFunction
+from ..values.records import take
 from ..values.value_function import cut_through
 from .expected_value import ExpectedValue
 from .stage_lp import NearestLP
@@ -27,31 +28,29 @@ class Points(NamedTuple):
     states: np.ndarray  # (points, states)
 
 
-def near_the_edge(function: CutFunction, date: int, after: Points, count: int, random: np.random.Generator) -> Points:
-    """Up to `count` of the states that any outcome makes of these states after trading; none, without rules."""
-    model, table = function.model, function.feasibility[date]
-    if not (model.problem.edits and table.size):
+def past_the_edge(function: CutFunction, date: int, after: Points, count: int, random: np.random.Generator) -> Points:
+    """Return up to `count` states just past the known edge, near where the outcomes of some decisions lead.
+
+    `after` are the states after those decisions. Half of the returned states get another mix. Without rules there are
+    none, since the edge is then just what can pay the withdrawals.
+    """
+    model, money = function.model, slice(function.model.dynamics.cash + 1)
+    if not (model.problem.edits and function.feasibility[date].size):
         return Points(after.markov[:0], after.states[:0])
     parent, outcome = model.chain.branch(date - 1, after.markov)
-    markov = model.chain.destination[date - 1][outcome]
     states = model.dynamics.arrive(after.states[parent], model.lattice.returns[date - 1][outcome], date)
-    spare = _spare(function, date, Points(markov, states))
+    points = Points(model.chain.destination[date - 1][outcome], states)
+    spare = spare_share(function, date, points)
     near = np.flatnonzero(np.abs(spare) < _NEAR)
-    nearest = near[np.argsort(spare[near] + 1e-3 * random.random(len(near)))[:count]]  # many lie on it
-    return Points(markov[nearest], states[nearest])
-
-
-def past_the_edge(function: CutFunction, date: int, after: Points, count: int, random: np.random.Generator) -> Points:
-    """The same, each with as much money lost as takes it just past the edge. Half of them get another mix."""
-    points, money = near_the_edge(function, date, after, count, random), slice(function.model.dynamics.cash + 1)
+    points = take(points, near[np.argsort(spare[near] + 1e-3 * random.random(len(near)))[:count]])  # many lie on it
     if len(points.markov):
         points.states[::2, money] *= np.exp(_JITTER * random.standard_normal(points.states[::2, money].shape))
-        points.states[:, money] *= 1 - np.clip(_spare(function, date, points) + _PAST, -1, 1)[:, None]
+        points.states[:, money] *= 1 - np.clip(spare_share(function, date, points) + _PAST, -1, 1)[:, None]
     return points
 
 
-def _spare(function: CutFunction, date: int, points: Points) -> np.ndarray:
-    """(points,) the share of its money that each may lose before it is on the edge."""
+def spare_share(function: CutFunction, date: int, points: Points) -> np.ndarray:
+    """Return (points,) the share of its money that each state may lose before it is on the known edge."""
     cuts, money = function.feasibility[date].lowest(*points).coefficients, slice(function.model.dynamics.cash + 1)
     return height(cuts, points.states) / np.maximum((cuts[:, money] * points.states[:, money]).sum(axis=1), 1e-12)
 

@@ -74,6 +74,15 @@ class ExpectedValue:
         surprise = (self._growth - mean_growth) / np.maximum(mean_growth, 1e-9)
         self._spread = np.sqrt(self._probability)[:, None] * surprise  # (outcomes, states)
 
+    @property
+    def money_states(self) -> int:
+        """The number of states that are assets or cash. They come first."""
+        return self._model.dynamics.cash + 1
+
+    @property
+    def has_feasibility_cuts(self) -> bool:
+        return any(to.feasibility.size for to in self._destinations)
+
     @cached_property
     def risk_axes(self) -> np.ndarray:
         """(states, axes): a change of state times this is as long as its risk. Cash has a little too."""
@@ -220,7 +229,7 @@ class ExpectedValue:
 
     def _take_worse_feasibility_cuts(self, after: np.ndarray, shortfall: np.ndarray, cut: np.ndarray) -> None:
         """Put the next date's most broken feasibility cut in place of `cut`, where it is missed by more."""
-        if any(to.feasibility.size for to in self._destinations):
+        if self.has_feasibility_cuts:
             nearest = self.nearest_feasibility_cuts(after, 1)[:, 0]
             worse = (missed := -height(nearest, after)) > shortfall
             cut[worse], shortfall[worse] = nearest[worse], missed[worse]

@@ -192,3 +192,35 @@ class NearestLP(_Copies):
             raise Infeasible
         x, stage = solution.x.reshape(self._count, -1), self._stage
         return x[:, : len(stage.after)], x[:, stage.after], self._duals(solution)[:, len(stage.row_lower) :]
+
+
+class MarginLP(_Copies):
+    """With no future: the nearest decision, by the sum of all moves, that clears some feasibility cuts by a margin.
+
+    Each problem has a column for each move up and down, and one for the money by which it falls short of the margin.
+    """
+
+    _SHORTFALL_COST = 1e3  # against 1 for a unit of any move
+
+    def __init__(self, stage: Stage, decisions: np.ndarray) -> None:
+        states, first_own = len(stage.after), len(stage.lower)
+        size, targets = first_own - states, decisions[:, states:]
+        costs, each = np.zeros((len(decisions), first_own + 2 * size + 1)), np.arange(size)
+        costs[:, first_own:], costs[:, -1] = -1, -self._SHORTFALL_COST
+        # A row for each column of the decision: its value − move up + move down = the given one.
+        indices = np.column_stack([states + each, first_own + each, first_own + size + each]).ravel()
+        bounds = np.zeros(2 * size + 1), np.full(2 * size + 1, np.inf)
+        own = Model(costs, *bounds, targets, targets, 3 * each, indices, np.tile([1.0, -1.0, 1.0], size))
+        super().__init__(stage, decisions[:, :states], own, is_basic=np.zeros(2 * size + 1, bool))
+        self._is_basic[:, states:first_own] = True
+
+    def add(self, problems: np.ndarray, cuts: np.ndarray, slope: np.ndarray, margin: np.ndarray) -> None:
+        """Add the rows cut ≥ slope × (margin − shortfall), with each cut in the state after trading."""
+        columns = self._columns[problems[:, None], np.append(self._stage.after, -1)]
+        self._program.add_cuts(columns, np.column_stack([cuts[:, :-1], slope]), slope * margin - cuts[:, -1])
+        self._cuts_bind = np.zeros(len(problems), bool)
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the decisions, (problems, columns), and each one's shortfall."""
+        x = self._solve().x.reshape(self._count, -1)
+        return x[:, : len(self._stage.lower)], x[:, -1]

@@ -13,6 +13,7 @@ from ..values.records import join, put, take
 from .edge import find_edge
 from .expected_value import Evaluation, ExpectedValue, Terms
 from .kelley import Kelley
+from .margin import margin_after, with_margin
 from .newton import Newton
 from .precedents import Precedents
 from .search import Decisions, Search
@@ -49,6 +50,31 @@ class StageSolver:
         return found._replace(
             columns=size[:, None] * found.columns, amount=size * found.amount, point=size * found.point
         )
+
+    def carry_out(
+        self, states: np.ndarray, tolerance: float | np.ndarray, margin: float
+    ) -> tuple[Decisions, np.ndarray]:
+        """Return the policy's decisions from these states, and (decisions,) of bool: where none keeps every rule.
+
+        They are the best decisions, cleared of the solver's rounding, and moved inside the feasibility cuts by the
+        policy's `margin`. Where a rule must break, the decision is that of the nearest feasible state.
+        """
+        found, stage = self.decide(states, tolerance), self.future.stage
+        columns = stage.netted(stage.mended(found.columns, states))
+        broken = found.feasibility_cut.any(axis=1) | ~stage.allows(columns)
+        columns[broken], best = found.columns[broken], columns[~broken]
+        safe = self.with_margin(best, margin)
+        if len(moved := np.flatnonzero(~broken)[(safe != best).any(axis=1)]):
+            columns[~broken] = safe
+            future = self.future.at(columns[moved][:, stage.after])
+            found.amount[moved], found.point[moved] = self.amount_of(columns[moved], future), future.point
+        return found._replace(columns=columns), broken
+
+    def with_margin(self, decisions: np.ndarray, margin: float) -> np.ndarray:
+        """Move decisions inside the feasibility cuts by this period's part of the policy's `margin`."""
+        if not len(decisions):
+            return decisions
+        return with_margin(self.future, decisions, margin_after(self._period, self._model.periods, margin))
 
     def feasibility_cuts(self, states: np.ndarray) -> np.ndarray:
         """(states, states + 1) a cut that each of these breaks, or zeros. It is far quicker than deciding."""

@@ -8,6 +8,7 @@ import pandas as pd
 from ...models import Problem
 from ...scenarios import InputError
 from ..runtime.options import METHODS, Options
+from ..runtime.signals import Abandoned
 from ..solving.job import check_arguments, find_answer
 
 
@@ -31,6 +32,9 @@ def compare(problem: Problem, options: Options | None = None, methods: Sequence[
     for chosen in [dataclasses.replace(options, method=method) for method in methods]:
         try:
             result = find_answer(problem, chosen)
+        except Abandoned:
+            rows[chosen.method] = {"status": "interrupted", "reason": "it had no policy yet"}
+            break
         except InputError as error:
             refusals.append(error)
             rows[chosen.method] = {"status": "refused", "reason": str(error)}

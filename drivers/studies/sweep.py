@@ -13,7 +13,7 @@ from ..convergence.identity import require_same_on_all_ranks, text_sketch
 from ..runtime.errors import describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
-from ..runtime.signals import catching_signals
+from ..runtime.signals import Abandoned, catching_signals
 from ..solving import prospects
 from ..solving.job import find_answer
 
@@ -84,6 +84,8 @@ def _solve_case(make: Make, value: Hashable, comm: Any) -> Case:
             problem, options = made if isinstance(made, tuple) else (made, Options())
             result = find_answer(problem, options, comm=comm)
             final = result.outlook.wealth.iloc[-1]
+        except Abandoned:
+            return Case({"status": "interrupted", "reason": "it had no policy yet"}, (), None)
         except Exception as error:
             reason, status = describe(error)
             return Case({"status": _FAILED.get(status, "failed"), "reason": reason}, (), error)

@@ -24,7 +24,7 @@ from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
-from ..runtime.signals import catching_signals
+from ..runtime.signals import Abandoned, catching_signals
 from ..runtime.storage import Arrays
 from ..solving.methods import Method
 from ..solving.resuming import load_checkpoint, start_of
@@ -134,8 +134,8 @@ class WalkForward:
                     if progress and ranks.rank == 0:
                         wealth = pd.Series(ledger.before[-1].sum(axis=1), list(POLICIES), name=self._dates[step + 1])
                         progress(step + 1, steps, wealth)
-            except Stop as stop:
-                status = stop.status
+            except (Stop, Abandoned) as stop:
+                status = stop.status if isinstance(stop, Stop) else "interrupted"
                 if len(ledger.after) < 3:
                     raise KeyboardInterrupt from None
         scores = score(
