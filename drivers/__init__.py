@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .api.hub_scenarios import HubScenarios
     from .api.solve import Result, solve
     from .inputs.problem_file import read_problem
+    from .output.export import export
     from .ph.extension import AdpExtension
     from .runtime.errors import Infeasible, SolverError
     from .runtime.options import Options
@@ -27,6 +28,7 @@ __all__ = [
     "SolverError",
     "backtest",
     "compare",
+    "export",
     "information_values",
     "performance",
     "read_problem",
@@ -45,6 +47,7 @@ _HOMES = {
     "SolverError": ".runtime.errors",
     "backtest": ".api.backtest",
     "compare": ".studies.comparison",
+    "export": ".output.export",
     "information_values": ".studies.information",
     "performance": ".studies.measures",
     "read_problem": ".inputs.problem_file",

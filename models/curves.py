@@ -18,6 +18,7 @@ import numpy as np
 
 Numbers = Any  # a float or an array of them
 _LARGEST_EXPONENT = 600  # e^600 leaves room to add and multiply below the largest float
+_FLAT = 1e-6  # of the slope at a reference; where utility is flatter, its inverse loses digits
 CLEARANCE = 1e-6  # a reference stays this far above the floor, as an LP cannot resolve less
 
 
@@ -67,6 +68,28 @@ class Curve(ABC):
 
     def mean_scaled(self, wealth: np.ndarray, probability: np.ndarray, reference: float) -> float:
         return float(probability @ self.scaled(wealth, reference))
+
+    def equivalents(self, wealth: np.ndarray, probability: np.ndarray) -> np.ndarray:
+        """Return the certainty equivalent of each row of `wealth`, (rows, outcomes), at the given chances."""
+
+        def mean_scaled(reference: np.ndarray) -> np.ndarray:
+            return self.scaled(wealth, reference[:, None]) @ probability
+
+        return self.precise_equivalents(mean_scaled, wealth.min(axis=1), lambda: wealth.max(axis=1))
+
+    def precise_equivalents(
+        self, mean_scaled: Callable[[np.ndarray], np.ndarray], poorest: np.ndarray, richest: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """Return the certainty equivalents of some lotteries, given their mean utility as scaled at any references.
+
+        Each is reckoned from its poorest outcome, so that nothing overflows. If that outcome is so unlikely that the
+        others' utilities round to the same, the estimate is the reference for a precise second.
+        """
+        estimates = self.certainty_equivalent(mean_scaled(poorest), poorest)
+        if (self.marginal(estimates, poorest) < _FLAT).any():
+            references = np.clip(estimates, poorest, richest())
+            return self.certainty_equivalent(mean_scaled(references), references)
+        return estimates
 
     def tangent(self, amount: Numbers, point: Numbers, reference: Numbers) -> Numbers:
         """The scaled utility of an amount, as the tangent at `point` has it."""

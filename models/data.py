@@ -71,7 +71,7 @@ def _objective(problem: Problem, money: Dynamics) -> Objective:
     utility, dates = in_multiples_of(problem.utility, problem.wealth), np.arange(problem.periods + 1)
     discounts, is_last = _discounts(problem), dates == problem.periods
     if problem.of == "spending":
-        return Spending(utility, problem.bequest * discounts * is_last, discounts[:-1])
+        return Spending(utility, problem.bequest * discounts * is_last, discounts[:-1]).with_moderate_weights()
     weights, nothing_spent = discounts * (is_last if problem.of == "final_wealth" else dates > 0), np.zeros(dates[-1])
     if problem.of == "growth":
         return Growth(utility, weights, nothing_spent)

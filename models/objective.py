@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
-from ..scenarios import InputError, Tree
+from ..scenarios import Tree
 from .curves import Curve
+from .measures import CertaintyEquivalent, Measure, NoCertaintyEquivalent
 from .utility import Utility, curve_of
 
 _ROUNDING = 5e-7  # wealth this far below the utility's floor counts as on it
+_UNIT_STEP = 16.0  # a unit of weights is a power of this, so that dividing by it rounds nothing
 
 
 class LinearArgument(NamedTuple):
@@ -31,6 +34,9 @@ class Objective:
     utility: Utility  # of multiples of initial wealth
     weights: np.ndarray  # (periods + 1,) of wealth, by date
     spending_weights: np.ndarray  # (periods,) by decision
+    # The weights are the stated ones divided by this, so that a huge weight does not swamp an LP.
+    weight_unit: float = field(default=1.0, kw_only=True)
+    measured_by: type[Measure] = field(default=CertaintyEquivalent, kw_only=True)
 
     spends: ClassVar[bool] = False
     concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is local, and has no bound
@@ -41,6 +47,10 @@ class Objective:
     @cached_property
     def curve(self) -> Curve:
         return curve_of(self.utility)
+
+    @cached_property
+    def measure(self) -> Measure:
+        return self.measured_by(self.utility, self.curve, self.weight_unit * self.total)
 
     @cached_property
     def remaining(self) -> np.ndarray:
@@ -67,6 +77,21 @@ class Objective:
         """Where to put tangents while nothing is known: the same, if that has any utility."""
         return self.yield_of_wealth if self.yield_of_wealth > self.curve.floor else 1.0
 
+    @property
+    def typical_spending(self) -> float:
+        """Where to put the tangents of spending while nothing is known."""
+        return self.typical_amount
+
+    @cached_property
+    def remaining_in_money(self) -> np.ndarray:
+        """(periods,) `remaining`, with each term weighed by the money that goes to it."""
+        return self.remaining[:-1]
+
+    @cached_property
+    def spending_shares(self) -> np.ndarray:
+        """(periods,) about the share of its wealth that each decision spends."""
+        return self.spending_weights / self.remaining_in_money
+
     def add_to(self, stage: Any) -> None:
         """Add any variables and constraints that this objective needs to the block of a decision."""
 
@@ -89,25 +114,25 @@ class Objective:
         """
         return wealth, growth
 
-    def certainty_equivalent(self, arguments: np.ndarray, weights: np.ndarray, reward: float) -> float:
-        """The sure c with total × U(c) = Σ weights × U(arguments) + reward; −inf if an argument has no utility."""
+    def value(self, arguments: np.ndarray, weights: np.ndarray, reward: float) -> float:
+        """Return Σ weights × U(arguments) + reward in the objective's measure; −inf if an argument has no utility."""
         curve, poorest = self.curve, float(arguments.min())
         if poorest < curve.floor - _ROUNDING:
             return -np.inf
-        value = poorest
-        for _ in range(2):  # the first estimate is the reference for a precise second
-            reference = max(value, curve.floor + 1e-12)
-            scaled = curve.mean_scaled(arguments, weights / self.total, reference)
-            scaled += self.scaled_reward(reward, reference) / self.total
-            value = float(curve.certainty_equivalent(scaled, reference))
-            if value == np.inf:
-                raise InputError("the edits' objective terms exceed the utility of any wealth; make them smaller")
+        weights, reference = weights / self.total, max(poorest, curve.floor + 1e-12)
+        estimate = float(curve.certainty_equivalent(curve.mean_scaled(arguments, weights, reference), reference))
+        # That estimate of the certainty equivalent is the reference for a precise second.
+        reference = max(min(estimate, float(arguments.max())), curve.floor + 1e-12)
+        scaled = curve.mean_scaled(arguments, weights, reference)
+        value = self.measure.of_scaled(scaled + self.scaled_reward(reward, reference) / self.total, reference)
+        if value == np.inf and reward:
+            raise NoCertaintyEquivalent
         return value
 
     def scaled_reward(self, reward: Any, reference: Any) -> Any:
         """An objective term from an edit, which is in units of utility, as scaled utility."""
         with np.errstate(over="ignore"):
-            return reward / np.maximum(self.utility.slope(reference), 1e-300)
+            return reward / np.maximum(self.weight_unit * self.utility.slope(reference), 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,14 +142,48 @@ class Spending(Objective):
     spends = True
     unit = "× initial wealth, each period"
 
-    @property
+    def with_moderate_weights(self) -> Spending:
+        """Return the same objective with weights that sum to about the number of periods that it pays for."""
+        excess = self.total / self.remaining_in_money[0]
+        unit = _UNIT_STEP ** math.floor(math.log(max(excess, 1), _UNIT_STEP))
+        weights, spending_weights = self.weights / unit, self.spending_weights / unit
+        return replace(self, weights=weights, spending_weights=spending_weights, weight_unit=unit)
+
+    @cached_property
+    def _bequest_in_periods(self) -> float:
+        """About how many periods' spending is left as a bequest, if more than one: bequest^(1/γ) for power utility."""
+        ratio = self.weights[-1] / max(self.spending_weights[-1], 1e-300)
+        spending = max(self.curve.floor, 0) + 1 / len(self.weights)
+        amounts = self.curve.all_wealth()
+        worth_leaving = amounts[ratio * self.curve.marginal(amounts, spending) >= 1]
+        return float(np.clip(worth_leaving.max(initial=0) / spending, 1, max(ratio, 1)))
+
+    @cached_property
+    def remaining_in_money(self) -> np.ndarray:
+        bequest = min(self.weights[-1], self._bequest_in_periods * self.spending_weights[-1])
+        return self.spending_weights[::-1].cumsum()[::-1] + bequest
+
+    @cached_property
+    def _even_spending(self) -> float:
+        """What a unit of today's wealth pays for in each period, if it earns nothing."""
+        return 1 / (len(self.spending_weights) + bool(self.weights[-1]) * self._bequest_in_periods)
+
+    @cached_property
     def yield_of_wealth(self) -> float:
-        return 1 / (len(self.spending_weights) + bool(self.weights[-1]))
+        if self._bequest_in_periods == 1 or self._even_spending <= self.curve.floor:
+            return self._even_spending
+        amounts = self._even_spending * np.array([1, self._bequest_in_periods])
+        weights = np.array([self.spending_weights.sum(), self.weights[-1]]) / self.total
+        return float(self.curve.equivalents(amounts[None], weights)[0])
+
+    @property
+    def typical_spending(self) -> float:
+        return self._even_spending if self._even_spending > self.curve.floor else self.typical_amount
 
     @property
     def todays_precision(self) -> float:
         """Today's term is one of many, so its spending could be several percent off and yet lose under 1 bp."""
-        return min(2 * float(self.spending_weights[0]) / self.total, 1.0)
+        return min(2 * float(self.spending_shares[0]), 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
             wealth, probability = next_wealth(model, period, own)
             terms.append((wealth.ravel(), weight * probability.ravel()))
     amounts, weights = np.hstack(terms)
-    return objective.certainty_equivalent(amounts[weights > 0], weights[weights > 0], reward)
+    return objective.value(amounts[weights > 0], weights[weights > 0], reward)
 
 
 def next_wealth(model: Compiled, period: int, visits: Visits) -> tuple[np.ndarray, np.ndarray]:

@@ -32,7 +32,7 @@ class LatticeFirstStage(Relaxation):
         after = decision.columns[:, stage.after]
         self._solver.precedents = Precedents(self._function, stage, initial[None], after, decision.cuts)
         cut, point, total = decision.cut[0], decision.point[0], model.objective.total
-        bound = self._function.certainty_equivalent(float(height(cut, initial)), point)
+        bound = self._function.value(float(height(cut, initial)), point)
         run.rule.record(Proof.from_scaled(model, bound, point, total * cut, total * decision.duals[0]))
         return Plan.of(model, [decision.columns])
 
@@ -41,4 +41,4 @@ class LatticeFirstStage(Relaxation):
         if future.shortfall[0] > FEASIBLE:
             return math.inf
         amount = self._solver.amount_of(plan.decisions[0], future)[0]
-        return self._run.bounds.latest - self._function.certainty_equivalent(amount, future.point[0])
+        return self._run.bounds.latest - self._function.value(amount, future.point[0])

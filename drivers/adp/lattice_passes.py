@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ...models.measures import NoCertaintyEquivalent
 from ..convergence.bounds import Incumbent
 from ..convergence.run import Run
 from ..lp.plan import Plan, mend
@@ -40,6 +41,7 @@ _NOT_SHOWN = (
     "it is not shown that the policy can keep every rule on every path of the lattice, since {}; "
     "Policy.trades may raise Infeasible after a run of bad outcomes"
 )
+_LUCKY_ROUNDS = 4  # early estimates of the value may be far too high for so long
 _TINY = 40  # with at most so many decision nodes a date, on average, cuts are learned at every node
 _SMALL = 3000  # with at most so many in all, the policy is valued exactly
 
@@ -71,6 +73,7 @@ class LatticePasses(Passes):
         self._learned_at: Plan | None = None  # today's decision, if the last step was a backward pass from it
         self._visits: list[Visits] = []  # by date from today, behind the incumbent's value
         self._margin = 0.0  # the share of wealth that the policy keeps inside the feasibility cuts
+        self._rounds_beyond_utility = 0  # in a row, with an estimate above the utility of any wealth
         self._searches = 0  # for the worst paths, that have found fault with the feasibility cuts
 
     def start(self) -> None:
@@ -108,7 +111,7 @@ class LatticePasses(Passes):
         if self.exact:  # the policy is followed through every node
             return 0.0
         bounds, gap = self.run.bounds, 2 * self.run.rule.tolerance(1, of_the_gap=0)
-        elasticity = max(bounds.money_value / max(abs(bounds.estimate), 1e-9), 1)
+        elasticity = max(bounds.money_value / max(bounds.estimate, 1e-9), 1)
         return float(np.clip(_FOR_THE_MARGIN * gap / elasticity, _LEAST_MARGIN, _MOST_MARGIN))
 
     def _with_margin(self, first: Plan) -> Plan:
@@ -256,9 +259,10 @@ class LatticePasses(Passes):
         mean, error, upper = mean_and_upper_limit(by_path[visits[1].weight > 0])
         amount, point = promise
         scaled = self._model.objective.total * (amount - point) - known
-        value, lowest, one_down = (
-            self._model.certainty_equivalent(scaled - loss, point) for loss in (mean, upper, mean + error)
-        )
+        value, lowest, one_down = (self._model.value(scaled - loss, point) for loss in (mean, upper, mean + error))
+        self._rounds_beyond_utility = (self._rounds_beyond_utility + 1) * (lowest == math.inf)
+        if self._rounds_beyond_utility > _LUCKY_ROUNDS and self._model.has_rewards:
+            raise NoCertaintyEquivalent
         if np.isfinite(lowest):
             self.run.bounds.incumbent, self._visits = Incumbent(first, value, lowest, value - one_down, final), visits
 

@@ -162,12 +162,12 @@ class TreeFirstStages(Relaxation):
             solved = self._lp.solve(model.dynamics.initial, tolerance)
         except Halted:
             return None
-        bound = self._certainty_equivalent(solved)
+        bound = self._value(solved)
         proof = Proof.from_scaled(model, bound, solved.reference[0], solved.slopes[0], self._lp.first_duals(solved)[0])
         return Plan.of(model, solved.decisions), proof
 
-    def _certainty_equivalent(self, solved: Solved) -> float:
-        return self._model.certainty_equivalent(solved.value[0], solved.reference[0])
+    def _value(self, solved: Solved) -> float:
+        return self._model.value(solved.value[0], solved.reference[0])
 
     def regret(self, plan: Plan) -> float:
         if self._whole:  # with no value function to judge by, only the gap can show that today's trades are right
@@ -178,6 +178,6 @@ class TreeFirstStages(Relaxation):
                 given = self._lp.value_after(plan.after[0], self._run.bounds.first_stage_tolerance)
             except Halted:
                 return math.inf
-            return math.inf if given is None else self._run.bounds.latest - self._certainty_equivalent(given)
+            return math.inf if given is None else self._run.bounds.latest - self._value(given)
 
         return self._run.ranks.on_first(loss)

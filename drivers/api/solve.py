@@ -30,18 +30,21 @@ class Result(Answer):
         objective: The policy's expected utility.
         standard_error: Of the objective: None on a tree, and 0 on a lattice that is valued exactly.
         certainty_equivalent: The sure multiple of today's wealth that is worth as much as the policy; for utility of
-            growth, the sure growth a period; and for spending, the sure multiple to spend in each period.
+            growth, the sure growth a period; and for spending, the sure multiple to spend in each period. None if
+            objective terms from edits take the objective above the utility of any wealth.
         bound: No policy has a higher objective. None where no bound is proved.
         gap_bp: From the policy's certainty equivalent up to the bound's, in basis points; None without a bound.
+            Without a certainty equivalent it is 10,000 × (bound − objective).
         exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit.
         value_function: The kind that was learned, or None.
         shadow_prices: For each of today's binding limits, the basis points gained by loosening it by 1% of wealth.
-        warnings: Reasons to doubt the advice, as sentences.
+        warnings: Reasons to doubt the advice, as sentences. A run that has not converged says why here.
         spending: Today's, in money; None unless utility is of spending.
         markov_state: The name of today's; None without Markov states.
         first_stage: Money in each asset, and in cash, after today's trades and spending.
         orders: Today's trades: `asset`, `side`, `amount` and `cost` in money, and `shares` where prices are known.
-        history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`.
+        history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`; and `todays_loss_bp` and
+            `todays_limit_bp`, wherever today's trades were tested.
         plan: Money after trading, and any spending, at every node of a tree; or of a lattice that was expanded to one,
             as it is by "ef" and "ph", or with one period. Otherwise None.
         policy: The `Policy` for later periods, where there is no `plan`; otherwise None.
@@ -51,7 +54,9 @@ class Result(Answer):
 
     def __repr__(self) -> str:
         gap = "no bound" if self.gap_bp is None else f"gap {self.gap_bp:.2f} bp"
-        return f"<Result of {self.method}: {self.status}, certainty equivalent {self.certainty_equivalent:.6f}, {gap}>"
+        worth = self.certainty_equivalent
+        value = f"objective {self.objective:.6g}" if worth is None else f"certainty equivalent {worth:.6f}"
+        return f"<Result of {self.method}: {self.status}, {value}, {gap}>"
 
     def _repr_html_(self) -> str:
         return solve_summary(self)

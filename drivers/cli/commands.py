@@ -140,8 +140,9 @@ def sweep(problem: Path, changes: Changes, over: list[str], out: Path, report: b
 def export(problem: Path, changes: Changes, out: Path) -> None:
     stated = ProblemFile(problem, changes).problem()
     with located(problem):
-        exporting.export(stated, out)
+        offset, factor = exporting.export(stated, out)
     print(f"Wrote {out}. Amounts are multiples of initial wealth, {stated.wealth:,.2f}.")
+    print(exporting.how_to_recover(offset, factor))
 
 
 def backtest(

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.measures import CertaintyEquivalent
 from ..lp.compiled import Compiled
-from ..lp.plan import Plan, certainty_equivalent, mend
+from ..lp.plan import Plan, mend, value_of_plan
 from ..lp.projection import Projection
 from ..runtime.storage import Arrays, part, under
 
@@ -17,7 +18,7 @@ _BASIS_POINT = 1e-4
 
 
 class Incumbent(NamedTuple):
-    """The best policy so far. Its values are certainty equivalents."""
+    """The best policy so far. Its values are in the objective's measure, usually certainty equivalents."""
 
     plan: Plan  # for the whole tree; on a lattice, for today
     value: float
@@ -27,7 +28,7 @@ class Incumbent(NamedTuple):
 
 
 class Proof(NamedTuple):
-    """What a relaxation of the problem shows, in certainty equivalents."""
+    """What a relaxation of the problem shows, in the objective's measure."""
 
     bound: float
     money_value: float  # its slope in today's wealth
@@ -42,11 +43,11 @@ class Proof(NamedTuple):
         The LP's rounding is in utility scaled at `reference`. Far above that, utility is so flat that it is worth a lot
         of wealth, and may leave no bound at all.
         """
-        if reference < bound < math.inf:
-            scaled = model.curve.scaled(np.float64(bound), reference) + _LP_ROUNDING * max(abs(reference), 1.0)
-            bound = max(bound, float(model.curve.certainty_equivalent(scaled, reference)))
-        near = np.clip(bound, model.curve.floor + 1e-9, model.richest_reference) if math.isfinite(bound) else reference
-        unit = model.objective.total * max(float(model.curve.marginal(near, reference)), 1e-100)
+        measure = model.objective.measure
+        if measure.of_scaled(0.0, reference) < bound < math.inf:
+            scaled = measure.to_scaled(bound, reference) + _LP_ROUNDING * max(abs(reference), 1.0)
+            bound = max(bound, measure.of_scaled(scaled, reference))
+        unit = model.objective.total * measure.slope_of_scaled(bound, reference, model.richest_reference)
         return cls(bound, float(slopes[: model.dynamics.cash + 1].max()) / unit, duals / unit)
 
 
@@ -54,7 +55,7 @@ class Bounds:
     """The same on every rank."""
 
     def __init__(self, model: Compiled) -> None:
-        self._model = model
+        self._model, self.measure = model, model.objective.measure
         self.incumbent: Incumbent | None = None
         self.bound = math.inf
         self.latest = math.inf  # bound, which regret is measured from: a lower one may have come from other cuts
@@ -64,17 +65,18 @@ class Bounds:
 
     @property
     def gap(self) -> float:
-        """As a share of the policy's certainty equivalent. Below 0, bound and value contradict each other."""
+        """The distance to the bound, as a share of the policy's value. Below 0, the two contradict each other."""
         if self.incumbent is None:
             return math.inf
-        return (self.bound - self.incumbent.lowest) / max(abs(self.incumbent.lowest), 1e-100)
+        return (self.bound - self.incumbent.lowest) / max(self.measure.size(self.incumbent.lowest), 1e-100)
 
     @property
     def estimate(self) -> float:
-        """Of the optimal certainty equivalent, for scaling; what initial wealth yields while nothing is known."""
+        """The size of the optimal value, for scaling; what initial wealth yields while nothing is known."""
         if math.isfinite(self.bound):
-            return self.bound
-        return self._model.objective.typical_amount if self.incumbent is None else self.incumbent.value
+            return self.measure.size(self.bound)
+        typical = self._model.objective.typical_amount
+        return self.measure.size(typical if self.incumbent is None else self.incumbent.value)
 
     @property
     def basis_point_today(self) -> float:
@@ -84,13 +86,13 @@ class Bounds:
     @property
     def todays_tolerance(self) -> float:
         """The same, or a basis point of all wealth to come if that is less. An objective may ask for a part of that."""
-        least = min(self.basis_point_today, _BASIS_POINT * max(abs(self.estimate), 1e-3))
+        least = min(self.basis_point_today, _BASIS_POINT * max(self.estimate, 1e-3))
         return least * self._model.objective.todays_precision
 
     @property
     def todays_share(self) -> float:
         """Of today's wealth in all that is to come, by value."""
-        return self.todays_tolerance / (_BASIS_POINT * max(abs(self.estimate), 1e-3))
+        return self.todays_tolerance / (_BASIS_POINT * max(self.estimate, 1e-3))
 
     @property
     def first_stage_tolerance(self) -> float:
@@ -100,7 +102,7 @@ class Bounds:
     def offer(self, plan: Plan) -> Plan | None:
         """Keep a plan for the whole tree if it is the best so far. Returns it as it can be carried out, if it can."""
         if (mended := mend(self._model, plan)) is not None:
-            value = certainty_equivalent(self._model, mended)
+            value = value_of_plan(self._model, mended)
             if value > (-math.inf if self.incumbent is None else self.incumbent.value):
                 self.incumbent = Incumbent(mended, value, value)
         return mended
@@ -113,8 +115,13 @@ class Bounds:
     def note_slopes(self, proof: Proof) -> None:
         self.money_value, self.shadow_prices = proof.money_value, proof.shadow_prices
 
+    @property
+    def _bound_key(self) -> str:
+        """A stored bound says nothing in another measure."""
+        return "proved bound" if isinstance(self.measure, CertaintyEquivalent) else f"bound on the {self.measure.name}"
+
     def state(self) -> Arrays:
-        arrays = {"proved bound": np.array(self.bound)}
+        arrays = {self._bound_key: np.array(self.bound)}
         if self.incumbent is not None:
             arrays |= under("decisions", {str(period): own for period, own in enumerate(self.incumbent.plan.decisions)})
         return arrays
@@ -122,7 +129,7 @@ class Bounds:
     def restore(self, arrays: Arrays) -> None:
         """The policy is valued anew. Format 1's bound may have been false, so it is left to be proved again."""
         model = self._model
-        self.bound = float(arrays.get("proved bound", math.inf))
+        self.bound = float(arrays.get(self._bound_key, math.inf))
         decisions = part("decisions", arrays)
         if len(decisions) >= model.tree.periods:
             plan = Plan.of(model, [decisions[str(period)] for period in range(model.tree.periods)])

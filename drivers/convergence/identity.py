@@ -38,12 +38,12 @@ def identify_scenarios(scenarios: Scenarios) -> Arrays:
 def identify_model(model: Compiled) -> Arrays:
     """Sketch each part of a problem other than its scenarios, under the name that a message gives that part."""
     objective, samples = model.objective, model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
-    spending = objective.spending_weights[objective.spending_weights > 0]
+    weights, spending = objective.weight_unit * objective.weights, objective.weight_unit * objective.spending_weights
     limits = ("row_lower", "row_upper", "lower", "upper", "integer", "reward")
     parts = {
         "portfolio": [model.dynamics.initial, np.log([model.problem.wealth])],
         "cash flows or the interest": model.dynamics.arrays(),
-        "objective": [np.arctan(samples), objective.weights, np.array([not objective.concave]), spending],
+        "objective": [np.arctan(samples), weights, np.array([not objective.concave]), spending[spending > 0]],
         "costs or the rules": [
             array
             for stage in model.all_stages()

@@ -128,11 +128,11 @@ class GapRule(StoppingRule):
             return False
         likely = _likely_limit(incumbent)
         recent = [*self._estimates[-2:], likely]
-        is_close = self.bounds.bound - incumbent.lowest > self.target * abs(likely) / 2
+        is_close = self.bounds.bound - incumbent.lowest > self.target * self.bounds.measure.size(likely) / 2
         is_rising = all(earlier < later for earlier, later in itertools.pairwise(recent))  # by learning, not by luck
         if is_close and not is_rising:  # one estimate is too noisy to go by
             likely = statistics.median(recent)
-        return self.bounds.bound - likely <= 0.95 * self.target * abs(likely)
+        return self.bounds.bound - likely <= 0.95 * self.target * self.bounds.measure.size(likely)
 
     def end_round(self, patience: int) -> str | None:
         if (incumbent := self.bounds.incumbent) is not None:
@@ -168,4 +168,5 @@ class PlateauRule(StoppingRule):
         patience = max(patience, 30)  # smoothed slopes move slowly
         if (incumbent := self.bounds.incumbent) is None:
             return "limit" if self._stalled(math.inf, 0, 4 * patience) else None
-        return "converged" if self._stalled(-incumbent.value, self.target * abs(incumbent.value), patience) else None
+        progress = self.target * self.bounds.measure.size(incumbent.value)
+        return "converged" if self._stalled(-incumbent.value, progress, patience) else None

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pyomo.environ as pyo
+from mpi4py import MPI
 
 from ..lp.compiled import Compiled
-from ..lp.plan import hold
 from ..lp.ranges import ranges_after
 from ..ph.bundles import hub_node_names
 from ..ph.sppy import place_in_tree
-from ..pyomo_solvers.fixed_tangents import Guess, with_fixed_tangents
+from ..pyomo_solvers.fixed_tangents import FixedTangents
+from ..solving.optimum_guess import states_at_the_optimum
 
 _OUTWARD = np.cumsum(0.005 * 1.08 ** np.arange(36))  # dense, since these tangents cannot follow the solution
 
@@ -19,13 +20,14 @@ class WholePaths:
     def __init__(self, model: Compiled) -> None:
         self._model, tree = model, model.tree
         self.node_names, self._paths = hub_node_names(tree, tree.periods), tree.paths(tree.periods)
-        self._guess = Guess.near(model, hold(model), clearance=0.1)
+        optimum = states_at_the_optimum(model, MPI.COMM_SELF)  # by each rank alone, as the ranks will part ways
+        self.tangents = FixedTangents(model, optimum, _OUTWARD, clearance=0.1)
         returns = [tree.outcomes(period).returns for period in range(tree.periods)]
         self._ranges = ranges_after(model.variants, model.dynamics, returns)
 
     def create(self, name: str) -> pyo.ConcreteModel:
         tree, path = self._model.tree, self._paths[int(name.removeprefix("scen"))].tolist()
-        scenario = with_fixed_tangents(self._model, dict.fromkeys(path, 1.0), self._guess, _OUTWARD)
+        scenario = self.tangents.model(dict.fromkeys(path, 1.0))
         nodes = [
             (self.node_names[node], float(tree.probability[node]), self._hedged(scenario.stage[tree.names[node]]))
             for node in path[:-1]

@@ -13,6 +13,7 @@ from ...models import Problem
 from ...models.curves import Curve, PowerCurve
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
+from ...models.measures import Measure
 from ...models.objective import Objective
 from ...models.scenario import ScenarioModel
 from ...scenarios import Lattice, Tree
@@ -102,11 +103,11 @@ class Compiled:
     def at_rest(self, before: np.ndarray, period: int | np.ndarray) -> np.ndarray:
         """(..., states) a first guess at the states after a decision: no trades, but for a plain rule of spending.
 
-        That rule spends this period's share of wealth, by its weight among the terms that remain.
+        That rule spends this period's share of wealth, by its weight among what remains to be paid for.
         """
         if self.dynamics.spending is None:
             return before
-        share = self.objective.spending_weights[period] / self.objective.remaining[period]
+        share = self.objective.spending_shares[period]
         return self.after_spending(before, share * np.maximum(self.dynamics.wealth(before), 1e-3))
 
     def after_spending(self, before: np.ndarray, spending: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ class Compiled:
     def richest_reference(self) -> float:
         """Past this wealth, marginal utility is lost beside the edits' objective terms, and cannot set the scale."""
         rewards = max(np.abs(stage.reward[:-1]).max() for stage in self.all_stages())
-        return self.curve.richest_reference(self.objective.utility.slope, 1e-3 * rewards)
+        return self.curve.richest_reference(self.objective.utility.slope, 1e-3 * rewards / self.objective.weight_unit)
 
     def reward_scale(self, period: int, points: np.ndarray) -> np.ndarray:
         """What turns a date's objective terms from edits into amounts at these points, as value functions have them."""
@@ -140,9 +141,13 @@ class Compiled:
         """The same stages under other cash flows or another utility."""
         return dataclasses.replace(self, data=ProblemData.of(problem), dynamics=Dynamics(problem, self.dynamics.added))
 
-    def certainty_equivalent(self, scaled: float, reference: float) -> float:
-        """Of the whole objective, from its scaled utility."""
-        return float(self.curve.certainty_equivalent(np.float64(scaled / self.objective.total), reference))
+    def measured_by(self, measure: type[Measure]) -> Compiled:
+        objective = dataclasses.replace(self.objective, measured_by=measure)
+        return dataclasses.replace(self, data=self.data.with_objective(objective))
+
+    def value(self, scaled: float, reference: float) -> float:
+        """Return the whole objective in its measure, from its utility scaled at a reference wealth."""
+        return self.objective.measure.of_scaled(scaled / self.objective.total, reference)
 
     def why_unbounded(self) -> str:
         for period, stage in enumerate(self.stages):

@@ -85,7 +85,7 @@ def wealth_by_node(model: Compiled, after: np.ndarray) -> np.ndarray:
     return np.concatenate([model.dynamics.wealth(arrivals(model, after, date)) for date in dates])
 
 
-def certainty_equivalent(model: Compiled, plan: Plan) -> float:
+def value_of_plan(model: Compiled, plan: Plan) -> float:
     """Of a plan for the whole tree, under the exact utility."""
     tree, reward = model.tree, 0.0
     for period, own in enumerate(plan.decisions):
@@ -105,10 +105,10 @@ def earned(model: Compiled, period: int, rows: np.ndarray, decisions: np.ndarray
 
 
 def value_of_amounts(objective: Objective, tree: Tree, wealth: np.ndarray, spent: np.ndarray, reward: float) -> float:
-    """The certainty equivalent of wealth by node, of what was spent just before each, and of an expected reward."""
+    """Return the value of wealth by node, of what was spent just before each node, and of an expected reward."""
     by_date = np.array([objective.weights, np.append(0, objective.spending_weights)])
     amounts, weights = np.array([objective.arguments(tree, wealth), spent]), tree.reach * by_date[:, tree.depth]
-    return objective.certainty_equivalent(amounts[weights > 0], weights[weights > 0], reward)
+    return objective.value(amounts[weights > 0], weights[weights > 0], reward)
 
 
 def linearisation_point(model: Compiled, plan: Plan | None) -> np.ndarray:

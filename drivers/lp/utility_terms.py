@@ -17,11 +17,16 @@ _INTEGER_SPACING, _INTEGER_REACH = 1.5, 4.0  # integer solutions jump, so tangen
 
 
 def certainty_equivalents(curve: Curve, wealth: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """(groups,) of weighted wealth. Each is reckoned from its poorest member, so that nothing overflows."""
-    poorest = np.full(group.max() + 1, np.inf)
-    np.minimum.at(poorest, group, wealth)
-    mean = np.bincount(group, weight * curve.scaled(wealth, poorest[group])) / np.bincount(group, weight)
-    return curve.certainty_equivalent(mean, poorest)
+    """Return (groups,) the certainty equivalent of each group's weighted wealth."""
+
+    def extreme(choose: np.ufunc, start: float) -> np.ndarray:
+        choose.at(found := np.full(group.max() + 1, start), group, wealth)
+        return found
+
+    def mean_scaled(reference: np.ndarray) -> np.ndarray:
+        return np.bincount(group, weight * curve.scaled(wealth, reference[group])) / np.bincount(group, weight)
+
+    return curve.precise_equivalents(mean_scaled, extreme(np.minimum, np.inf), lambda: extreme(np.maximum, -np.inf))
 
 
 class UtilityTerms:
@@ -44,6 +49,7 @@ class UtilityTerms:
             branches.probability[ahead] * objective.remaining[batch.date[ahead]],
         ]
         self.centre = np.full(len(self.weight), objective.typical_amount)
+        self.centre[len(counted) : self._money_terms] = objective.typical_spending
         self._reference = np.ones(len(self.weight))
 
         self._reach = _INTEGER_REACH if model.integer else 1.0

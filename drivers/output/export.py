@@ -1,50 +1,74 @@
 """The extensive form as an LP or MPS file."""
 
 import dataclasses
+import os
 import re
 import unicodedata
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from ...models import Problem
-from ...scenarios import InputError, InputWarning
-from ..lp.compiled import Compiled
-from ..lp.plan import hold
-from ..pyomo_solvers.fixed_tangents import Guess, with_fixed_tangents
-from ..runtime.errors import Infeasible
+from ...scenarios import InputError
+from ..pyomo_solvers.fixed_tangents import FixedTangents
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import write_together
-from ..solving.job import find_answer
+from ..solving.job import check_arguments
 from ..solving.methods import linear_model
+from ..solving.optimum_guess import states_at_the_optimum
 
 _OUTWARD = 0.001 * 1.8 ** np.arange(12)
 
 
-def export(problem: Problem, path: Path) -> None:
-    """The problem is solved first, so that a few tangents around the solution make the file's optimum the true one."""
-    if path.suffix not in (".lp", ".mps"):
+@dataclasses.dataclass(frozen=True)
+class _Format:
+    comment: str  # what starts a line of comment
+    sense: int  # of the file's objective: 1 to maximise, −1 to minimise
+    options: dict[str, bool]  # of Pyomo's writer
+
+
+# MPS has no standard way to say "maximise": CBC ignores the usual extension, and GLPK cannot read it.
+_FORMATS = {".lp": _Format("\\", 1, {}), ".mps": _Format("*", -1, {"skip_objective_sense": True})}
+
+
+def export(problem: Problem, path: str | os.PathLike[str]) -> tuple[float, float]:
+    """Write the extensive form for another solver. Amounts in the file are multiples of initial wealth.
+
+    The problem is solved first, so that a few tangents around the solution make the file's optimum the true one.
+
+    Args:
+        problem: A problem on a tree, or on a lattice that is small enough to be expanded to one.
+        path: The file. Its ending, .lp or .mps, chooses the format. An MPS file minimises.
+
+    Returns:
+        An offset and a factor, which the file's first lines state too. The problem's objective is
+        offset + factor × the file's objective.
+    """
+    check_arguments(problem, Options())
+    path = Path(path)
+    if path.suffix not in _FORMATS:
         raise InputError(f"{path}: the format is taken from the ending; use .lp or .mps")
-    model = linear_model(problem)
-    after, options = hold(model), Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1)
-    try:
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            result = find_answer(model.problem, options)
-        assert result.plan is not None
-        after[:, : result.plan.shape[1]] = result.plan / problem.wealth
-    except Infeasible:
-        pass  # such a file is worth having, to look for the cause in another solver
-    launched_ranks().on_first(lambda: _write(model, after, path))
+    model, kind = linear_model(problem), _FORMATS[path.suffix]
+    tangents = FixedTangents(model, states_at_the_optimum(model), _OUTWARD, clearance=1e-3)
+    offset, factor = tangents.offset, kind.sense * tangents.factor
+
+    def write(draft: Path) -> None:
+        whole = tangents.model(dict(enumerate(model.tree.reach.tolist())))
+        if kind.sense < 0:
+            whole.objective.expr, whole.objective.sense = -whole.objective.expr, pyo.minimize
+        whole.write(str(draft), io_options={"labeler": _Labeler(), **kind.options})
+        notes = (f"Amounts are multiples of initial wealth, {problem.wealth:.2f}.", how_to_recover(offset, factor))
+        draft.write_bytes("".join(f"{kind.comment} {note}\n" for note in notes).encode() + draft.read_bytes())
+
+    launched_ranks().on_first(lambda: write_together({path: write}))
+    return offset, factor
 
 
-def _write(model: Compiled, after: np.ndarray, path: Path) -> None:
-    guess = Guess.near(model, after, clearance=1e-3)
-    pyomo_model = with_fixed_tangents(model, dict(enumerate(model.tree.reach.tolist())), guess, _OUTWARD)
-    options = {"labeler": _Labeler()}
-    write_together({path: lambda draft: pyomo_model.write(str(draft), io_options=options)})
+def how_to_recover(offset: float, factor: float) -> str:
+    return f"hedgetree's objective = {offset:.17g} + {factor:g} * this model's objective"
 
 
 @dataclasses.dataclass

@@ -32,7 +32,7 @@ def assumed(result: Answer) -> dict[str, str]:
 
 
 def gain(result: Answer) -> dict[str, str]:
-    if (held := result.outlook.never_trading) is None:
+    if (held := result.outlook.never_trading) is None or result.certainty_equivalent is None:
         return {}
     equivalent, error = held
     if equivalent <= 1e-6:

@@ -83,9 +83,10 @@ def _final_wealth(result: Answer) -> Figure:
 
 
 def _convergence(result: Answer) -> Figure:
-    history, final = result.history, result.certainty_equivalent
+    history, worth = result.history, result.certainty_equivalent
+    final, size = (result.objective, 1.0) if worth is None else (worth, max(abs(worth), 1e-12))
     figure, axes = canvas("iteration", "bp from the final value")
-    distances = 1e4 * (history[["bound", "value"]] - final) / max(abs(final), 1e-12)
+    distances = 1e4 * (history[["bound", "value"]] - final) / size
     for column, label, colour in (("bound", "bound", ORANGE), ("value", "policy", BLUE)):
         measured = distances[column].dropna()  # an iteration without a figure would break the line
         if not measured.empty:

@@ -11,6 +11,8 @@ from ..solving.orders import other_costs
 from . import grounds
 from .wording import shown
 
+_NO_EQUIVALENT = "none, as the objective is above the utility of any wealth; the gap is 10,000 × (bound − objective)"
+
 
 def answer(result: Answer) -> dict[str, str]:
     """What to trade, what it costs, what to expect, and how sure that is."""
@@ -47,12 +49,15 @@ def _about(result: Answer, amount: float, typical: float) -> str:
 def _spending(result: Answer) -> dict[str, str]:
     if result.spending is None:
         return {}
+    today = f"{result.spending:{_money_form(result)}} this {result.problem.period}."
+    if result.certainty_equivalent is None:
+        return {"Spend": today}
     period, sure = result.problem.period, result.certainty_equivalent * result.problem.wealth
     yearly = f"a sure {_about(result, sure, sure)} a {period}"
     worth = f"The whole plan is worth as much to you as {yearly}."
     if result.problem.bequest:
         worth = f"Spending and bequest together are worth {yearly} and as much at the end."
-    return {"Spend": f"{result.spending:{_money_form(result)}} this {period}. {worth}"}
+    return {"Spend": f"{today} {worth}"}
 
 
 def _prospects(result: Answer) -> dict[str, str]:
@@ -110,13 +115,13 @@ def _assurance(result: Answer) -> str:
 
 def run_facts(result: Answer) -> dict[str, str]:
     error = "" if result.exact else f" ± {result.standard_error:.2g}"
-    unit = ProblemData.of(result.problem).objective.unit
+    worth, unit = result.certainty_equivalent, ProblemData.of(result.problem).objective.unit
     return {
         "Method": result.method + (f", {result.value_function}" if result.value_function else ""),
         "Run": f"{result.status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s "
         f"on {counted(result.ranks, 'rank')}",
         "Objective": f"{result.objective:.9g}{error}" + ("" if result.bound is None else f", bound {result.bound:.9g}"),
-        "Certainty equivalent": f"{result.certainty_equivalent:.6f} {unit}",
+        "Certainty equivalent": _NO_EQUIVALENT if worth is None else f"{worth:.6f} {unit}",
     }
 
 

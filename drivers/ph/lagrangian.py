@@ -30,12 +30,12 @@ class Lagrangian(Relaxation):
     def prove(self) -> None:
         run, reference = self._run, self._terms().reference
         value, slopes, duals = self._solve(None)
-        self._latest = run.model.certainty_equivalent(value, reference)
+        self._latest = run.model.value(value, reference)
         if math.isfinite(self._latest):
             run.rule.record(Proof.from_scaled(run.model, self._latest, reference, slopes, duals))
 
     def regret(self, plan: Plan) -> float:
-        given = self._run.model.certainty_equivalent(self._solve(plan.after[0])[0], self._terms().reference)
+        given = self._run.model.value(self._solve(plan.after[0])[0], self._terms().reference)
         return self._latest - given if math.isfinite(self._latest) else math.inf
 
     def _solve(self, today: np.ndarray | None) -> list:

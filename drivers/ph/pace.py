@@ -36,7 +36,7 @@ class Pace:
         bounds = self._run.bounds
         target = self._run.rule.target
         gap = bounds.gap if bounds.incumbent or self._has_made_a_pass else _FIRST_GAP * target
-        beyond_target = min(gap - target, 0.1) * abs(bounds.bound)
+        beyond_target = min(gap - target, 0.1) * bounds.estimate
         waiting = self.may_wait and regret > max(beyond_target, bounds.todays_tolerance) / 4
         self.is_slow |= self._waited >= _LONGEST_WAIT // 4
         self._waited = self._waited + 1 if waiting else 0
@@ -47,7 +47,7 @@ class Pace:
     def is_absurd(self, regret: float) -> bool:
         """Say whether a consensus that has been waited for still loses a large part of all that the plan is worth."""
         bounds = self._run.bounds
-        return _FAR_OFF * max(abs(bounds.bound), bounds.money_value) < regret < math.inf
+        return _FAR_OFF * max(bounds.estimate, bounds.money_value) < regret < math.inf
 
     def is_stuck(self) -> bool:
         """Asked after each pass. Each time it has more patience, so that a hub that is only slow still gets there."""
@@ -68,13 +68,13 @@ class Pace:
 
     @property
     def _is_far_off(self) -> bool:
-        bounds, floor = self._run.bounds, max(self._run.model.curve.floor, 0)
+        bounds, floor = self._run.bounds, max(self._run.bounds.measure.floor, 0)
         if bounds.incumbent is None:
             return True
-        return bounds.bound - bounds.incumbent.lowest > _FAR_OFF * abs(bounds.incumbent.lowest - floor)
+        return bounds.bound - bounds.incumbent.lowest > _FAR_OFF * bounds.measure.size(bounds.incumbent.lowest - floor)
 
     @property
     def _is_ruined(self) -> bool:
         """Whether the best policy ends on the utility's floor, where passes teach next to nothing."""
         incumbent = self._run.bounds.incumbent
-        return incumbent is not None and incumbent.value < self._run.model.curve.floor + CLEARANCE
+        return incumbent is not None and incumbent.value < self._run.bounds.measure.floor + CLEARANCE

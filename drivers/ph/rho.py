@@ -38,14 +38,16 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
     # (paths, terms): a utility term for each date, and one for the future, each with its slope in today's money.
     amounts, slopes = objective.typical_terms(dynamics.wealth(arrived), growth, held)
     weights = objective.weights[dates]
+    # A large bequest makes certainty equivalents this many times spending. Until the end, all is in terms of spending.
+    per_spending = objective.typical_amount / objective.typical_spending
     if objective.spends:  # these stand for the bequest too
         amounts, weights = dynamics.spent(after), objective.spending_weights[: bundles.periods]
         held = held + amounts
     if bundles.periods < model.periods:
         typical, in_cash = function.outline(bundles.periods, model.row[nodes[:, -1]], arrived[:, -1])
-        amounts = np.column_stack([amounts, typical])
+        amounts = np.column_stack([amounts, typical / per_spending])
         slopes = np.column_stack([slopes, growth[:, -1] * np.clip(in_cash, 0.5, 1e4)])
-        weights = np.append(weights, objective.remaining[bundles.periods])
+        weights = np.append(weights, objective.remaining_in_money[bundles.periods])
     reach = tree.reach[nodes[:, -1]]
     shares = np.outer(reach, weights) / weights.sum()
     if np.isfinite(curve.floor):  # early decisions often end on the floor, where no optimum lies
@@ -75,7 +77,8 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
         share = weights / np.flip(np.flip(weights).cumsum())
         slope = by_node(from_each_date_on(marginal) * share[: bundles.periods])
     stake = by_node(from_each_date_on(marginal * at_risk))
-    return Scale(float(reference[0]), np.minimum(by_node(held), stake / slope), slope)
+    whole = float(reference[0]) * per_spending
+    return Scale(whole, np.minimum(by_node(held), stake / slope), slope * curve.marginal(reference[0], whole))
 
 
 def spread_of_returns(model: Compiled) -> float:

@@ -68,7 +68,7 @@ class PyomoFirstStages(Relaxation):
         if self._model.integer:
             ends = [self._results.problem.lower_bound, self._results.problem.upper_bound]
             value += math.inf if None in ends else abs(ends[1] - ends[0]) / self._scale
-        return self._model.certainty_equivalent(value, subproblem.scaled_at) if value < math.inf else math.inf
+        return self._model.value(value, subproblem.scaled_at) if value < math.inf else math.inf
 
     def _todays_duals(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the incoming state, and of each row of today's stage. Solvers differ on signs, so these are sizes."""

@@ -29,7 +29,7 @@ class Answer:
     ranks: int
     objective: float
     standard_error: float | None
-    certainty_equivalent: float
+    certainty_equivalent: float | None
     bound: float | None
     gap_bp: float | None
     exact: bool
@@ -62,10 +62,11 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     money = problem.wealth * best.plan.after[:, : len(names)]
     first_stage = pd.Series(money[0], names).iloc[: model.dynamics.cash + 1]
     passes, plan, error = method.passes, None, None
+    expected_utility, slope = objective.measure.objective(best.value)
     if (policy := passes.policy()) is None:
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
     else:
-        error = objective.total * float(objective.utility.slope(best.value)) * best.error
+        error = slope * best.error
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
     markov = getattr(method.scenarios, "markov", None)
     proved = np.isfinite(bounds.bound)
@@ -78,10 +79,10 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         iterations=run.clock.iteration,
         seconds=run.clock.seconds,
         ranks=run.ranks.size,
-        objective=objective.total * float(objective.utility(best.value)),
+        objective=expected_utility,
         standard_error=error,
-        certainty_equivalent=best.value,
-        bound=objective.total * float(objective.utility(bounds.bound)) if proved else None,
+        certainty_equivalent=objective.measure.certainty_equivalent(best.value),
+        bound=objective.measure.objective(bounds.bound)[0] if proved else None,
         gap_bp=1e4 * bounds.gap if proved else None,
         value_function=method.passes.function.description if method.learns else None,
         shadow_prices=_shadow_prices(run, best.value),
@@ -119,6 +120,6 @@ def _shadow_prices(run: Run, value: float) -> pd.Series:
     stage, slopes = run.model.stages[0], run.bounds.shadow_prices
     if not len(slopes):
         return pd.Series(dtype=float)
-    prices = pd.Series(100 * np.abs(slopes) / max(abs(value), 1e-12), stage.row_names.tolist())
+    prices = pd.Series(100 * np.abs(slopes) / max(run.bounds.measure.size(value), 1e-12), stage.row_names.tolist())
     limits = (stage.row_lower != stage.row_upper) & stage.is_rule
     return prices[limits & (prices > 1e-4)].sort_values(ascending=False)

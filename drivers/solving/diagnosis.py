@@ -25,8 +25,17 @@ from ..values.utility_cuts import UtilityCuts
 from .clash import Clash, find_clash, is_small, rules_can_hold
 from .methods import Method
 
+_HANGS_ON_THE_SAMPLE = (
+    "\nA rule on the coming outcomes hangs on the worst sampled outcome, so another seed or number of outcomes may "
+    "give another verdict. To depend less on the sample, let the rule be missed at a cost."
+)
+
 
 def explain_infeasibility(model: Compiled) -> str:
+    return _explain(model) + _HANGS_ON_THE_SAMPLE * model.sees_outcomes
+
+
+def _explain(model: Compiled) -> str:
     flows, clash = model.data.flows, find_clash(model)
     if flows.min() < 0 and _is_feasible(model, np.maximum(flows, 0)):
         return _explain_withdrawals(model, clash)

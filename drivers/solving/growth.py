@@ -31,7 +31,7 @@ def climb(run: Run, optimise: Callable[[Run], None]) -> None:
                 bounds.offer(Plan.of(run.model, [share * new + (1 - share) * old for new, old in pairs]))
         if status != "converged" or bounds.incumbent is None:
             raise Stop("limit" if status == "converged" else status)
-        if start is not None and bounds.incumbent.value - start.value <= run.rule.target / 2 * start.value:
+        if start is not None and bounds.incumbent.value - start.value <= run.rule.target / 2 * bounds.estimate:
             raise Stop("converged")
         run.end_round(patience=None)
 

@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from threading import Timer
-from typing import Any, Self
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from ...models import Problem
 from ...models.curves import CLEARANCE
-from ...scenarios.errors import InputError, warn
+from ...models.measures import NoCertaintyEquivalent, PlainObjective
+from ...scenarios.errors import InputError, InputWarning, warn
 from ...scenarios.quality import scenario_warnings
 from ..convergence.clock import Clock
 from ..convergence.identity import identify_model, require_same_on_all_ranks, text_sketch
@@ -25,6 +27,7 @@ from ..runtime.ranks import Communicator, ranks_of
 from ..runtime.signals import Abandoned, Interruption, catching_signals, searching
 from ..runtime.storage import Arrays
 from .answer import Answer, make_answer
+from .deadline import Deadline
 from .diagnosis import explain_infeasibility
 from .methods import Method
 from .oversight import Oversight
@@ -42,40 +45,37 @@ _RESUMED_ON_ITS_OWN = (
 def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
     """All the ranks of `comm` call this together, and each gets the answer."""
     check_arguments(problem, options)
+    oversight = oversight or Oversight()
     with (
         ranks_of(comm) as ranks,
         ranks.together(describe),
         catching_signals() as interruption,
         _THREADS.limit(limits=1),
     ):
-        with _Deadline(options.time_limit, speaks=ranks.rank == 0) as deadline:
-            with searching():
-                job = Job(problem, options, ranks, interruption, oversight or Oversight())
-            deadline.has_policy = lambda: job.run.bounds.incumbent is not None
-            with job.explaining():
-                status = job.run_to_the_end()
+        start = partial(Job, problem, options, ranks, interruption)
+        with Deadline(options.time_limit, speaks=ranks.rank == 0) as deadline:
+            try:
+                job, status = _run(start, oversight, deadline)
+            except NoCertaintyEquivalent:
+                job, status = _run(start, oversight._replace(measure=PlainObjective), deadline)
         return job.answer(status)
 
 
-class _Deadline:
-    """Warns at the time limit if there is no policy yet, whatever step the run is in."""
+def find_finished_answer(problem: Problem, options: Options, comm: Any = None) -> Answer:
+    """Solve a problem as one step of a larger task, which a signal must end too."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        answer = find_answer(problem, options, comm=comm)
+    if answer.status == "interrupted":
+        raise Abandoned
+    return answer
 
-    def __init__(self, time_limit: float | None, speaks: bool) -> None:
-        self.has_policy: Callable[[], bool] = lambda: False
-        self._timer = Timer(max(time_limit, 1), self._look) if time_limit is not None and speaks else None
 
-    def _look(self) -> None:
-        if not self.has_policy():
-            warn("there was no policy yet at the time limit, and a run goes on until it has one; Ctrl-C gives up")
-
-    def __enter__(self) -> Self:
-        if self._timer is not None:
-            self._timer.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
+def _run(start: Callable[[Oversight], "Job"], oversight: Oversight, deadline: Deadline) -> tuple["Job", str]:
+    with searching():
+        job = start(oversight)
+    deadline.has_policy = lambda: job.run.bounds.incumbent is not None
+    with job.explaining():
+        return job, job.run_to_the_end()
 
 
 def check_arguments(problem: object, options: object) -> None:
@@ -112,7 +112,7 @@ class Job:
             yield
         except Infeasible:
             best = self.run.bounds.incumbent
-            if best and best.confirmed and not best.error and best.value > model.curve.floor + CLEARANCE:
+            if best and best.confirmed and not best.error and best.value > model.objective.measure.floor + CLEARANCE:
                 raise SolverError("the solver missed a solution that exists; try another method") from None
             raise Infeasible(self._why_infeasible()) from None
         except Unbounded:
@@ -149,7 +149,7 @@ class Job:
     def confirm(self) -> bool:
         """Make the value of the run's policy final. Returns whether the policy still stands."""
         bounds = self.run.bounds
-        if bounds.bound <= self.run.model.curve.floor + 1e-7:
+        if bounds.bound <= bounds.measure.floor + 1e-7:
             raise Infeasible  # all that can be left is nothing, which has no utility
         if bounds.incumbent is None:
             raise SolverError("the run ended before it had a policy that meets every rule; try another method")

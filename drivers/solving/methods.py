@@ -63,7 +63,7 @@ class Method:
 
         self._check_solver_and_extensions()
         precision = min(options.gap_bp, 1) / 1e4  # today's trades must be that right at any gap
-        self.model = model or self._compile(problem, precision)
+        self.model = model or self._compile(problem, precision).measured_by(oversight.measure)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
 

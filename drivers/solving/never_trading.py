@@ -118,4 +118,4 @@ def _weights_of_terms(model: Compiled) -> np.ndarray:
 
 def _value_of_paths(model: Compiled, amounts: np.ndarray) -> float:
     weights, paths = _weights_of_terms(model), amounts.shape[1]
-    return model.objective.certainty_equivalent(amounts.ravel(), np.repeat(weights[weights > 0] / paths, paths), 0.0)
+    return model.objective.value(amounts.ravel(), np.repeat(weights[weights > 0] / paths, paths), 0.0)

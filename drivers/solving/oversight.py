@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.measures import CertaintyEquivalent, Measure
 from ..adp.experience import Experience
 from ..convergence.clock import Progress
 
@@ -20,3 +21,4 @@ class Oversight(NamedTuple):
     watch: Callable[[np.ndarray], None] = lambda wealth: None  # given wealth by node at each of the paper's iterations
     with_outlook: bool = False  # whether it is sure to be wanted, so that all ranks may share the work
     experience: Experience | None = None  # from solves of like problems, to which this one adds
+    measure: type[Measure] = CertaintyEquivalent  # of the values and bounds

@@ -4,7 +4,7 @@ import math
 
 from ..convergence.bounds import Bounds
 from ..lp.compiled import Compiled
-from ..lp.plan import broken_rule, certainty_equivalent
+from ..lp.plan import broken_rule, value_of_plan
 from ..runtime.errors import SolverError
 
 _ROUNDING = 1e-6  # of wealth
@@ -18,12 +18,12 @@ def verify(model: Compiled, bounds: Bounds) -> None:
     if rule := broken_rule(model, incumbent.plan):
         _refuse(f"its decisions break {rule}")
     if model.lists_every_node:
-        exact = certainty_equivalent(model, incumbent.plan)
+        exact = value_of_plan(model, incumbent.plan)
         if not abs(exact - incumbent.value) <= allowance:
-            _refuse(f"its certainty equivalent is {exact:.9g} by the exact utility, and not {incumbent.value:.9g}")
+            _refuse(f"its value is {exact:.9g} by the exact utility, and not {incumbent.value:.9g}")
     surely = min(incumbent.lowest, incumbent.value - 4 * incumbent.error)  # an estimate has sampling error
     if not surely <= bounds.bound + allowance or not math.isfinite(incumbent.value):
-        _refuse(f"its certainty equivalent, {incumbent.value:.9g}, is above the bound of {bounds.bound:.9g}")
+        _refuse(f"its value, {incumbent.value:.9g}, is above the bound of {bounds.bound:.9g}")
     if incumbent.value > model.richest_reference and not model.has_rewards:
         _refuse(f"the utility's derivative vanishes past {model.richest_reference:.3g} times initial wealth")
 

@@ -189,7 +189,7 @@ class Search:
         extra = share * np.maximum(dynamics.wealth(np.abs(after)) + dynamics.spent(after), 1e-3)
         richer[:, dynamics.cash] += extra
         if dynamics.spending is not None:
-            richer[:, dynamics.spending] += extra * self.future.weights[0]
+            richer[:, dynamics.spending] += extra * self.model.objective.spending_shares[self.period]
         return richer
 
     def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:

@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ...models import Problem
-from ...scenarios import InputError, InputWarning, Tree
+from ...scenarios import InputError, Tree
 from ...scenarios.tree import Scenarios, fan
 from ..lp.batch import Branches
 from ..lp.compiled import Compiled
@@ -17,7 +16,7 @@ from ..lp.plan import earned, linearisation_point, value_of_amounts
 from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible
 from ..solving.answer import Answer
-from ..solving.job import find_answer
+from ..solving.job import find_finished_answer
 
 _MOST_PATHS = 1000
 _LINEARISATIONS = 3  # of growth
@@ -36,7 +35,8 @@ def information_values(result: Answer) -> dict[str, float | None]:
         the gain from knowing the path; past 1,000 scenarios it is estimated from so many.
 
     Raises:
-        InputError: The problem has rules on `stage.outcomes`, which say nothing once the outcome is known.
+        InputError: The problem has rules on `stage.outcomes`, which say nothing once the outcome is known; or
+            the result has no certainty equivalent.
     """
     problem, value = result.problem, result.certainty_equivalent
     if problem.edits and compile_problem(problem).sees_outcomes:
@@ -44,13 +44,14 @@ def information_values(result: Answer) -> dict[str, float | None]:
             "VSS and EVPI are not defined under rules on the coming outcomes, such as max_cvar, since those mean "
             "something else when there is one outcome; solve without such rules to get them"
         )
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        try:
-            naive = find_answer(on_mean_returns(problem), dataclasses.replace(result.options, method="ef"))
-            fixed = dataclasses.replace(problem, edits=[*problem.edits, _trade_today_to(naive)])
-            vss = 1e4 * (value / find_answer(fixed, result.options).certainty_equivalent - 1)
-        except Infeasible:
-            vss = None
+    if value is None:
+        raise InputError("VSS and EVPI are gains in certainty equivalent, and this objective has none")
+    try:
+        naive = find_finished_answer(on_mean_returns(problem), dataclasses.replace(result.options, method="ef"))
+        fixed = dataclasses.replace(problem, edits=[*problem.edits, _trade_today_to(naive)])
+        vss = 1e4 * (value / (find_finished_answer(fixed, result.options).certainty_equivalent or value) - 1)
+    except Infeasible:
+        vss = None
     return {"vss_bp": vss, "evpi_bp": 1e4 * (_with_foresight(problem, result.options.seed) / value - 1)}
 
 

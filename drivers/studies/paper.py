@@ -77,11 +77,13 @@ def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Va
         result = find_answer(problem, options, Oversight(watch=iterates.append), comm)
         optimum = find_answer(problem, Options(method="ef", gap_bp=0.1), comm=comm)
     paths = problem.scenarios.expand().paths(MONTHS)
+    promised, best = result.certainty_equivalent, optimum.certainty_equivalent
+    assert promised is not None and best is not None  # the paper's problem has no edits
     summary: dict[str, float | str] = {
         "status": result.status,
         "iterations": result.iterations,
-        "promised": result.certainty_equivalent - 1,
-        "loss_bp": 1e4 * (optimum.certainty_equivalent / result.certainty_equivalent - 1),
+        "promised": promised - 1,
+        "loss_bp": 1e4 * (best / promised - 1),
         "unseen": _on_unseen(result, result.first_stage.to_numpy(), unseen),
         "unseen_ef": _on_unseen(result, optimum.first_stage.to_numpy(), unseen),
         "unseen_no_trade": _on_unseen(result, np.append(ProblemData.of(problem).held, 0), unseen),

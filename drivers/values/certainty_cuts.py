@@ -52,12 +52,12 @@ class CertaintyCuts(CutFunction):
 
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
         """The point is the certainty equivalent."""
-        curve, poorest = self.model.curve, points.min(axis=1)
-        point = curve.certainty_equivalent(curve.scaled(points, poorest[:, None]) @ weights, poorest)
+        curve = self.model.curve
+        point = curve.equivalents(points, weights)
         prices = weights * curve.marginal(points, point[:, None])
         return Mean(point + (prices * (amounts - points)).sum(axis=1), point, prices)
 
-    def certainty_equivalent(self, amount: float, point: float) -> float:
+    def value(self, amount: float, point: float) -> float:
         return amount
 
     def homogeneous_from(self, period: int) -> bool:

@@ -87,7 +87,8 @@ class CutFunction(ValueFunction):
         """Of each row of some values, (rows, terms), with weights (terms,) that sum to 1."""
 
     @abstractmethod
-    def certainty_equivalent(self, amount: float, point: float) -> float: ...
+    def value(self, amount: float, point: float) -> float:
+        """Return what today's value function promises, in the objective's measure."""
 
     @abstractmethod
     def homogeneous_from(self, period: int) -> bool:

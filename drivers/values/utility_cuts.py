@@ -76,8 +76,8 @@ class UtilityCuts(CutFunction):
         slopes, heights = curve.tangent_line(points, point[:, None])
         return Mean(point + (heights + slopes * (amounts - points)) @ weights, point, weights * slopes)
 
-    def certainty_equivalent(self, amount: float, point: float) -> float:
-        return float(self.model.curve.certainty_equivalent(np.float64(amount - point), point))
+    def value(self, amount: float, point: float) -> float:
+        return self.model.objective.measure.of_scaled(amount - point, point)
 
     def homogeneous_from(self, period: int) -> bool:
         return False
