@@ -3,19 +3,30 @@
 By default each scenario is a whole path, and spokes give the bounds. With --adp, the hub runs `AdpExtension` alone.
 """
 
+import contextlib
+import os
+import re
+import sys
 from typing import Any
 
 import pyomo.environ as pyo
+from mpi4py import MPI
+from mpisppy.extensions.fixer import Fixer_tuple
 
 from ...scenarios import InputError
 from ..api.hub_scenarios import HubScenarios
 from ..cli.terminal import ProgressLog, show_facts, show_table
 from ..inputs.problem_file import read_problem
 from ..output import solve_wording
+from ..output.export import how_to_recover
 from ..ph.extension import AdpExtension
-from ..ph.sppy import add_extension
+from ..ph.sppy import add_extension, todays_variables
+from ..runtime.errors import Infeasible, SolverError, describe
+from ..runtime.ranks import launched_ranks
 from ..solving.methods import linear_model
 from .whole_paths import WholePaths
+
+_AGREED, _AGREED_FOR = 1e-5, 10  # the scenarios' standard deviation, in initial wealth; and iterations
 
 
 def inparser_adder(cfg: Any) -> None:
@@ -23,10 +34,33 @@ def inparser_adder(cfg: Any) -> None:
     cfg.add_to_config("adp", "learn the later periods with hedgetree's AdpExtension, in place of spokes", bool, False)
     cfg.add_to_config("out", "with --adp, a folder for the files of hedgetree solve", str, None)
     cfg.add_branching_factors()
+    if not os.environ.get("HEDGETREE_TRACEBACK"):
+        launched_ranks()  # all ranks must make this together
+        sys.excepthook = _show_error
+
+
+def _show_error(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
+    """Stand in for Python's traceback with one line, whether hedgetree or mpi-sppy raised the error."""
+    ranks = launched_ranks()
+    with contextlib.suppress(BaseException), ranks.together(_describe):
+        raise error  # this ends all ranks, unless each of them has an error too
+    if ranks.rank == 0:
+        print(f"error: {_describe(error)[0]}", file=sys.stderr)
+    if ranks.size > 1:
+        MPI.Finalize()  # or mpi4py would abort, with a message of its own
+
+
+def _describe(error: BaseException) -> tuple[str, int]:
+    message, status = describe(error)
+    if isinstance(error, InputError | Infeasible | SolverError | KeyboardInterrupt):
+        return message, status
+    if re.search("quadratic|degree", str(error), re.I):
+        return "these options of mpi-sppy need a solver of quadratic programs, which this solver is not", status
+    return f"mpi-sppy stopped with {' '.join(message.split())}; docs/mpi-sppy.md lists the options that work", status
 
 
 def kw_creator(cfg: Any) -> dict[str, Any]:
-    """Also tells mpi-sppy how many scenarios there are."""
+    """Read the problem, and tell mpi-sppy how many scenarios there are."""
     if cfg.problem is None:
         raise InputError("name a problem file with --problem")
     problem, options = read_problem(cfg.problem)
@@ -41,9 +75,17 @@ def kw_creator(cfg: Any) -> dict[str, Any]:
     model = linear_model(problem)
     branchings = [list(model.tree.branchings(period)) for period in range(model.periods)]
     if any(len(groups) > 1 for groups in branchings):
-        raise InputError(f"{cfg.problem}: spokes need a balanced tree; add --adp, or use hedgetree solve")
+        raise InputError(f"{cfg.problem}: mpi-sppy needs a balanced tree here; add --adp, or use hedgetree solve")
     cfg.branching_factors = [groups[0].probability.shape[1] for groups in branchings]
-    return {"scenarios": WholePaths(model)}
+    paths = WholePaths(model)
+    if paths.tangents.factor != 1 and MPI.COMM_WORLD.rank == 0:
+        print(how_to_recover(paths.tangents.offset, paths.tangents.factor))
+    return {"scenarios": paths}
+
+
+def id_fix_list_fct(scenario: pyo.ConcreteModel) -> tuple[None, list[tuple]]:
+    """Tell --fixer to fix each of today's variables once the scenarios have agreed on it. It can fix no later ones."""
+    return None, [Fixer_tuple(variable, th=_AGREED, nb=_AGREED_FOR) for variable in todays_variables(scenario)]
 
 
 def scenario_names_creator(num_scens: int, start: int | None = None) -> list[str]:

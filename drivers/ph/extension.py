@@ -10,6 +10,8 @@ from ...scenarios import InputError
 from ..adp.passes import Relaxation
 from ..convergence.run import Stop
 from ..lp.plan import Plan, mend
+from ..runtime.errors import describe
+from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, alone
 from .consensus import Consensus
 from .hedging import Hedging
@@ -59,6 +61,7 @@ class AdpExtension(Extension):
 
     def pre_iter0(self) -> None:
         """Take the price and penalty terms over from the hub, and prove a first bound."""
+        _refuse_other_cylinders(self.opt, self._run.ranks.size)
         self._hub.leave_terms_to_the_models()
         self._tell_hub()
         self._unless_stopped(self._begin)
@@ -223,6 +226,18 @@ class AdpExtension(Extension):
                     step()
         except Stop as stop:
             self._hedging.status = stop.status
+
+
+def _refuse_other_cylinders(opt: Any, ranks: int) -> None:
+    """Spokes do not run this code and would wait for ever, so the error ends all the ranks that were launched."""
+    with launched_ranks().together(describe):
+        if getattr(opt.spcomm, "n_spokes", 0):
+            raise InputError(
+                "AdpExtension cannot run beside a spoke, which would never see new cuts and so would report false "
+                "bounds; give the WheelSpinner no spokes, since the extension proves its own bound"
+            )
+        if opt.mpicomm.size != ranks:
+            raise InputError("the hub and its HubScenarios have different ranks; give both the same communicator")
 
 
 def _hedging_of(opt: Any) -> Hedging:

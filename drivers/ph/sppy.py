@@ -43,6 +43,11 @@ def place_in_tree(model: pyo.ConcreteModel, probability: float, nodes: Sequence[
         parent = name
 
 
+def todays_variables(scenario: Any) -> list[Any]:
+    """Return the variables of a scenario that are hedged at the root."""
+    return scenario._mpisppy_node_list[0].nonant_vardata_list
+
+
 def add_extension(hub_dict: dict[str, Any], extension: type) -> None:
     """To the hub of generic_cylinders."""
     from mpisppy.utils.cfg_vanilla import extension_adder  # importing it makes log files
