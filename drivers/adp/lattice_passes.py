@@ -136,6 +136,8 @@ class LatticePasses(Passes):
         if incumbent is None or incumbent.confirmed:
             return
         tolerance = self._tolerance(_WHEN_CONFIRMING)  # while the gap is known
+        if not self.exact and self._is_interrupted():
+            tolerance = max(tolerance, ROUGH_TOLERANCE)
         bounds.incumbent = self._learned_at = None
         try:
             if self.exact or self._passes_the_worst_paths(incumbent.plan, is_last):

@@ -10,6 +10,7 @@ from ...scenarios import InputError
 from ..adp.passes import Relaxation
 from ..convergence.run import Stop
 from ..lp.plan import Plan, mend
+from ..pyomo_solvers.solver import pass_on_interrupt
 from ..runtime.errors import describe
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, alone
@@ -89,6 +90,7 @@ class AdpExtension(Extension):
             subproblem: The scenario's model.
             results: Of the hub's solve; they are handed on.
         """
+        self._attempt(pass_on_interrupt, results)
         self._attempt(self._scenarios.finish, self._hub, subproblem)
         return results
 

@@ -1,5 +1,6 @@
 """Finding a solver by Pyomo's name for it, and calling it."""
 
+import signal
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,6 +12,7 @@ from ..lp.program import release_threads
 from ..runtime.errors import SolverError
 from ..runtime.signals import abandon_if_signalled
 
+_INTERRUPTED = (pyo.TerminationCondition.userInterrupt, pyo.TerminationCondition.resourceInterrupt)
 _LINEAR_SOLVERS = ("appsi_highs", "cbc", "glpk", "scip_direct", "gurobi_direct", "cplex_direct", "xpress_direct")
 
 
@@ -56,9 +58,17 @@ def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
         raise failure(error) from error
     finally:
         release_threads()
+    pass_on_interrupt(results)
     if pyo.check_optimal_termination(results):
         model.solutions.load_from(results)
     return results
+
+
+def pass_on_interrupt(results: Any) -> None:
+    """Some solvers, such as SCIP, catch Ctrl-C themselves and only report it. The run must hear of it too."""
+    if results is not None and results.solver.termination_condition in _INTERRUPTED:
+        signal.raise_signal(signal.SIGINT)
+        abandon_if_signalled()
 
 
 def failure(cause: object) -> SolverError:

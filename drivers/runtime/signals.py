@@ -16,6 +16,7 @@ from types import FrameType
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
 _ECHO = 2.0  # seconds within which a second signal is the first one again, passed on by a launcher
 _GRACE = 1.5  # seconds that a step has to end by itself
+_AGAIN = 0.5  # seconds between later attempts to end it
 
 
 class Abandoned(KeyboardInterrupt):
@@ -46,13 +47,19 @@ class Interruption:
     def __call__(self, number: int, frame: FrameType | None) -> None:
         if self._is_reminding:
             self._is_reminding, self.is_overdue = False, True
+            if _PHASE.is_searching:  # foreign code may swallow the exception, so ask again until the search has ended
+                self._remind_in(_AGAIN)
             _abandon_if_due()
         elif self.since is None:
-            self.since, self._reminder = time.monotonic(), threading.Timer(_GRACE, self._remind)
-            self._reminder.start()
+            self.since = time.monotonic()
+            self._remind_in(_GRACE)
             self.announce()
         elif time.monotonic() - self.since > _ECHO:
             raise KeyboardInterrupt
+
+    def _remind_in(self, seconds: float) -> None:
+        self._reminder = threading.Timer(seconds, self._remind)
+        self._reminder.start()
 
     def _remind(self) -> None:
         """Only a real signal wakes a main thread that is waiting for a solver's process."""
@@ -63,9 +70,10 @@ class Interruption:
             signal.raise_signal(signal.SIGINT)
 
     def close(self) -> None:
-        if self._reminder is not None:
-            self._reminder.cancel()
-            self._reminder.join()
+        while self._reminder is not None:
+            reminder, self._reminder = self._reminder, None
+            reminder.cancel()
+            reminder.join()
 
 
 @contextmanager

@@ -70,7 +70,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
     markov = getattr(method.scenarios, "markov", None)
     proved = np.isfinite(bounds.bound)
-    outlook = OutlookMaker(model, method.scenarios, passes.distributions(best.plan))
+    outlook = OutlookMaker(model, method.scenarios, passes.distributions(best.plan), status == "interrupted")
     if with_outlook:
         warnings = [*warnings, *outlook(run.ranks).warnings]
     return Answer(

@@ -13,7 +13,7 @@ from ..lp.plan import value_of_amounts
 from .standing_still import StandingStill, standing_still
 
 _BATCHES = 10  # of paths, whose spread gives the standard error
-_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 500, 10_000  # in a batch
+_NUMBERS, _FEWEST_PATHS, MOST_PATHS, PATHS_IN_HASTE = 1_000_000, 500, 10_000, 100  # in a batch
 _ROUNDING = 1e-9  # of today's wealth; a smaller debt is none
 _MOST_LISTED = 1_000_000  # nodes × assets of a lattice that is valued exactly
 
@@ -62,22 +62,22 @@ class _Investor:
         return shares
 
 
-def never_trading(model: Compiled, plan: Distributions) -> Estimate | None:
+def never_trading(model: Compiled, plan: Distributions, most_paths: int = MOST_PATHS) -> Estimate | None:
     """Under the exact utility, whatever the limits on holdings. None where edits leave open what it would be."""
     by_period = standing_still(model)
     if by_period is None:
         return None
     try:
-        return _estimate(model, _Investor(model, by_period, plan))
+        return _estimate(model, _Investor(model, by_period, plan), most_paths)
     except _Ruin:
         return Estimate(-np.inf, 0.0)  # even if the utility has a value for a debt
 
 
-def _estimate(model: Compiled, investor: _Investor) -> Estimate:
+def _estimate(model: Compiled, investor: _Investor, most_paths: int) -> Estimate:
     scenarios = model.problem.scenarios
     if model.lists_every_node or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
         return Estimate(_on_a_tree(model, investor, *listed_nodes(scenarios, model.periods)), 0.0)
-    paths = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), _MOST_PATHS)
+    paths = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), most_paths)
     random = np.random.default_rng(0)
     batches = [_on_paths(model, investor, paths, random) for _ in range(_BATCHES)]
     values = [_value_of_paths(model, amounts) for amounts in batches]

@@ -14,7 +14,7 @@ from ...scenarios.errors import warn
 from ..adp.distributions import Distribution, Distributions
 from ..lp.compiled import Compiled
 from ..runtime.ranks import Communicator
-from .never_trading import Estimate, never_trading
+from .never_trading import MOST_PATHS, PATHS_IN_HASTE, Estimate, never_trading
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -51,9 +51,12 @@ class Outlook:
 class OutlookMaker:
     """On a large lattice the policy must be simulated, which takes a while. So that waits until it is asked for."""
 
-    def __init__(self, model: Compiled, stated: Tree | Lattice, find: Callable[[Communicator], Distributions]) -> None:
+    def __init__(
+        self, model: Compiled, stated: Tree | Lattice, find: Callable[[Communicator], Distributions], in_haste: bool
+    ) -> None:
         """`stated` are the scenarios as the user gave them, which a method may have expanded to a tree."""
         self._model, self._stated, self._find = model, stated, find
+        self._untraded_paths = PATHS_IN_HASTE if in_haste else MOST_PATHS
         self._outlook: Outlook | None = None
 
     def __call__(self, ranks: Communicator | None = None) -> Outlook:
@@ -83,7 +86,7 @@ class OutlookMaker:
             weights_by_state=self._weights_by_state(distributions),
             below_goal=None if problem.goal is None else _chance_below(final, problem.goal - 1e-6 * problem.wealth),
             broken=distributions.broken,
-            never_trading=never_trading(self._model, distributions),
+            never_trading=never_trading(self._model, distributions, self._untraded_paths),
         )
 
     def _mean_weights(self, states: np.ndarray, probability: np.ndarray) -> pd.Series:
