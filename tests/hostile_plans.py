@@ -177,7 +177,7 @@ def draw(seed, solver="highs"):
         risk_free=["bills", 0.02][random.integers(2)],
         inflation=["cpi", 0.03, 0][random.integers(3)],
         discount=1 if of == "final_wealth" else [1, 0.9, survival][random.integers(3)],
-        bequest=random.choice([0, 0, 1, 20]) if of == "spending" else 0,
+        bequest=random.choice([0, 0, 1, 20, 3000]) if of == "spending" else 0,
     )
     name, rule = draw_rule(random, problem)
     problem = dataclasses.replace(problem, edits=[rule.edit] if rule.edit else [])

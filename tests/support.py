@@ -65,6 +65,7 @@ def started(*arguments, ranks, lines):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
+        start_new_session=True,  # so that a test can signal its whole group, as Ctrl-C does
     )
     while lines:
         line = process.stderr.readline()

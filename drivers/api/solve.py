@@ -37,7 +37,6 @@ class Result(Answer):
             Without a certainty equivalent it is 10,000 × (bound − objective).
         exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit.
         value_function: The kind that was learned, or None.
-        shadow_prices: For each of today's binding limits, the basis points gained by loosening it by 1% of wealth.
         warnings: Reasons to doubt the advice, as sentences. A run that has not converged says why here.
         spending: Today's, in money; None unless utility is of spending.
         markov_state: The name of today's; None without Markov states.

@@ -11,7 +11,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 from mpi4py import MPI
-from mpisppy.extensions.fixer import Fixer_tuple
 
 from ...scenarios import InputError
 from ..api.hub_scenarios import HubScenarios
@@ -20,7 +19,7 @@ from ..inputs.problem_file import read_problem
 from ..output import solve_wording
 from ..output.export import how_to_recover
 from ..ph.extension import AdpExtension
-from ..ph.sppy import add_extension, todays_variables
+from ..ph.sppy import add_extension, fixer_list
 from ..runtime.errors import Infeasible, SolverError, describe
 from ..runtime.ranks import launched_ranks
 from ..solving.methods import linear_model
@@ -85,7 +84,7 @@ def kw_creator(cfg: Any) -> dict[str, Any]:
 
 def id_fix_list_fct(scenario: pyo.ConcreteModel) -> tuple[None, list[tuple]]:
     """Tell --fixer to fix each of today's variables once the scenarios have agreed on it. It can fix no later ones."""
-    return None, [Fixer_tuple(variable, th=_AGREED, nb=_AGREED_FOR) for variable in todays_variables(scenario)]
+    return None, fixer_list(scenario, _AGREED, _AGREED_FOR)
 
 
 def scenario_names_creator(num_scens: int, start: int | None = None) -> list[str]:

@@ -138,7 +138,11 @@ def orders_table(result: Answer) -> pd.DataFrame:
 
 
 def limits_table(result: Answer) -> pd.DataFrame:
-    return result.shadow_prices.map("{:.3f}".format).to_frame("bp for 1% of wealth").rename_axis("binding limit")
+    """What loosening each binding limit would gain. The bound says how much that can be at most."""
+    table = result.shadow_prices.to_frame("bp for 1% of wealth").rename_axis("binding limit")
+    if result.gap_bp is not None:
+        table["at most"] = result.shadow_prices + max(result.gap_bp, 0)
+    return table.map("{:.3f}".format)
 
 
 def states_table(result: Answer) -> pd.DataFrame:

@@ -62,7 +62,7 @@ class AdpExtension(Extension):
 
     def pre_iter0(self) -> None:
         """Take the price and penalty terms over from the hub, and prove a first bound."""
-        _refuse_other_cylinders(self.opt, self._run.ranks.size)
+        _refuse_spokes(self.opt)
         self._hub.leave_terms_to_the_models()
         self._tell_hub()
         self._unless_stopped(self._begin)
@@ -230,16 +230,14 @@ class AdpExtension(Extension):
             self._hedging.status = stop.status
 
 
-def _refuse_other_cylinders(opt: Any, ranks: int) -> None:
+def _refuse_spokes(opt: Any) -> None:
     """Spokes do not run this code and would wait for ever, so the error ends all the ranks that were launched."""
-    with launched_ranks().together(describe):
-        if getattr(opt.spcomm, "n_spokes", 0):
+    if getattr(opt.spcomm, "n_spokes", 0):
+        with launched_ranks().together(describe):
             raise InputError(
                 "AdpExtension cannot run beside a spoke, which would never see new cuts and so would report false "
                 "bounds; give the WheelSpinner no spokes, since the extension proves its own bound"
             )
-        if opt.mpicomm.size != ranks:
-            raise InputError("the hub and its HubScenarios have different ranks; give both the same communicator")
 
 
 def _hedging_of(opt: Any) -> Hedging:

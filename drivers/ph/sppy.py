@@ -25,6 +25,7 @@ try:
         import mpisppy
         from mpisppy import MPI
         from mpisppy.extensions.extension import Extension, MultiExtension
+        from mpisppy.extensions.fixer import Fixer_tuple
         from mpisppy.opt.ph import PH
         from mpisppy.scenario_tree import ScenarioNode
 except RuntimeError as error:
@@ -43,9 +44,9 @@ def place_in_tree(model: pyo.ConcreteModel, probability: float, nodes: Sequence[
         parent = name
 
 
-def todays_variables(scenario: Any) -> list[Any]:
-    """Return the variables of a scenario that are hedged at the root."""
-    return scenario._mpisppy_node_list[0].nonant_vardata_list
+def fixer_list(scenario: Any, spread: float, iterations: int) -> list[tuple]:
+    """Return the entries that make mpi-sppy's Fixer fix each of today's variables that keeps within a spread."""
+    return [Fixer_tuple(own, th=spread, nb=iterations) for own in scenario._mpisppy_node_list[0].nonant_vardata_list]
 
 
 def add_extension(hub_dict: dict[str, Any], extension: type) -> None:

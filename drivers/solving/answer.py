@@ -16,6 +16,7 @@ from .methods import Method
 from .orders import make_orders
 from .outlook import Outlook, OutlookMaker
 from .plausibility import advice_warnings
+from .shadow_prices import ShadowPrices
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,7 +35,6 @@ class Answer:
     gap_bp: float | None
     exact: bool
     value_function: str | None
-    shadow_prices: pd.Series
     warnings: tuple[str, ...]
     spending: float | None
     markov_state: str | None
@@ -46,6 +46,16 @@ class Answer:
     problem: Problem
     options: Options
     _outlook: OutlookMaker
+    _shadow_prices: ShadowPrices
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """For each of today's binding limits, the basis points gained by loosening it by 1% of wealth.
+
+        On a small tree, the first look solves the problem again to make the prices precise. Elsewhere they are rough,
+        but no gain exceeds its price plus `gap_bp`.
+        """
+        return self._shadow_prices.by_limit
 
     @property
     def outlook(self) -> Outlook:
@@ -85,7 +95,6 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         bound=objective.measure.objective(bounds.bound)[0] if proved else None,
         gap_bp=1e4 * bounds.gap if proved else None,
         value_function=method.passes.function.description if method.learns else None,
-        shadow_prices=_shadow_prices(run, best.value),
         warnings=(
             *warnings,
             *objective.caveats,
@@ -103,6 +112,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         problem=problem,
         options=method.options,
         _outlook=outlook,
+        _shadow_prices=ShadowPrices(model, bounds, status == "converged"),
     )
 
 
@@ -114,12 +124,3 @@ def _log_table(lines: list[Progress]) -> pd.DataFrame:
 def all_warnings(answer: Answer) -> tuple[str, ...]:
     """Return an answer's warnings together with those of its outlook, which may be simulated only now."""
     return tuple(dict.fromkeys([*answer.warnings, *answer.outlook.warnings]))
-
-
-def _shadow_prices(run: Run, value: float) -> pd.Series:
-    stage, slopes = run.model.stages[0], run.bounds.shadow_prices
-    if not len(slopes):
-        return pd.Series(dtype=float)
-    prices = pd.Series(100 * np.abs(slopes) / max(run.bounds.measure.size(value), 1e-12), stage.row_names.tolist())
-    limits = (stage.row_lower != stage.row_upper) & stage.is_rule
-    return prices[limits & (prices > 1e-4)].sort_values(ascending=False)

@@ -12,18 +12,13 @@ from ...models import CustomUtility, Problem
 from ...scenarios.errors import some_of
 from ..adp.backward_pass import BackwardPass
 from ..adp.first_cuts import check_edge
-from ..convergence.checkpoint import Checkpoint
-from ..convergence.clock import Clock
-from ..convergence.run import Run, Stop
+from ..convergence.run import Stop
 from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
-from ..runtime.options import Options
-from ..runtime.ranks import Communicator
-from ..runtime.signals import Interruption
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.utility_cuts import UtilityCuts
 from .clash import Clash, find_clash, is_small, rules_can_hold
-from .methods import Method
+from .side_run import side_run
 
 _HANGS_ON_THE_SAMPLE = (
     "\nA rule on the coming outcomes hangs on the worst sampled outcome, so another seed or number of outcomes may "
@@ -104,7 +99,7 @@ def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
     model = _with_flows(model, flows)
     if is_small(model):
         return rules_can_hold(model)
-    method, run = _rough_run(model)
+    method, run = side_run(model, gap_bp=100, iterations=1)
     try:
         method.run(run)
     except Infeasible:
@@ -119,14 +114,7 @@ def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
     model = _with_flows(model, flows)
     function = UtilityCuts(model, [model.chain.count] * model.periods)
     try:
-        check_edge(BackwardPass(_rough_run(model)[1], function, StageSolvers(function)))
+        check_edge(BackwardPass(side_run(model, gap_bp=100, iterations=1)[1], function, StageSolvers(function)))
     except Infeasible:
         return False
     return True
-
-
-def _rough_run(model: Compiled) -> tuple[Method, Run]:
-    options = Options(method="adp", max_iterations=1, gap_bp=100, paths=32)
-    method = Method(model.problem, options, model=model)
-    rule, clock = method.stopping_rule(), Clock(options, Interruption(), lambda line: None)
-    return method, Run(model, Communicator(), clock, rule, Checkpoint(), rule.bounds)

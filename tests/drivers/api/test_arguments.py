@@ -16,3 +16,14 @@ def test_what_is_no_problem_or_no_options_is_named(call):
     ):
         with pytest.raises(InputError, match=message):
             call(*arguments)
+
+
+@pytest.mark.parametrize("wrong", [{"period": [1, 1, 2]}, {"buy_cost": [0.01, 0.02, 0.03]}, {"of": 3}, {"cash": "x"}])
+def test_an_argument_of_the_wrong_type_is_named(wrong):
+    with pytest.raises(InputError, match=next(iter(wrong))):
+        small_problem([2, 2, 2], **wrong)
+
+
+def test_an_absurd_number_of_paths_is_refused():
+    with pytest.raises(InputError, match="1,000,000"):
+        Options(paths=10**9)

@@ -1,6 +1,8 @@
 """Real mpiexec, real signals and a really killed rank."""
 
+import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -22,6 +24,7 @@ from support import (
     small_problem,
     started,
     summary,
+    wait_for,
     write_problem,
 )
 
@@ -174,5 +177,40 @@ def test_a_full_disk_leaves_earlier_results_whole(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (len(results["report.html"]) // 2,) * 2)
 
     done = hedgetree("solve", path, "--out", out, "--method", "adp", status=1, preexec_fn=room_for_all_but_the_report)
+    assert done.stderr.count("cannot be written") == 1
     assert "report.html cannot be written" in done.stderr
     assert {file.name: file.read_bytes() for file in out.iterdir() if file.name != "checkpoint.npz"} == results
+
+
+@pytest.mark.parametrize("solver", ["appsi_highs", "scip_direct", "cbc", "glpk"])
+def test_ctrl_c_under_a_pyomo_solver_writes_the_best_policy(solver, tmp_path):
+    if solver in ("cbc", "glpk") and not shutil.which({"glpk": "glpsol"}.get(solver, solver)):
+        pytest.skip(f"{solver} is not installed")
+    path = write_problem(tmp_path, ("[5, 4]", "[5, 4, 4]"))
+    flags = "--method", "ph", "--gap-bp", 0.001, "--solver", f"pyomo:{solver}", "--no-report"
+    process = started("solve", path, "--out", tmp_path, *flags, ranks=1, lines=1)
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Traceback" not in process.communicate(timeout=100)[1]
+    assert (process.returncode, summary(tmp_path)["status"]) == (4, "interrupted")
+
+
+STUCK_EDIT = """
+import pathlib
+
+def edit(stage):
+    pathlib.Path(__file__).with_name("compiling").touch()
+    while True:
+        pass
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_compiling_that_never_ends_is_reported_at_the_time_limit_and_ended_by_a_signal(ranks, tmp_path):
+    (tmp_path / "edits.py").write_text(STUCK_EDIT)
+    path = write_problem(tmp_path, extra='[model]\nedits = "edits.py"\n[solve]\ntime_limit = 1\n')
+    process = started("solve", path, "--out", tmp_path / "out", ranks=ranks, lines=0)
+    assert any("no policy yet at the time limit" in line for line in process.stderr)
+    wait_for((tmp_path / "compiling").exists)
+    process.send_signal(signal.SIGTERM)
+    assert "interrupted before there was a policy" in process.communicate(timeout=100)[1]
+    assert process.returncode == 4

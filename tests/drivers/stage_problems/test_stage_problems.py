@@ -4,15 +4,17 @@ import dataclasses
 
 import numpy as np
 import pytest
+from hedgetree.drivers import Options, solve
 from hedgetree.drivers.adp.clusters import cluster, means
 from hedgetree.drivers.lp.compiling import compile_problem
+from hedgetree.drivers.lp.program import Program
 from hedgetree.drivers.stage_problems.stage_lp import StageLP
 from hedgetree.drivers.stage_problems.stage_solver import StageSolver
 from hedgetree.drivers.values.certainty_cuts import CertaintyCuts
 from hedgetree.drivers.values.cut_table import height
-from hedgetree.models import Limits
+from hedgetree.models import Limits, PowerUtility
 from reference import optimum
-from support import small_problem
+from support import HISTORY, small_problem
 
 
 def only_stage(problem):
@@ -59,3 +61,16 @@ def test_the_first_basis_has_the_trades_that_are_best_for_one_tangent(of_cash):
     lp.add(np.zeros(1, int), tangent, np.ones(1, bool))
     in_solution = lp.solve(np.zeros(1, int)).columns[0, 5:] > 1e-9
     assert stage.basic_at_best(tangent)[0, 5:].tolist() == in_solution.tolist()
+
+
+@pytest.mark.parametrize(("assets", "most_lps"), [(3, 55), (8, 70)])
+def test_newtons_method_saves_most_of_the_lps(assets, most_lps, monkeypatch):
+    """Each problem takes 32 LPs. Cutting planes, which take over in silence when Newton fails, need 103 and 158."""
+    calls, really_solve = [], Program.solve
+    monkeypatch.setattr(Program, "solve", lambda *given, **named: calls.append(1) or really_solve(*given, **named))
+    names = list(HISTORY.columns[:assets])
+    problem = small_problem((4, 40), names, utility=PowerUtility(30), buy_cost=1e-4, sell_cost=1e-4)
+    result = solve(problem, Options(method="adp"))
+    assert result.status == "converged"
+    assert result.iterations <= 3
+    assert 0 < len(calls) <= most_lps
