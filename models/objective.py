@@ -84,12 +84,12 @@ class Objective:
 
     @cached_property
     def remaining_in_money(self) -> np.ndarray:
-        """(periods,) `remaining`, with each term weighed by the money that goes to it."""
+        """This is `remaining`, (periods,), with each term weighed by the money that goes to that term."""
         return self.remaining[:-1]
 
     @cached_property
     def spending_shares(self) -> np.ndarray:
-        """(periods,) about the share of its wealth that each decision spends."""
+        """Each decision spends about this share of its wealth, (periods,)."""
         return self.spending_weights / self.remaining_in_money
 
     def add_to(self, stage: Any) -> None:

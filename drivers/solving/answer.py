@@ -50,7 +50,7 @@ class Answer:
 
     @property
     def shadow_prices(self) -> pd.Series:
-        """For each of today's binding limits, the basis points gained by loosening it by 1% of wealth.
+        """This has the basis points that would be gained by loosening each of today's binding limits by 1% of wealth.
 
         On a small tree, the first look solves the problem again to make the prices precise. Elsewhere they are rough,
         but no gain exceeds its price plus `gap_bp`.

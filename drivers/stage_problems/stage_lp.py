@@ -195,7 +195,7 @@ class NearestLP(_Copies):
 
 
 class MarginLP(_Copies):
-    """With no future: the nearest decision, by the sum of all moves, that clears some feasibility cuts by a margin.
+    """This LP finds the nearest decision, by the sum of all moves, that clears some feasibility cuts by a margin.
 
     Each problem has a column for each move up and down, and one for the money by which it falls short of the margin.
     """

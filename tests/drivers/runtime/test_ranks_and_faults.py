@@ -195,12 +195,13 @@ def test_ctrl_c_under_a_pyomo_solver_writes_the_best_policy(solver, tmp_path):
 
 
 STUCK_EDIT = """
-import pathlib
+import pathlib, time
 
 def edit(stage):
     pathlib.Path(__file__).with_name("compiling").touch()
-    while True:
-        pass
+    for _ in range(1200):
+        time.sleep(0.1)
+    raise RuntimeError("no signal has ended this")
 """
 
 
