@@ -232,7 +232,7 @@ class AdpExtension(Extension):
 
 def _refuse_spokes(opt: Any) -> None:
     """Spokes do not run this code and would wait for ever, so the error ends all the ranks that were launched."""
-    if getattr(opt.spcomm, "n_spokes", 0):
+    if getattr(getattr(opt, "spcomm", None), "n_spokes", 0):  # a rank with no scenarios has no hub
         with launched_ranks().together(describe):
             raise InputError(
                 "AdpExtension cannot run beside a spoke, which would never see new cuts and so would report false "
