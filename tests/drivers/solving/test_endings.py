@@ -132,5 +132,5 @@ def test_a_small_shadow_price_is_the_slope_of_the_optimum(method):
         moved = dataclasses.replace(problem, edits=[*problem.edits, edit])
         return solve(moved, Options(method="ef", gap_bp=0.001)).certainty_equivalent
 
-    slope = 1e4 * (with_todays_cap_moved(0.002) / with_todays_cap_moved(-0.002) - 1) / 0.4
+    slope = 1e4 * (with_todays_cap_moved(0.001) / with_todays_cap_moved(0) - 1) / 0.1
     assert solve(problem, Options(method=method)).shadow_prices["sector_cap[technology]"] == pytest.approx(slope, 0.2)
