@@ -31,27 +31,30 @@ def _parts_of_a_year(labels: np.ndarray) -> dict[int, str]:
         return {}
     texts = [label if isinstance(label, str) else f"{label:g}" for label in labels]
     numbered = [re.fullmatch(r"(?i)m?(\d\d?)月?|q(?:tr)? ?(\d)|(\d)q", text) for text in texts]
-    months = [int(m[1] or 0) if m else month_number(text) or 0 for m, text in zip(numbered, texts, strict=True)]
+    named = [0 if m else month_number(text) or 0 for m, text in zip(numbered, texts, strict=True)]
+    months = [int(m[1] or 0) if m else 0 for m in numbered]
     quarters = [int(m[2] or m[3] or 0) if m else 0 for m in numbered]
-    for numbers, count, form in ((months, 12, "-{:02}"), (quarters, 4, "Q{}")):
-        for first in range(1, len(texts) - count + 1):
-            if numbers[first : first + count] == list(range(1, count + 1)) and count + 1 not in numbers:
-                return {first + place: form.format(place + 1) for place in range(count)}
+    # Plain numbers could be anything, so they must be just 1 to 12. Names of months need not all be there.
+    for numbers, count, fewest, form in ((named, 12, 6, "-{:02}"), (months, 12, 12, "-{:02}"), (quarters, 4, 4, "Q{}")):
+        found = sorted((number, place) for place, number in enumerate(numbers) if number)
+        if len({number for number, _ in found}) == len(found) >= fewest and found[-1][0] <= count:
+            return {place: form.format(number) for number, place in found}
     return {}
 
 
 def _rows_by_part(cells: np.ndarray, top: int, parts: dict[int, str], name: str) -> dict[tuple[int, int], list]:
     """Return a header and then a row for each value, by its place in the grid; or nothing if no column has years."""
-    keys = [[c if isinstance(c, str) else f"{c:g}" for c in row] for row in cells[:, : min(parts)]]
-    years = [sum(bool(_YEAR.fullmatch(row[column])) for row in keys[top + 1 :]) for column in range(min(parts))]
-    if 2 * max(years) < max(len(keys) - top - 1, 1):
+    others = [column for column in range(cells.shape[1]) if column not in parts]
+    keys = [[c.removesuffix(".0") if isinstance(c, str) else f"{c:g}" for c in row] for row in cells[:, others]]
+    years = [sum(bool(_YEAR.fullmatch(row[column])) for row in keys[top + 1 :]) for column in range(len(others))]
+    if 2 * max(years, default=0) < max(len(keys) - top - 1, 1):
         return {}
     when = years.index(max(years))
     dated = [row for row in range(top + 1, len(cells)) if _YEAR.fullmatch(keys[row][when])]
     # Where years repeat, another column says which series a row is of.
     repeats = len({keys[row][when] for row in dated}) < len(dated)
-    symbols = [column for column in range(min(parts)) if repeats and column != when][:1]
-    rows = {(top, when): ["date", *["symbol"] * len(symbols), name]}
+    symbols = [column for column in range(len(others)) if repeats and column != when][:1]
+    rows = {(top, others[when]): ["date", *["symbol"] * len(symbols), name]}
     for row in dated:
         for column, part in parts.items():
             if cells[row, column] != "":

@@ -183,12 +183,13 @@ def test_a_name_of_an_excess_return_brings_a_warning(assets, suspect):
     assert any("excess return" in warning for warning in scenario_warnings(tree)) == suspect
 
 
-@pytest.mark.parametrize("form", ["names", "numbers", "turned", "with an annual column"])
+@pytest.mark.parametrize("form", ["names", "numbers", "turned", "with an annual column", "sorted by name"])
 def test_a_grid_of_years_by_months_is_one_series(form, tmp_path):
     series = PRICES["stocks"].iloc[:-3]
     grid = series.set_axis([series.index.year.rename("Year"), series.index.month.rename(None)]).unstack()
     grid = grid if form == "numbers" else grid.set_axis(MONTHS[:12].strftime("%b").rename(None), axis=1)
     grid = {"turned": grid.T, "with an annual column": grid.assign(Annual=grid.mean(axis=1))}.get(form, grid)
+    grid = grid.sort_index(axis=1) if form == "sorted by name" else grid
     found = read_prices(saved(tmp_path, "An index\n\n" + grid.to_csv(), "cpi.csv"))
     assert found["cpi"].to_dict() == series.to_dict()
 
