@@ -9,8 +9,10 @@ from .periods import CALENDAR, PERIODS_A_YEAR, period_of
 LONGEST_HOLIDAY = 14  # days from one quote to the next
 _IDLE_WEEKDAYS = {"week": 1, "month": 3, "quarter": 4, "year": 5}  # that holidays may take from either end of a period
 _SHORTEST_PADDING = 3  # repeats of a price
+_LONGEST_IN_CASH = 270  # days for which a fund may truly return nothing, between other returns
 _BY_CHANCE = 1e-5  # a run of equal prices that is less likely than this was filled in
-_LEAST_VOLATILITY = 0.03  # a year; steadier columns, such as bills, do stand still
+# Steadier columns, such as bills, do stand still. These are a volatility a year, and a share of all moves.
+_LEAST_VOLATILITY, _FEWEST_FALLS = 0.005, 0.15
 
 
 def without_padding(table: pd.DataFrame, returns: bool) -> pd.DataFrame:
@@ -21,6 +23,8 @@ def without_padding(table: pd.DataFrame, returns: bool) -> pd.DataFrame:
         quotes, dates = column.to_numpy()[rows], table.index[rows]
         moves = quotes if returns else np.diff(np.log(quotes))
         for start, stop in _padded_runs(moves, dates[len(quotes) - len(moves) :]):
+            if returns and start > 0 and stop < len(moves) and (dates[stop] - dates[start]).days < _LONGEST_IN_CASH:
+                continue
             # Of equal prices the first is real, unless they were filled in backward before a listing.
             padded = slice(start, stop) if returns or start == 0 else slice(start + 1, stop + 1)
             table.iloc[rows[padded], place] = np.nan
@@ -37,7 +41,7 @@ def _padded_runs(moves: np.ndarray, dates: pd.DatetimeIndex) -> list[tuple[int, 
     if not (lengths >= _SHORTEST_PADDING).any() or len(real) < _SHORTEST_PADDING:
         return []
     moves_a_year = 365 * len(moves) / max((dates[-1] - dates[0]).days, 1)
-    if real.std() * np.sqrt(moves_a_year) < _LEAST_VOLATILITY:
+    if real.std() * np.sqrt(moves_a_year) < _LEAST_VOLATILITY or (real < 0).mean() < _FEWEST_FALLS:
         return []
     # The chance of a zero move is judged by the other runs, leaving out those at the ends.
     inner = np.where((starts > 0) & (stops < len(moves)), lengths, 0)
@@ -68,6 +72,9 @@ def part_periods(table: pd.DataFrame, period: str, needs_every_row: bool) -> pd.
 def _lacking(dates: pd.DatetimeIndex, all_dates: pd.DatetimeIndex, period: str, every_row: bool) -> pd.PeriodIndex:
     """Return the periods from which a column with these dates lacks a row that is needed."""
     step, calendar = period_of(dates), CALENDAR[period]
+    if step is None and every_row and period == "year" and len(dates) > 2:  # such as half-years
+        rows = pd.Series(1, dates.to_period(calendar)).groupby(level=0).size()
+        return rows.index[rows < 0.75 * rows.median()]
     if step is None or PERIODS_A_YEAR[step] <= PERIODS_A_YEAR[period]:
         return pd.PeriodIndex([], freq=calendar)
     span = pd.period_range(dates[0], dates[-1], freq=calendar)

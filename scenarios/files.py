@@ -108,7 +108,7 @@ def read_scenarios(
     with located(path):
         rows = _Rows(read_sheets(Path(path))[0], _HEADERS, decimal, series)
         if state is not None and "next_state" not in rows.keys:
-            raise InputError("there are no columns state and next_state; add them, or do not name today's state")
+            raise InputError("there are no columns state and next_state; use those headings, or name no state")
         return _tree(rows) if "node" in rows.keys else _lattice(rows, state)
 
 

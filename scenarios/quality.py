@@ -9,7 +9,10 @@ from .errors import some_of
 from .sampling import ReturnModel
 from .tree import Scenarios
 
-_EXCESS = re.compile(r"(?i)excess|(?:[-−–_ .]|minus|less|mkt|rm)\s*(?:rf|risk.?free)$|^e?xret|[_ .](?:xs|exret)$")
+_EXCESS = re.compile(
+    r"(?i)excess|(?:equity|risk|market|term).?premium$|(?:[-−–_ .]|minus|less|mkt|rm)\s*(?:rf|risk.?free)(?![a-z])"
+    r"|^e?x_?ret|[_ .](?:xs|ex_?ret)$"
+)
 _FACTORS = {"smb", "hml", "rmw", "cma", "mom", "umd", "wml", "qmj", "bab"}  # one alone may be a ticker
 
 

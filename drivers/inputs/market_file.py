@@ -116,7 +116,7 @@ class MarketFile(ProblemText):
             for name in how.amounts:
                 _warn_if_nominal(history[name])
         for key in _WILDEST:
-            self._check_is_no_yield(history, key)
+            self._check_is_no_yield(quotes, history, key)
         return history
 
     def _conversion(self) -> Conversion:
@@ -124,18 +124,22 @@ class MarketFile(ProblemText):
         amounts, levels, yields = map(self._series_held_as, ("amount", "level", "yield"))
         return Conversion(market.period, market.returns is not None, amounts, levels, yields, market.days_a_year)
 
-    def _check_is_no_yield(self, history: pd.DataFrame, key: str) -> None:
+    def _check_is_no_yield(self, quotes: pd.DataFrame, history: pd.DataFrame, key: str) -> None:
         """Refuse interest or inflation that is absurd as a period's return, unless the user has said that it is one."""
         market, name = self.spec.market, getattr(self.spec.market, key)
         if name not in self.series or isinstance(market.series, dict):
             return
         year = periods_a_year(market.period, market.days_a_year)
         mean, volatility = (1 + min(history[name].mean(), 1)) ** year - 1, history[name].std() * math.sqrt(year)
-        if mean > _HIGHEST_RATE or volatility > _WILDEST[key]:
-            figure = f"be {min(mean, 99):,.0%}" if mean > _HIGHEST_RATE else f"swing by {volatility:.0%}"
+        # An index this small, in hundredths, could not show a period's interest.
+        levels = quotes[name].dropna()
+        is_no_index = not market.returns and levels.max() < 100 * _HIGHEST_RATE and levels.round(2).equals(levels)
+        if mean > _HIGHEST_RATE or volatility > _WILDEST[key] or is_no_index:
+            figure = f"swing by {volatility:.0%}" if volatility > _WILDEST[key] else f"be {min(mean, 99):,.1%}"
             self.refuse(
                 f"read as {'returns' if market.returns else 'an index'}, '{name}' would {figure} a year; if the column "
-                f'holds rates a year, write series = {{ "{name}" = "yield" }}; if not, write "return" there',
+                f'holds rates a year, write series = {{ "{name}" = "yield" }}; if not, check its units, and '
+                'write "return" there',
                 "market",
                 key,
             )

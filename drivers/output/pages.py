@@ -28,7 +28,7 @@ def solve_page(result: Answer, sources: Mapping[str, str], information: dict[str
         "spending": "Spending under the policy",
         "allocation": "The glide path: mean allocation over time",
         "final wealth": "Final wealth",
-        "convergence": "Value and bound, as certainty equivalents",
+        "convergence": "Value and bound" + ", as certainty equivalents" * (result.certainty_equivalent is not None),
     } | {f"state {name}": f"The state '{name}', after each decision" for name in result.outlook.carried}
     return _page(
         result.warnings,

@@ -69,7 +69,10 @@ class Header:
     def plain_close(self, asset: str, chosen: int, fields: dict[int, str]) -> dict[str, int]:
         """Find the price that a share trades at among an asset's fields, if the `chosen` column is an adjusted one."""
         best = best_column(list(fields.values()), words.PLAIN_PRICE)
-        return {} if best is None or fold(fields[chosen]) not in words.ADJUSTED else {asset: list(fields)[best]}
+        if best is None or (plain := list(fields)[best]) == chosen:
+            return {}
+        is_adjusted = fold(fields[chosen]) in words.ADJUSTED or fold(fields[plain]) in words.UNADJUSTED
+        return {asset: plain} if is_adjusted else {}
 
     def _best_field(self, fields: list[str]) -> int:
         if self._named is not None:

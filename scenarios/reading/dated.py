@@ -15,6 +15,8 @@ from .hints import Hints
 from .numbers import looks_numeric
 from .words import fold
 
+_SHORT_SPAN = re.compile(r"\d{4}[-–/]\d\d")  # under bare years, this labels a summary
+
 
 class NoTable(InputError):
     """A sheet without dated rows, such as a cover page."""
@@ -79,6 +81,8 @@ def _dated_rows(sheet: Sheet, when: int, counted: bool) -> np.ndarray:
     filled = (sheet.cells != "").sum(axis=1)
     rows: list[int] = []
     for row, text in enumerate(texts):
+        if rows and texts[rows[-1]].isdigit() and _SHORT_SPAN.fullmatch(text):
+            continue
         if known[text] and (rows or filled[row] > 1):
             rows.append(row)
         elif not rows:

@@ -116,7 +116,8 @@ def example_prices(index: bool = False) -> pd.DataFrame:
 def read_market(paths: Paths, returns: bool, hints: Hints) -> MarketData:
     """Read prices or returns. Columns that the hints say are neither are taken as they stand, but for yields."""
     hints.check_roles(ROLES)
-    if isinstance(hints.units, str) and returns == (hints.units == "price"):
+    is_of_yields = hints.units != "price" and "yield" in hints.kinds.values()
+    if isinstance(hints.units, str) and returns == (hints.units == "price") and not is_of_yields:
         raise InputError(f"units = '{hints.units}' does not fit {'returns' if returns else 'prices'}; remove it")
     series: dict[str, list[pd.Series]] = {}
     plain: dict[str, list[pd.Series]] = {}
@@ -156,7 +157,7 @@ def _tables(path: Path, returns: bool, hints: Hints) -> list[Table]:
     tables, failures = {}, []
     for sheet in sheets:
         try:
-            blocks = side_by_side(with_joined_dates(with_months_down(sheet, name), hints.assets), name)
+            blocks = side_by_side(with_joined_dates(with_months_down(sheet, name, hints.assets), hints.assets), name)
             tables[sheet.name] = [Layout(block, returns, hints).table(title) for block, title in blocks]
         except InputError as error:
             if not (tables or isinstance(error, NoTable)):
@@ -190,15 +191,14 @@ def _in_units(table: Table, returns: bool, hints: Hints) -> pd.DataFrame:
     """Return the table's values with prices checked, and with returns and yields as net fractions."""
     values, kinds = table.values.copy(), {name: hints.kind_of(name) for name in table.values.columns}
     quoted = [name for name, kind in kinds.items() if kind == "quote"]
-    units: dict[str, str] = {}
     if quoted and returns:
         unused = values[[name for name, kind in kinds.items() if kind == "unused"]]
-        values[quoted], units = _as_returns(table._replace(values=values[quoted]), hints, unused)
+        values[quoted] = _as_returns(table._replace(values=values[quoted]), hints, unused)
     elif quoted:
         _check_prices(table._replace(values=values[quoted]), hints)
     for name in (name for name, kind in kinds.items() if kind == "yield" and name not in table.percent_signs):
-        stated = hints.units_of(name) if isinstance(hints.units, Mapping) else None
-        values[name] /= 100 if (stated or units_of_yields(name, values[name], units.values())) == "percent" else 1
+        stated = hints.units_of(name) if hints.units_of(name) in ("fraction", "percent") else None
+        values[name] /= 100 if (stated or units_of_yields(name, values[name])) == "percent" else 1
     return values
 
 
@@ -221,15 +221,15 @@ def _check_prices(table: Table, hints: Hints) -> None:
         raise InputError(f"the values are percentages, not prices; {as_returns}{as_yields}")
 
 
-def _as_returns(table: Table, hints: Hints, unused: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return net returns as fractions, and the units that each column was written in."""
+def _as_returns(table: Table, hints: Hints, unused: pd.DataFrame) -> pd.DataFrame:
+    """Return net returns as fractions."""
     written = table.values.mask(table.values.isin([-99.99, -999]))  # the French library's missing marks
     known = {name: stated for name in written if (stated := hints.units_of(name))}
     known |= {name: "fraction" for name in written if name in table.percent_signs}  # they are divided already
-    units = pd.Series(units_by_column(written, known, unused))[written.columns]
+    units = pd.Series(units_by_column(written, known, unused, bool(table.percent_signs)))[written.columns]
     returns = written / np.where(units == "percent", 100, 1) - (units == "gross").to_numpy(int)
     _refuse(table, returns < -1, f'is a loss of over 100%; correct it, or set units = "percent" {SET_UNITS}')
-    return returns, units.to_dict()
+    return returns
 
 
 def _oldest_first(column: pd.Series) -> pd.Series:

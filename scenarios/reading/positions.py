@@ -25,6 +25,7 @@ CASH_WORDS = re.compile(
 _MONEY_MARKET = re.compile("moneymarket|moneymkt|moneyfund|cashreserves|geldmarkt|monetaire|monetario")
 _DERIVATIVES = {"opt", "option", "options", "fop", "fut", "future", "war", "warrant", "cfd"}
 _OF_A_BANK = re.compile("deposit|sweep")
+_OF_A_LOT = re.compile(r"(?i)\blot|\bterm\b|bought|purchase|acquired|account|\d[-/.]\d+[-/.]\d")
 _RESTATES_CASH = re.compile("total|available|settled|withdraw")
 _TOTAL = re.compile(
     r".*\bsub-?total\b.*|\w+ total|(grand )?total( \w+| .*(value|portfolio|account|worth))", re.IGNORECASE
@@ -204,36 +205,50 @@ def _with_marked_lots(statement: Statement, rows: list[Row]) -> list[Row]:
 
 
 def _with_lots_below(rows: list[Row], names: Names) -> list[Row]:
-    """Rows that name no asset, and that add up to the position above them, are that position's lots."""
+    """Rows that name no asset, and that add up to the position above them, are that position's lots.
+
+    One row that equals the row above may be chance. That row is a lot only if it is labelled as one, or if the file
+    has a total or other lots.
+    """
+
+    def is_labelled(row: Row) -> bool:
+        return is_date(row.written) or bool(_OF_A_LOT.search(row.written))
 
     def may_be_a_lot(row: Row) -> bool:
-        if row.kind != POSITION or row.name in names.assets:
-            return False
-        is_no_symbol = not row.written or is_date(row.written) or fold(row.written).startswith("lot")
-        return is_no_symbol or (bool(names.assets) and not math.isnan(row.shares) and " " in row.written)
+        return row.kind == POSITION and row.name not in names.assets and (not row.written or is_labelled(row))
 
-    rows = list(rows)
+    families = []  # the places of each position's lots
     for place, row in enumerate(rows):
         if row.kind in (POSITION, LEFT_OUT) and not may_be_a_lot(row):
-            below = list(itertools.takewhile(may_be_a_lot, rows[place + 1 :]))
-            for lot in range(place + 1, place + 1 + _count_that_makes(row.amount, [own.amount for own in below])):
-                rows[lot] = rows[lot]._replace(kind=LOT)
-    return rows
+            below = [own.amount for own in itertools.takewhile(may_be_a_lot, rows[place + 1 :])]
+            families.append(range(place + 1, place + 1 + _count_that_makes(row.amount, below)))
+    lists_lots = any(len(family) > 1 for family in families) or any(row.kind == TOTAL for row in rows)
+    lots = {place for family in families for place in family if lists_lots or is_labelled(rows[place])}
+    return [row._replace(kind=LOT) if place in lots else row for place, row in enumerate(rows)]
 
 
 def _with_groups(rows: list[Row], names: Names) -> list[Row]:
-    """A row that names no asset, and has no shares but the value of the next few rows, heads a group such as Stocks."""
-    rows, counted = list(rows), (POSITION, CASH, LEFT_OUT)
-    for place in reversed(range(len(rows))):
-        row, below = rows[place], [own for own in rows[place + 1 :] if own.kind in counted]
-        if row.kind == POSITION and row.name not in names.assets and math.isnan(row.shares):
-            members = below[: _count_that_makes(row.value, [own.value for own in below])]
-            if any(own.kind == CASH or not math.isnan(own.shares) for own in members):
-                rows[place] = row._replace(kind=GROUP)
-    return rows
+    """A row that names no asset, and has no shares but the value of the next few rows, heads a group such as Stocks.
+
+    A group of one may be chance, and counts only in a file that has a total or other groups.
+    """
+    sizes: dict[int, int] = {}  # by the place of its heading, each group's members
+    for place, row in reversed(list(enumerate(rows))):
+        if row.kind not in (POSITION, CASH) or row.name in names.assets or not math.isnan(row.shares):
+            continue
+        later = (own for other, own in enumerate(rows) if other > place and other not in sizes)
+        below = [own for own in later if own.kind in (POSITION, CASH, LEFT_OUT)]
+        members = below[: _count_that_makes(row.value, [own.value for own in below])]
+        has_cash, has_shares = any(own.kind == CASH for own in members), any(abs(own.shares) > 0 for own in members)
+        if has_cash or (has_shares and row.kind == POSITION):
+            sizes[place] = len(members)
+    has_total = any(row.kind == TOTAL for row in rows) and any(rows[place].kind == POSITION for place in sizes)
+    if not (has_total or len(sizes) > 1 or max(sizes.values(), default=0) > 1):
+        return rows
+    return [row._replace(kind=GROUP) if place in sizes else row for place, row in enumerate(rows)]
 
 
 def _count_that_makes(total: float, amounts: list[float]) -> int:
     """Return how many of the first amounts add up to the total, but for rounding; or 0 if no number of them does."""
-    is_equal = np.isclose(np.cumsum(amounts), total, rtol=1e-5, atol=1e-9)
+    is_equal = np.isclose(np.cumsum(amounts), total, rtol=5e-4, atol=1e-9)
     return int(is_equal.argmax()) + 1 if is_equal.any() else 0

@@ -15,10 +15,12 @@ from .statement import ALL_HELD, Statement
 from .words import fold
 
 _COUNTED = (POSITION, CASH, LEFT_OUT)  # in a total
-_ROUNDING, _A_FEW_DAYS, _TOO_FAR = 0.01, 0.05, 2.0  # between two values: shares, and then a factor
+_ROUNDING, _A_FEW_DAYS, _A_FEW_MONTHS, _TOO_FAR = 0.01, 0.05, 0.15, 2.0  # between two values: shares, and then a factor
 _USE_VALUES = "to take the file's values, set columns = { shares = false } under [portfolio]"
 _IN_PENCE = re.compile(r"\(p\)|pence|GBX|GBp|\dp$")
-_OF_THE_PAST = re.compile("cost|paid|basis|book|invested|gain|begin|start|prior|previous|einstand|revient")
+_NO_VALUE = re.compile(  # headings of the past, or of shares of the whole
+    "cost|paid|basis|book|invested|gain|begin|start|open|prior|previous|einstand|revient|weight|percent|allocation"
+)
 
 
 def column_of_values(statement: Statement, rows: list[Row], latest: Mapping[str, float], hints: Hints) -> int | None:
@@ -28,18 +30,22 @@ def column_of_values(statement: Statement, rows: list[Row], latest: Mapping[str,
         return None
     sheet, places = statement.sheet, np.array([row.place for row in rows])
     shares = np.array([row.shares for row in rows])
-    worth = shares * [row.price if row.price > 0 else latest.get(row.name, math.nan) for row in rows]
+    prices = np.array([row.price if row.price > 0 else latest.get(row.name, math.nan) for row in rows])
     mark = hints.decimal or decimal_mark(sheet, places, sheet.cells[places, statement.columns["shares"]])
-    misses = {}
+    allowed, misses = _A_FEW_DAYS if "price" in statement.columns else _A_FEW_MONTHS, {}
     for column, label in enumerate(statement.labels):
         values = np.array([number_or_nan(cell, mark) for cell in sheet.cells[places, column]])
         is_taken = column in statement.columns.values() or np.array_equal(values, shares)
-        if not (is_taken or _OF_THE_PAST.search(fold(label))) and np.isfinite(values * worth).any():
-            off = np.abs(values / worth * np.array([[1], [100], [0.01]]) - 1).min(axis=0)
-            misses[column] = np.nanquantile(off, 0.5, method="lower")
-    best = min(misses, key=lambda column: misses[column], default=None)
-    allowed = _ROUNDING if "price" in statement.columns else _A_FEW_DAYS
-    return best if best is not None and misses[best] <= allowed else None
+        is_known = np.isfinite(values * prices)
+        if is_taken or "%" in label or _NO_VALUE.search(fold(label)) or not is_known.any():
+            continue
+        ratio = (values / (shares * prices))[is_known]
+        plain, hundredfold = np.abs(ratio - 1), np.abs(ratio * [[100], [0.01]] - 1).min(axis=0)
+        is_a_price = np.abs(values / prices - 1)[is_known] < 0.5  # a hundredth of the value of 100 shares
+        off = np.where(is_a_price & (shares[is_known] != 1), np.inf, np.minimum(plain, hundredfold))
+        if off.max() <= allowed or 2 * (off <= _ROUNDING).sum() >= len(off):
+            misses[column] = np.minimum(off, 1).mean()
+    return min(misses, key=lambda column: misses[column], default=None)
 
 
 def check_values(positions: list[Row], beside_prices: Mapping[int, str], latest: Mapping[str, float]) -> None:

@@ -6,30 +6,57 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ..errors import InputError, warn
 from . import words
 from .cells import Sheet
 from .dates import is_date
 from .words import fold, month_number
 
 _YEAR = re.compile(r"(1[789]|2[01])\d\d")
+_FOOTNOTE = re.compile(r"(?<=^\d{4})(\.0|\s*[*†‡(\[¹²³].*|\s*(?i:ytd|[a-z]))$")
 
 
-def with_months_down(sheet: Sheet, name: str) -> Sheet:
-    """Turn a grid of years by months or by quarters, either way round, into one column that is headed `name`."""
+def with_months_down(sheet: Sheet, name: str, assets: Collection[str]) -> Sheet:
+    """Turn a grid of years by months or by quarters, either way round, into one column that is headed `name`.
+
+    Headings that the user lists among the `assets` are no months.
+    """
     for cells in (sheet.cells, sheet.cells.T):
         for top in range(min(len(cells), 30)):
             if (parts := _parts_of_a_year(cells[top])) and (rows := _rows_by_part(cells, top, parts, name)):
+                headings = [_text(cells[top, place]) for place in sorted(parts)]
+                if not set(headings).isdisjoint(assets):
+                    return sheet
+                _check_headings(headings, places=list(parts))
                 lines = sheet.lines[[top if cells is sheet.cells else 0]].tolist()
                 lines += [sheet.lines[row if cells is sheet.cells else column] for row, column in list(rows)[1:]]
                 return dataclasses.replace(sheet, cells=np.array(list(rows.values()), object), lines=np.array(lines))
     return sheet
 
 
+def _text(cell: str | float) -> str:
+    return cell if isinstance(cell, str) else f"{cell:g}"
+
+
+def _check_headings(headings: list[str], places: list[int]) -> None:
+    """Refuse a fiscal year, and warn of headings that may name assets. `places` are the columns, from January on."""
+    if np.count_nonzero(np.diff(places) < 0) == 1:
+        raise InputError(
+            f"the year runs from {headings[0]} to {headings[-1]}, so it is unclear which calendar year a month is in; "
+            "give a row for each month, with its date"
+        )
+    if month_number(headings[0]) is None:
+        warn(
+            f"the columns {headings[0]} to {headings[-1]} were read as the parts of each year, and so as one series; "
+            "if they are assets, list them in market.assets"
+        )
+
+
 def _parts_of_a_year(labels: np.ndarray) -> dict[int, str]:
     """Find the twelve months or the four quarters among some headings. Returns how each column's dates end."""
     if not 5 <= len(labels) <= 40:
         return {}
-    texts = [label if isinstance(label, str) else f"{label:g}" for label in labels]
+    texts = list(map(_text, labels))
     numbered = [re.fullmatch(r"(?i)m?(\d\d?)月?|q(?:tr)? ?(\d)|(\d)q", text) for text in texts]
     named = [0 if m else month_number(text) or 0 for m, text in zip(numbered, texts, strict=True)]
     months = [int(m[1] or 0) if m else 0 for m in numbered]
@@ -45,11 +72,15 @@ def _parts_of_a_year(labels: np.ndarray) -> dict[int, str]:
 def _rows_by_part(cells: np.ndarray, top: int, parts: dict[int, str], name: str) -> dict[tuple[int, int], list]:
     """Return a header and then a row for each value, by its place in the grid; or nothing if no column has years."""
     others = [column for column in range(cells.shape[1]) if column not in parts]
-    keys = [[c.removesuffix(".0") if isinstance(c, str) else f"{c:g}" for c in row] for row in cells[:, others]]
+    keys = [[_FOOTNOTE.sub("", _text(cell)) for cell in row] for row in cells[:, others]]
     years = [sum(bool(_YEAR.fullmatch(row[column])) for row in keys[top + 1 :]) for column in range(len(others))]
-    if 2 * max(years, default=0) < max(len(keys) - top - 1, 1):
+    if 4 * max(years, default=0) < max(len(keys) - top - 1, 1):
         return {}
     when = years.index(max(years))
+    for row in range(top + 2, len(cells)):  # a year may stand only on the first of its rows
+        is_of_a_series = any(keys[row][:2]) and sum(other[:2] == keys[row][:2] for other in keys) > 1
+        if not keys[row][when] and is_of_a_series:
+            keys[row][when] = keys[row - 1][when]
     dated = [row for row in range(top + 1, len(cells)) if _YEAR.fullmatch(keys[row][when])]
     # Where years repeat, another column says which series a row is of.
     repeats = len({keys[row][when] for row in dated}) < len(dated)

@@ -11,6 +11,7 @@ from ..errors import InputError, nearest
 def fold(label: str) -> str:
     """A label without case, accents, punctuation, numbering or a unit in brackets."""
     plain = unicodedata.normalize("NFKD", label.casefold().replace("ł", "l").replace("ø", "o").replace("æ", "ae"))
+    plain = re.sub(r"[(\[]((?:un)?(?:adj|bereinigt|ajust)\w*\.?|raw)[)\]]", r"\1", plain)  # that is no unit
     return re.sub(r"[\W_]", "", re.sub(r"^\d\.\s|(?<=\S)\s*[(\[].*[)\]]\W*$", "", plain))
 
 
@@ -35,7 +36,7 @@ ADJUSTED = _words(
     "totreturnindexgrossdvds adjschluss berschlusskurs bereinigterschlusskurs angepassterschlusskurs "
     "clotureajustee coursdeclotureajuste fermajustee cierreajustado cierreajus chiusuraaggiustata "
     "chiusuraagg chiusurarettificata fechamentoajustado aangepasteslotkoers "
-    "复权收盘价 后复权收盘价 調整後終値 終値調整値"
+    "priceadjusted priceadj schlusskursbereinigt 复权收盘价 后复权收盘价 調整後終値 終値調整値"
 )
 CLOSE = ADJUSTED + _words(
     "close closelast closeprice closingprice closing pxlast lastprice last price prices "
@@ -44,11 +45,16 @@ CLOSE = ADJUSTED + _words(
     "stangningskurs sluttkurs lukkekurs sidste siste paatoskurssi viimeinen inchidere pretinchidere "
     "закрытие ценазакрытия закр 收盘价 收盘 收盤價 收盤 收市 終値"
 )
-PRICE = CLOSE + _words(
-    "nav navpershare kurs preis cours prix precio prezzo preco koers cena "
-    "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
+UNADJUSTED = _words("unadjustedclose unadjclose closeunadjusted closeunadj rawclose closeraw schlusskursunbereinigt")
+PRICE = (
+    CLOSE
+    + UNADJUSTED
+    + _words(
+        "nav navpershare kurs preis cours prix precio prezzo preco koers cena "
+        "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
+    )
 )
-PLAIN_PRICE = PRICE[len(ADJUSTED) :]  # what a share trades at
+PLAIN_PRICE = UNADJUSTED + PRICE[len(ADJUSTED) :]  # what a share trades at
 RETURN = _words(
     "totalreturn return returns ret rendite rendement rendimiento "
     "rendimento retorno mthret dlyret доходность 收益率 リターン"

@@ -244,3 +244,73 @@ def test_midnight_in_the_east_is_the_same_day_in_every_format(suffix, tmp_path):
     prices, path = (1 + DAILY).cumprod().set_axis(DAYS - pd.Timedelta("9h")), tmp_path / f"prices.{suffix}"
     {"csv": prices.to_csv, "parquet": prices.to_parquet, "xlsx": prices.to_excel}[suffix](path)
     assert read_prices(path).index.tolist() == DAYS.tolist()
+
+
+def wealth_of(folder, text):
+    holdings, cash = read_holdings(saved(folder, text), PRICES)
+    return holdings.sum() + cash
+
+
+@pytest.mark.parametrize(
+    ("text", "wealth"),
+    [
+        ("Symbol,Shares,Purchase Price\nstocks,100,98\nbonds,40,30", 13_880),
+        ("Symbol,Shares,Price,Bid\nstocks,100,100,99.9\nbonds,40,97,96.9", 13_880),
+        ("Symbol,Quantity,Price,Value\nStocks etc,,,5000\nstocks,50,100,5000\nCash & Equivalents,,,500\nSPAXX,500,1,500", 5500),
+        ("Symbol,Quantity,Price,Value\nCash Management Account,,,5500\nstocks,50,100,5000\nCash,,,500", 5500),
+        ("Symbol,Quantity,Price,Value\nCash,,,1970\nstocks,10,100,1000\nbonds,10,97,970", 3940),
+        ("Symbol,Quantity,Price,Value\nCash,,,500\nUSD,,,500\nstocks,10,100,1000", 2000),
+    ],
+)  # fmt: skip
+def test_what_only_looks_like_a_value_or_a_group_is_none(text, wealth, tmp_path):
+    assert wealth_of(tmp_path, text) == pytest.approx(wealth)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Symbol,Quantity,Price,Market Value incl. accrued\nbonds,6000,97,5910", "price_factor"),
+        ("Symbol,Quantity,Closing Balance\nstocks,50,5400\nbonds,6000,5400", "price_factor"),
+        ("Name,Shares\nstocks,100\nBRK B,100", "unknown asset 'BRK B'"),
+        ("Symbol,Quantity,Price,Value\nHouse fund,,,2000\nstocks,20,100,2000", "unknown asset 'House fund'"),
+        ("Symbol,Quantity,Price,Value\nstocks,10,100,1000\n,10,100,1000\nbonds,10,97,970", "symbol is missing"),
+    ],
+)
+def test_a_coincidence_drops_no_holding_and_hides_no_factor(text, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        wealth_of(tmp_path, text)
+
+
+@pytest.mark.parametrize("headings", [("Close", "Close (adjusted)"), ("Unadjusted Close", "Close"), ("closeunadj", "closeadj")])  # fmt: skip
+def test_an_adjusted_close_is_known_however_the_two_are_headed(headings, tmp_path):
+    table = pd.DataFrame(dict(zip(headings, [PRICES["stocks"], 0.8 * PRICES["stocks"]], strict=True)))
+    prices = read_prices(saved(tmp_path, table, "ACME.csv"))
+    assert prices["ACME"].iloc[-1] == 80
+    assert read_holdings(saved(tmp_path, "asset,shares\nACME,10"), prices)[0]["ACME"] == pytest.approx(1000)
+
+
+def test_a_grid_may_have_footnotes_but_no_fiscal_year_and_its_columns_may_be_assets(tmp_path):
+    grid = RETURNS["stocks"].set_axis([MONTHS.year.rename("Year"), MONTHS.month.rename(None)]).unstack()
+    named = grid.set_axis(MONTHS[:12].strftime("%b").rename(None), axis=1)
+    assert len(read_returns(saved(tmp_path, named.rename({2012: "2012*", 2015: "2015 (1)"})))) == 156
+    with pytest.raises(InputError, match="from Jul to Jun"):
+        read_returns(saved(tmp_path, named.iloc[:, np.roll(range(12), 6)]))
+    path = saved(tmp_path, grid.iloc[:, :4].add_prefix("Q"))
+    with pytest.warns(InputWarning, match="Q1 to Q4 were read as the parts of each year"):
+        assert read_returns(path).shape == (52, 1)
+    assert read_returns(path, assets=["Q1", "Q4"]).shape == (13, 2)
+
+
+def test_a_calm_column_of_percentages_is_not_taken_for_fractions(tmp_path):
+    table = (100 * RETURNS).assign(bills=np.linspace(0.05, 0.15, 156)).round(2)
+    for assets, units in ((["bills"], None), (["stocks", "bills"], {"stocks": "percent"})):
+        with pytest.raises(InputError, match="'bills' may be fractions or percentages"):
+            read_returns(saved(tmp_path, table), assets=assets, units=units)
+
+
+def test_a_calm_fund_can_be_padded_and_a_half_year_is_no_year():
+    calm = PRICES.assign(bonds=(100 * (1 + RETURNS["bonds"] / 2.5).cumprod()).round(2).iloc[:-40]).ffill()
+    with pytest.warns(InputWarning):
+        assert list(period_returns(calm).columns) == ["stocks"]
+    with pytest.warns(InputWarning, match="not whole"):
+        assert len(period_returns(RETURNS.iloc[11::6], "year", returns=True)) == 12
