@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.curves import CLEARANCE
+from ...models.curves import CLEARANCE, Curve
 from ..lp.compiled import Compiled
 from ..lp.utility_terms import certainty_equivalents
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
 
 MOST_FACTOR = 1e4  # on ρ
+_HALVINGS = 16
 _FULL_STEP = 0.25  # of the logarithm of a factor on ρ
 
 
@@ -38,14 +39,14 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
     # (paths, terms): a utility term for each date, and one for the future, each with its slope in today's money.
     amounts, slopes = objective.typical_terms(dynamics.wealth(arrived), growth, held)
     weights = objective.weights[dates]
-    # A large bequest makes certainty equivalents this many times spending. Until the end, all is in terms of spending.
-    per_spending = objective.typical_amount / objective.typical_spending
+    # A large bequest puts certainty equivalents far above spending. Until the end, all is in terms of spending.
+    spending, equivalent = objective.typical_spending, objective.typical_amount
     if objective.spends:  # these stand for the bequest too
         amounts, weights = dynamics.spent(after), objective.spending_weights[: bundles.periods]
         held = held + amounts
     if bundles.periods < model.periods:
         typical, in_cash = function.outline(bundles.periods, model.row[nodes[:, -1]], arrived[:, -1])
-        amounts = np.column_stack([amounts, typical / per_spending])
+        amounts = np.column_stack([amounts, _by_analogy(curve, typical, equivalent, spending)])
         slopes = np.column_stack([slopes, growth[:, -1] * np.clip(in_cash, 0.5, 1e4)])
         weights = np.append(weights, objective.remaining_in_money[bundles.periods])
     reach = tree.reach[nodes[:, -1]]
@@ -77,8 +78,20 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
         share = weights / np.flip(np.flip(weights).cumsum())
         slope = by_node(from_each_date_on(marginal) * share[: bundles.periods])
     stake = by_node(from_each_date_on(marginal * at_risk))
-    whole = float(reference[0]) * per_spending
+    whole = float(_by_analogy(curve, reference, spending, equivalent)[0])
     return Scale(whole, np.minimum(by_node(held), stake / slope), slope * curve.marginal(reference[0], whole))
+
+
+def _by_analogy(curve: Curve, amounts: np.ndarray, old: float, new: float) -> np.ndarray:
+    """Move amounts until marginal utility has changed as it does from `old` to `new`, but by at most that ratio."""
+    if old == new:
+        return amounts
+    near, far, wanted = amounts, amounts + np.abs(amounts) * (new / old - 1), abs(np.log(curve.marginal(new, old)))
+    for _ in range(_HALVINGS):
+        middle = (near + far) / 2
+        is_past = np.abs(np.log(np.maximum(curve.marginal(middle, amounts), 1e-300))) >= wanted
+        near, far = np.where(is_past, near, middle), np.where(is_past, middle, far)
+    return near
 
 
 def spread_of_returns(model: Compiled) -> float:

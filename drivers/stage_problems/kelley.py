@@ -79,18 +79,22 @@ class Kelley:
 
         ratio = self._function.slope_ratio(future.point, search.anchor[which])
         too_rich = better & (ratio < 1 / RESCALE)  # so far above the anchor, the LP cannot tell decisions apart
-        settled = ~too_rich & search.is_near(which, upper - self._rounding)
-        unsettled, steep = ~(blocked | too_rich | settled), ratio * future.steepness >= TOO_STEEP
+        # Far below the anchor, a tangent may be too steep to be added whole, and the LP then proposes the same again.
+        is_wall = ratio * np.abs(future.tangent[:, :-1]).max(axis=1) > WALL
+        too_poor = is_wall & (ratio > RESCALE) & (repeats == 2) & ~blocked & (ratio * future.steepness < TOO_STEEP)
+        astray = too_rich | too_poor
+        settled = ~astray & search.is_near(which, upper - self._rounding)
+        unsettled, steep = ~(blocked | astray | settled), ratio * future.steepness >= TOO_STEEP
         circling = (self._moves[which] > _MOST_MOVES) & np.isfinite(search.best[which])
         settled |= unsettled & (circling | (repeats >= np.where(steep, 40, 3)))
         plain, steep = unsettled & ~settled & ~steep, unsettled & ~settled & steep
 
-        if (wanting := ~settled & ~too_rich).any():
+        if (wanting := ~settled & ~astray).any():
             self._add_shared_tangents(which[wanting], proposed[wanting], optima.promised[wanting], upper[wanting])
         if plain.any():
             search.add_tangents(which[plain], take(future.tangents, plain), share=True)
-        if too_rich.any():
-            self._move_anchors(which[too_rich], take(future.tangents, too_rich))
+        if astray.any():
+            self._move_anchors(which[astray], take(future.tangents, astray))
         if steep.any():
             settled[steep] = self._add_gentle_tangents(which[steep], optima.promised[steep], upper[steep])
         return settled
