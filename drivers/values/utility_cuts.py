@@ -137,7 +137,8 @@ class _UtilityTerm(CutTerm):
         """Return the chosen cuts' points. At the top of a steep cut, return the far greater wealth that it is worth."""
         points = self._chosen.points
         worth = self._curve.certainty_equivalent(height(self._chosen.coefficients, self._states) - points, points)
-        if not (is_on_top := self._curve.marginal(points, np.maximum(worth, points)) > _WIDE_GAP**2).any():
+        worth = np.clip(worth, points, points + 1e6)  # it is infinite past the utility's upper limit
+        if not (is_on_top := self._curve.marginal(worth, points) < _WIDE_GAP**-2).any():
             return points
         richer = self._table.next_richer_point(self.rows, points, _WIDE_GAP**2)
         return np.where(is_on_top, np.minimum(worth, richer), points)
