@@ -21,6 +21,7 @@ class Scale(NamedTuple):
     reference: float  # about their certainty equivalent
     money: np.ndarray  # (nodes,) what is free to be risked at each: its wealth, less what withdrawals tie up
     marginal: np.ndarray  # (nodes,) the slope of utility, scaled at the reference, in that money
+    spending: float  # about their usual spending, if they spend
 
 
 def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisions: np.ndarray) -> Scale:
@@ -78,8 +79,8 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
         share = weights / np.flip(np.flip(weights).cumsum())
         slope = by_node(from_each_date_on(marginal) * share[: bundles.periods])
     stake = by_node(from_each_date_on(marginal * at_risk))
-    whole = float(_by_analogy(curve, reference, spending, equivalent)[0])
-    return Scale(whole, np.minimum(by_node(held), stake / slope), slope * curve.marginal(reference[0], whole))
+    spent, whole = float(reference[0]), float(_by_analogy(curve, reference, spending, equivalent)[0])
+    return Scale(whole, np.minimum(by_node(held), stake / slope), slope * curve.marginal(spent, whole), spent)
 
 
 def _by_analogy(curve: Curve, amounts: np.ndarray, old: float, new: float) -> np.ndarray:

@@ -94,7 +94,8 @@ class Tuner:
             reference = (old.reference + new.reference) / 2
             marginals = [scale.marginal * curve.marginal(scale.reference, reference) for scale in (old, new)]
             marginals[0] = np.minimum(marginals[0], 1e4 * marginals[1])  # the old may be that of the utility's floor
-            new = Scale(reference, np.sqrt(old.money * new.money), np.sqrt(marginals[0] * marginals[1]))
+            money, marginal = np.sqrt(old.money * new.money), np.sqrt(marginals[0] * marginals[1])
+            new = Scale(reference, money, marginal, (old.spending + new.spending) / 2)
         if not self.has_consensus:
             terms = terms._replace(reference=new.reference)
         elif not 0.3 < (change := float(curve.marginal(terms.reference, new.reference))) < 3:
@@ -108,7 +109,7 @@ class Tuner:
         disagreement = self._by_node(self._bundles.centred(self.decisions))
         self._natural = self._constant * self._spread * stake[:, None] / self._size**2  # (nodes, states)
         if (spending := self._model.dynamics.spending) is not None:  # its own utility bends over about its usual size
-            self._size[:, spending] = max(new.reference - max(curve.floor, 0), 1e-4)
+            self._size[:, spending] = max(new.spending - max(curve.floor, 0), 1e-4)
             self._natural[:, spending] = stake / new.money / self._size[:, spending]
         self._natural /= np.maximum(disagreement[:, self._group] / 3, 1)
         importance = stake * np.bincount(self._bundles.nodes.ravel(), self._weight.ravel())
