@@ -356,7 +356,7 @@ def check(case):
     try:
         result = run(case)
     except Infeasible:
-        assert best is None, "it was called infeasible"
+        assert best is None or best <= case.utility.floor + 1e-5, "it was called infeasible"  # a floor has no utility
         return None
     assert best is not None, "it is infeasible"
     value, bound, slack = result.certainty_equivalent, result.history["bound"].iloc[-1], error * max(abs(best), 1)

@@ -42,9 +42,14 @@ def scale_of(model: Compiled, function: ValueFunction, bundles: Bundles, decisio
     weights = objective.weights[dates]
     # A large bequest puts certainty equivalents far above spending. Until the end, all is in terms of spending.
     spending, equivalent = objective.typical_spending, objective.typical_amount
-    if objective.spends:  # these stand for the bequest too
-        amounts, weights = dynamics.spent(after), objective.spending_weights[: bundles.periods]
+    if objective.spends:
+        left, amounts, weights = amounts[:, -1], dynamics.spent(after), objective.spending_weights[: bundles.periods]
         held = held + amounts
+        if objective.weights[bundles.periods]:  # the bequest is one more term
+            of_bequest = objective.remaining_in_money[-1] - weights[-1]
+            usually_left = spending * max(of_bequest / weights[-1], 1)
+            amounts = np.column_stack([amounts, _by_analogy(curve, left, usually_left, spending)])
+            slopes, weights = np.column_stack([slopes, growth[:, -1]]), np.append(weights, of_bequest)
     if bundles.periods < model.periods:
         typical, in_cash = function.outline(bundles.periods, model.row[nodes[:, -1]], arrived[:, -1])
         amounts = np.column_stack([amounts, _by_analogy(curve, typical, equivalent, spending)])
@@ -87,6 +92,7 @@ def _by_analogy(curve: Curve, amounts: np.ndarray, old: float, new: float) -> np
     """Move amounts until marginal utility has changed as it does from `old` to `new`, but by at most that ratio."""
     if old == new:
         return amounts
+    amounts = np.maximum(amounts, curve.floor + CLEARANCE)
     near, far, wanted = amounts, amounts + np.abs(amounts) * (new / old - 1), abs(np.log(curve.marginal(new, old)))
     for _ in range(_HALVINGS):
         middle = (near + far) / 2

@@ -35,6 +35,7 @@ from .plausibility import problem_warnings
 from .resuming import Start, load_checkpoint, start_of
 from .verification import verify
 
+_ROUNDED_OFF = 10 * CLEARANCE  # a policy that ends on the floor can seem this much better, by rounding in its rules
 _THREADS = ThreadpoolController()
 _RESUMED_ON_ITS_OWN = (
     "the checkpoint is from a release that made other scenarios of this problem, and the run goes on with those; "
@@ -112,7 +113,7 @@ class Job:
             yield
         except Infeasible:
             best = self.run.bounds.incumbent
-            if best and best.confirmed and not best.error and best.value > model.objective.measure.floor + CLEARANCE:
+            if best and best.confirmed and not best.error and best.value > model.objective.measure.floor + _ROUNDED_OFF:
                 raise SolverError("the solver missed a solution that exists; try another method") from None
             raise Infeasible(self._why_infeasible()) from None
         except Unbounded:
@@ -149,7 +150,7 @@ class Job:
     def confirm(self) -> bool:
         """Make the value of the run's policy final. Returns whether the policy still stands."""
         bounds = self.run.bounds
-        if bounds.bound <= bounds.measure.floor + 1e-7:
+        if bounds.bound <= bounds.measure.floor + CLEARANCE:
             raise Infeasible  # all that can be left is nothing, which has no utility
         if bounds.incumbent is None:
             raise SolverError("the run ended before it had a policy that meets every rule; try another method")

@@ -77,7 +77,7 @@ class Kelley:
         blocked = (future.shortfall > self._rounding) & (repeats < 4)
         better = search.consider(which, columns, future, blocked)
 
-        ratio = self._function.slope_ratio(future.point, search.anchor[which])
+        ratio = np.minimum(self._function.slope_ratio(future.point, search.anchor[which]), WALL)
         too_rich = better & (ratio < 1 / RESCALE)  # so far above the anchor, the LP cannot tell decisions apart
         # Far below the anchor, a tangent may be too steep to be added whole, and the LP then proposes the same again.
         is_wall = ratio * np.abs(future.tangent[:, :-1]).max(axis=1) > WALL

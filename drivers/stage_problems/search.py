@@ -215,7 +215,8 @@ class Search:
 
     def _value(self, which: np.ndarray, columns: np.ndarray, future: Evaluation) -> np.ndarray:
         factor, offset = self.function.conversion(future.point, self.anchor[which])
-        return factor * future.amount + offset + self.reward(which, columns)
+        with np.errstate(over="ignore"):  # a decision far below the anchor is worth −inf, which loses to any other
+            return factor * future.amount + offset + self.reward(which, columns)
 
     def _stake(self, which: np.ndarray) -> np.ndarray:
         """The value of the money at hand: what the tolerance is a share of."""
