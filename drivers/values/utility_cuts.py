@@ -15,6 +15,7 @@ from .cut_table import Cuts, height
 from .cuts import RESCALE, CutFunction, CutTerm, Mean
 from .records import take
 
+_STUCK = 15  # rounds of one solve
 _WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts
 _STEPS_DOWN = np.r_[0, np.geomspace(0.02, 30, 100)]
 
@@ -134,8 +135,10 @@ class _UtilityTerm(CutTerm):
         return self._function.converted(cuts, self._anchor[branches])
 
     def typical_wealth(self) -> np.ndarray:
-        """Return the chosen cuts' points. At the top of a steep cut, return the far greater wealth that it is worth."""
+        """Return the chosen cuts' points. A solve that is stuck atop a steep cut gets the far greater wealth there."""
         points = self._chosen.points
+        if len(self._added) < _STUCK:
+            return points
         worth = self._curve.certainty_equivalent(height(self._chosen.coefficients, self._states) - points, points)
         worth = np.clip(worth, points, points + 1e6)  # it is infinite past the utility's upper limit
         if not (is_on_top := self._curve.marginal(worth, points) < _WIDE_GAP**-2).any():
