@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .adp.policy import Policy
     from .api.backtest import backtest
     from .api.hub_scenarios import HubScenarios
     from .api.solve import Result, solve
     from .inputs.problem_file import read_problem
     from .output.export import export
     from .ph.extension import AdpExtension
+    from .portfolio.policy import Policy
     from .runtime.errors import Infeasible, SolverError
     from .runtime.options import Options
     from .studies.comparison import compare
@@ -42,7 +42,7 @@ _HOMES = {
     "HubScenarios": ".api.hub_scenarios",
     "Infeasible": ".runtime.errors",
     "Options": ".runtime.options",
-    "Policy": ".adp.policy",
+    "Policy": ".portfolio.policy",
     "Result": ".api.solve",
     "SolverError": ".runtime.errors",
     "backtest": ".api.backtest",

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..convergence.run import Run
-from ..stage_problems.edge import Points
+from ..runtime.records import join, take
+from ..stage_problems.boundary import Points
 from ..stage_problems.precedents import Precedents
 from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolvers
 from ..values.cut_table import Cuts, height, shared_table
 from ..values.cuts import CutFunction
-from ..values.records import join, take
 
 _REMEMBERED = 4000  # trial points a date
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...scenarios.chain import evenly_drawn
-from ..stage_problems.edge import Points
+from ..runtime.records import take
+from ..stage_problems.boundary import Points
 from ..stage_problems.precedents import Precedents
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.cut_table import height
 from ..values.cuts import CutFunction
-from ..values.records import take
 from .forward_pass import Visits
 
 # Shares of the paths whose outcomes are drawn by probability × importance to the power 0, 1 and 2.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lp.compiled import Compiled
-from ..lp.plan import Plan, wealth_by_node
-from .estimate import next_wealth
+from ..simulation.plan import Plan, wealth_by_node
+from ..simulation.valuation import next_wealth
 from .forward_pass import Visits
 
 Distribution = tuple[np.ndarray, np.ndarray]  # values, with a row each, and their probabilities

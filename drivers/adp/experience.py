@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..lp.compiled import Compiled
+from ..runtime.records import take
 from ..runtime.storage import Arrays
-from ..stage_problems.edge import Points
-from ..values.records import take
+from ..stage_problems.boundary import Points
 
 _MOST = 32  # points a date
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
-from ..stage_problems.edge import Points
+from ..runtime.records import join
+from ..stage_problems.boundary import Points
 from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolver
-from ..values.records import join
 from .backward_pass import BackwardPass, Lessons, Trials
 from .experience import Experience
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..lp.stage import Stage
 from ..runtime.ranks import Communicator
-from ..stage_problems.edge import Points
+from ..runtime.records import join, take
+from ..stage_problems.boundary import Points
 from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolvers
 from ..values.cut_table import height
 from ..values.cuts import CutFunction
-from ..values.records import join, take
 
 # Expected utility can hang on a far tail that plain paths never see. So a path is drawn in one of several ways: by
 # probability × (marginal utility × wealth)^power. Powers above 1 go where the value functions are least well known.

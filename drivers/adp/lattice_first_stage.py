@@ -6,9 +6,9 @@ import math
 
 from ..convergence.bounds import Proof
 from ..convergence.run import Run
-from ..lp.plan import Plan
 from ..lp.stage import FEASIBLE
 from ..runtime.errors import Infeasible
+from ..simulation.plan import Plan
 from ..stage_problems.precedents import Precedents
 from ..stage_problems.stage_solver import StageSolver
 from ..values.cut_table import height

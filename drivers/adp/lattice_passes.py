@@ -11,22 +11,22 @@ import numpy as np
 from ...models.measures import NoCertaintyEquivalent
 from ..convergence.bounds import Incumbent
 from ..convergence.run import Run
-from ..lp.plan import Plan, mend
 from ..lp.stage import FEASIBLE
+from ..portfolio.policy import POLICY_TOLERANCE, KnownDecisions, Policy
 from ..runtime.ranks import Communicator
+from ..runtime.records import join
 from ..runtime.signals import Abandoned
+from ..simulation.paths import simulate
+from ..simulation.plan import Plan, mend
+from ..simulation.valuation import exact_value, mean_and_upper_limit
 from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolvers
 from ..values.cuts import CutFunction
-from ..values.records import join
 from .distributions import Distributions, of_visits
-from .estimate import exact_value, mean_and_upper_limit
 from .experience import Experience
 from .forward_pass import ForwardPass, Visits, as_chances
 from .lattice_first_stage import LatticeFirstStage
 from .learning import Learning
 from .passes import Passes, Relaxation, at_once
-from .policy import POLICY_TOLERANCE, KnownDecisions, Policy
-from .simulation import simulate
 from .worst_paths import may_get_stuck, worst_paths
 
 _PATHS_A_PASS = 16  # at least

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..convergence.run import Run
-from ..stage_problems.edge import Points, past_the_edge
+from ..runtime.records import join, take
+from ..stage_problems.boundary import Points, past_the_edge
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.cuts import CutFunction
-from ..values.records import join, take
 from .backward_pass import BackwardPass, Trials
 from .cloud import Cloud, Clouds
 from .experience import Experience

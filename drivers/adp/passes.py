@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from ..convergence.run import Run, Stop
-from ..lp.plan import Plan
+from ..portfolio.policy import Policy
 from ..runtime.ranks import Communicator
+from ..simulation.plan import Plan
 from ..values.value_function import ValueFunction
 from .distributions import Distributions
-from .policy import Policy
 
 
 class Relaxation(ABC):

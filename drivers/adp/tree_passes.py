@@ -11,12 +11,12 @@ import numpy as np
 from ..convergence.bounds import Proof
 from ..convergence.run import Run, Stop
 from ..lp.batch import Branches
-from ..lp.plan import Plan, arrivals, hold
 from ..lp.program import Halted
 from ..lp.subproblems import Solved, Subproblems
 from ..runtime.ranks import Communicator
+from ..runtime.records import join
+from ..simulation.plan import Plan, arrivals, hold
 from ..values.cut_table import Cuts
-from ..values.records import join
 from ..values.value_function import ValueFunction
 from .distributions import Distributions, of_plan
 from .passes import Passes, Relaxation, at_once

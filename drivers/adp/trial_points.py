@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..stage_problems.edge import Points
+from ..runtime.records import join, take
+from ..stage_problems.boundary import Points
 from ..stage_problems.precedents import Precedents
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.cut_table import height, shared_table
 from ..values.cuts import CutFunction
-from ..values.records import join, take
 from .cloud import Cloud
 from .clusters import cluster, means
 

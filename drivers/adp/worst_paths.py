@@ -7,9 +7,9 @@ of every path is listed, and those that are most at risk go on.
 import numpy as np
 
 from ..runtime.ranks import Communicator
-from ..stage_problems.edge import Points, spare_share
+from ..runtime.records import take
+from ..stage_problems.boundary import Points, spare_share
 from ..values.cuts import CutFunction
-from ..values.records import take
 from .forward_pass import ForwardPass, Nodes, Visits
 
 _NEAREST, _BY_OUTCOME, _EXTREME = 24, 16, 16  # paths of each kind that go on

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...models.measures import CertaintyEquivalent
 from ..lp.compiled import Compiled
-from ..lp.plan import Plan, mend, value_of_plan
 from ..lp.projection import Projection
 from ..runtime.storage import Arrays, part, under
+from ..simulation.plan import Plan, mend, value_of_plan
 
 _LP_ROUNDING = 2e-9  # of wealth; a bound is raised by this, since HiGHS's optima are no more exact
 _BASIS_POINT = 1e-4

@@ -6,7 +6,7 @@ import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from ..lp.plan import Plan
+from ..simulation.plan import Plan
 from .bounds import Bounds, Incumbent, Proof
 
 _FINEST = 1 / 64  # tolerances are tightened this far before a stalled run gives up

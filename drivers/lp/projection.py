@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..runtime.errors import Infeasible
+from ..simulation.plan import Plan
 from .batch import Batch, Branches
 from .compiled import Compiled
-from .plan import Plan
 from .segments import charge, distance
 from .subproblems import FutureTerm
 

@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 
 from ..adp.passes import Passes
 from ..convergence.run import Run
-from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible
+from ..simulation.plan import Plan
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms

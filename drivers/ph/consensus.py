@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..convergence.run import Run
-from ..lp.plan import Plan
 from ..lp.projection import Projection
+from ..simulation.plan import Plan
 from ..values.value_function import ValueFunction
 
 _DUST = 2e-3  # of wealth

@@ -9,15 +9,15 @@ import numpy as np
 from ...scenarios import InputError
 from ..adp.passes import Relaxation
 from ..convergence.run import Stop
-from ..lp.plan import Plan, mend
 from ..pyomo_solvers.solver import pass_on_interrupt
 from ..runtime.errors import describe
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, alone
+from ..simulation.plan import Plan, mend
 from .consensus import Consensus
 from .hedging import Hedging
 from .lagrangian import Lagrangian
-from .pace import Pace
+from .reviews import Pace
 from .sppy import NO_ONES_RHO, Extension, HubState
 from .tuning import Tuner
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..adp.passes import Relaxation
 from ..convergence.bounds import Proof
 from ..convergence.run import Run
-from ..lp.plan import Plan
 from ..lp.program import Unbounded
+from ..simulation.plan import Plan
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .compiled_scenarios import scenario_batches

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ..convergence.run import Stop
-from ..lp.plan import hold, linearisation_point, wealth_by_node
+from ..simulation.plan import hold, linearisation_point, wealth_by_node
 from .consensus import Consensus
 from .extension import AdpExtension
-from .stagewise import Stagewise
+from .paper import Stagewise
 
 _N_MAX = 200  # unless max_iterations is given
 

@@ -6,10 +6,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..adp.passes import Passes
-from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
 from ..pyomo_solvers.solver import failure
 from ..pyomo_solvers.subproblem import PyomoSubproblem
+from ..simulation.plan import Plan
 from ..values.cuts import CutFunction
 from .bundles import Bundles
 from .penalty import PHTerms

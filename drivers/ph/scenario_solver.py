@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from ..adp.passes import Passes
 from ..adp.tree_passes import tree_tolerance
 from ..convergence.run import Run
-from ..lp.plan import Plan
+from ..simulation.plan import Plan
 from .bundles import Bundles
 from .penalty import PHTerms
 from .sppy import HubState

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..lp.plan import hold
 from ..runtime.storage import Arrays
+from ..simulation.plan import hold
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .penalty import PHTerms

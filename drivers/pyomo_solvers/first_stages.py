@@ -13,8 +13,8 @@ from ..convergence.bounds import Proof
 from ..convergence.run import Run
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
-from ..lp.plan import Plan
 from ..lp.subproblems import Subproblems
+from ..simulation.plan import Plan
 from ..values.cuts import CutFunction
 from .solver import failure, solve_model, start_cold
 from .subproblem import ROUNDING, PyomoSubproblem

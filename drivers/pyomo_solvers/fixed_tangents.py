@@ -13,7 +13,7 @@ import numpy as np
 
 from ...models.scenario import ScenarioModel
 from ..lp.compiled import Compiled
-from ..lp.plan import wealth_by_node
+from ..simulation.plan import wealth_by_node
 
 _ORDINARY_SLOPES = 0.1, 1e5  # an objective whose slope in money lies between these is left in its own units
 _SCALED_SLOPE = 10.0  # any other objective gets a slope near this

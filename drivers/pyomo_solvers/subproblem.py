@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 from ...models.curves import CLEARANCE
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
-from ..lp.plan import hold
 from ..lp.utility_terms import STEEPEST, certainty_equivalents
+from ..runtime.records import take
+from ..simulation.plan import hold
 from ..values.cut_table import Cuts, height
 from ..values.cuts import CutFunction
-from ..values.records import take
 from .terms import FrontierTerm, SpendingTerm, Term, WealthTerm
 
 _ROUNDS = 60

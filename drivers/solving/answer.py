@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...models import Problem
-from ..adp.policy import Policy
 from ..convergence.clock import Progress
 from ..convergence.run import Run
+from ..portfolio.policy import Policy
 from ..runtime.options import Options
 from .methods import Method
 from .orders import make_orders

@@ -17,7 +17,7 @@ from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.utility_cuts import UtilityCuts
-from .clash import Clash, find_clash, is_small, rules_can_hold
+from .infeasible_set import Clash, find_clash, is_small, rules_can_hold
 from .side_run import side_run
 
 _HANGS_ON_THE_SAMPLE = (

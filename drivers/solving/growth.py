@@ -6,8 +6,8 @@ from collections.abc import Callable
 from ..convergence.bounds import Bounds
 from ..convergence.checkpoint import Checkpoint
 from ..convergence.run import Run, Stop
-from ..lp.plan import Plan, linearisation_point
 from ..runtime.signals import Abandoned
+from ..simulation.plan import Plan, linearisation_point
 
 
 def climb(run: Run, optimise: Callable[[Run], None]) -> None:

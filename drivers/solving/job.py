@@ -17,18 +17,18 @@ from ...models.measures import NoCertaintyEquivalent, PlainObjective
 from ...scenarios.errors import InputError, InputWarning, warn
 from ...scenarios.quality import scenario_warnings
 from ..convergence.clock import Clock
-from ..convergence.identity import identify_model, require_same_on_all_ranks, text_sketch
 from ..convergence.run import Run, Stop
-from ..lp.plan import Plan
 from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError, describe
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator, ranks_of
 from ..runtime.signals import Abandoned, Interruption, catching_signals, searching
 from ..runtime.storage import Arrays
+from ..simulation.plan import Plan
 from .answer import Answer, make_answer
 from .deadline import Deadline
 from .diagnosis import explain_infeasibility
+from .identity import identify_model, require_same_on_all_ranks, text_sketch
 from .methods import Method
 from .oversight import Oversight
 from .plausibility import problem_warnings

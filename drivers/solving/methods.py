@@ -21,12 +21,12 @@ from ..convergence.bounds import Bounds
 from ..convergence.run import Run
 from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
 from ..lp.compiled import Compiled
-from ..lp.compiling import compile_problem, expanded
-from ..lp.plan import no_trades
 from ..ph.bundles import Bundles
+from ..portfolio.compiling import compile_problem, expanded
 from ..pyomo_solvers.first_stages import PyomoFirstStages
 from ..pyomo_solvers.solver import check_installed
 from ..runtime.options import STEPSIZES, Options, pyomo_solver, target_bp
+from ..simulation.plan import no_trades
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.slopes import Slopes
@@ -155,9 +155,9 @@ class Method:
 
     def _scenario_solver(self, watched: bool) -> type[ScenarioSolver]:
         from ..ph.compiled_scenarios import CompiledScenarios
+        from ..ph.paper import Stagewise
         from ..ph.pyomo_scenarios import PyomoScenarios
         from ..ph.shown_scenarios import ShownScenarios
-        from ..ph.stagewise import Stagewise
 
         if self._pyomo_solver:
             return PyomoScenarios

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..lp.compiled import Compiled
-from ..lp.plan import hold
 from ..runtime.errors import Infeasible
 from ..runtime.options import Options
+from ..simulation.plan import hold
 from .job import find_finished_answer
 
 

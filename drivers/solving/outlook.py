@@ -13,8 +13,8 @@ from ...scenarios.chain import Chain
 from ...scenarios.errors import warn
 from ..adp.distributions import Distribution, Distributions
 from ..lp.compiled import Compiled
+from ..portfolio.never_trading import MOST_PATHS, PATHS_IN_HASTE, Estimate, never_trading
 from ..runtime.ranks import Communicator
-from .never_trading import MOST_PATHS, PATHS_IN_HASTE, Estimate, never_trading
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 

@@ -20,10 +20,10 @@ from ...scenarios.errors import warn
 from ...scenarios.origin import origin_of
 from ...scenarios.periods import PERIODS_A_YEAR
 from ..convergence.checkpoint import Checkpoint
-from ..convergence.identity import first_difference, identify_scenarios, sketch
 from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays, part, read_archive, refusing_damage, under
 from ..runtime.stored_scenarios import scenario_arrays, scenario_names, scenarios_from
+from .identity import first_difference, identify_scenarios, sketch
 from .methods import MAX_EXPANDED
 
 Prepared = TypeVar("Prepared")

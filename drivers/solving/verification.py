@@ -4,8 +4,8 @@ import math
 
 from ..convergence.bounds import Bounds
 from ..lp.compiled import Compiled
-from ..lp.plan import broken_rule, value_of_plan
 from ..runtime.errors import SolverError
+from ..simulation.plan import broken_rule, value_of_plan
 
 _ROUNDING = 1e-6  # of wealth
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import HyperbolicCurve
+from ..runtime.records import join
 from ..values.cut_table import Cuts, Moves, SharedCutTable, height, shared_table
 from ..values.cuts import CutFunction
-from ..values.records import join
 from ..values.value_function import cut_through
 
 _MARGIN = 5e-8  # above the utility's floor, where an LP's rounding could otherwise leave no utility at all

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...models.curves import CLEARANCE
 from ..runtime.errors import SolverError
+from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts, height, height_of_each
 from ..values.cuts import RESCALE
-from ..values.records import join, put, take
 from .expected_value import Evaluation
 from .search import TOO_STEEP, WALL, Search
 from .stage_lp import Optima

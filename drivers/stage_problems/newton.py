@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import HyperbolicCurve
+from ..runtime.records import put, take
 from ..values.cut_table import Cuts, height
-from ..values.records import put, take
 from ..values.value_function import cut_through
 from .expected_value import Evaluation, Terms
 from .search import Search

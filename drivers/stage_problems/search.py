@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import CLEARANCE
+from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts
 from ..values.cuts import RESCALE, CutFunction
-from ..values.records import join, put, take
 from ..values.value_function import cut_through
 from .expected_value import Evaluation, ExpectedValue
 from .stage_lp import Optima, StageLP

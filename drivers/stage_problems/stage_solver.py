@@ -7,10 +7,10 @@ import numpy as np
 
 from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError
+from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts
 from ..values.cuts import CutFunction
-from ..values.records import join, put, take
-from .edge import find_edge
+from .boundary import find_edge
 from .expected_value import Evaluation, ExpectedValue, Terms
 from .kelley import Kelley
 from .margin import margin_after, with_margin

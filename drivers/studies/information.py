@@ -11,10 +11,10 @@ from ...scenarios import InputError, Tree
 from ...scenarios.tree import Scenarios, fan
 from ..lp.batch import Branches
 from ..lp.compiled import Compiled
-from ..lp.compiling import compile_problem
-from ..lp.plan import earned, linearisation_point, value_of_amounts
 from ..lp.subproblems import Subproblems
+from ..portfolio.compiling import compile_problem
 from ..runtime.errors import Infeasible
+from ..simulation.plan import earned, linearisation_point, value_of_amounts
 from ..solving.answer import Answer
 from ..solving.job import find_finished_answer
 

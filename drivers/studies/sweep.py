@@ -9,12 +9,12 @@ import pandas as pd
 
 from ...models import Problem
 from ...scenarios import InputError, InputWarning
-from ..convergence.identity import require_same_on_all_ranks, text_sketch
 from ..runtime.errors import describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, catching_signals
 from ..solving import prospects
+from ..solving.identity import require_same_on_all_ranks, text_sketch
 from ..solving.job import find_answer
 
 WEIGHT = "weight "  # starts the name of each asset's column

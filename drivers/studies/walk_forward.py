@@ -19,13 +19,13 @@ from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.tree import columns_of
 from ..adp.experience import Experience
-from ..convergence.identity import identify_model, require_same_on_all_ranks, sketch, text_sketch
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, catching_signals
 from ..runtime.storage import Arrays
+from ..solving.identity import identify_model, require_same_on_all_ranks, sketch, text_sketch
 from ..solving.methods import Method
 from ..solving.resuming import load_checkpoint, start_of
 from .rivals import POLICIES, hold, optimise

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import Curve
+from ..runtime.records import put, take
 from ..runtime.storage import Arrays
-from .records import put, take
 
 ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
 _OVERFLOW = 1e200  # of marginal utility

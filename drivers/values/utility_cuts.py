@@ -10,10 +10,10 @@ from ...models.curves import CLEARANCE
 from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.subproblems import NONE
+from ..runtime.records import take
 from ..runtime.storage import Arrays
 from .cut_table import Cuts, height
 from .cuts import RESCALE, CutFunction, CutTerm, Mean
-from .records import take
 
 _STUCK = 15  # rounds of one solve
 _WIDE_GAP = 20.0  # between the marginal utilities of neighbouring cuts

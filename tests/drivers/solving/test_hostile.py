@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import stored_cases
 from hedgetree.drivers import Options, SolverError, solve
-from hedgetree.drivers.adp.estimate import mean_and_upper_limit
 from hedgetree.drivers.convergence.bounds import Proof
-from hedgetree.drivers.lp.compiling import compile_problem
+from hedgetree.drivers.portfolio.compiling import compile_problem
+from hedgetree.drivers.simulation.valuation import mean_and_upper_limit
 from hedgetree.models import Problem
 from hedgetree.models.utility import Utility
 from hedgetree.scenarios import InputError, ReturnModel, example_prices, period_returns

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hedgetree.drivers import Options, solve
 from hedgetree.drivers.adp.clusters import cluster, means
-from hedgetree.drivers.lp.compiling import compile_problem
 from hedgetree.drivers.lp.program import Program
+from hedgetree.drivers.portfolio.compiling import compile_problem
 from hedgetree.drivers.stage_problems.stage_lp import StageLP
 from hedgetree.drivers.stage_problems.stage_solver import StageSolver
 from hedgetree.drivers.values.certainty_cuts import CertaintyCuts

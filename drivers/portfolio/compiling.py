@@ -16,12 +16,12 @@ from ...models.stage import allows_debt, build_stage, shortable
 from ...scenarios import InputError, Lattice
 from ...scenarios.chain import Chain
 from ...scenarios.tree import Outcomes, outcomes_below
-from .compiled import Compiled, listed_nodes
-from .compiler import compile_stage
-from .program import Unbounded
-from .ranges import bounded_states, range_on_arrival, ranges_after
-from .stage import Stage
-from .variants import Variants, aligned
+from ..lp.compiled import Compiled, listed_nodes
+from ..lp.compiler import compile_stage
+from ..lp.program import Unbounded
+from ..lp.ranges import bounded_states, range_on_arrival, ranges_after
+from ..lp.stage import Stage
+from ..lp.variants import Variants, aligned
 
 
 class _Built(NamedTuple):

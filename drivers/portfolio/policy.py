@@ -16,13 +16,13 @@ from ...models.problem import ByAsset, by_asset
 from ...models.utility import Utility
 from ...scenarios import InputError
 from ...scenarios.errors import nearest, some_of
-from ..lp.compiled_file import compiled_from, compiled_state
 from ..runtime.errors import Infeasible
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, refusing_damage, under, write_together
 from ..stage_problems.stage_solver import StageSolver
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.utility_cuts import UtilityCuts
+from .compiled_file import compiled_from, compiled_state
 
 POLICY_TOLERANCE = 1e-6  # of wealth, for each decision
 

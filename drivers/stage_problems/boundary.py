@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lp.feasibility import NO_MOVE
+from ..runtime.records import take
 from ..values.cut_table import height
 from ..values.cuts import CutFunction
-from ..values.records import take
 from ..values.value_function import cut_through
 from .expected_value import ExpectedValue
 from .stage_lp import NearestLP

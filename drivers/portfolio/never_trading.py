@@ -9,7 +9,7 @@ from ...scenarios import Tree
 from ...scenarios.chain import evenly_drawn
 from ..adp.distributions import Distributions
 from ..lp.compiled import Compiled, listed_nodes
-from ..lp.plan import value_of_amounts
+from ..simulation.plan import value_of_amounts
 from .standing_still import StandingStill, standing_still
 
 _BATCHES = 10  # of paths, whose spread gives the standard error

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...models.objective import Objective
 from ...scenarios import Tree
-from .compiled import Compiled
-from .stage import FEASIBLE
+from ..lp.compiled import Compiled
+from ..lp.stage import FEASIBLE
 
 
 class Plan(NamedTuple):

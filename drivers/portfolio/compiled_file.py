@@ -12,11 +12,11 @@ from ...models.data import ProblemData
 from ...models.dynamics import Dynamics, State
 from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
 from ...scenarios import InputError
+from ..lp.compiled import Compiled, listed_nodes
+from ..lp.stage import Stage
+from ..lp.variants import Variants
 from ..runtime.storage import Arrays, part, under
 from ..runtime.stored_scenarios import scenario_arrays, scenario_names, scenarios_from
-from .compiled import Compiled, listed_nodes
-from .stage import Stage
-from .variants import Variants
 
 _UTILITIES = BY_NAME | {"negative power": NegativePower}
 # Of the problem. A file that lacks one has its default.

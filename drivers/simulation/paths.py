@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..adp.distributions import Distributions, of_visits
+from ..adp.forward_pass import ForwardPass, Nodes, Visits
 from ..runtime.ranks import Communicator
-from .distributions import Distributions, of_visits
-from .estimate import next_wealth
-from .forward_pass import ForwardPass, Nodes, Visits
+from .valuation import next_wealth
 
 
 def simulate(

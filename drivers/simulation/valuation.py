@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..adp.forward_pass import Visits
 from ..lp.compiled import Compiled
-from ..lp.plan import earned
-from .forward_pass import Visits
+from .plan import earned
 
 
 def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
