@@ -16,20 +16,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .tolerances import HUGE, LITTLE_MONEY, LOOSE_LP_TOLERANCE, TINY
+
 Numbers = Any  # a float or an array of them
 _LARGEST_EXPONENT = 600  # e^600 leaves room to add and multiply below the largest float
-_FLAT = 1e-6  # of the slope at a reference; where utility is flatter, its inverse loses digits
-CLEARANCE = 1e-6  # a reference stays this far above the floor, as an LP cannot resolve less
+_FLAT_SLOPE = 1e-6  # relative to the slope at a reference; where utility is flatter, its inverse loses digits
 
 
 class Pieces(NamedTuple):
-    """Concave piecewise-linear functions, one a row."""
+    """Concave piecewise-linear functions, with a row for each function."""
 
     edges: np.ndarray  # (functions, pieces + 1) rising; the outer two may be infinite
     slopes: np.ndarray  # (functions, pieces) falling
 
     def steps_from(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper bounds, (functions, pieces), on steps that sum to the distance from `centre`, (functions,).
+        """Return lower and upper bounds, (functions, pieces), on steps that sum to the distance from `centre`.
 
         An LP takes the steps with the best slopes first, so Σ slope × step is the function's rise from the centre.
         """
@@ -39,34 +40,35 @@ class Pieces(NamedTuple):
 
 
 def squared(centre: np.ndarray, offsets: np.ndarray) -> Pieces:
-    """−½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""
+    """Return −½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""
     crossings = (offsets[:, 1:] + offsets[:, :-1]) / 2  # a parabola's tangents meet halfway
     outer = np.full((len(offsets), 1), np.inf)
     return Pieces(centre + np.hstack([-outer, crossings, outer]), -offsets)
 
 
 class Curve(ABC):
-    """A concave rising function of wealth."""
+    """A concave rising utility function U, in the scaled form that this module describes."""
 
     floor = -math.inf  # wealth below this has no utility
 
     @abstractmethod
     def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
-        """(U(wealth) − U(reference)) / U'(reference)."""
+        """Return scaled utility, (U(wealth) − U(reference)) / U'(reference)."""
 
     @abstractmethod
     def marginal(self, wealth: Numbers, reference: Numbers) -> Numbers:
-        """U'(wealth) / U'(reference)."""
+        """Return the slope of scaled utility, U'(wealth) / U'(reference)."""
 
     @abstractmethod
     def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
-        """The wealth that has this scaled utility. It is infinite if no wealth has so much."""
+        """Return the wealth that has this scaled utility, or infinity if no wealth has so much."""
 
     @abstractmethod
     def risk_tolerance(self, wealth: Numbers) -> Numbers:
-        """−U'/U'': the change in wealth over which marginal utility changes by a factor of e."""
+        """Return −U'/U'', the change in wealth over which marginal utility changes by a factor of e."""
 
     def mean_scaled(self, wealth: np.ndarray, probability: np.ndarray, reference: float) -> float:
+        """Return the expected scaled utility of one lottery."""
         return float(probability @ self.scaled(wealth, reference))
 
     def equivalents(self, wealth: np.ndarray, probability: np.ndarray) -> np.ndarray:
@@ -75,88 +77,103 @@ class Curve(ABC):
         def mean_scaled(reference: np.ndarray) -> np.ndarray:
             return self.scaled(wealth, reference[:, None]) @ probability
 
-        return self.precise_equivalents(mean_scaled, wealth.min(axis=1), lambda: wealth.max(axis=1))
+        return self._precise_equivalents(mean_scaled, wealth.min(axis=1), lambda: wealth.max(axis=1))
 
-    def precise_equivalents(
+    def equivalents_by_group(self, wealth: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Return the certainty equivalent of each group of weighted amounts. The arguments have an entry an amount."""
+
+        def extreme(choose: np.ufunc, start: float) -> np.ndarray:
+            found = np.full(group.max() + 1, start)
+            choose.at(found, group, wealth)
+            return found
+
+        def mean_scaled(reference: np.ndarray) -> np.ndarray:
+            return np.bincount(group, weight * self.scaled(wealth, reference[group])) / np.bincount(group, weight)
+
+        return self._precise_equivalents(mean_scaled, extreme(np.minimum, np.inf), lambda: extreme(np.maximum, -np.inf))
+
+    def _precise_equivalents(
         self, mean_scaled: Callable[[np.ndarray], np.ndarray], poorest: np.ndarray, richest: Callable[[], np.ndarray]
     ) -> np.ndarray:
         """Return the certainty equivalents of some lotteries, given their mean utility as scaled at any references.
 
-        Each is reckoned from its poorest outcome, so that nothing overflows. If that outcome is so unlikely that the
-        others' utilities round to the same, the estimate is the reference for a precise second.
+        Utility is first scaled at each lottery's poorest outcome, so that nothing overflows. If that outcome is very
+        unlikely, the other outcomes' utilities round to one number. The first estimate is then used as the reference.
         """
         estimates = self.certainty_equivalent(mean_scaled(poorest), poorest)
-        if (self.marginal(estimates, poorest) < _FLAT).any():
+        if (self.marginal(estimates, poorest) < _FLAT_SLOPE).any():
             references = np.clip(estimates, poorest, richest())
             return self.certainty_equivalent(mean_scaled(references), references)
         return estimates
 
     def tangent(self, amount: Numbers, point: Numbers, reference: Numbers) -> Numbers:
-        """The scaled utility of an amount, as the tangent at `point` has it."""
+        """Return the scaled utility of an amount, by the tangent that touches the utility at `point`."""
         slope, at_point = self.tangent_line(point, reference)
         return at_point + slope * (amount - point)
 
     def tangent_line(self, point: Numbers, reference: Numbers) -> tuple[Numbers, Numbers]:
-        """Its slope and its height at the point.
+        """Return the slope of scaled utility at a point, and its height there.
 
-        Far below the reference the slope is capped. Reckoning the height from the point then keeps the line above U.
+        Far below the reference the slope is capped. The height is worked out with that slope, so the line stays above
+        U.
         """
         slope = self.marginal(point, reference)
         rise = self.scaled(np.maximum(point, reference), np.minimum(point, reference))
         return slope, np.where(point < reference, -slope * rise, rise)
 
     def money_scale(self, wealth: Numbers) -> Numbers:
-        """What errors near this wealth are measured against: the wealth itself, unless utility bends much sooner."""
-        return np.maximum(np.minimum(np.maximum(np.abs(wealth), 1e-3), 10 * self.risk_tolerance(wealth)), 1e-7)
+        """Return the scale of errors near some wealth, which is that wealth unless utility bends much sooner."""
+        size = np.maximum(np.abs(wealth), LITTLE_MONEY)
+        return np.maximum(np.minimum(size, 10 * self.risk_tolerance(wealth)), LOOSE_LP_TOLERANCE)
 
     def shift(self, wealth: Numbers, steps: Numbers) -> Numbers:
-        """Wealth so many steps away. Above a floor the steps are logarithmic, so that they never reach it."""
+        """Return the wealth so many steps away. Above a floor the steps are logarithmic, and never reach the floor."""
         if math.isinf(self.floor):
             return wealth + steps
         return self.floor + (wealth - self.floor) * np.exp(steps)
 
-    def all_wealth(self) -> np.ndarray:
-        """A fine rising grid, from next to the floor to millions of times initial wealth."""
-        return self.shift(
-            1.0, np.linspace(-34, 15, 4901) if math.isfinite(self.floor) else np.sinh(np.linspace(-15, 15, 3001))
-        )
+    def grid(self) -> np.ndarray:
+        """Return a fine rising grid of amounts, from next to the floor up to millions of times initial wealth."""
+        if math.isfinite(self.floor):
+            return self.shift(1.0, np.linspace(-34, 15, 4901))
+        return self.shift(1.0, np.sinh(np.linspace(-15, 15, 3001)))
 
     def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
-        """About the greatest wealth at which U', which is `slope`, is at least so much."""
+        """Return about the greatest wealth at which raw marginal utility, `slope`, is at least `least_slope`."""
         if not least_slope:
             return np.inf
-        wealth = self.all_wealth()
+        wealth = self.grid()
         steep = np.count_nonzero(slope(wealth) >= least_slope)
         return float(wealth[steep - 1]) if 0 < steep < len(wealth) else np.inf
 
     def step_range(self, centre: np.ndarray, tolerance: float, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """The steps from each centre to its nearest tangent, which errs by `tolerance`, and to its farthest.
+        """Return how many steps of `shift` lie between each central tangent and its nearest and farthest neighbours.
 
-        `reach` takes the farthest so many times as far as usual.
+        Two tangents a distance d apart overrate the utility by d² / (8 × risk tolerance). The nearest neighbour makes
+        that error a share `tolerance` of wealth. `reach` puts the farthest neighbour so many times as far as usual.
         """
         risk_tolerance = self.risk_tolerance(centre)
         nearest = np.sqrt(8 * tolerance * self.money_scale(centre) * risk_tolerance)
         farthest = 1.5 * reach * risk_tolerance
         if math.isfinite(self.floor):
-            nearest, farthest = (
-                nearest / (centre - self.floor),
-                np.minimum(farthest / (centre - self.floor), 0.4 * reach**2),
-            )
+            above_floor = centre - self.floor
+            nearest, farthest = nearest / above_floor, np.minimum(farthest / above_floor, 0.4 * reach**2)
         return np.minimum(nearest, farthest / (8 * reach**2)), farthest
 
     def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
-        """Scaled utility by its tangents at `steps` (centres, tangents) from each centre. They lie above it."""
+        """Return scaled utility by its tangents at `steps`, (centres, tangents), from each centre."""
         centre = centre[:, None]
         points = self.shift(centre, steps)
-        heights, slopes, widths = self.scaled(points, centre), self.marginal(points, centre), np.diff(points)
-        bends = np.maximum(-np.diff(slopes), 1e-300)
+        heights, slopes = self.scaled(points, centre), self.marginal(points, centre)
+        widths = np.diff(points)
+        bends = np.maximum(-np.diff(slopes), TINY)
         next_is_higher_by = np.diff(heights) - slopes[:, 1:] * widths  # the next tangent, at each point
         crossings = points[:, :-1] + np.clip(next_is_higher_by / bends, 0, widths)
         edges = np.hstack([np.full_like(centre, self.floor), crossings, np.full_like(centre, np.inf)])
         return Pieces(edges, slopes * self.marginal(centre, reference[:, None]))
 
     def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
-        """(tangents, 2): the same tangents as slope and intercept, for Pyomo models."""
+        """Return the tangents at `steps` from one centre as (tangents, 2) slopes and intercepts, for Pyomo models."""
         points = self.shift(centre, steps)
         with np.errstate(divide="ignore"):
             points = points[np.abs(np.log10(self.marginal(points, centre))) < 4]
@@ -164,11 +181,14 @@ class Curve(ABC):
 
 
 class HyperbolicCurve(Curve):
-    """Risk tolerance is linear in wealth. Just then is the certainty equivalent concave, so that it can take cuts."""
+    """A utility whose risk tolerance is linear in wealth, which is known as HARA.
+
+    Only for such utilities is the certainty equivalent a concave function, which can be approximated by cuts.
+    """
 
     @abstractmethod
-    def wealth_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
-        """The inverse of `marginal`."""
+    def amount_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
+        """Return the wealth at which U'(wealth) / U'(reference) equals `marginal`."""
 
 
 def safe_exp(exponent: Numbers) -> Numbers:
@@ -176,13 +196,13 @@ def safe_exp(exponent: Numbers) -> Numbers:
 
 
 class PowerCurve(HyperbolicCurve):
-    """U'(w) = (w − floor)^−γ."""
+    """The utility with U'(w) = (w − floor)^−γ."""
 
     def __init__(self, risk_aversion: float, floor: float) -> None:
         self._risk_aversion, self._power, self.floor = risk_aversion, 1 - risk_aversion, floor
 
     def _log_ratio(self, wealth: Numbers, reference: Numbers) -> Numbers:
-        return np.log(np.maximum(wealth - self.floor, 1e-300) / (reference - self.floor))
+        return np.log(np.maximum(wealth - self.floor, TINY) / (reference - self.floor))
 
     def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
         relative = self._log_ratio(wealth, reference)
@@ -203,12 +223,12 @@ class PowerCurve(HyperbolicCurve):
     def risk_tolerance(self, wealth: Numbers) -> Numbers:
         return (wealth - self.floor) / self._risk_aversion
 
-    def wealth_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
+    def amount_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
         return self.floor + (reference - self.floor) * safe_exp(-np.log(marginal) / self._risk_aversion)
 
 
 class ExponentialCurve(HyperbolicCurve):
-    """U'(w) = exp(−a·w)."""
+    """The utility with U'(w) = exp(−a·w)."""
 
     def __init__(self, risk_aversion: float) -> None:
         self._risk_aversion = risk_aversion
@@ -227,12 +247,12 @@ class ExponentialCurve(HyperbolicCurve):
     def risk_tolerance(self, wealth: Numbers) -> Numbers:
         return np.full(np.shape(wealth), 1 / self._risk_aversion)
 
-    def wealth_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
+    def amount_at(self, marginal: Numbers, reference: Numbers) -> Numbers:
         return reference - np.log(marginal) / self._risk_aversion
 
 
 class PiecewiseCurve(Curve):
-    """The lowest of some straight lines, steepest first. An LP holds it exactly."""
+    """The lowest of some straight lines, which are listed with the steepest first. An LP holds this utility exactly."""
 
     def __init__(self, slopes: np.ndarray, intercepts: np.ndarray, kinks: np.ndarray) -> None:
         self._slopes, self._intercepts, self._kinks = slopes, intercepts, kinks
@@ -256,7 +276,7 @@ class PiecewiseCurve(Curve):
         return (height - self._intercepts[line]) / self._slopes[line]
 
     def risk_tolerance(self, wealth: Numbers) -> Numbers:
-        return np.full(np.shape(wealth), 1e9)  # as good as infinite, and safe in a product
+        return np.full(np.shape(wealth), HUGE)  # as good as infinite, and safe in a product
 
     def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
         edges = np.r_[-np.inf, self._kinks, np.inf]
@@ -292,7 +312,7 @@ class TailCurve(PiecewiseCurve):
         return self.marginal(point, reference), point - reference
 
     def mean_scaled(self, wealth: np.ndarray, probability: np.ndarray, reference: float) -> float:
-        """With the exact mean of the tail, which needs no threshold."""
+        """Return mean-CVaR by sorting the outcomes, which is exact whatever threshold has been taken off them."""
         order = np.argsort(wealth)
         in_tail = np.diff(np.minimum(np.r_[0, probability[order].cumsum()], self._tail)) / self._tail
         mean, tail_mean = probability @ wealth, in_tail @ wealth[order]

@@ -1,15 +1,16 @@
-"""What is derived from a problem, for the models and the solvers."""
+"""A problem's numbers as arrays, and its objective as a list of utility terms, for the models and the solvers."""
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .dynamics import Dynamics
-from .objective import Growth, Objective, Spending, TailMean
+from .objective import SPENDING, WEALTH, Growth, Objective, Spending, TailMean, UtilityTerm
 from .problem import Problem, by_asset, by_period, price_of_each
 from .series import Summary, summaries
 from .utility import MeanCVaR, in_multiples_of
@@ -24,8 +25,8 @@ class ProblemData:
     buy_cost: np.ndarray  # (assets,)
     sell_cost: np.ndarray  # (assets,)
     prices: np.ndarray  # (assets,) NaN where there is none
-    flows: np.ndarray  # (periods,) at each period's end; zeros if they are a series
-    money: Dynamics  # of the assets and cash alone
+    flows: np.ndarray  # (periods,) the cash flow at each period's end; zeros if the flows are a series
+    money: Dynamics  # the law of motion of the holdings and cash alone
     objective: Objective
 
     @classmethod
@@ -45,12 +46,12 @@ class ProblemData:
         )
 
     def __deepcopy__(self, memo: dict) -> ProblemData:
-        """Stages refer to this, and cloning a Pyomo model must not copy all the scenarios."""
+        """Return the data itself. Stages refer to the data, and cloning a Pyomo model must not copy the scenarios."""
         return self
 
     @cached_property
     def columns(self) -> dict[str, Summary]:
-        """Of each asset's returns and each series' values, over all periods."""
+        """The range of each asset's returns and of each series' values over all periods, by name."""
         return summaries(self.problem.scenarios)
 
     @cached_property
@@ -58,39 +59,48 @@ class ProblemData:
         flows = self.problem.cash_flows
         return bool((self.columns[flows].lowest if isinstance(flows, str) else self.flows[-1]) < 0)
 
-    def with_objective(self, objective: Objective) -> ProblemData:
-        return dataclasses.replace(self, objective=objective)
+    def with_objective(self, **changes: Any) -> ProblemData:
+        """Return the same data with some fields of the objective changed."""
+        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **changes))
 
     def outlay(self, trades: np.ndarray) -> float:
-        """The cash that purchases (+) and sales (−) take, costs included."""
+        """Return the cash that some purchases (+) and sales (−) take, with their costs."""
         return float(trades @ np.where(trades > 0, 1 + self.buy_cost, 1 - self.sell_cost))
 
 
 def _objective(problem: Problem, money: Dynamics) -> Objective:
-    """The one place where the kind of objective is chosen."""
-    utility, dates = in_multiples_of(problem.utility, problem.wealth), np.arange(problem.periods + 1)
-    discounts, is_last = _discounts(problem), dates == problem.periods
+    """State the problem's utility terms. This is the one place where the kind of objective is chosen."""
+    utility, discounts = in_multiples_of(problem.utility, problem.wealth), _discounts(problem)
+    at_the_horizon = np.append(np.zeros(problem.periods - 1), discounts[-1])
+    all_money = np.ones(len(money.names))  # the states are the holdings, cash, and then spending or the threshold
     if problem.of == "spending":
-        return Spending(utility, problem.bequest * discounts * is_last, discounts[:-1]).with_moderate_weights()
-    weights, nothing_spent = discounts * (is_last if problem.of == "final_wealth" else dates > 0), np.zeros(dates[-1])
-    if problem.of == "growth":
-        return Growth(utility, weights, nothing_spent)
+        bequest = UtilityTerm(WEALTH, problem.bequest * at_the_horizon, all_money, on_arrival=True)
+        spending = UtilityTerm(SPENDING, discounts[:-1], np.append(0 * all_money, 1), on_arrival=False)
+        return Spending(utility, (bequest, spending)).with_moderate_weights()
     if isinstance(utility, MeanCVaR):
-        return TailMean(utility, weights, nothing_spent, _final_wealth_range(problem, money))
-    return Objective(utility, weights, nothing_spent)
+        above_threshold = UtilityTerm(WEALTH, at_the_horizon, np.append(all_money, -1), on_arrival=True)
+        return TailMean(utility, (above_threshold,), threshold_range=_final_wealth_range(problem, money))
+    weights = at_the_horizon if problem.of == "final_wealth" else discounts[1:]
+    kind = Growth if problem.of == "growth" else Objective
+    return kind(utility, (UtilityTerm(WEALTH, weights, all_money, on_arrival=True),))
 
 
 def _discounts(problem: Problem) -> np.ndarray:
-    """(periods + 1,) d_t, the product of the first t factors."""
+    """Return the discount of each date, (periods + 1,), which is the product of the factors of the earlier periods."""
     factors = by_period("discount", problem.discount, problem.periods)
-    return np.append(1, factors ** (1 if np.ndim(problem.discount) else 1 / problem.periods_a_year)).cumprod()
+    if np.ndim(problem.discount) == 0:  # a single factor is for a year
+        factors = factors ** (1 / problem.periods_a_year)
+    return np.append(1, factors).cumprod()
 
 
 def _final_wealth_range(problem: Problem, money: Dynamics) -> tuple[float, float]:
-    """No policy ends outside it, unless edits bring income or leverage. The compiler allows for those."""
+    """Return limits that no policy's final wealth lies outside.
+
+    Compiling widens them if edits bring income or loans.
+    """
     most = 1.0
     for date in range(1, problem.periods + 1):
         returns = problem.scenarios.outcomes(date - 1).returns
-        flows = money.wealth(money.flow(returns, date))
+        flows = money.total_money(money.flow(returns, date))
         most = most * money.growth(returns, date).max() + max(flows.max(), 0)
     return float(min(flows.min(), 0)), float(most)

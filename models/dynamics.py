@@ -1,8 +1,9 @@
-"""What happens between two decisions: equations (2) and (3)."""
+"""The states that one decision hands to the next, and how a period changes them: the paper's equations (2) and (3)."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,31 +12,44 @@ from ..scenarios.periods import for_a_period
 from .problem import Problem, by_asset
 
 
+class Role(Enum):
+    """What a state stands for. A stage lists its states in this order."""
+
+    MONEY = auto()  # a holding or cash
+    CONSUMED = auto()  # money that the decision spends; it is a state so that it has utility and is hedged
+    THRESHOLD = auto()  # the value at risk of mean-CVaR, which belongs to the objective and not to the investor
+    CARRIED = auto()  # whatever an edit carries, in the edit's own units
+
+
 class State(NamedTuple):
-    """An amount that one decision hands to the next: there, before = (1 + growth) × this after + flow."""
+    """An amount that one decision hands to the next. There, `before` = (1 + growth) × this `after` + flow."""
 
     name: str
-    before: Any  # its Pyomo variables
-    after: Any
+    before: Any  # the Pyomo variable for the amount before the decision
+    after: Any  # the Pyomo variable for the amount after the decision
     initial: float
-    worth: float  # its share in the wealth that utility is taken of
+    role: Role
     growth: float | str = 0.0  # a number, or the name of a column of the scenarios
-    flow: float | str = 0.0  # likewise; a column is in money
-    nominal: bool | None = None  # whether inflation erodes it; None where an edit has not said
+    flow: float | str = 0.0  # a number, or the name of a column that is in money
+    nominal: bool | None = None  # whether inflation erodes the state; None if the edit has not said
+
+    def without_variables(self) -> State:
+        return self._replace(before=None, after=None)
 
 
-class _Drawn:
-    """A number for each date and state: a fixed one, plus a column of the scenarios where one is named."""
+class _NumberOrColumn:
+    """A table by date and state, in which each entry is a fixed number or the name of a column of the scenarios."""
 
-    def __init__(self, given: Sequence[Sequence[float | str]], columns: Sequence[str], unit: float = 1.0) -> None:
-        """`given` has a row for each period. A column's values are divided by `unit`."""
-        rows = [[0.0] * len(given[0]), *given]  # nothing happens on the way to date 0
-        self.fixed = np.array([[0 if isinstance(own, str) else own for own in row] for row in rows], float)
-        self.column = np.array([[columns.index(own) if isinstance(own, str) else -1 for own in row] for row in rows])
-        self.is_random, self._unit = bool((self.column >= 0).any()), unit
+    def __init__(self, by_period: Sequence[Sequence[float | str]], columns: Sequence[str], unit: float = 1.0) -> None:
+        """The values of a named column are divided by `unit`."""
+        rows = [[0.0] * len(by_period[0]), *by_period]  # nothing happens on the way to date 0
+        self.fixed = np.array([[0 if isinstance(cell, str) else cell for cell in row] for row in rows], float)
+        self.column = np.array([[columns.index(cell) if isinstance(cell, str) else -1 for cell in row] for row in rows])
+        self.is_random = bool((self.column >= 0).any())
+        self._unit = unit
 
     def at(self, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
-        """(..., states) in the outcomes `returns`; or an array that broadcasts to that."""
+        """Return the entries in the outcomes `returns`, as an array that broadcasts to (..., states)."""
         if not self.is_random:
             return self.fixed[date]
         column = np.broadcast_to(self.column[date], (*returns.shape[:-1], self.column.shape[1]))
@@ -43,38 +57,50 @@ class _Drawn:
 
 
 class Dynamics:
-    """The next decision starts from growth × state + flow, in today's money.
+    """The law of motion: the next decision starts from growth × state + flow, in today's money.
 
-    A state lists assets, cash, spending if there is any, and then those that are carried. Methods take `returns`,
-    (..., assets + series), with the date that they lead to: one for all, or an array that broadcasts to (...).
+    Methods take `returns`, (..., assets + series), with the date that those returns lead to. The date is one number, or
+    an array that broadcasts to (...).
+
+    Attributes:
+        names, roles, initial: For each state, its name, its role and its value today.
+        money, consumed: The slices of a state vector that have those roles.
+        funds: The slice of both together, which is all the money that a decision holds or spends.
+        carried: The slice of the remaining states.
+        cash: The place of cash, which is the last state that is money. The holdings come before cash.
     """
 
     def __init__(self, problem: Problem, added: Sequence[Sequence[State]] = ((),)) -> None:
-        """`added` are the states after cash, as each period declares them. The last stand for any later period."""
+        """`added` has the states after cash, as each period declares them. Its last entry stands for later periods."""
         added = [*added, *[added[-1]] * problem.periods][: problem.periods]
-        self.added = [[state._replace(before=None, after=None) for state in own] for own in added]
+        self.added = [[state.without_variables() for state in states] for states in added]
+        self.cash = cash = len(problem.assets)
         self.names = [*problem.assets, "cash", *(state.name for state in added[0])]
-        self.cash = cash = len(problem.assets)  # its place in a state
-        self.spending = cash + 1 if problem.of == "spending" else None
-        self.first_carried = cash + 1 + (self.spending is not None)
+        self.roles = [Role.MONEY] * (cash + 1) + [state.role for state in added[0]]
+        self.money = slice(0, cash + 1)
+        self.consumed = slice(cash + 1, cash + 1 + self.roles.count(Role.CONSUMED))
+        self.funds = slice(0, self.consumed.stop)
+        self.carried = slice(self.consumed.stop, len(self.names))
         money = np.append(by_asset("holdings", problem.holdings, problem.assets), problem.cash) / problem.wealth
         self.initial = np.append(money, [state.initial for state in added[0]])
-        self.worth = np.append(np.ones(cash + 1), [state.worth for state in added[0]])
 
-        # These are of the states from cash on.
+        # Holdings grow by their returns. These tables are for cash and the states after cash.
         columns = [*problem.assets, *problem.scenarios.series]
         interest, inflation = (_for_a_period(rate, problem) for rate in (problem.risk_free, problem.inflation))
-        flows = [[paid, *(state.flow for state in own)] for paid, own in zip(_paid_in(problem), added, strict=True)]
-        self._rates = _Drawn([[interest, *(state.growth for state in own)] for own in added], columns)
-        self._flows = _Drawn(flows, columns, problem.wealth)
+        rates = [[interest, *map(_rate_of, states)] for states in added]
+        deposits = _deposits(problem)
+        flows = [[deposits[period], *(state.flow for state in states)] for period, states in enumerate(added)]
+        self._rates = _NumberOrColumn(rates, columns)
+        self._flows = _NumberOrColumn(flows, columns, problem.wealth)
+        self._inflation = _NumberOrColumn([[inflation]] * problem.periods, columns) if inflation else None
 
-        self._inflation = _Drawn([[inflation]] * problem.periods, columns) if inflation else None
-        self._nominal = np.ones((problem.periods + 1, len(self.names)), bool)  # by date
-        self._nominal[1:, cash + 1 :] = [[bool(state.nominal) for state in own] for own in added]
-        self.fixed_flows = np.hstack([np.zeros((problem.periods + 1, cash)), self._flows.fixed])  # (dates, states)
+        # Both arrays are (dates, states).
+        self._nominal = np.ones((problem.periods + 1, len(self.names)), bool)
+        self._nominal[1:, cash + 1 :] = [[bool(state.nominal) for state in states] for states in added]
+        self._fixed_flows = np.hstack([np.zeros((problem.periods + 1, cash)), self._flows.fixed])
 
     def growth(self, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
-        """(..., states) factors."""
+        """Return the factor by which each state grows, (..., states)."""
         growth = np.ones((*returns.shape[:-1], len(self.names)))
         growth[..., : self.cash] += returns[..., : self.cash]
         growth[..., self.cash :] += self._rates.at(returns, date)
@@ -83,50 +109,55 @@ class Dynamics:
         return growth
 
     def price_rise(self, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
-        """1 + inflation, as an array that broadcasts to (..., 1)."""
+        """Return 1 + inflation, as an array that broadcasts to (..., 1)."""
         return np.ones(1) if self._inflation is None else 1 + self._inflation.at(returns, date)
 
     def flow(self, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
-        """(..., states); or, if no flow is random, an array that broadcasts to that."""
+        """Return what is paid into each state, as an array that broadcasts to (..., states)."""
         if not self._flows.is_random:
-            return self.fixed_flows[date]
+            return self._fixed_flows[date]
         flow = np.zeros((*returns.shape[:-1], len(self.names)))
         flow[..., self.cash :] = self._flows.at(returns, date)
         return flow
 
     def arrive(self, after: np.ndarray, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
-        """(..., states) before the decision at a date, from those after the one before it."""
+        """Return the states before the decision at a date, (..., states), from those after the previous decision."""
         return self.growth(returns, date) * after + self.flow(returns, date)
 
-    def wealth(self, states: np.ndarray) -> np.ndarray:
-        """(...) the assets and cash in states (..., states)."""
-        return states[..., : self.cash + 1].sum(axis=-1)
+    def total_money(self, states: np.ndarray) -> np.ndarray:
+        """Return the sum of the holdings and cash, (...), in some states, (..., states)."""
+        return states[..., self.money].sum(axis=-1)
 
-    def spent(self, after: np.ndarray) -> np.ndarray:
-        """(...) the spending in states after a decision, (..., states); zeros if the problem has none."""
-        return np.zeros(after.shape[:-1], after.dtype) if self.spending is None else after[..., self.spending]
+    def total_consumed(self, after: np.ndarray) -> np.ndarray:
+        """Return what a decision spends, (...), from the states after that decision, (..., states)."""
+        return after[..., self.consumed].sum(axis=-1)
 
     def has_flows_after(self, date: int) -> bool:
-        return bool(self.fixed_flows[date + 1 :].any() or (self._flows.column[date + 1 :] >= 0).any())
+        return bool(self._fixed_flows[date + 1 :].any() or (self._flows.column[date + 1 :] >= 0).any())
 
     def arrays(self) -> list[np.ndarray]:
-        """Numbers that change when these dynamics do."""
+        """Return numbers that change whenever these dynamics change, so that a checkpoint can be matched to them."""
         columns = [self._rates.column, self._flows.column, *([self._inflation.column] if self._inflation else [])]
-        width = max(self.cash, *(int(own.max()) + 1 for own in columns))
-        numbers = [self.fixed_flows, self.growth(np.zeros(width), 1)]
+        width = max(self.cash, *(int(table.max()) + 1 for table in columns))
+        numbers = [self._fixed_flows, self.growth(np.zeros(width), 1)]
         # Checkpoints of format 2 have no more than that, so the rest is listed only where it says something.
-        if any((own >= 0).any() for own in columns) or self._rates.fixed[:, 1:].any() or self._inflation:
+        if any((table >= 0).any() for table in columns) or self._rates.fixed[:, 1:].any() or self._inflation:
             numbers += [*columns, self._rates.fixed, self._nominal]
         return numbers
 
 
+def _rate_of(state: State) -> float | str:
+    """Return a state's net rate of growth. Nothing that is consumed arrives at the next decision."""
+    return -1.0 if state.role is Role.CONSUMED else state.growth
+
+
 def _for_a_period(rate: float | str, problem: Problem) -> float | str:
-    """A number is for a year, and a series is for a period already."""
+    """Turn a yearly rate into the rate for a period. A series is for a period already."""
     return rate if isinstance(rate, str) else for_a_period(rate, problem.periods_a_year)
 
 
-def _paid_in(problem: Problem) -> list[float | str]:
-    """What comes to cash at each period's end."""
+def _deposits(problem: Problem) -> list[float | str]:
+    """Return what is paid into cash at each period's end. A withdrawal is below 0."""
     if isinstance(problem.cash_flows, str):
         return [problem.cash_flows] * problem.periods
     return (np.full(problem.periods, problem.cash_flows, float) / problem.wealth).tolist()

@@ -19,6 +19,7 @@ _FACTS = ("period", "periods", "initial_wealth", "buy_cost", "sell_cost")
 
 
 def apply_edit(edit: Callable[[pyo.Block], object], stage: pyo.Block) -> None:
+    """Run one edit on a stage, and refuse anything that the edit wrote but that would have no effect."""
     facts = {name: getattr(stage, name) for name in _FACTS}
     try:
         with LoggingIntercept(module="pyomo"):  # it logs an error before raising it
@@ -37,14 +38,14 @@ def apply_edit(edit: Callable[[pyo.Block], object], stage: pyo.Block) -> None:
 
 
 def _refuse_reused_names(record: logging.LogRecord) -> bool:
-    """Pyomo only logs that a name was assigned twice, and drops the first component."""
+    """Raise an error when Pyomo logs that a name was assigned twice, since Pyomo would drop the first component."""
     if reused := re.match(r"Implicitly replacing the Component attribute (\S+)", record.getMessage()):
         raise ValueError(f"the stage has '{reused[1]}' already; choose another name, or index one Constraint")
     return False
 
 
 def _refuse_loose_rules(things: Mapping[str, object]) -> None:
-    """Pyomo accepts each of these without a word, and none of them constrains anything."""
+    """Refuse bare relations, and components that are not on the stage. Pyomo accepts both, and neither constrains."""
     for name, thing in things.items():
         for item in _contents(thing):
             if isinstance(item, RelationalExpression):
@@ -57,7 +58,7 @@ def _refuse_loose_rules(things: Mapping[str, object]) -> None:
 
 
 def _contents(thing: object) -> Iterator[object]:
-    """The thing itself, or the items of a plain container."""
+    """Yield the items of a plain dict, list or tuple, or else the thing itself."""
     if type(thing) is dict:
         yield from thing.values()
     elif isinstance(thing, list | tuple):
@@ -67,6 +68,7 @@ def _contents(thing: object) -> Iterator[object]:
 
 
 def _refuse_assignments(stage: Any) -> None:
+    """Refuse `stage.cash = 0.1` and the like, which only set a variable's starting value."""
     states = [variable for state in stage.states for variable in (state.before, state.after)]
     for variable in (*states, *stage.buy.values(), *stage.sell.values(), stage.wealth):
         if variable.value is not None and not variable.fixed:
@@ -74,7 +76,10 @@ def _refuse_assignments(stage: Any) -> None:
 
 
 def _honour_negative_bounds(stage: Any) -> None:
-    """A lower bound below 0 asks for shorting or borrowing. Pyomo would let the variable's domain overrule it."""
+    """Let a lower bound below 0 allow shorting or borrowing.
+
+    Pyomo would let the variable's domain overrule the bound.
+    """
     for variable in (*stage.holding.values(), stage.cash):
         if variable.domain is pyo.NonNegativeReals:
             variable.domain = pyo.Reals
@@ -89,7 +94,7 @@ def _honour_negative_bounds(stage: Any) -> None:
 
 
 def blame(error: BaseException) -> str:
-    """An exception in a user's code as one message, with the last line of theirs that ran."""
+    """Describe an exception in a user's code in one line, with the last line of that code that ran."""
     message = f"{type(error).__name__}: " + str(error).strip().split("\n")[0]
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
@@ -99,6 +104,6 @@ def blame(error: BaseException) -> str:
         "<frozen",
     )
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    if own := [frame for frame in frames if not frame.filename.startswith(foreign)]:
-        return f"{own[-1].filename}, line {own[-1].lineno}: {message}"
+    if users := [frame for frame in frames if not frame.filename.startswith(foreign)]:
+        return f"{users[-1].filename}, line {users[-1].lineno}: {message}"
     return message

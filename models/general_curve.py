@@ -8,25 +8,27 @@ import numpy as np
 from .curves import Curve, Numbers
 
 _LADDER = np.r_[-np.geomspace(30, 0.02, 16), 0, np.geomspace(0.02, 30, 16)]  # steps from a reference
+_FLATTEST, _LARGEST = 1e-150, 1e150  # slopes and heights are kept between these, so that their ratios are finite
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class GeneralCurve(Curve):
-    """Two things can spoil a user's function far from initial wealth, and both are mended here.
+    """A user's utility, with repairs for the two things that can spoil it far from initial wealth.
 
-    Near the floor it may overflow, so a tangent stands in for it. Far above, it may come so near to a limit that
-    differences are lost in rounding, as with (w^−9 − 1) / −9; there it is rebuilt by integrating the derivative.
+    Near the floor the function may overflow, so a tangent stands in for it there. At great wealth it may come so near
+    to a limit that differences are lost in rounding, as (w^−9 − 1) / −9 does. There it is rebuilt from its derivative.
     """
 
     def __init__(self, function: Callable[[Numbers], Numbers], derivative: Callable[[Numbers], Numbers], floor: float):
         self._function, self._derivative, self.floor = function, derivative, floor
-        grid = self.all_wealth()
+        grid = self.grid()
         with np.errstate(all="ignore"):
-            within_range = (derivative(grid) < 1e150) & (function(grid) > -1e150)
+            within_range = (derivative(grid) < _LARGEST) & (function(grid) > -_LARGEST)
             grid = grid[within_range.argmax() :]
             self._poorest, self._steepest = grid[0], float(derivative(grid[:1])[0])
+            # The function is blurred where its rounding error is a noticeable part of its rise over one step.
             blurred = 4e-16 * np.abs(function(grid)) > 1e-11 * self._slope(grid) * self._step_size(grid)
-            blurred &= self._slope(grid) > 1e-150
+            blurred &= self._slope(grid) > _FLATTEST
         # From the first blurred point on: the grid, and at each point the utility less that at the richest.
         self._grid = grid[blurred.argmax() :] if blurred.any() else None
         if self._grid is not None:
@@ -44,16 +46,16 @@ class GeneralCurve(Curve):
         return np.where(usable > self._grid[0], rebuilt, height + self._offset)
 
     def _slope(self, wealth: Numbers) -> Numbers:
-        return np.maximum(self._derivative(np.maximum(wealth, self._poorest)), 1e-150)
+        return np.maximum(self._derivative(np.maximum(wealth, self._poorest)), _FLATTEST)
 
     def _integral(self, start: Numbers, end: Numbers) -> Numbers:
-        """∫ U' over short intervals, by Gauss and Legendre's rule."""
+        """Return the integral of U' over short intervals, by Gauss and Legendre's rule."""
         half = np.asarray(end - start)[..., None] / 2
         points = np.asarray(start)[..., None] + half * (_GAUSS_POINTS + 1)
         return (half * self._slope(points)) @ _GAUSS_WEIGHTS
 
     def _step_size(self, wealth: Numbers) -> Numbers:
-        """The money in a step of `shift`."""
+        """Return the money that one step of `shift` comes to at some wealth."""
         return np.ones(np.shape(wealth)) if math.isinf(self.floor) else np.maximum(wealth - self.floor, 1e-15)
 
     def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
@@ -63,7 +65,10 @@ class GeneralCurve(Curve):
         return np.minimum(self._slope(wealth) / self._slope(reference), 1e260)
 
     def certainty_equivalent(self, scaled: Numbers, reference: Numbers) -> Numbers:
-        """By Newton's method from the nearest poorer rung of a ladder. Concavity keeps it from overshooting."""
+        """Invert utility by Newton's method from the nearest poorer rung of a ladder.
+
+        Concavity prevents overshooting.
+        """
         wanted = np.asarray(self._height(reference) + scaled * self._slope(reference))
         reference = np.broadcast_to(reference, wanted.shape)
         ladder = self.shift(reference[..., None], _LADDER if math.isfinite(self.floor) else np.sinh(_LADDER))
@@ -78,7 +83,7 @@ class GeneralCurve(Curve):
         return np.where(rungs_below == len(_LADDER), np.inf, wealth)
 
     def richest_reference(self, slope: Callable[[Numbers], Numbers], least_slope: float) -> float:
-        """Only here are raw slopes divided by each other, so only here must they not vanish."""
+        """Keep references where the slope does not vanish, since this curve divides raw slopes by each other."""
         return super().richest_reference(self._slope, max(least_slope, 1e-140))
 
     def risk_tolerance(self, wealth: Numbers) -> Numbers:

@@ -28,9 +28,9 @@ class Group:
     """Limits on the joint weight of some assets, for the `groups` of `Limits`.
 
     Args:
-        assets: Their names.
-        min_weight: The least that they may make up together, as a share of wealth after trading.
-        max_weight: The most.
+        assets: The names of the assets in the group.
+        min_weight: The least that the assets may make up together, as a share of wealth after trading.
+        max_weight: The most that the assets may make up together.
     """
 
     assets: Sequence[str]
@@ -46,13 +46,14 @@ class Limits:
     or above 1. A limit that you state then holds, even one of 0 or 1, and a limit that you leave out does not.
 
     Args:
-        min_weight: One number for all assets, or a dict by name, in which a missing asset has no floor.
-        max_weight: Likewise; a missing asset has no cap.
-        groups: Limits on joint weights, by names of your choice.
+        min_weight: The least weight of each asset: one number for all, or a dict in which a missing asset has no floor.
+        max_weight: The greatest weight of each asset: one number, or a dict in which a missing asset has no cap.
+        groups: Limits on the joint weights of groups of assets, by names of your choice.
         min_cash: The least weight of cash.
         max_turnover: The most that purchases plus sales may come to in a period, as a share of wealth before trading.
-        min_spending: Money a period: one number, or one for each decision from today's on. It needs `of="spending"`.
-        max_spending: Likewise.
+        min_spending: The least money to spend in a period: one number, or one for each decision from today's on. This
+            limit needs `of="spending"`.
+        max_spending: The most money to spend in a period, given in the same way.
         max_cvar: A dict such as {"tail": 0.05, "loss": 0.1}. In the worst `tail` of the coming period's outcomes, the
             mean loss may be at most `loss`, as a share of wealth after trading. Cash flows are no gain or loss.
         min_final_wealth: The least money at the horizon.
@@ -87,7 +88,8 @@ class Limits:
 
         if not isinstance(self.min_cash, _Unstated):
             stage.min_cash = pyo.Constraint(expr=stage.cash >= self.min_cash * stage.wealth_after)
-            stage.implied_when_long_only += [stage.min_cash] * (self.min_cash <= 0)
+            if self.min_cash <= 0:
+                stage.implied_when_long_only.append(stage.min_cash)
         if self.max_turnover is not None:
             traded = sum(stage.buy.values()) + sum(stage.sell.values())
             stage.max_turnover = pyo.Constraint(expr=traded <= self.max_turnover * stage.wealth)
@@ -116,6 +118,7 @@ def check_long_only(limits: Limits, assets: Sequence[str]) -> None:
 
 
 def check_limits(limits: Limits, assets: Sequence[str], periods: int, spends: bool) -> None:
+    """Refuse limits that are no numbers, or that are out of range, before they are put on a stage."""
     _check_weights(limits, assets)
     if limits.max_turnover is not None and not (isinstance(limits.max_turnover, Real) and limits.max_turnover >= 0):
         raise FieldError("max_turnover", "give a share of wealth from 0 up, such as 0.5")
@@ -130,12 +133,12 @@ def check_limits(limits: Limits, assets: Sequence[str], periods: int, spends: bo
 
 
 def _check_spending(limits: Limits, periods: int, spends: bool) -> None:
-    given = {name: getattr(limits, name) for name in ("min_spending", "max_spending")}
-    amounts = {name: by_period(name, own, periods) for name, own in given.items() if own is not None}
-    for name, own in amounts.items():
+    stated = {"min_spending": limits.min_spending, "max_spending": limits.max_spending}
+    amounts = {name: by_period(name, money, periods) for name, money in stated.items() if money is not None}
+    for name, by_decision in amounts.items():
         if not spends:
             raise FieldError(name, 'it needs of = "spending"; for fixed withdrawals, use cash_flows')
-        if (own < 0).any():
+        if (by_decision < 0).any():
             raise FieldError(name, "give money from 0 up")
     if len(amounts) == 2 and (crossed := amounts["min_spending"] > amounts["max_spending"]).any():
         raise FieldError("max_spending", f"it is below min_spending in period {crossed.argmax()}; raise it")
@@ -169,16 +172,19 @@ def _stated_by_asset(limits: Limits, name: str, assets: Sequence[str]) -> list[f
 def _limit_weights(
     stage: pyo.Block, kind: str, held: Mapping[str, pyo.Var], lowest: list[float], highest: list[float]
 ) -> None:
+    """Add the constraints `min_<kind>` and `max_<kind>` on the amounts `held`, as shares of wealth after trading."""
     floors, caps = pyo.Constraint(list(held)), pyo.Constraint(list(held))
     stage.add_component(f"min_{kind}", floors)
     stage.add_component(f"max_{kind}", caps)
     for (name, amount), low, high in zip(held.items(), lowest, highest, strict=True):
         if not isinstance(low, _Unstated):
             floors[name] = amount >= low * stage.wealth_after
-            stage.implied_when_long_only += [floors[name]] * (low <= 0)
+            if low <= 0:
+                stage.implied_when_long_only.append(floors[name])
         if not isinstance(high, _Unstated):
             caps[name] = amount <= high * stage.wealth_after
-            stage.implied_when_long_only += [caps[name]] * (high >= 1)
+            if high >= 1:
+                stage.implied_when_long_only.append(caps[name])
 
 
 def _limit_spending(stage: pyo.Block, least: Any, most: Any) -> None:
@@ -192,7 +198,7 @@ def _limit_spending(stage: pyo.Block, least: Any, most: Any) -> None:
 
 
 def _limit_cvar(stage: pyo.Block, tail: float, loss: float) -> None:
-    """CVaR is the least, over a threshold v, of v + E max(loss − v, 0) / tail (Rockafellar and Uryasev)."""
+    """Limit CVaR, which is the least value of v + E max(loss − v, 0) / tail over v (Rockafellar and Uryasev)."""
     outcomes, places = stage.outcomes, range(len(stage.outcomes))
     stage.value_at_risk = pyo.Var()
     stage.excess_loss = pyo.Var(places, within=pyo.NonNegativeReals)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..scenarios import InputError
 from .curves import Curve
+from .tolerances import NEAR_THE_FLOOR
 from .utility import Utility
 
 
@@ -35,7 +36,7 @@ class Measure(ABC):
 
     @property
     def floor(self) -> float:
-        """No policy has a finite value below this."""
+        """The least finite value that a policy can have."""
         return -math.inf
 
     @abstractmethod
@@ -44,7 +45,7 @@ class Measure(ABC):
 
     @abstractmethod
     def to_scaled(self, value: float, reference: float) -> float:
-        """Return the inverse of `of_scaled`."""
+        """Return the mean scaled utility that has this value. This is the inverse of `of_scaled`."""
 
     @abstractmethod
     def slope_of_scaled(self, value: float, reference: float, richest: float) -> float:
@@ -56,10 +57,11 @@ class Measure(ABC):
 
     @abstractmethod
     def size(self, value: float) -> float:
-        """Return what a gap above this value is a share of."""
+        """Return the amount by which the distance from this value up to a bound is divided, to give the gap."""
 
     @abstractmethod
-    def certainty_equivalent(self, value: float) -> float | None: ...
+    def certainty_equivalent(self, value: float) -> float | None:
+        """Return the certainty equivalent that goes with a value, or None if this measure has none."""
 
 
 class CertaintyEquivalent(Measure):
@@ -78,7 +80,7 @@ class CertaintyEquivalent(Measure):
         return float(self._curve.scaled(np.float64(value), reference))
 
     def slope_of_scaled(self, value: float, reference: float, richest: float) -> float:
-        near = np.clip(value, self.floor + 1e-9, richest) if math.isfinite(value) else reference
+        near = np.clip(value, self.floor + NEAR_THE_FLOOR, richest) if math.isfinite(value) else reference
         return max(float(self._curve.marginal(near, reference)), 1e-100)
 
     def objective(self, value: float) -> tuple[float, float]:

@@ -1,9 +1,16 @@
-"""What is maximised: the expectation of a weighted sum of utility terms, of wealth and of spending."""
+"""The objective: the expectation of a sum of utility terms, plus the linear terms that edits put on the stages.
+
+    maximise   E  Σ over periods t  [ Σ over terms k  weight_k,t · U(coefficients_k · state)  +  reward_t ]
+
+This is the only statement of the objective. Every solver, bound and valuation reads `Objective.terms`, and none of them
+knows whether a term is of wealth, of spending or of a bequest.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,35 +19,61 @@ import pyomo.environ as pyo
 
 from ..scenarios import Tree
 from .curves import Curve
+from .dynamics import Dynamics, Role
 from .measures import CertaintyEquivalent, Measure, NoCertaintyEquivalent
+from .tolerances import LP_TOLERANCE, ON_THE_FLOOR, RULE_TOLERANCE, TINY
 from .utility import Utility, curve_of
 
-_ROUNDING = 5e-7  # wealth this far below the utility's floor counts as on it
-_UNIT_STEP = 16.0  # a unit of weights is a power of this, so that dividing by it rounds nothing
+WEALTH, SPENDING = "wealth", "spending"  # the names of the built-in terms
+_UNIT_STEP = 16.0  # the unit of the weights is a power of this, so that dividing by the unit rounds nothing
 
 
-class LinearArgument(NamedTuple):
-    """The argument of utility at some nodes: own × wealth there + parent × wealth at the parent + constant."""
+class UtilityTerm(NamedTuple):
+    """The utility of a linear function of the state, with a weight in each period."""
 
-    own: np.ndarray
-    parent: np.ndarray
-    constant: np.ndarray
+    name: str
+    weights: np.ndarray  # (periods,) 0 in a period that lacks the term
+    coefficients: np.ndarray  # on the first states; later states have 0
+    on_arrival: bool  # True for the state at the period's end, and False for the state just after the decision
+
+    def slopes(self, states: int) -> np.ndarray:
+        """Return the coefficients on all of so many states."""
+        return np.append(self.coefficients, np.zeros(states - len(self.coefficients)))
+
+
+class TermsOnTree(NamedTuple):
+    """The utility terms on some branches of a tree, with a row for each term at each node.
+
+    A row's amount is linear in one decision: on_after · the state after it + on_before · the state before it +
+    constant.
+    """
+
+    name: np.ndarray  # (rows,) the name of the `UtilityTerm`
+    node: np.ndarray  # (rows,) where the utility is taken
+    decision: np.ndarray  # (rows,)
+    weight: np.ndarray  # (rows,) the term's weight × the node's probability
+    on_after: np.ndarray  # (rows, states)
+    on_before: np.ndarray  # (rows, states) zeros, except in linearised growth
+    constant: np.ndarray  # (rows,)
+
+    def amounts(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Return each row's amount from the states before and after each decision, both (decisions, states)."""
+        products = self.on_after * after[self.decision] + self.on_before * before[self.decision]
+        return products.sum(axis=1) + self.constant
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """E Σ weight_t · U(W_t). The other objectives are its subclasses, and say where they differ."""
+    """A weighted sum of utility terms. The subclasses state the terms, and say where they differ from such a sum."""
 
     utility: Utility  # of multiples of initial wealth
-    weights: np.ndarray  # (periods + 1,) of wealth, by date
-    spending_weights: np.ndarray  # (periods,) by decision
-    # The weights are the stated ones divided by this, so that a huge weight does not swamp an LP.
-    weight_unit: float = field(default=1.0, kw_only=True)
-    measured_by: type[Measure] = field(default=CertaintyEquivalent, kw_only=True)
+    terms: tuple[UtilityTerm, ...]
+    weight_unit: float = 1.0  # the terms hold the stated weights divided by this, so that none swamps an LP
+    measured_by: type[Measure] = CertaintyEquivalent
 
-    spends: ClassVar[bool] = False
-    concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is local, and has no bound
-    needs_tree: ClassVar[str | None] = None  # what it is, and why value functions on a lattice cannot take it
+    spends: ClassVar[bool] = False  # whether each decision chooses an amount to spend
+    concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is only local, and has no bound
+    needs_tree: ClassVar[str | None] = None  # for a message: why value functions on a lattice cannot take it
     unit: ClassVar[str] = "× initial wealth"  # of the certainty equivalent
     caveats: ClassVar[tuple[str, ...]] = ()  # warnings for every result
 
@@ -54,181 +87,174 @@ class Objective:
 
     @cached_property
     def remaining(self) -> np.ndarray:
-        """(periods + 1,) the weight of the terms that the decisions from each date on can still change."""
-        by_decision = self.weights[1:] + self.spending_weights
-        return np.append(by_decision[::-1].cumsum()[::-1], 0)
+        """The total weight, (periods + 1,), of the terms that the decisions from each date on can still change."""
+        by_period = np.sum([term.weights for term in self.terms], axis=0)
+        return np.append(by_period[::-1].cumsum()[::-1], 0)
 
     @property
     def total(self) -> float:
+        """The sum of the weights of all terms in all periods."""
         return float(self.remaining[0])
 
-    @property
-    def yield_of_wealth(self) -> float:
-        """For scaling: about the certainty equivalent of a unit of today's wealth, if it earned nothing."""
-        return 1.0
+    def terms_of(self, period: int) -> list[UtilityTerm]:
+        """Return the terms that have any weight in a period, with those at the decision first."""
+        return sorted((term for term in self.terms if term.weights[period]), key=lambda term: term.on_arrival)
 
-    @property
-    def todays_precision(self) -> float:
-        """The share of a basis point that today's decision should lose at most."""
-        return 1.0
-
-    @property
-    def typical_amount(self) -> float:
-        """Where to put tangents while nothing is known: the same, if that has any utility."""
-        return self.yield_of_wealth if self.yield_of_wealth > self.curve.floor else 1.0
-
-    @property
-    def typical_spending(self) -> float:
-        """Where to put the tangents of spending while nothing is known."""
-        return self.typical_amount
-
-    @cached_property
-    def remaining_in_money(self) -> np.ndarray:
-        """This is `remaining`, (periods,), with each term weighed by the money that goes to that term."""
-        return self.remaining[:-1]
-
-    @cached_property
-    def spending_shares(self) -> np.ndarray:
-        """Each decision spends about this share of its wealth, (periods,)."""
-        return self.spending_weights / self.remaining_in_money
+    def weights_of(self, name: str) -> np.ndarray:
+        """Return a term's weights, (periods,), or zeros if the objective lacks that term."""
+        return next((term.weights for term in self.terms if term.name == name), 0 * self.terms[0].weights)
 
     def add_to(self, stage: Any) -> None:
         """Add any variables and constraints that this objective needs to the block of a decision."""
 
-    def arguments(self, tree: Tree, wealth: np.ndarray) -> np.ndarray:
-        """(nodes,) what utility is taken of, from wealth by node."""
-        return wealth
+    def on_tree(
+        self, dynamics: Dynamics, tree: Tree, ends: np.ndarray, probability: np.ndarray, decision: np.ndarray
+    ) -> TermsOnTree:
+        """List the terms on some branches of a tree, in the linear form that an LP needs.
 
-    def linear_argument(self, tree: Tree, nodes: np.ndarray) -> LinearArgument:
-        """The same for an LP."""
-        return LinearArgument(np.ones(len(nodes)), np.zeros(len(nodes)), np.zeros(len(nodes)))
+        Each array is (branches,): the node that the branch `ends` in, the branch's `probability`, and the caller's
+        number for the `decision` that the branch leaves.
+        """
+        decisions, first_branch = np.unique(decision, return_index=True)
+        at_decisions = decisions, tree.parent[ends[first_branch]], np.bincount(decision, probability)[decisions]
+        tables = []
+        for term in self.terms:
+            source, node, chance = (decision, ends, probability) if term.on_arrival else at_decisions
+            weight = term.weights[tree.depth[node] - term.on_arrival]
+            source, node, weight = (column[weight > 0] for column in (source, node, chance * weight))
+            slopes = np.tile(term.slopes(len(dynamics.names)), (len(node), 1))
+            linear_form = slopes, 0 * slopes, np.zeros(len(node))
+            if term.on_arrival:
+                linear_form = self._on_arrival(slopes, dynamics, tree, node)
+            tables.append((np.full(len(node), term.name), node, source, weight, *linear_form))
+        return TermsOnTree(*map(np.concatenate, zip(*tables, strict=True)))
 
-    def linearised(self, wealth: np.ndarray) -> Objective:
-        """A concave objective that agrees with this one near some wealth by node. A concave one returns itself."""
+    def _on_arrival(
+        self, slopes: np.ndarray, dynamics: Dynamics, tree: Tree, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `on_after`, `on_before` and `constant` for a term that is taken on arrival at some nodes."""
+        period = tree.returns[nodes], tree.depth[nodes]
+        return slopes * dynamics.growth(*period), 0 * slopes, (slopes * dynamics.flow(*period)).sum(axis=1)
+
+    def exact_amounts(self, arriving: np.ndarray, earlier: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return what utility is taken of at some nodes, from a term's amounts on `arriving` and a period `earlier`."""
+        return arriving
+
+    def linearised(self, tree: Tree, wealth: np.ndarray) -> Objective:
+        """Return a concave objective that agrees with this one near some wealth at each node of a tree."""
         return self
 
-    def typical_terms(self, wealth: np.ndarray, growth: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For scaling: about what utility is taken of, and its slope in today's money.
+    def widened(self, final_wealth_range: Callable[[], tuple[float, float]]) -> Objective:
+        """Return an objective that holds over the range of final wealth that edits allow, which is costly to find."""
+        return self
 
-        All arrays are (paths, periods): wealth at a period's end, its growth since today, and wealth at its start.
-        """
-        return wealth, growth
-
-    def value(self, arguments: np.ndarray, weights: np.ndarray, reward: float) -> float:
-        """Return Σ weights × U(arguments) + reward in the objective's measure; −inf if an argument has no utility."""
-        curve, poorest = self.curve, float(arguments.min())
-        if poorest < curve.floor - _ROUNDING:
+    def value(self, amounts: np.ndarray, weights: np.ndarray, reward: float) -> float:
+        """Return Σ weights × U(amounts) + reward in the objective's measure, or −inf if an amount has no utility."""
+        curve, poorest = self.curve, float(amounts.min())
+        if poorest < curve.floor - RULE_TOLERANCE:
             return -np.inf
-        weights, reference = weights / self.total, max(poorest, curve.floor + 1e-12)
-        estimate = float(curve.certainty_equivalent(curve.mean_scaled(arguments, weights, reference), reference))
-        # That estimate of the certainty equivalent is the reference for a precise second.
-        reference = max(min(estimate, float(arguments.max())), curve.floor + 1e-12)
-        scaled = curve.mean_scaled(arguments, weights, reference)
-        value = self.measure.of_scaled(scaled + self.scaled_reward(reward, reference) / self.total, reference)
+        weights, least = weights / self.total, curve.floor + ON_THE_FLOOR
+        # Nothing overflows when utility is scaled at the poorest amount. The estimate then serves as a precise
+        # reference.
+        reference = max(poorest, least)
+        estimate = float(curve.certainty_equivalent(curve.mean_scaled(amounts, weights, reference), reference))
+        reference = max(min(estimate, float(amounts.max())), least)
+        scaled = curve.mean_scaled(amounts, weights, reference) + self.scaled_reward(reward, reference) / self.total
+        value = self.measure.of_scaled(scaled, reference)
         if value == np.inf and reward:
             raise NoCertaintyEquivalent
         return value
 
     def scaled_reward(self, reward: Any, reference: Any) -> Any:
-        """An objective term from an edit, which is in units of utility, as scaled utility."""
+        """Turn a linear objective term, which is in units of utility, into utility scaled at a reference."""
         with np.errstate(over="ignore"):
-            return reward / np.maximum(self.weight_unit * self.utility.slope(reference), 1e-300)
+            return reward / np.maximum(self.weight_unit * self.utility.slope(reference), TINY)
 
 
 @dataclass(frozen=True, eq=False)
 class Spending(Objective):
-    """E [Σ d_t · U(C_t) + bequest · d_T · U(W_T)]. The stage has C_t."""
+    """E [Σ d_t · U(C_t) + bequest · d_T · U(W_T)], with spending C_t, discounts d_t and final wealth W_T."""
 
     spends = True
     unit = "× initial wealth, each period"
 
     def with_moderate_weights(self) -> Spending:
-        """Return the same objective with weights that sum to about the number of periods that it pays for."""
+        """Return the same objective with weights that sum to about the number of periods that wealth must pay for."""
         excess = self.total / self.remaining_in_money[0]
         unit = _UNIT_STEP ** math.floor(math.log(max(excess, 1), _UNIT_STEP))
-        weights, spending_weights = self.weights / unit, self.spending_weights / unit
-        return replace(self, weights=weights, spending_weights=spending_weights, weight_unit=unit)
+        terms = tuple(term._replace(weights=term.weights / unit) for term in self.terms)
+        return replace(self, terms=terms, weight_unit=unit)
 
     @cached_property
-    def _bequest_in_periods(self) -> float:
-        """About how many periods' spending is left as a bequest, if more than one: bequest^(1/γ) for power utility."""
-        ratio = self.weights[-1] / max(self.spending_weights[-1], 1e-300)
-        spending = max(self.curve.floor, 0) + 1 / len(self.weights)
-        amounts = self.curve.all_wealth()
+    def bequest_in_periods(self) -> float:
+        """About how many periods' spending is left as a bequest, and at least 1: bequest^(1/γ) for power utility."""
+        spending_weights = self.weights_of(SPENDING)
+        ratio = self.weights_of(WEALTH)[-1] / max(spending_weights[-1], TINY)
+        spending = max(self.curve.floor, 0) + 1 / (len(spending_weights) + 1)
+        amounts = self.curve.grid()
         worth_leaving = amounts[ratio * self.curve.marginal(amounts, spending) >= 1]
         return float(np.clip(worth_leaving.max(initial=0) / spending, 1, max(ratio, 1)))
 
     @cached_property
     def remaining_in_money(self) -> np.ndarray:
-        bequest = min(self.weights[-1], self._bequest_in_periods * self.spending_weights[-1])
-        return self.spending_weights[::-1].cumsum()[::-1] + bequest
-
-    @cached_property
-    def _even_spending(self) -> float:
-        """What a unit of today's wealth pays for in each period, if it earns nothing."""
-        return 1 / (len(self.spending_weights) + bool(self.weights[-1]) * self._bequest_in_periods)
-
-    @cached_property
-    def yield_of_wealth(self) -> float:
-        if self._bequest_in_periods == 1 or self._even_spending <= self.curve.floor:
-            return self._even_spending
-        amounts = self._even_spending * np.array([1, self._bequest_in_periods])
-        weights = np.array([self.spending_weights.sum(), self.weights[-1]]) / self.total
-        return float(self.curve.equivalents(amounts[None], weights)[0])
-
-    @property
-    def typical_spending(self) -> float:
-        return self._even_spending if self._even_spending > self.curve.floor else self.typical_amount
-
-    @property
-    def todays_precision(self) -> float:
-        """Today's term is one of many, so its spending could be several percent off and yet lose under 1 bp."""
-        return min(2 * float(self.spending_shares[0]), 1.0)
+        """The weight that remains at each decision, (periods,), with the bequest weighed by the money that it takes."""
+        spending_weights = self.weights_of(SPENDING)
+        bequest = min(self.weights_of(WEALTH)[-1], self.bequest_in_periods * spending_weights[-1])
+        return spending_weights[::-1].cumsum()[::-1] + bequest
 
 
 @dataclass(frozen=True, eq=False)
 class Growth(Objective):
-    """E Σ U(W_t / W_t−1). Solvers see it linearised, as r + (W_t − r·W_t−1) / W̄_t−1 with r = W̄_t / W̄_t−1."""
+    """E Σ U(W_t / W_t−1), which is not concave in the decisions.
 
-    around: np.ndarray | None = None  # (nodes,) W̄; with None, growth is exact
+    Solvers see growth linearised around some wealth W̄ at each node, as r + (W_t − r·W_t−1) / W̄_t−1 with
+    r = W̄_t / W̄_t−1. Until then, an LP sees W_t itself, which serves to test the rules alone.
+    """
+
+    around: tuple[np.ndarray, np.ndarray] | None = None  # W̄_t−1 and r, each (nodes,)
 
     concave = False
     needs_tree = 'of = "growth", which is linearised node by node'
     unit = "growth a period"
     caveats = ("utility of growth is not concave, so this optimum is local and no bound is proved",)
 
-    def linearised(self, wealth: np.ndarray) -> Objective:
-        return replace(self, around=wealth)
+    def linearised(self, tree: Tree, wealth: np.ndarray) -> Objective:
+        return replace(self, around=(wealth[tree.parent], wealth / wealth[tree.parent]))
 
-    def typical_terms(self, wealth: np.ndarray, growth: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.ones(held.shape), growth / held
-
-    def arguments(self, tree: Tree, wealth: np.ndarray) -> np.ndarray:
-        own, earlier = wealth[1:], wealth[tree.parent[1:]]
+    def exact_amounts(self, arriving: np.ndarray, earlier: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         if self.around is None:
-            return np.r_[1, own / np.maximum(earlier, 1e-300)]
-        linear = self.linear_argument(tree, np.arange(1, len(wealth)))
-        return np.r_[1, linear.own * own + linear.parent * earlier + linear.constant]
+            return arriving / np.maximum(earlier, TINY)
+        base, ratio = (by_node[nodes] for by_node in self.around)
+        return ratio + (arriving - ratio * earlier) / base
 
-    def linear_argument(self, tree: Tree, nodes: np.ndarray) -> LinearArgument:
-        assert self.around is not None
-        earlier = self.around[tree.parent[nodes]]
-        ratio = self.around[nodes] / earlier
-        return LinearArgument(1 / earlier, -ratio / earlier, ratio)
+    def _on_arrival(
+        self, slopes: np.ndarray, dynamics: Dynamics, tree: Tree, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        on_after, on_before, constant = super()._on_arrival(slopes, dynamics, tree, nodes)
+        if self.around is None:
+            return on_after, on_before, constant
+        base, ratio = (by_node[nodes] for by_node in self.around)
+        return on_after / base[:, None], -slopes * (ratio / base)[:, None], ratio + constant / base
 
 
 @dataclass(frozen=True, eq=False)
 class TailMean(Objective):
-    """Mean-CVaR of final wealth, as η + E φ(W_T − η). See `TailCurve`."""
+    """Mean-CVaR of final wealth in Rockafellar and Uryasev's form, η + E φ(W_T − η). `TailCurve` states φ."""
 
-    threshold_range: tuple[float, float] = (-np.inf, np.inf)  # holds all final wealth, and so the best η
+    threshold_range: tuple[float, float] = (-np.inf, np.inf)  # contains all final wealth, and so the best η
 
     needs_tree = "mean-CVaR, whose value hangs on paths too rare to sample"
 
+    def widened(self, final_wealth_range: Callable[[], tuple[float, float]]) -> Objective:
+        (low, high), (poorest, richest) = self.threshold_range, final_wealth_range()
+        if poorest >= low - LP_TOLERANCE and richest <= high + LP_TOLERANCE:
+            return self
+        return replace(self, threshold_range=(min(low, poorest), max(high, richest)))
+
     def add_to(self, stage: Any) -> None:
-        """η is chosen today, earns its own value, and comes off final wealth."""
+        """Add the threshold η. It is chosen today, earns its own value as a reward, and is carried to the end."""
         threshold = stage.carry("cvar_threshold")
-        stage.states[-1] = threshold._replace(worth=-1.0)
+        stage.states[-1] = threshold._replace(role=Role.THRESHOLD)
         if stage.period > 0:
             stage.cvar_carried = pyo.Constraint(expr=threshold.after == threshold.before)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -23,42 +23,44 @@ class Outcome:
 
     @property
     def returns(self) -> Mapping[str, float]:
-        """By name: each asset's net return and each series' value, as the scenarios have them."""
+        """Each asset's net return and each series' value in this outcome, by name."""
         return dict(zip(self._coming.columns, self._coming.drawn.returns[self._place].tolist(), strict=True))
 
     @property
     def cash_flow(self) -> float:
-        """What is paid in at the period's end."""
+        """The money that is paid in at the period's end."""
         return float(self._coming.cash_flows[self._place])
 
     @cached_property
     def wealth(self) -> Any:
-        """At the period's end, with its cash flow."""
+        """The expression for wealth at the period's end, with the period's cash flow."""
         grown = zip(self._coming.growth[self._place].tolist(), self._coming.money, strict=True)
         return pyo.quicksum(growth * amount for growth, amount in grown) + self.cash_flow
 
     def before(self, state: State) -> Any:
-        """What a carried state has become by then: its `before` at the next decision."""
+        """Return the expression for a carried state's value before the next decision."""
         growth, flow = self._coming.motion_of(state)[:, self._place].tolist()
         return growth * state.after + flow
 
 
 class ComingOutcomes(Sequence[Outcome]):
-    """Nothing is worked out until an edit looks. A stage whose edits never do is the same at every node of its date."""
+    """The outcomes of the coming period, which are worked out only when an edit looks at them.
+
+    If no edit looks, the stage is the same at every node of its date, and is compiled only once.
+    """
 
     def __init__(self, data: ProblemData, date: int, drawn: Outcomes, money: Sequence[pyo.Var]) -> None:
         """`money` are the holdings and cash after trading, and `date` is the one that the outcomes lead to."""
-        self.drawn, self.money, self.were_used = drawn, money, False
-        self._data, self._date, self._motions = data, date, dict[tuple, np.ndarray]()
+        self.drawn, self.money = drawn, money
+        self.were_used = False
+        self._data, self._date = data, date
+        self._motions: dict[tuple, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self._outcomes)
 
     def __getitem__(self, place: Any) -> Any:
         return self._outcomes[place]
-
-    def __iter__(self) -> Iterator[Outcome]:
-        return iter(self._outcomes)
 
     @cached_property
     def _outcomes(self) -> list[Outcome]:
@@ -71,19 +73,20 @@ class ComingOutcomes(Sequence[Outcome]):
 
     @cached_property
     def growth(self) -> np.ndarray:
-        """(outcomes, assets + 1)"""
+        """The growth factor of each holding and of cash, (outcomes, assets + 1)."""
         return self._data.money.growth(self.drawn.returns, self._date)
 
     @cached_property
     def cash_flows(self) -> np.ndarray:
-        """(outcomes,)"""
+        """The cash flow of each outcome, (outcomes,)."""
         return np.broadcast_to(self._data.money.flow(self.drawn.returns, self._date), self.growth.shape)[:, -1]
 
     def motion_of(self, state: State) -> np.ndarray:
-        """(2, outcomes): its growth factor and its flow."""
+        """Return a carried state's growth factor and flow in each outcome, as a (2, outcomes) array."""
         if not isinstance(state, State):
             raise TypeError("outcome.before takes what stage.carry returned")
-        if (key := (state.growth, state.flow, state.nominal)) not in self._motions:
+        key = state.role, state.growth, state.flow, state.nominal
+        if key not in self._motions:
             dynamics, returns = Dynamics(self._data.problem, [[state]]), self.drawn.returns
             both = np.broadcast_arrays(dynamics.growth(returns, self._date), dynamics.flow(returns, self._date))
             self._motions[key] = np.array(both)[..., -1]

@@ -42,35 +42,35 @@ class _UnstatedPeriod(str):
 _MONTH = _UnstatedPeriod("month")
 
 
-def by_asset(name: str, given: ByAsset, assets: Sequence[str], default: float = 0.0) -> np.ndarray:
-    """One number for each asset, from a single number or a table."""
-    if not isinstance(given, Mapping | pd.Series):
-        return np.full(len(assets), _number(name, given, "give one number, or a table of numbers by asset"))
-    given = {name_of(asset): number for asset, number in dict(given).items()}
-    for asset in given:
+def by_asset(name: str, value: ByAsset, assets: Sequence[str], default: float = 0.0) -> np.ndarray:
+    """Return one number for each asset, from a single number or a table. `name` is the field to blame for a fault."""
+    if not isinstance(value, Mapping | pd.Series):
+        return np.full(len(assets), _number(name, value, "give one number, or a table of numbers by asset"))
+    value = {name_of(asset): number for asset, number in dict(value).items()}
+    for asset in value:
         if asset not in assets:
             raise FieldError(name, f"unknown asset '{asset}'; {nearest(str(asset), assets)}")
-    return np.array([_number(name, given.get(asset, default), f"give a number for '{asset}'") for asset in assets])
+    return np.array([_number(name, value.get(asset, default), f"give a number for '{asset}'") for asset in assets])
 
 
-def _number(name: str, given: Any, cure: str) -> float:
+def _number(name: str, value: Any, cure: str) -> float:
     try:
-        return float(given)
+        return float(value)
     except (TypeError, ValueError):
-        raise FieldError(name, f"{given!r:.40} is not a number; {cure}") from None
+        raise FieldError(name, f"{value!r:.40} is not a number; {cure}") from None
 
 
-def by_period(name: str, given: float | Sequence[float], periods: int) -> np.ndarray:
-    """One number for each period, from a single number or a list."""
+def by_period(name: str, value: float | Sequence[float], periods: int) -> np.ndarray:
+    """Return one number for each period, from a single number or a list. `name` is the field to blame for a fault."""
     with contextlib.suppress(TypeError, ValueError):
-        values = np.asarray(given, float)
+        values = np.asarray(value, float)
         if values.shape in ((), (periods,)) and np.isfinite(values).all():
             return np.full(periods, values)
     raise FieldError(name, f"give one number, or a list of {periods}: one a period")
 
 
 def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequence[str]) -> np.ndarray:
-    """NaN where there is none."""
+    """Return each asset's price, or NaN for an asset that has none."""
     by_name = {name_of(asset): price for asset, price in dict({} if prices is None else prices).items()}
     listed = {asset: by_name[asset] for asset in assets if by_name.get(asset) is not None}
     return by_asset("prices", listed, assets, default=np.nan)
@@ -94,12 +94,12 @@ class Problem:
         cash_flows: Money paid in (+) or taken out (−) at each period's end: one number, one for each period, or the
             name of a series of the scenarios.
         buy_cost: A fraction of the amount bought, by asset: 0.005 for 0.5%.
-        sell_cost: The same for sales.
+        sell_cost: A fraction of the amount sold, by asset.
         period: The time between decisions: "day", "week", "month", "quarter" or "year". By default it is the period
             of the scenarios, as they state it or as the dates of their history show it; and otherwise a month.
         risk_free: The interest on cash, a year: 0.02 for 2%. Or the name of a series: its net return in each period.
         edits: Functions that add to the model. Each is called on the Pyomo block of every decision. `Limits` is one.
-        prices: Today's, for one share of each asset. With them, orders are given in shares too.
+        prices: Today's price of one share of each asset. With prices, orders are given in shares too.
         lots: Round orders to multiples of so many shares, by asset: 0 for any fraction, and 1 for a missing one.
             It needs `prices`.
         inflation: A rate a year, or the name of a series. Every amount is then in today's money, cash flows included.
@@ -107,8 +107,8 @@ class Problem:
             each period, which may include the chance of surviving it.
         bequest: For "spending": the weight of U(W_T), beside that of spending at the same date.
         goal: Money at the horizon. The result gives the chance of ending below it; the plan does not depend on it.
-        days_a_year: With a period of a day. By default 252; or 365 or 313, if the weeks of the scenarios' history have
-            seven days or six.
+        days_a_year: The number of periods in a year, when the period is a day. It is 252 by default, or 365 or 313 if
+            the weeks of the scenarios' history have seven days or six.
 
     Example:
         A saver who adds 500 a month, and holds at most 40% in any stock:
@@ -165,10 +165,12 @@ class Problem:
     def _check_types(self) -> None:
         periods_a_year(self.period)
         for name in ("cash", "bequest", "goal", "risk_free", "inflation"):
-            given, may_be_a_series = getattr(self, name), name in ("risk_free", "inflation")
-            if not ((name == "goal" and given is None) or (may_be_a_series and isinstance(given, str))):
-                number = _number(name, given, "give one" + may_be_a_series * ", or the name of a series")
-                object.__setattr__(self, name, given if isinstance(given, Real) else number)
+            value, may_be_a_series = getattr(self, name), name in ("risk_free", "inflation")
+            if isinstance(value, Real) or (name == "goal" and value is None):
+                continue
+            if not (may_be_a_series and isinstance(value, str)):
+                cure = "give one, or the name of a series" if may_be_a_series else "give one"
+                object.__setattr__(self, name, _number(name, value, cure))
         if not isinstance(self.days_a_year, Integral | float | None):
             raise FieldError("days_a_year", "give a number of days, such as 365")
         if not isinstance(self.prices, Mapping | pd.Series | None):
@@ -232,7 +234,9 @@ class Problem:
             )
         if not ((factors >= 0) & (factors <= 2)).all():
             raise FieldError("discount", "give factors above 0 and at most 2; write 0.96 to discount by 4%")
-        if not factors[: -1 if spends and np.ndim(self.discount) else None].all():
+        # In a list for spending, the last factor weighs only the bequest, and may be 0 as nobody survives.
+        must_count = factors[:-1] if spends and np.ndim(self.discount) else factors
+        if not must_count.all():
             fault = f"the factor of period {factors.argmin() + 1} is 0, so nothing after it counts; end the plan there"
             raise FieldError("discount", fault)
         if np.log10(factors[:-1]).sum() / (1 if np.ndim(self.discount) else self.periods_a_year) < -100:
@@ -245,12 +249,13 @@ class Problem:
             raise FieldError("of", "an asset is named 'spending', as a column of the results will be; rename it")
 
     def _require(self, name: str, holds: np.ndarray, fault: str) -> None:
+        """Refuse a field unless a condition `holds` for every asset, and name the first asset for which it fails."""
         if not holds.all():
             raise FieldError(name, f"'{self.assets[holds.argmin()]}' {fault}")
 
     @property
     def assets(self) -> tuple[str, ...]:
-        """Their names, in the order of the scenarios."""
+        """The names of the assets, in the order of the scenarios."""
         return self.scenarios.assets
 
     @property
@@ -260,7 +265,7 @@ class Problem:
 
     @property
     def periods_a_year(self) -> int:
-        """By which yearly rates are compounded."""
+        """The number of periods in a year, by which yearly rates are turned into rates for a period."""
         return periods_a_year(self.period, self.days_a_year)
 
     @cached_property

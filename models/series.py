@@ -1,4 +1,4 @@
-"""Whether the series that a problem names can be what it takes them for."""
+"""Checking that a series can be what the problem uses it for, such as a rate of interest."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ _FASTEST_GROWTH = 10.0  # in a period; a series that is mostly above this is mon
 
 
 class Summary(NamedTuple):
+    """The range and the median of one column of the scenarios."""
+
     lowest: float
     median: float
     highest: float
@@ -21,11 +23,12 @@ class Summary(NamedTuple):
 
     @property
     def can_be_interest(self) -> bool:
-        """Or inflation."""
+        """Whether the values can be rates of interest or of inflation."""
         return self.lowest > -1 and self.median <= 0.5 and self.highest <= _FASTEST_GROWTH
 
     @property
     def as_a_wrong_rate(self) -> str:
+        """The end of a message that says why these values are no rates, and gives the cure."""
         values = (
             f"is {self.lowest:g}" if self.lowest == self.highest else f"runs from {self.lowest:g} to {self.highest:g}"
         )
@@ -33,15 +36,15 @@ class Summary(NamedTuple):
 
 
 def summaries(scenarios: Scenarios) -> dict[str, Summary]:
-    """By asset and by series, over the outcomes of all periods."""
+    """Return the summary of each asset and each series by name, over the outcomes of all periods."""
     names = [*scenarios.assets, *scenarios.series]
-    outcomes = (own for period in range(scenarios.periods) for own in scenarios.branchings(period))
-    values = np.vstack([own.returns.reshape(-1, len(names)) for own in outcomes])
+    groups = (group for period in range(scenarios.periods) for group in scenarios.branchings(period))
+    values = np.vstack([group.returns.reshape(-1, len(names)) for group in groups])
     return dict(zip(names, map(Summary._make, np.quantile(values, [0, 0.5, 1], axis=0).T.tolist()), strict=True))
 
 
 def unknown_series(scenarios: Scenarios, name: str) -> str | None:
-    """Why a name is no series, if it is not."""
+    """Return a message that says why a name is not that of a series, or None if it is."""
     if name in scenarios.series:
         return None
     if name in scenarios.assets:

@@ -1,6 +1,7 @@
-"""One decision. Every method's model is made of this block; docs/model.md has its equations.
+"""The Pyomo block of one decision. Every method's model is made of this block; docs/model.md has its equations.
 
-Amounts are multiples of initial wealth.
+A stage has `states`, each with a role, and `utility_terms`, which are linear in those states. Amounts are multiples of
+initial wealth. Numbers in brackets are those of the equations in Fulga (2009).
 """
 
 import math
@@ -15,7 +16,7 @@ from pyomo.core.expr import LinearExpression
 
 from ..scenarios.tree import Outcomes
 from .data import ProblemData
-from .dynamics import State
+from .dynamics import Role, State
 from .edits import apply_edit
 from .limits import drop_implied_limits
 from .outcomes import ComingOutcomes
@@ -29,9 +30,9 @@ OWN_CONSTRAINTS = frozenset(
 
 
 def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: Set[str], drawn: Outcomes) -> bool:
-    """Fill a block with the decision at a date. Returns whether it depends on `drawn`, the coming period's outcomes.
+    """Fill a block with one period's decision, and return whether the block depends on the period's outcomes, `drawn`.
 
-    `short_before` names the assets that may be short on arrival, at any node or Markov state of this date.
+    `short_before` names the assets that may be short before the decision, at any node or Markov state of this date.
     """
     problem, objective = data.problem, data.objective
     stage.period, stage.periods, stage.initial_wealth = period, problem.periods, problem.wealth
@@ -56,15 +57,16 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: 
     stage.valuation = pyo.Constraint(rule=valuation)
 
     stage.states = [
-        State(asset, stage.holding_before[asset], stage.holding[asset], held / problem.wealth, 1.0)
+        State(asset, stage.holding_before[asset], stage.holding[asset], held / problem.wealth, Role.MONEY)
         for asset, held in zip(problem.assets, data.held.tolist(), strict=True)
     ]
-    stage.states.append(State("cash", stage.cash_before, stage.cash, problem.cash / problem.wealth, 1.0))
+    stage.states.append(State("cash", stage.cash_before, stage.cash, problem.cash / problem.wealth, Role.MONEY))
     stage.outcomes = outcomes = ComingOutcomes(data, period + 1, drawn, [state.after for state in stage.states])
     stage.carry = partial(carry, stage, data)
-    if objective.spends:  # it is listed so that solvers can take its utility and hedge it; none of it arrives
+    if objective.spends:
         stage.spending_before = pyo.Var()
-        stage.states.append(State("spending", stage.spending_before, stage.spending, 0.0, 0.0, growth=-1.0))
+        stage.states.append(State("spending", stage.spending_before, stage.spending, 0.0, Role.CONSUMED))
+    stage.utility_terms = objective.terms_of(period)
 
     objective.add_to(stage)
     if problem.edits:
@@ -76,19 +78,19 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: 
             stage.inventory_to_sell[asset].deactivate()
         if not allows_debt(stage):
             drop_implied_limits(stage)
-    if period == problem.periods - 1 and not objective.weights[-1]:
+    if period == problem.periods - 1 and not any(term.on_arrival for term in stage.utility_terms):
         _leave_no_debt(stage, data, outcomes)
     return outcomes.were_used
 
 
 def _leave_no_debt(stage: pyo.Block, data: ProblemData, outcomes: ComingOutcomes) -> None:
-    """If final wealth has no utility, nothing else stops the last decision from spending what is owed."""
+    """Forbid a debt at the horizon. If final wealth has no utility, nothing else stops the spending of what is owed."""
     if allows_debt(stage) or data.may_end_with_a_withdrawal:
         stage.no_debt_at_the_horizon = pyo.Constraint(range(len(outcomes)), rule=lambda _, k: outcomes[k].wealth >= 0)
 
 
 def shortable(stage: pyo.Block) -> set[str]:
-    """The assets that edits allow to be held short after this decision."""
+    """Return the assets that edits allow to be held short after this decision."""
     return {asset for asset, held in stage.holding.items() if _may_be_negative(held)}
 
 
@@ -103,24 +105,24 @@ def _may_be_negative(variable: pyo.Var) -> bool:
 
 
 def inventory(stage: pyo.Block, asset: str) -> pyo.Expression:
-    """(5) What is held is what was held, plus purchases, less sales."""
+    """State equation (5): the new holding is the old holding, plus purchases, less sales."""
     return stage.holding[asset] == stage.holding_before[asset] + stage.buy[asset] - stage.sell[asset]
 
 
 def inventory_to_sell(stage: pyo.Block, asset: str) -> pyo.Expression:
-    """Only what is held can be sold. Otherwise any rule on weights could be met by churning all wealth away."""
+    """Allow only what is held to be sold. Otherwise any rule on weights could be met by churning all wealth away."""
     return stage.sell[asset] <= stage.holding_before[asset]
 
 
 def cash_balance(stage: pyo.Block, spending: Any) -> pyo.Expression:
-    """(6) Sales bring cash and purchases take it, both after costs. Spending is paid from it."""
+    """State equation (6): sales bring cash and purchases take cash, both after costs. Cash also pays for spending."""
     proceeds = sum((1 - stage.sell_cost[a]) * stage.sell[a] for a in stage.assets)
     outlay = sum((1 + stage.buy_cost[a]) * stage.buy[a] for a in stage.assets)
     return stage.cash == stage.cash_before + proceeds - outlay - stage.other_costs - spending
 
 
 def valuation(stage: pyo.Block) -> pyo.Expression:
-    """Wealth is counted before trading."""
+    """Define wealth as the holdings and cash before trading."""
     return stage.wealth == sum(stage.holding_before[a] for a in stage.assets) + stage.cash_before
 
 
@@ -133,31 +135,33 @@ def carry(
     flow: float | str = 0.0,
     nominal: bool | None = None,
 ) -> State:
-    """Declare a state of your own. Its `before` at the next decision is (1 + growth) × its `after` + flow.
+    """Declare a further state.
 
-    Each of those is a number, or the name of a series. If the state is `nominal`, inflation erodes it as it does cash.
+    Its value `before` the next decision is (1 + growth) × its value `after` this one + flow.
+
+    Growth and flow are each a number or the name of a series. Inflation erodes a `nominal` state, as it erodes cash.
     """
     if not math.isfinite(initial):
         raise ValueError(f"state '{name}' starts at {initial}; give a finite number")
-    if not (rates := _values(data, f"the growth of state '{name}'", growth, data.problem.assets)).can_be_growth:
+    rates = _summary(data, f"the growth of state '{name}'", growth, data.problem.assets)
+    if not rates.can_be_growth:
         raise ValueError(f"the growth of state '{name}' {rates.as_a_wrong_rate}")
-    _values(data, f"the flow of state '{name}'", flow, ())
+    _summary(data, f"the flow of state '{name}'", flow, ())
     before, after = pyo.Var(), pyo.Var()
     stage.add_component(f"{name}_before", before)
     stage.add_component(f"{name}_after", after)
-    growth, flow = (given if isinstance(given, str) else float(given) for given in (growth, flow))
-    stage.states.append(
-        State(name, before, after, float(initial), 0.0, growth, flow, None if nominal is None else bool(nominal))
-    )
+    growth, flow = (value if isinstance(value, str) else float(value) for value in (growth, flow))
+    nominal = None if nominal is None else bool(nominal)
+    stage.states.append(State(name, before, after, float(initial), Role.CARRIED, growth, flow, nominal))
     return stage.states[-1]
 
 
-def _values(data: ProblemData, what: str, given: object, assets: tuple[str, ...]) -> Summary:
-    """Of a number, a series or one of these assets. Anything else is refused."""
-    if isinstance(given, str):
-        if given not in assets and (fault := unknown_series(data.problem.scenarios, given)):
+def _summary(data: ProblemData, what: str, value: object, assets: tuple[str, ...]) -> Summary:
+    """Return the range of a number, of a series or of one of these assets' returns, and refuse any other value."""
+    if isinstance(value, str):
+        if value not in assets and (fault := unknown_series(data.problem.scenarios, value)):
             raise ValueError(f"{what}: {fault}")
-        return data.columns[given]
-    if not (isinstance(given, Real) and math.isfinite(given)):
-        raise ValueError(f"{what} is {given!s:.40}; give a finite number, or the name of a series")
-    return Summary(float(given), float(given), float(given))
+        return data.columns[value]
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise ValueError(f"{what} is {value!s:.40}; give a finite number, or the name of a series")
+    return Summary(float(value), float(value), float(value))

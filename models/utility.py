@@ -14,6 +14,7 @@ import numpy as np
 from ..scenarios import InputError
 from .curves import Curve, ExponentialCurve, Numbers, PiecewiseCurve, PowerCurve, TailCurve, safe_exp
 from .general_curve import GeneralCurve
+from .tolerances import TINY
 
 
 class Utility(ABC):
@@ -30,7 +31,7 @@ class Utility(ABC):
 
     @abstractmethod
     def __call__(self, wealth: Numbers) -> Numbers:
-        """U(wealth), for a number or an array."""
+        """Return U(wealth), for a number or an array."""
 
     @abstractmethod
     def slope(self, wealth: Numbers) -> Numbers:
@@ -42,13 +43,13 @@ class Utility(ABC):
 
 
 def arguments_of(utility: Utility) -> list:
-    """The numbers that a utility was made from."""
+    """Return the numbers that a utility was made from."""
     fields: tuple = dataclasses.fields(utility) if dataclasses.is_dataclass(utility) else ()
     return [getattr(utility, field.name) for field in fields if field.init]
 
 
 def check_shape(utility: Utility) -> None:
-    """Tangents prove a bound only if the utility is concave, and `slope` is its derivative."""
+    """Refuse a utility that is not concave and rising, or whose `slope` is wrong. Its tangents would prove no bound."""
     floor, steps = utility.floor, np.linspace(-2, 2, 201)
     if not floor < 1:
         raise InputError(f"floor is {floor}; give a number below 1, or initial wealth has no utility")
@@ -120,7 +121,7 @@ class NegativePower(PowerUtility):
         self.risk_aversion = _checked_aversion(self.power + 1)
 
     def __call__(self, wealth: Numbers) -> Numbers:
-        return -self.scale * safe_exp(-self.power * np.log(np.maximum(wealth, 1e-300)))
+        return -self.scale * safe_exp(-self.power * np.log(np.maximum(wealth, TINY)))
 
     def slope(self, wealth: Numbers) -> Numbers:
         return self.scale * self.power * super().slope(wealth)
@@ -260,7 +261,10 @@ BY_NAME: dict[str, type[Utility]] = {
 
 
 def in_multiples_of(utility: Utility, initial_wealth: float) -> Utility:
-    """The utility as a function of multiples of initial wealth, which all but the piecewise one are already."""
+    """Return the utility as a function of multiples of initial wealth.
+
+    Only the piecewise utility is stated in money.
+    """
     if isinstance(utility, PiecewiseUtility):
         return PiecewiseUtility([[money / initial_wealth, height] for money, height in utility.points])
     return utility
@@ -268,7 +272,7 @@ def in_multiples_of(utility: Utility, initial_wealth: float) -> Utility:
 
 @singledispatch
 def curve_of(utility: Utility) -> Curve:
-    """A utility's form for solvers."""
+    """Return a utility in the scaled form that solvers use."""
     check_shape(utility)
     return GeneralCurve(utility, utility.slope, utility.floor)
 

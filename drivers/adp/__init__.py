@@ -1,1 +1,5 @@
-"""Approximate dynamic programming: the passes that learn value functions, and the policy that they leave."""
+"""Approximate dynamic programming: the forward and backward passes that learn value functions.
+
+On a tree the method is nested Benders decomposition (tree_passes.py). On a lattice it is stochastic dual dynamic
+programming, or SDDP (lattice_passes.py).
+"""

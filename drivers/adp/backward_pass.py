@@ -1,4 +1,4 @@
-"""Learning a lattice's cuts at trial points, from the last date to the first."""
+"""SDDP's backward pass: adding cuts to a lattice's value functions at trial points, from the last date to the first."""
 
 from __future__ import annotations
 
@@ -8,19 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.tolerances import ROUGH_TOLERANCE
 from ..convergence.run import Run
-from ..runtime.records import join, take
+from ..runtime.records import groups_of, join, take
 from ..stage_problems.boundary import Points
-from ..stage_problems.precedents import Precedents
-from ..stage_problems.stage_solver import ROUGH_TOLERANCE, StageSolvers
+from ..stage_problems.stage_solver import StageSolvers, WarmStarts
 from ..values.cut_table import Cuts, height, shared_table
-from ..values.cuts import CutFunction
 
-_REMEMBERED = 4000  # trial points a date
+_REMEMBERED_POINTS = 4000  # for each date and Markov state; a cut that is lowest at none of them is dropped
 
 
 class Trials(NamedTuple):
-    """Trial points of one date, each with the tolerance to solve it to."""
+    """Trial points of one date, each with the tolerance to which its stage problem is to be solved."""
 
     markov: np.ndarray
     states: np.ndarray
@@ -31,12 +30,12 @@ class Trials(NamedTuple):
         return cls(*points, np.full(len(points.markov), tolerance))
 
 
-class Lessons(NamedTuple):
-    """What stage problems of one date show, with a row for each."""
+class StageSolutions(NamedTuple):
+    """Some solved stage problems of one date, with their cuts. Each array has a row a problem."""
 
     markov: np.ndarray
-    asked: np.ndarray  # (problems, states)
-    before: np.ndarray  # the same, or else the nearest feasible state
+    trial_point: np.ndarray
+    before: np.ndarray  # the trial point, or else the nearest feasible state
     after: np.ndarray
     cut: np.ndarray
     point: np.ndarray
@@ -48,87 +47,92 @@ class Lessons(NamedTuple):
 
 
 class BackwardPass:
-    def __init__(self, run: Run, function: CutFunction, solvers: StageSolvers) -> None:
-        self.run, self.function, self._solvers = run, function, solvers
-        self._model = run.model
+    """Adds cuts on all ranks alike. The ranks split each date's trial points, and exchange the cuts that they find."""
+
+    def __init__(self, run: Run, solvers: StageSolvers) -> None:
+        self.run, self.function, self.solvers = run, solvers.function, solvers
+        self.dates = range(run.model.periods - 1, 0, -1)
         # By date and Markov state: how many of the first cuts are never dropped, and the trial points so far.
         self._tried: dict[tuple[int, int], tuple[int, np.ndarray]] = {}
 
-    def learn(self, trials_at: Callable[[int], Trials], gather: Callable) -> None:
-        """The ranks share each date's points, and `gather` its cuts before they go on to the date before."""
-        for date in range(self._model.periods - 1, 0, -1):
+    def add_cuts(self, trials_at: Callable[[int], Trials], gather: Callable) -> None:
+        """Add a cut at each trial point that `trials_at` gives for each date. `gather` collects the ranks' work."""
+        for date in self.dates:
             trials = trials_at(date)
-            lessons = self._learn_together(date, trials, gather)
-            halfway = self.function.halfway_states(date, lessons.markov, lessons.before, lessons.cuts)
-            if halfway is not None and (moved := (halfway != lessons.before).any(axis=1)).any():
-                trials = Trials.of(Points(lessons.markov[moved], halfway[moved]), trials.tolerance.min())
-                lessons = join([lessons, self._learn_together(date, trials, self.run.ranks.gather)])
-            for state in np.unique(lessons.markov).tolist():
-                self._remember(date, state, take(lessons, lessons.markov == state))
+            solved = self._learn_together(date, trials, gather)
+            halfway = self.function.halfway_states(date, solved.markov, solved.before, solved.cuts)
+            if halfway is not None and (has_moved := (halfway != solved.before).any(axis=1)).any():
+                trials = Trials.of(Points(solved.markov[has_moved], halfway[has_moved]), trials.tolerance.min())
+                solved = join([solved, self._learn_together(date, trials, self.run.ranks.gather)])
+            for markov, members in groups_of(solved.markov):
+                self._remember(date, markov, take(solved, members))
 
-    def trace_edge(self, points_at: Callable[[int], Points], slack: float = 0.0) -> bool:
-        """Learn only the feasibility cuts that some points break, and say whether there were any new ones.
+    def add_feasibility_cuts(self, probes_at: Callable[[int], Points], slack: float = 0.0) -> bool:
+        """Test the states that `probes_at` gives for each date, and add a feasibility cut wherever one is infeasible.
 
-        A cut is new if it moves the edge by more than a share `slack` of its point's money. The dates go from the last
-        to the first, and a date's points may depend on the cuts of later dates.
+        Return whether any cut moved the boundary by more than a share `slack` of its probe's money. Smaller moves are
+        ignored. A date's probes may depend on the cuts that later dates have just gained.
         """
         has_moved = False
-        for date in range(self._model.periods - 1, 0, -1):
-            if not len((points := points_at(date)).markov):
+        for date in self.dates:
+            if not len((probes := probes_at(date)).markov):
                 continue
-            found = self.run.ranks.gather(partial(self._own_edge, date, points))
-            markov, states, cuts = map(np.concatenate, zip(*found, strict=True))
+            by_rank = self.run.ranks.gather(partial(self._test_local_probes, date, probes))
+            markov, states, cuts = map(np.concatenate, zip(*by_rank, strict=True))
             known = np.minimum(height(self.function.feasibility[date].lowest(markov, states).coefficients, states), 0)
-            is_new = height(cuts, states) < known - slack * self._model.dynamics.wealth(np.abs(states))
+            is_new = height(cuts, states) < known - slack * self.run.model.dynamics.total_money(np.abs(states))
             self.function.learn_feasibility(date, markov[is_new], states[is_new], cuts[is_new])
             has_moved |= bool(is_new.any())
         return has_moved
 
-    def _own_edge(self, date: int, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        markov, states = take(points, self._own_share(points.markov))
-        cuts = np.zeros((len(states), states.shape[1] + 1))
-        for state in np.unique(markov).tolist():
-            cuts[markov == state] = self._solvers[date, state].feasibility_cuts(states[markov == state])
-        return markov, states, cuts
+    def learn_alone(self, date: int, markov: int, state: np.ndarray) -> StageSolutions:
+        """Add a rough cut at one state. Every rank solves that problem by itself."""
+        solved = self._solve(date, markov, Trials.of(Points(np.array([markov]), state[None]), ROUGH_TOLERANCE))
+        self._add_to_the_function(date, solved)
+        return solved
 
-    def _own_share(self, markov: np.ndarray) -> np.ndarray:
-        """This rank's rows. It has few Markov states, and a fair mix of each one's points."""
+    def _test_local_probes(self, date: int, probes: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return this rank's share of some probes, with the feasibility cut that each breaks, or zeros."""
+        probes = take(probes, self._local_rows(probes.markov))
+        cuts = np.zeros((len(probes.states), probes.states.shape[1] + 1))
+        for markov, members in groups_of(probes.markov):
+            cuts[members] = self.solvers[date, markov].feasibility_cuts(probes.states[members])
+        return *probes, cuts
+
+    def _local_rows(self, markov: np.ndarray) -> np.ndarray:
+        """Choose this rank's share of some points: those of few Markov states, and a fair mix from each state."""
         ranks = self.run.ranks
         return np.array_split(np.lexsort((np.arange(len(markov)) % ranks.size, markov)), ranks.size)[ranks.rank]
 
-    def _learn_together(self, date: int, trials: Trials, gather: Callable) -> Lessons:
-        own = take(trials, self._own_share(trials.markov))
+    def _learn_together(self, date: int, trials: Trials, gather: Callable) -> StageSolutions:
+        local = take(trials, self._local_rows(trials.markov))
 
-        def own_share() -> list[Lessons]:
-            by_state = {state: take(own, own.markov == state) for state in np.unique(own.markov).tolist()}
-            return [self._solve(date, state, part.states, part.tolerance) for state, part in by_state.items()]
+        def solve_local() -> list[StageSolutions]:
+            return [self._solve(date, markov, take(local, members)) for markov, members in groups_of(local.markov)]
 
-        lessons = join([lessons for of_rank in gather(own_share) for lessons in of_rank])
-        self._take_in(date, lessons)
-        return lessons
+        solved = join([of_one_state for of_rank in gather(solve_local) for of_one_state in of_rank])
+        self._add_to_the_function(date, solved)
+        return solved
 
-    def learn_alone(self, date: int, markov: int, state: np.ndarray) -> Lessons:
-        """At one state, on every rank alike."""
-        lessons = self._solve(date, markov, state[None], ROUGH_TOLERANCE)
-        self._take_in(date, lessons)
-        return lessons
+    def _solve(self, date: int, markov: int, trials: Trials) -> StageSolutions:
+        solver = self.solvers[date, markov]
+        found = solver.decide(trials.states, trials.tolerance)
+        before, after = found.columns[:, : trials.states.shape[1]], found.columns[:, solver.stage.after]
+        return StageSolutions(trials.markov, trials.states, before, after, *found.cuts, found.feasibility_cut)
 
-    def _solve(self, date: int, markov: int, states: np.ndarray, tolerance: float | np.ndarray) -> Lessons:
-        solver = self._solvers[date, markov]
-        found = solver.decide(states, tolerance)
-        before, after = found.columns[:, : states.shape[1]], found.columns[:, solver.future.stage.after]
-        return Lessons(np.full(len(states), markov), states, before, after, *found.cuts, found.feasibility_cut)
+    def _add_to_the_function(self, date: int, solved: StageSolutions) -> None:
+        self.function.learn_feasibility(date, solved.markov, solved.trial_point, solved.feasibility_cut)
+        self.function.learn(date, solved.markov, solved.before, solved.cuts)
 
-    def _take_in(self, date: int, lessons: Lessons) -> None:
-        self.function.learn_feasibility(date, lessons.markov, lessons.asked, lessons.feasibility_cut)
-        self.function.learn(date, lessons.markov, lessons.before, lessons.cuts)
+    def _remember(self, date: int, markov: int, solved: StageSolutions) -> None:
+        """Keep the solutions as warm starts, and drop the cuts that are lowest at no trial point so far.
 
-    def _remember(self, date: int, markov: int, lessons: Lessons) -> None:
-        """Later cuts rest on better ones of the next date, so most older cuts are soon lowest nowhere."""
-        solver, table = self._solvers[date, markov], shared_table(self.function.tables[date], markov)
-        if solver.precedents is None or 2 * len(lessons.before) >= len(solver.precedents.before):
-            stage = solver.future.stage
-            solver.precedents = Precedents(self.function, stage, lessons.before, lessons.after, lessons.cuts)
-        spared, tried = self._tried.get((date, markov), (table.size, lessons.before[:0]))
-        self._tried[date, markov] = spared, (tried := np.vstack([tried, lessons.before])[-_REMEMBERED:])
+        Later cuts rest on better cuts of the next date, so most older cuts are soon lowest nowhere.
+        """
+        solver, table = self.solvers[date, markov], shared_table(self.function.tables[date], markov)
+        if solver.warm_starts is None or 2 * len(solved.before) >= len(solver.warm_starts.before):
+            solver.warm_starts = WarmStarts(solver.future, solved.before, solved.after, solved.cuts)
+        spared, tried = self._tried.get((date, markov), (table.size, solved.before[:0]))
+        tried = np.vstack([tried, solved.before])[-_REMEMBERED_POINTS:]
+        self._tried[date, markov] = spared, tried
         table.drop_idle(tried, spared)

@@ -1,32 +1,30 @@
-"""Forward and backward passes over a tree, a date at a time, with its nodes split between ranks."""
+"""Nested Benders decomposition: forward and backward passes over a tree, with each date's nodes split among ranks."""
 
 import itertools
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..convergence.bounds import Proof
 from ..convergence.run import Run, Stop
 from ..lp.batch import Branches
-from ..lp.program import Halted
-from ..lp.subproblems import Solved, Subproblems
-from ..runtime.ranks import Communicator
+from ..lp.subproblems import Subproblems
 from ..runtime.records import join
-from ..simulation.plan import Plan, arrivals, hold
+from ..simulation.paths import all_outcomes
+from ..simulation.plan import Plan, follow, passive_plan
+from ..simulation.simulator import Nodes, Visits, simulate
 from ..values.cut_table import Cuts
 from ..values.value_function import ValueFunction
-from .distributions import Distributions, of_plan
-from .passes import Passes, Relaxation, at_once
+from .passes import Passes, Simulation, already_simulated
+from .relaxations import Relaxation, TreeFirstStages, tree_tolerance
 
-_BRANCHES_A_BATCH = 160  # fewer waste time in Python; more make each pivot slower
-_FAR_RICHER = 5  # times a state's size, in further cash
-_RESIDENT_BRANCHES = 3000  # a rank with more parks each LP between solves
+_BRANCHES_A_BATCH = 160  # fewer waste time in Python, and more make each pivot slower
+_FAR_RICHER = 5  # a far richer state has so many times its own size in further money
+_RESIDENT_BRANCHES = 3000  # a rank with more branches parks each LP between solves, to save memory
 
 
-class _Stages(NamedTuple):
+class _StageSolutions(NamedTuple):
     """The solved stage problems of some nodes of one date. Each array has a row a node."""
 
     decisions: np.ndarray
@@ -40,78 +38,76 @@ class _Stages(NamedTuple):
 
 
 class TreePasses(Passes):
-    """Each node from date `first_periods` on has its own value function."""
+    """Passes in which each node from the date `first_periods` on has a value function of its own."""
 
     def __init__(self, run: Run, function: ValueFunction, first_periods: int) -> None:
         super().__init__(run, function)
         tree, ranks = run.model.tree, run.ranks.size
         self._first_periods, self._periods = first_periods, range(first_periods, tree.periods)
         self._parks = len(tree.parent) > _RESIDENT_BRANCHES * ranks
-        self._batches: dict[int, list[np.ndarray]] = {}  # by period, runs of nodes
+        self._batches: dict[int, list[np.ndarray]] = {}  # by period, the runs of nodes that share an LP
         for period in self._periods:
             nodes = tree.level(period)
-            each = math.ceil(len(tree.level(period + 1)) / (_BRANCHES_A_BATCH * ranks))
-            self._batches[period] = np.array_split(nodes, min(each * ranks, len(nodes)))
-        self._subproblems: dict[int, Subproblems] = {}  # this rank's, by first node
+            batches_a_rank = math.ceil(len(tree.level(period + 1)) / (_BRANCHES_A_BATCH * ranks))
+            self._batches[period] = np.array_split(nodes, min(batches_a_rank * ranks, len(nodes)))
+        self._subproblems: dict[int, Subproblems] = {}  # this rank's LPs, by their first node
 
     def start(self) -> None:
-        """Learn at the states that doing nothing leads to, and at far richer ones if edits put a price on anything.
+        """Learn at the states that the passive plan leads to, and at far richer ones if edits put a price on anything.
 
         Money may be worth more than its price at the first states. Their cuts alone would then buy money without limit.
         """
         model = self.run.model
-        starts = [hold(model)]
+        plans = [passive := passive_plan(model)]
         if model.has_rewards and model.problem.edits:
-            starts.append(starts[0].copy())
-            starts[1][:, model.dynamics.cash] += _FAR_RICHER * np.abs(starts[0]).sum(axis=1)
-        for period, after in itertools.product(reversed(self._periods), starts):
-            self._solve_date(period, after, learn=True)
+            richer = passive.after.copy()
+            richer[:, model.hints.numeraire] += _FAR_RICHER * np.abs(passive.after).sum(axis=1)
+            plans.append(passive._replace(after=richer))
+        for period, visits in itertools.product(reversed(self._periods), [follow(model, plan) for plan in plans]):
+            self._solve_date(period, visits[period].before, learn=True)
 
     def first_stages(self) -> Relaxation:
         return TreeFirstStages(self.run, self.function, self._first_periods)
 
     def improve(self, first: Plan) -> None:
         model = self.run.model
-        decisions, after = list(first.decisions), np.empty((model.tree.decisions, first.after.shape[1]))
-        after[: len(first.after)] = first.after
-        for period in self._periods:
-            decisions.append(self._solve_date(period, after, learn=period == self._periods[-1]))
-            after[model.tree.level(period)] = decisions[-1][:, model.stages[period].after]
-        self.run.bounds.offer(Plan(tuple(decisions), after))
+
+        def decide(date: int, nodes: Nodes) -> Visits:
+            if date < self._first_periods:
+                decisions = first.decisions[date]
+            else:  # the last date's solutions serve the backward pass too
+                decisions = self._solve_date(date, nodes.before, learn=date == model.periods - 1)
+            return Visits.at(nodes, decisions[:, model.stages[date].after], decisions)
+
+        visits = simulate(model, decide, all_outcomes)
+        self.run.bounds.offer(Plan.of_visits(visits))
         if self.run.rule.is_met(regret=lambda plan: math.inf, confirm=self.confirm):  # by the gap alone
             raise Stop("converged")
         for period in reversed(self._periods[:-1]):
-            self._solve_date(period, after, learn=True)
+            self._solve_date(period, visits[period].before, learn=True)
 
-    def confirm(self, is_last: bool = False) -> None:
-        """A plan for a whole tree has its exact value already."""
+    def simulation(self, plan: Plan) -> Simulation:
+        return partial(already_simulated, follow(self.run.model, plan))
 
-    def distributions(self, plan: Plan) -> Callable[[Communicator], Distributions]:
-        return partial(at_once, of_plan(self.run.model, plan))
-
-    def policy(self) -> None:
-        return None
-
-    def _solve_date(self, period: int, after: np.ndarray, learn: bool) -> np.ndarray:
-        """Returns the decisions, (nodes, columns)."""
-        function, states = self.function, arrivals(self.run.model, after, period)
-        rows, stages = np.arange(len(states)), self._solve_from(period, states)
-        function.learn_feasibility(period, rows, states, stages.feasibility_cuts)
+    def _solve_date(self, period: int, states: np.ndarray, learn: bool) -> np.ndarray:
+        """Return the best decision at each node of a date, from its state. With `learn`, add the decisions' cuts."""
+        function, rows, solved = self.function, np.arange(len(states)), self._solve_on_all_ranks(period, states)
+        function.learn_feasibility(period, rows, states, solved.feasibility_cuts)
         if learn:
-            states = stages.decisions[:, : states.shape[1]]  # where one was infeasible, the nearest that is not
-            function.learn(period, rows, states, stages.cuts)
-            if (halfway := function.halfway_states(period, rows, states, stages.cuts)) is not None:
-                function.learn(period, rows, halfway, self._solve_from(period, halfway).cuts)
-        return stages.decisions
+            states = solved.decisions[:, : states.shape[1]]  # an infeasible state has moved to the nearest feasible one
+            function.learn(period, rows, states, solved.cuts)
+            if (halfway := function.halfway_states(period, rows, states, solved.cuts)) is not None:
+                function.learn(period, rows, halfway, self._solve_on_all_ranks(period, halfway).cuts)
+        return solved.decisions
 
-    def _solve_from(self, period: int, states: np.ndarray) -> _Stages:
+    def _solve_on_all_ranks(self, period: int, states: np.ndarray) -> _StageSolutions:
+        """Deal a date's batches out to the ranks in turn, and return the solutions of all its nodes in order."""
         ranks, batches, first = self.run.ranks, self._batches[period], self.run.model.tree.level(period)[0]
-        own = batches[ranks.rank :: ranks.size]
-        by_rank = self.run.gather(lambda: [self._solve_batch(nodes, states[nodes - first]) for nodes in own])
-        in_order = [by_rank[number % ranks.size][number // ranks.size] for number in range(len(batches))]
-        return join(in_order)
+        local = batches[ranks.rank :: ranks.size]
+        by_rank = self.run.gather(lambda: [self._solve_batch(nodes, states[nodes - first]) for nodes in local])
+        return join([by_rank[number % ranks.size][number // ranks.size] for number in range(len(batches))])
 
-    def _solve_batch(self, nodes: np.ndarray, states: np.ndarray) -> _Stages:
+    def _solve_batch(self, nodes: np.ndarray, states: np.ndarray) -> _StageSolutions:
         model = self.run.model
         if nodes[0] not in self._subproblems:
             self._subproblems[nodes[0]] = Subproblems(model, Branches.below(model.tree, nodes), self.function)
@@ -120,64 +116,4 @@ class TreePasses(Passes):
         cuts = self.function.cuts_from(subproblems, solved)
         if self._parks:
             subproblems.program.park()
-        return _Stages(solved.decisions[0], *cuts, solved.feasibility_cuts)
-
-
-def tree_tolerance(run: Run, stages: int) -> float:
-    """These LPs measure errors against all wealth to come, of which today's may be a small part."""
-    return run.rule.tolerance(stages) * run.bounds.todays_share
-
-
-class TreeFirstStages(Relaxation):
-    """One LP, on rank 0. If it reaches the horizon, it is the extensive form."""
-
-    def __init__(self, run: Run, function: ValueFunction, periods: int) -> None:
-        self._run, self._model, self._whole = run, run.model, periods == run.model.periods
-        if run.ranks.rank == 0:
-            self._lp = Subproblems(run.model, Branches.down_to(run.model.tree, periods), function)
-            if self._whole or run.model.integer:  # one solve may be long
-                self._lp.program.halt = self._must_halt
-
-    def _must_halt(self, has_solution: bool) -> bool:
-        has_policy = self._run.bounds.incumbent is not None or has_solution
-        return has_policy and self._run.clock.reason_to_halt() is not None
-
-    def prove(self) -> Plan | None:
-        run = self._run
-        tolerance = tree_tolerance(run, 2 if self._whole else self._model.periods)
-        if not self._whole:
-            tolerance = min(tolerance, run.bounds.first_stage_tolerance)
-        elif math.isfinite(run.bounds.bound):  # its first solve only finds where the tangents belong
-            tolerance = min(tolerance, 2 * run.bounds.first_stage_tolerance)
-        found = run.ranks.on_first(lambda: self._solve(tolerance))
-        if found is None:
-            return None
-        plan, proof = found
-        run.rule.record(proof)
-        return plan
-
-    def _solve(self, tolerance: float) -> tuple[Plan, Proof] | None:
-        model = self._model
-        try:
-            solved = self._lp.solve(model.dynamics.initial, tolerance)
-        except Halted:
-            return None
-        bound = self._value(solved)
-        proof = Proof.from_scaled(model, bound, solved.reference[0], solved.slopes[0], self._lp.first_duals(solved)[0])
-        return Plan.of(model, solved.decisions), proof
-
-    def _value(self, solved: Solved) -> float:
-        return self._model.value(solved.value[0], solved.reference[0])
-
-    def regret(self, plan: Plan) -> float:
-        if self._whole:  # with no value function to judge by, only the gap can show that today's trades are right
-            return math.inf
-
-        def loss() -> float:
-            try:
-                given = self._lp.value_after(plan.after[0], self._run.bounds.first_stage_tolerance)
-            except Halted:
-                return math.inf
-            return math.inf if given is None else self._run.bounds.latest - self._value(given)
-
-        return self._run.ranks.on_first(loss)
+        return _StageSolutions(solved.decisions[0], *cuts, solved.feasibility_cuts)

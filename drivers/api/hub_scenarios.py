@@ -13,20 +13,19 @@ from ..runtime.options import Options
 from ..runtime.ranks import Communicator, launched_ranks
 from ..runtime.signals import Interruption
 from ..solving.job import Job, check_arguments
-from ..solving.methods import check_for_a_stock_hub
-from ..solving.oversight import Oversight
+from ..solving.methods import Controls, check_for_a_stock_hub
 from .solve import Result
 
 
 class HubScenarios:
-    """A problem's scenario subproblems as Pyomo models: to read, or to give to a hub of your own with `AdpExtension`.
+    """A problem's scenario subproblems as Pyomo models, to read or to give to a hub of your own with `AdpExtension`.
 
-    Making this learns the first cuts, so under mpiexec every rank must make it. It serves one run of one hub.
+    Making this object learns the first cuts, so under mpiexec every rank must make it. It serves one run of one hub.
 
     Args:
-        problem: What to optimize. Utility of growth is refused, since it takes a series of runs.
-        options: With the method "ph-adp" or "ph", and cuts. The hub's own options name its solver.
-        progress: Called on rank 0 with each line of the log, as in `solve`.
+        problem: The problem to optimize. Utility of growth is refused, since it takes a series of runs.
+        options: The options, whose method must be "ph-adp" with cuts, or "ph". The hub's own options name its solver.
+        progress: A function that is called on rank 0 with each line of the log, as in `solve`.
         comm: The mpi4py communicator that the hub will have; by default, all ranks that were launched.
 
     Example:
@@ -45,7 +44,7 @@ class HubScenarios:
         check_arguments(problem, options)
         check_for_a_stock_hub(problem, options)
         ranks = launched_ranks() if comm is None else Communicator(comm)
-        self._job = job = Job(problem, options, ranks, Interruption(), Oversight(progress))
+        self._job = job = Job(problem, options, ranks, Interruption(), Controls(progress))
         with job.explaining():
             job.method.start(job.run)
         self._hedging = job.method.hedging(PyomoScenarios, job.explaining)
@@ -61,7 +60,7 @@ class HubScenarios:
         return self._hedging.bundles.hub_tree()
 
     def create(self, name: str) -> pyo.ConcreteModel:
-        """The hub's `scenario_creator`. docs/model.md lists the components of the model that it returns.
+        """Return one scenario's Pyomo model. Give this method to the hub as its `scenario_creator`.
 
         Args:
             name: One of `names`.
@@ -69,7 +68,9 @@ class HubScenarios:
         return self._hedging.create(name)
 
     def result(self) -> Result:
-        """The best policy, once the hub has ended. Its status is "limit" if the hub ended before the gap was met.
+        """Return the best policy, once the hub has ended.
+
+        Its status is "limit" if the hub ended before the gap was met.
 
         Under mpiexec every rank calls this.
         """

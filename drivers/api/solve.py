@@ -12,34 +12,34 @@ from ..output.results import write_result
 from ..runtime.options import Options
 from ..solving.answer import Answer
 from ..solving.job import find_answer
-from ..solving.oversight import Oversight
+from ..solving.methods import Controls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Result(Answer):
-    """What `solve` found. In a notebook, it shows as a summary with today's orders.
+    """A result holds what `solve` found. In a notebook, it shows as a summary with today's orders.
 
     Attributes:
         status: "converged"; "limit", if it stopped short of the gap; or "interrupted".
-        method: The one that ran.
-        iterations: Of the hub; or of passes, where there is no hub.
-        seconds: That the solve took.
-        ranks: The number of processes that worked on it.
+        method: The name of the method that ran.
+        iterations: The number of the hub's iterations; or of passes, where there is no hub.
+        seconds: The time that the solve took.
+        ranks: The number of processes that worked on the solve.
         objective: The policy's expected utility.
-        standard_error: Of the objective: None on a tree, and 0 on a lattice that is valued exactly.
+        standard_error: The objective's standard error. It is None on a tree, and 0 on a lattice that is valued exactly.
         certainty_equivalent: The sure multiple of today's wealth that is worth as much as the policy; for utility of
             growth, the sure growth a period; and for spending, the sure multiple to spend in each period. None if
             objective terms from edits take the objective above the utility of any wealth.
         bound: No policy has a higher objective. None where no bound is proved.
-        gap_bp: From the policy's certainty equivalent up to the bound's, in basis points; None without a bound.
-            Without a certainty equivalent it is 10,000 × (bound − objective).
+        gap_bp: The basis points from the policy's certainty equivalent up to the bound's; None without a bound.
+            Without a certainty equivalent, the gap is 10,000 × (bound − objective).
         exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit.
-        value_function: The kind that was learned, or None.
+        value_function: The kind of value function that was learned, or None.
         warnings: Reasons to doubt the advice, as sentences. A run that has not converged says why here.
-        spending: Today's, in money; None unless utility is of spending.
-        markov_state: The name of today's; None without Markov states.
+        spending: Today's spending, in money; None unless utility is of spending.
+        markov_state: The name of today's Markov state; None without Markov states.
         first_stage: Money in each asset, and in cash, after today's trades and spending.
         orders: Today's trades: `asset`, `side`, `amount` and `cost` in money, and `shares` where prices are known.
         history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`; and `todays_loss_bp` and
@@ -47,8 +47,8 @@ class Result(Answer):
         plan: Money after trading, and any spending, at every node of a tree; or of a lattice that was expanded to one,
             as it is by "ef" and "ph", or with one period. Otherwise None.
         policy: The `Policy` for later periods, where there is no `plan`; otherwise None.
-        problem: As it was solved.
-        options: Likewise.
+        problem: The problem as it was solved.
+        options: The options that it was solved with.
     """
 
     def __repr__(self) -> str:
@@ -64,13 +64,13 @@ class Result(Answer):
         """Write the files of `hedgetree solve`: all of them, or on failure none. Under mpiexec, call it on one rank.
 
         Args:
-            folder: It is made if need be.
+            folder: The folder for the files, which is made if it does not exist.
             report: Whether to draw report.html too, which takes a second.
         """
         write_result(self, Path(folder), report)
 
     def plots(self) -> dict[str, "Figure"]:
-        """The report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence".
+        """Return the report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence".
 
         Where they apply, there are also "spending", and "state NAME" for each state that edits carry.
         """
@@ -94,10 +94,10 @@ def solve(
     Under mpiexec every rank calls this, and every rank gets the result. Ctrl-C returns the best policy so far.
 
     Args:
-        problem: What to optimize.
-        options: How; by default, by "ph-adp" to a gap of 1 basis point.
-        progress: Called on rank 0 with each line of the log, a named tuple of `iteration`, `seconds`, `value`, `bound`
-            and `gap_bp`.
+        problem: The problem to optimize.
+        options: The method and its settings. The default is "ph-adp", to a gap of 1 basis point.
+        progress: A function that is called on rank 0 with each line of the log, which is a named tuple of `iteration`,
+            `seconds`, `value`, `bound` and `gap_bp`.
         checkpoint: A file to save the run to, every few seconds.
         resume: Whether to go on from that file.
         comm: The mpi4py communicator whose ranks solve together; by default, all that were launched.
@@ -112,5 +112,5 @@ def solve(
         result = solve(problem, Options(gap_bp=0.5), progress=print)
         print(result.orders)
     """
-    answer = find_answer(problem, options or Options(), Oversight(progress, checkpoint, resume, extensions), comm)
+    answer = find_answer(problem, options or Options(), Controls(progress, checkpoint, resume, extensions), comm)
     return Result(**vars(answer))

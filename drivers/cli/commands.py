@@ -26,7 +26,7 @@ from ..runtime.signals import Abandoned, searching
 from ..runtime.storage import check_folder, write_together
 from ..solving.answer import Answer
 from ..solving.job import find_answer
-from ..solving.oversight import Oversight
+from ..solving.methods import Controls
 from ..solving.resuming import OtherProblem
 from ..studies import comparison, walk_forward
 from ..studies.information import information_values
@@ -59,7 +59,7 @@ def solve(
     file, log = ProblemFile(problem, changes), ProgressLog()
     options, stated = _with_flags(file.options, overrides), _read(file)
     with located(problem):
-        result = find_answer(stated, options, Oversight(log, out / "checkpoint.npz", resume, with_outlook=True))
+        result = find_answer(stated, options, Controls(log, out / "checkpoint.npz", resume, with_outlook=True))
     log.flush()
     information = _information(result) if vss_evpi and result.status == "converged" else {}
     for warning in result.warnings:

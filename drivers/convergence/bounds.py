@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.measures import CertaintyEquivalent
+from ...models.tolerances import BASIS_POINT, BOUND_ALLOWANCE, LITTLE_MONEY
 from ..lp.compiled import Compiled
 from ..lp.projection import Projection
 from ..runtime.storage import Arrays, part, under
-from ..simulation.plan import Plan, mend, value_of_plan
+from ..simulation.plan import Plan, repair, value_of_plan
 
-_LP_ROUNDING = 2e-9  # of wealth; a bound is raised by this, since HiGHS's optima are no more exact
-_BASIS_POINT = 1e-4
+_SMALLEST_VALUE = 1e-100  # a gap is never a share of less than this, so that the gap stays finite
+_TESTING_PRECISION = 8  # the LPs that test today's decision are so many times as precise as that test
 
 
 class Incumbent(NamedTuple):
@@ -31,84 +32,95 @@ class Proof(NamedTuple):
     """What a relaxation of the problem shows, in the objective's measure."""
 
     bound: float
-    money_value: float  # its slope in today's wealth
-    shadow_prices: np.ndarray  # (rows of today's stage,) its slope in each row's limit
+    money_value: float  # the bound's slope in today's money
+    shadow_prices: np.ndarray  # (rows of today's stage,) the bound's slope in each row's limit
 
     @classmethod
     def from_scaled(
         cls, model: Compiled, bound: float, reference: float, slopes: np.ndarray, duals: np.ndarray
     ) -> Proof:
-        """From the slopes of scaled utility in today's state, (states,), and in today's rows.
+        """Make a proof from a bound, and from the slopes of scaled utility in today's state and in today's rows.
 
-        The LP's rounding is in utility scaled at `reference`. Far above that, utility is so flat that it is worth a lot
-        of wealth, and may leave no bound at all.
+        The LP's rounding is in utility scaled at `reference`. Far above the reference, utility is so flat that this
+        rounding is worth a lot of money, and may leave no bound at all.
         """
         measure = model.objective.measure
         if measure.of_scaled(0.0, reference) < bound < math.inf:
-            scaled = measure.to_scaled(bound, reference) + _LP_ROUNDING * max(abs(reference), 1.0)
+            scaled = measure.to_scaled(bound, reference) + BOUND_ALLOWANCE * max(abs(reference), 1.0)
             bound = max(bound, measure.of_scaled(scaled, reference))
         unit = model.objective.total * measure.slope_of_scaled(bound, reference, model.richest_reference)
-        return cls(bound, float(slopes[: model.dynamics.cash + 1].max()) / unit, duals / unit)
+        return cls(bound, float(slopes[model.dynamics.money].max()) / unit, duals / unit)
 
 
 class Bounds:
-    """The same on every rank."""
+    """The incumbent and the bound, which are the same on every rank.
+
+    Attributes:
+        bound: The lowest bound that has been proved.
+        latest: The latest bound. Regret is measured from this one, since a lower bound may have come from other cuts.
+        money_value, shadow_prices: As in the latest `Proof`.
+        todays_test: What today's decision loses and what it may lose, in basis points of today's money.
+    """
 
     def __init__(self, model: Compiled) -> None:
         self._model, self.measure = model, model.objective.measure
         self.incumbent: Incumbent | None = None
-        self.bound = math.inf
-        self.latest = math.inf  # bound, which regret is measured from: a lower one may have come from other cuts
-        self.money_value = model.objective.yield_of_wealth
-        self.shadow_prices = np.zeros(0)
-        self.todays_test = math.nan, math.nan  # what today's trades lose and may lose, in bp of today's wealth
+        self.bound = self.latest = math.inf
+        self.money_value, self.shadow_prices = model.hints.yield_of_money, np.zeros(0)
+        self.todays_test = math.nan, math.nan
 
     @property
     def gap(self) -> float:
         """The distance to the bound, as a share of the policy's value. Below 0, the two contradict each other."""
         if self.incumbent is None:
             return math.inf
-        return (self.bound - self.incumbent.lowest) / max(self.measure.size(self.incumbent.lowest), 1e-100)
+        return (self.bound - self.incumbent.lowest) / max(self.measure.size(self.incumbent.lowest), _SMALLEST_VALUE)
 
     @property
     def estimate(self) -> float:
-        """The size of the optimal value, for scaling; what initial wealth yields while nothing is known."""
+        """About the size of the optimal value, for use as a scale."""
         if math.isfinite(self.bound):
             return self.measure.size(self.bound)
-        typical = self._model.objective.typical_amount
-        return self.measure.size(typical if self.incumbent is None else self.incumbent.value)
+        return self.measure.size(self.incumbent.value if self.incumbent else self._model.hints.typical_amount())
 
     @property
     def basis_point_today(self) -> float:
-        """The certainty equivalent that a basis point of today's wealth is worth."""
-        return _BASIS_POINT * max(self.money_value, self._model.objective.yield_of_wealth)
+        """The value, in the objective's measure, of a basis point of today's money."""
+        return BASIS_POINT * max(self.money_value, self._model.hints.yield_of_money)
+
+    @property
+    def _basis_point_in_all(self) -> float:
+        """The value of a basis point of all the money that is to come, with later deposits."""
+        return BASIS_POINT * max(self.estimate, LITTLE_MONEY)
 
     @property
     def todays_tolerance(self) -> float:
-        """The same, or a basis point of all wealth to come if that is less. An objective may ask for a part of that."""
-        least = min(self.basis_point_today, _BASIS_POINT * max(self.estimate, 1e-3))
-        return least * self._model.objective.todays_precision
+        """The value that today's decision may lose: the smaller of those basis points, or the hints' share of that."""
+        return min(self.basis_point_today, self._basis_point_in_all) * self._model.hints.todays_precision
 
     @property
     def todays_share(self) -> float:
-        """Of today's wealth in all that is to come, by value."""
-        return self.todays_tolerance / (_BASIS_POINT * max(self.estimate, 1e-3))
+        """Today's tolerance over a basis point of all the money that is to come. It is small for a young saver."""
+        return self.todays_tolerance / self._basis_point_in_all
 
     @property
     def first_stage_tolerance(self) -> float:
-        """As a share of all wealth to come: fine enough to tell whether today's decision is within its tolerance."""
-        return _BASIS_POINT * self.todays_share / 8
+        """An LP's tolerance that is fine enough to tell whether today's decision is within its own tolerance."""
+        return BASIS_POINT * self.todays_share / _TESTING_PRECISION
 
     def offer(self, plan: Plan) -> Plan | None:
-        """Keep a plan for the whole tree if it is the best so far. Returns it as it can be carried out, if it can."""
-        if (mended := mend(self._model, plan)) is not None:
-            value = value_of_plan(self._model, mended)
+        """Keep a plan for the whole tree if it is the best so far.
+
+        Return the repaired plan, or None if it breaks a rule.
+        """
+        if (repaired := repair(self._model, plan)) is not None:
+            value = value_of_plan(self._model, repaired)
             if value > (-math.inf if self.incumbent is None else self.incumbent.value):
-                self.incumbent = Incumbent(mended, value, value)
-        return mended
+                self.incumbent = Incumbent(repaired, value, value)
+        return repaired
 
     def prove(self, proof: Proof) -> None:
-        self.latest = proof.bound + _LP_ROUNDING * max(abs(proof.bound), 1.0)
+        self.latest = proof.bound + BOUND_ALLOWANCE * max(abs(proof.bound), 1.0)
         self.bound = min(self.bound, self.latest)
         self.note_slopes(proof)
 
@@ -117,27 +129,28 @@ class Bounds:
 
     @property
     def _bound_key(self) -> str:
-        """A stored bound says nothing in another measure."""
+        """The bound's name in a checkpoint. It names the measure, since a bound says nothing in another measure."""
         return "proved bound" if isinstance(self.measure, CertaintyEquivalent) else f"bound on the {self.measure.name}"
 
     def state(self) -> Arrays:
         arrays = {self._bound_key: np.array(self.bound)}
         if self.incumbent is not None:
-            arrays |= under("decisions", {str(period): own for period, own in enumerate(self.incumbent.plan.decisions)})
+            by_period = enumerate(self.incumbent.plan.decisions)
+            arrays |= under("decisions", {str(period): decisions for period, decisions in by_period})
         return arrays
 
     def restore(self, arrays: Arrays) -> None:
-        """The policy is valued anew. Format 1's bound may have been false, so it is left to be proved again."""
+        """Take up a stored plan, and value it anew. Format 1's bound may have been false, so it is proved again."""
         model = self._model
         self.bound = float(arrays.get(self._bound_key, math.inf))
         decisions = part("decisions", arrays)
         if len(decisions) >= model.tree.periods:
             plan = Plan.of(model, [decisions[str(period)] for period in range(model.tree.periods)])
-        elif len(arrays.get("after", ())) == model.tree.decisions:  # format 1 has the states after trading alone
-            plan = Projection(model, model.tree.periods).nearest(arrays["after"])
+        elif len(arrays.get("after", ())) == model.tree.decisions:  # format 1 has only the states
+            plan = Plan.of(model, Projection(model, model.tree.periods).nearest(arrays["after"]))
         else:
             return
         if model.lists_every_node:
             self.offer(plan)
-        elif (today := mend(model, plan)) is not None:
+        elif (today := repair(model, plan)) is not None:
             self.incumbent = Incumbent(today, -math.inf, -math.inf, confirmed=False)

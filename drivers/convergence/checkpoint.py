@@ -8,10 +8,13 @@ from typing import Protocol
 from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays, archive_writer, part, refusing_damage, under, write_together
 
-_INTERVAL = 2.0  # seconds between saves, at least
+_INTERVAL = 2.0  # the fewest seconds between saves
+_WORK_TO_SAVING = 30  # a run works at least so many times as long as it takes to save
 
 
 class Saved(Protocol):
+    """A part of a run that can be written as named arrays, and set again from those arrays."""
+
     def state(self) -> Arrays: ...
 
     def restore(self, arrays: Arrays) -> None: ...
@@ -27,7 +30,7 @@ class Checkpoint:
         self._due = time.monotonic()
 
     def keep(self, name: str, saved: Saved, start: Callable[[], None] = lambda: None) -> None:
-        """Restore a part, or else `start` it; then save it from now on."""
+        """Restore a part from the loaded run, or else call `start`. From now on, every save includes that part."""
         if arrays := part(name, self._loaded):
             with refusing_damage(self._path, "checkpoint"):
                 saved.restore(arrays)
@@ -40,6 +43,7 @@ class Checkpoint:
             ranks.on_first(lambda: self._save() if force or time.monotonic() >= self._due else None)
 
     def _save(self) -> None:
+        """Write all parts. Loaded parts that this run does not use, such as those of another method, are kept."""
         assert self._path is not None
         began, renewed = time.monotonic(), tuple(f"{name}/" for name in ("problem", *self._parts))
         arrays = {name: array for name, array in self._loaded.items() if not name.startswith(renewed)}
@@ -47,4 +51,4 @@ class Checkpoint:
         for name, saved in self._parts.items():
             arrays |= under(name, saved.state())
         write_together({self._path: archive_writer("checkpoint", arrays)})
-        self._due = time.monotonic() + max(_INTERVAL, 30 * (time.monotonic() - began))
+        self._due = time.monotonic() + max(_INTERVAL, _WORK_TO_SAVING * (time.monotonic() - began))

@@ -37,6 +37,8 @@ class Progress(_Line):
 
 
 class Clock:
+    """Counts a run's seconds and iterations against its limits, and hands each line of the log to `report`."""
+
     def __init__(self, options: Options, interruption: Interruption, report: Callable[[Progress], None]) -> None:
         self.iteration = 0
         self.history: list[Progress] = []
@@ -57,12 +59,13 @@ class Clock:
         return self.seconds >= self._time_limit
 
     def reason_to_halt(self) -> str | None:
-        """As this rank sees it."""
+        """Return the status to end with if this rank has been signalled or is out of time, and otherwise None."""
         if self._interruption.since is not None:
             return "interrupted"
         return "limit" if self.out_of_time else None
 
     def log(self, bounds: Bounds) -> None:
+        """Add the present iteration to the log, in place of any earlier line for the same iteration."""
         value = math.nan if bounds.incumbent is None else bounds.incumbent.value
         figures = (x if math.isfinite(x) else math.nan for x in (value, bounds.bound, 1e4 * bounds.gap))
         if self.history and self.history[-1].iteration == self.iteration:

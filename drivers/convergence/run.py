@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 class Stop(Exception):
-    """Ends a method on all ranks at once."""
+    """This exception ends a method on all ranks at once, with the status of the result."""
 
     def __init__(self, status: str) -> None:
         self.status = status
@@ -26,7 +26,7 @@ class Stop(Exception):
 
 @dataclass(frozen=True)
 class Run:
-    """Ranks keep in step through these methods, any of which may raise `Stop` on all of them.
+    """What all steps of a solve share. Ranks keep in step through these methods, which may raise `Stop` on all ranks.
 
     A limit stops no run before it has a policy to write. A signal does, once its short grace is over.
     """
@@ -36,14 +36,14 @@ class Run:
     clock: Clock
     rule: StoppingRule
     checkpoint: Checkpoint
-    shown: Bounds  # in the log: the rule's own, unless this run solves one step of a larger problem
+    shown: Bounds  # those that the log shows: the rule's own, unless this run solves one step of a larger problem
 
     @property
     def bounds(self) -> Bounds:
         return self.rule.bounds
 
     def gather(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's result of `work`; or Stop, if any rank is out of time or was signalled."""
+        """Return every rank's result of `work`; or raise `Stop`, if any rank is out of time or was signalled."""
         outcomes = self.ranks.gather(lambda: (work(), self.clock.reason_to_halt()))
         reason = next((reason for _, reason in outcomes if reason), None)
         if reason and self.bounds.incumbent is not None:

@@ -9,7 +9,7 @@ from ..lp.ranges import ranges_after
 from ..ph.bundles import hub_node_names
 from ..ph.sppy import place_in_tree
 from ..pyomo_solvers.fixed_tangents import FixedTangents
-from ..solving.optimum_guess import states_at_the_optimum
+from ..solving.job import states_at_the_optimum
 
 _OUTWARD = np.cumsum(0.005 * 1.08 ** np.arange(36))  # dense, since these tangents cannot follow the solution
 
@@ -26,6 +26,7 @@ class WholePaths:
         self._ranges = ranges_after(model.variants, model.dynamics, returns)
 
     def create(self, name: str) -> pyo.ConcreteModel:
+        """Return the model of the scenario with this name. This is mpi-sppy's `scenario_creator`."""
         tree, path = self._model.tree, self._paths[int(name.removeprefix("scen"))].tolist()
         scenario = self.tangents.model(dict.fromkeys(path, 1.0))
         nodes = [
@@ -36,11 +37,10 @@ class WholePaths:
         return scenario
 
     def _hedged(self, stage: pyo.Block) -> list[pyo.Var]:
-        """The states after trading that are bounded. They get those bounds, which mpi-sppy's linear penalty needs."""
+        """Return the bounded states after a decision, and give them the bounds that mpi-sppy's penalty needs."""
         reach, bounded = self._ranges[stage.period], self._model.stages[stage.period].bounded
         for state, lower, upper in zip(stage.states, reach.lower, reach.upper, strict=True):
             if np.isfinite(upper - lower):
-                own_lower, own_upper = state.after.bounds
-                state.after.setlb(lower if own_lower is None else own_lower)
-                state.after.setub(upper if own_upper is None else own_upper)
+                state.after.setlb(state.after.lb if state.after.has_lb() else lower)
+                state.after.setub(state.after.ub if state.after.has_ub() else upper)
         return [state.after for state, is_bounded in zip(stage.states, bounded, strict=True) if is_bounded]

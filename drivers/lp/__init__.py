@@ -1,1 +1,1 @@
-"""The LP engine: Pyomo stages compiled to matrices, stacked, and solved by HiGHS."""
+"""Compiling Pyomo stages to matrices, and building LPs from those matrices in HiGHS."""

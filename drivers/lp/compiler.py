@@ -1,4 +1,4 @@
-"""From the Pyomo block of a decision to its matrices."""
+"""Compiling the Pyomo block of one decision to matrices, and refusing whatever a linear program cannot hold."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import scipy.sparse as sparse
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
+from ...models.dynamics import Role
 from ...scenarios import InputError
 from .stage import Stage
 
@@ -20,7 +21,10 @@ class _Row(NamedTuple):
 
 
 def compile_stage(block: pyo.Block) -> Stage:
-    """Every state counts as bounded, until `ranges.bounded_states` has been asked."""
+    """Return a block's matrices.
+
+    Every state is marked as bounded; `ranges.bounded_states` can tell which really are.
+    """
     _refuse_other_components(block)
     columns = ComponentMap((state.before, place) for place, state in enumerate(block.states))
     for variable in block.component_data_objects(pyo.Var):
@@ -36,7 +40,7 @@ def compile_stage(block: pyo.Block) -> Stage:
         coefficients = reader.coefficients(term.expr, f"objective '{term.name}'")
         reward += coefficients if term.sense == pyo.maximize else -coefficients
 
-    # A bound that an edit set becomes a row, so that it has a name, a price and a part in a clash.
+    # A bound that an edit set becomes a row, so that it has a name and a price, and can be blamed for infeasibility.
     for variable, column in columns.items():
         low, high = bounds[column]
         nonnegative = low == 0 and column >= states
@@ -63,10 +67,13 @@ def compile_stage(block: pyo.Block) -> Stage:
         bounded=np.ones(states, bool),
         row_names=row_names[kept_rows],
         column_names=np.array([_name(variable) for variable in columns])[kept_columns],
+        money=slice(0, sum(state.role is Role.MONEY for state in block.states)),
     )
 
 
 class _ExpressionReader:
+    """Reads Pyomo's constraints and expressions as dense rows of coefficients."""
+
     def __init__(self, columns: ComponentMap, period: int) -> None:
         self._columns, self._period = columns, period
         self._fixed = [variable for variable in columns if variable.fixed]
@@ -84,8 +91,9 @@ class _ExpressionReader:
         return _Row(_name(constraint), np.array(coefficients), lower - constant, upper - constant)
 
     def coefficients(self, expression: Any, what: str) -> np.ndarray:
-        """(variables + 1,), with the constant last."""
-        place, linear = f"{what} of period {self._period}", self._linear_form(expression)
+        """Return a linear expression's coefficient on each column, and then its constant. `what` names it in errors."""
+        place = f"{what} of period {self._period}"
+        linear = self._linear_form(expression)
         if not linear.is_linear():
             raise InputError(
                 f"{place} is not linear, and every method solves linear programs; multiply out any ratio, "
@@ -102,7 +110,10 @@ class _ExpressionReader:
         return row
 
     def _linear_form(self, expression: Any) -> Any:
-        """Fixed variables keep their columns, so that a clash can name them. In a product they are numbers."""
+        """Keep fixed variables as columns, so that they can be blamed for infeasibility.
+
+        In a product they are numbers.
+        """
         for variable in self._fixed:
             variable.unfix()
         linear = generate_standard_repn(expression, quadratic=False)
@@ -112,15 +123,17 @@ class _ExpressionReader:
 
 
 def by_name(block: pyo.Block, kind: type) -> dict[str, Any]:
-    """A stage's variables or constraints, by the names that its columns or rows have when compiled."""
+    """Return a stage's variables or constraints, by the names that its columns or rows have when compiled."""
     return {_name(component, block): component for component in block.component_data_objects(kind)}
 
 
 def _name(component: Any, stage: pyo.Block | None = None) -> str:
-    """Pyomo's own quotes any index that has a space or a dot."""
+    """Return a name such as holding[BRK.B]. Pyomo's own name would quote any index that has a space or a dot."""
     index = component.index()
     base = component.parent_component().getname(fully_qualified=True, relative_to=stage)
-    return base if index is None else f"{base}[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
+    if index is None:
+        return base
+    return f"{base}[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
 
 
 def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
@@ -136,6 +149,7 @@ def _bounds(variable: Any, period: int) -> tuple[float, float]:
 
 
 def _is_integer(variable: Any, period: int, arrives: bool) -> bool:
+    """Say whether a variable is an integer, and refuse any other discrete domain. `arrives` marks an incoming state."""
     if variable.fixed:
         return False
     start, _, step = variable.domain.get_interval()

@@ -1,4 +1,4 @@
-"""A linear program in HiGHS that is changed and re-solved warm. It maximises."""
+"""The adapter to HiGHS: a linear program that maximises, and that is changed and solved again from its last basis."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sparse
 
+from ...models.tolerances import HUGE, LOOSE_LP_TOLERANCE, LP_TOLERANCE, STEEPEST_ROW, ZERO
 from ...scenarios import InputError
 from ..runtime.errors import SolverError
 from ..runtime.signals import polling
@@ -22,14 +23,14 @@ _OPTIONS: dict[str, Any] = {
     "threads": 1,  # ranks are our parallelism
     "presolve": "off",
     "solver": "simplex",
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": LP_TOLERANCE,
+    "dual_feasibility_tolerance": LP_TOLERANCE,
+    "small_matrix_value": ZERO,
     "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more to set up than a re-solve takes
     "simplex_scale_strategy": 0,  # our rows are scaled already
     "ipm_iteration_limit": 1000,  # it needs some tens, unless it has stalled
 }
-_LOOSER = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-8}
+_LOOSER = {"primal_feasibility_tolerance": LOOSE_LP_TOLERANCE, "dual_feasibility_tolerance": LOOSE_LP_TOLERANCE / 10}
 _RETRIES: list[dict[str, Any]] = [
     _LOOSER,
     _LOOSER | {"presolve": "on", "simplex_scale_strategy": 2},
@@ -40,23 +41,23 @@ _VERDICTS = (Status.kOptimal, Status.kInfeasible, Status.kUnbounded, Status.kInt
 # The retries that a verdict must survive. Until HiGHS scales an LP, steep costs can make it seem unbounded.
 _DOUBTED = {Status.kInfeasible: 1, Status.kUnbounded: 2}
 _PIVOTS = 20  # for each row and column. Simplex needs far fewer, unless rounding has sent it round in a cycle
-_STEEPEST_ROW = 100.0  # a cut with larger coefficients is scaled down to this
-ROUNDING = 1e-11  # of an optimum, for each unit of money in it
-HIGHEST = 1e9  # no value is above this; it keeps an LP bounded where a cut is too steep to hold its column
+_FEW_COLUMNS = 2000  # HiGHS's feasibility jump heuristic takes longer than all of a smaller integer program does
 _LARGE = 30_000  # columns from which interior point beats simplex on a cold start
 
 
 class Solution(NamedTuple):
+    """An optimum, with the figures that say how exact the optimum is."""
+
     x: np.ndarray
     reduced_costs: np.ndarray
     duals: np.ndarray
-    unproved: float  # how much higher an integer program's optimum may be
-    tolerance: float  # by which x may miss a row
-    slack_price: float  # the most that a unit of any column could still gain, within the solver's tolerance
+    integer_gap: float  # how much higher an integer program's optimum may be
+    tolerance: float  # how far x may miss a row
+    dual_infeasibility: float  # the most that a unit of any column could still gain
 
 
 class Model(NamedTuple):
-    """A whole LP, by rows. Its arrays are read flat."""
+    """A whole LP with its matrix by rows, as HiGHS takes it. Arrays of any shape are read in flat order."""
 
     costs: np.ndarray
     lower: np.ndarray
@@ -69,7 +70,7 @@ class Model(NamedTuple):
 
 
 class Halted(Exception):
-    """The `halt` function of a program asked it to stop, and it has no solution yet."""
+    """A program's `halt` function asked the solver to stop before there was a solution."""
 
 
 class Unbounded(InputError):
@@ -77,43 +78,58 @@ class Unbounded(InputError):
 
 
 def release_threads() -> None:
-    """A run of HiGHS fixes the number of threads for all later ones in the process, until this is called."""
+    """Let later runs of HiGHS choose their number of threads.
+
+    Otherwise the first run fixes it for the whole process.
+    """
     highspy.Highs.resetGlobalScheduler(True)
 
 
-@lru_cache(maxsize=128)
-def basis_of(columns: bytes, rows: bytes) -> Basis:
-    """From the bytes of masks of those that are basic. HiGHS mends a guess that is no basis."""
+def _basis_of(columns: bytes, rows: bytes) -> Basis:
+    """Make a basis from the bytes of two masks, which mark the basic columns and rows. HiGHS repairs a wrong guess."""
     kinds, basis = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], object), Basis()
     basis.col_status, basis.row_status = (kinds[np.frombuffer(mask, np.uint8)].tolist() for mask in (columns, rows))
     basis.alien = True
     return basis
 
 
+cached_basis = lru_cache(maxsize=128)(_basis_of)  # for small LPs, which start from the same basis again and again
+
+
 def _indices(indices: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the count and the flat array of some indices, which is the pair that HiGHS's methods take."""
     return indices.size, indices.astype(np.int32).ravel()
 
 
 def _each(values: Any, indices: np.ndarray) -> np.ndarray:
+    """Return a flat array with a value for each of some indices, from one value or from an array."""
     return np.full(indices.shape, values, float).ravel()
 
 
 class Program:
+    """An LP or an integer program in HiGHS.
+
+    Attributes:
+        halt: A function that is asked during a solve whether to stop. It is told whether there is a solution yet.
+        likely_basic: The columns that the first solve starts with in its basis.
+    """
+
     def __init__(self, cost_scale: float = 1.0) -> None:
-        """Costs are multiplied by `cost_scale` inside, to keep them well above the solver's tolerance."""
-        self.halt: Callable[[bool], bool] | None = None  # asked during a solve, and told if there is a solution yet
-        self.likely_basic: list[np.ndarray] = []  # columns for the first basis
+        """HiGHS sees the costs multiplied by `cost_scale`, which keeps them well above its tolerance."""
+        self.halt: Callable[[bool], bool] | None = None
+        self.likely_basic: list[np.ndarray] = []
         self._cost_scale = cost_scale
         self._value_columns: list[tuple[np.ndarray, bool]] = []
         self._highs: highspy.Highs | None = None
         self._parked: tuple[highspy.HighsLp, highspy.HighsBasis] | None = None
         self._integers, self._solved = np.zeros(0, int), False
         self._has_objective = True
-        self._tolerance = _OPTIONS["primal_feasibility_tolerance"]  # of the latest run
-        self._idle = np.zeros(0, int)  # for each cut, the solves since it last had a price
+        self._tolerance = LP_TOLERANCE  # that of the latest run
+        self._idle = np.zeros(0, int)  # for each cut, the number of solves since the cut last had a dual price
 
     @classmethod
     def of(cls, model: Model) -> Program:
+        """Hand a whole LP to HiGHS at once, which is much quicker than adding its rows and columns."""
         program, width = cls(), model.costs.size
         sizes = width, model.starts.size, model.values.size
         kind = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMaximize), 0.0
@@ -124,6 +140,7 @@ class Program:
 
     @property
     def highs(self) -> Any:
+        """The solver. It is made on first use, and made again after the program has been parked."""
         if self._highs is None:
             self._highs = highspy.Highs()
             self._configure(_OPTIONS)
@@ -144,10 +161,10 @@ class Program:
         self._parked, self._highs = (self.highs.getLp(), self.highs.getBasis()), None
 
     def without_objective(self) -> Program:
-        """A copy with the same feasible set.
+        """Return a copy that has the same feasible decisions, and no objective.
 
-        A value at 10⁹, or on a steep cut, would make a solver's tolerance worth whole units. So value columns lose
-        their ceiling, and those that may fall without limit lose their rows, which then constrain nothing.
+        A future's value at its ceiling, or on a steep cut, would make the solver's tolerance worth whole units. So the
+        value columns lose their ceiling. Those with no lower limit lose their rows too, which constrain no decision.
         """
         twin = Program()
         twin.highs.passModel(self.highs.getLp())
@@ -169,8 +186,8 @@ class Program:
         return columns
 
     def mark_as_values(self, columns: np.ndarray, is_free: bool) -> None:
-        """These columns stand for a future's value, under cuts. `is_free` says that nothing bounds them below."""
-        self.set_bounds(columns, -np.inf, HIGHEST)
+        """Declare that some columns hold a future's value, below cuts. `is_free` says that they have no lower limit."""
+        self.set_bounds(columns, -np.inf, HUGE)
         self._value_columns.append((columns, is_free))
 
     def add_rows(self, matrix: sparse.csr_array, lower: Any, upper: Any) -> np.ndarray:
@@ -179,9 +196,12 @@ class Program:
         return rows
 
     def add_cuts(self, columns: np.ndarray, coefficients: np.ndarray, lower: Any) -> None:
-        """Rows Σ coefficients × columns ≥ lower, which `drop_idle_cuts` may remove. They come last."""
+        """Add the rows Σ coefficients × x[columns] ≥ lower, which `drop_idle_cuts` may remove.
+
+        No other row may follow.
+        """
         rows = np.arange(len(coefficients))
-        steepness = np.maximum(np.abs(coefficients).max(axis=1, initial=0) / _STEEPEST_ROW, 1)
+        steepness = np.maximum(np.abs(coefficients).max(axis=1, initial=0) / STEEPEST_ROW, 1)
         starts, scaled = rows * coefficients.shape[1], coefficients / steepness[:, None]
         self._add_rows(rows, lower / steepness, np.inf, starts, columns, scaled)
         self._idle = np.concatenate([self._idle, np.zeros(len(rows), int)])
@@ -194,16 +214,17 @@ class Program:
         self._check(self.highs.addRows(len(rows), *bounds, entries, starts.astype(np.int32), indices, values.ravel()))
 
     def drop_idle_cuts(self, solves: int, at_least: int) -> bool:
-        """Remove cuts that have had no price for so many solves, if there are enough. Returns whether it did.
+        """Remove the cuts that have had no dual price for so many solves, and say whether any were removed.
 
-        With 0 solves, all cuts go.
+        Nothing is removed unless there are `at_least` so many such cuts. With `solves` at 0, every cut counts as idle.
         """
         idle = self._idle >= solves
-        if idle.sum() >= at_least:
-            first = self.highs.getNumRow() - len(idle)
-            self._check(self.highs.deleteRows(*_indices(first + np.flatnonzero(idle))))
-            self._idle = self._idle[~idle]
-        return bool(idle.sum() >= at_least)
+        if idle.sum() < at_least:
+            return False
+        first_cut = self.highs.getNumRow() - len(idle)
+        self._check(self.highs.deleteRows(*_indices(first_cut + np.flatnonzero(idle))))
+        self._idle = self._idle[~idle]
+        return True
 
     def set_costs(self, columns: np.ndarray, costs: Any) -> None:
         self._check(self.highs.changeColsCost(*_indices(columns), self._cost_scale * _each(costs, columns)))
@@ -219,7 +240,7 @@ class Program:
         return bool(self._integers.size)
 
     def make_integer(self, columns: np.ndarray) -> None:
-        """These, and no others."""
+        """Make these columns integer, and all other columns continuous."""
         for changed, whole in ((self._integers, 0), (columns, 1)):
             if changed.size:
                 kinds = np.full(changed.size, whole, np.uint8)
@@ -228,7 +249,7 @@ class Program:
 
     @contextmanager
     def integers_fixed(self, x: np.ndarray) -> Iterator[None]:
-        """Meanwhile it is an LP, with its integer columns at their values in x."""
+        """Treat the program as an LP for a while, with its integer columns fixed at their values in x."""
         columns = self._integers
         lower, upper = self.highs.getCols(*_indices(columns))[3:5]
         self.make_integer(columns[:0])
@@ -245,7 +266,7 @@ class Program:
             raise SolverError("HiGHS refused a coefficient; look for huge numbers in the returns or in an edit")
 
     def solve(self, integer_gap: float = 1e-6) -> Solution | None:
-        """None if it is infeasible. An integer program that is halted returns its incumbent."""
+        """Return the optimum, or None if the program is infeasible. A halted integer program returns its incumbent."""
         status = self._solve_integer(integer_gap) if self.is_integer else self._solve_continuous()
         if status == Status.kInterrupt and not (self.is_integer and self._has_incumbent()):
             raise Halted
@@ -260,15 +281,18 @@ class Program:
         raise SolverError(f"HiGHS ended with '{self.highs.modelStatusToString(status)}'; try another method")
 
     def is_strictly_infeasible(self) -> bool:
-        """At the finest tolerance, with no retry. A solve that reaches no verdict shows nothing."""
+        """Say whether HiGHS finds the program infeasible at the finest tolerance, with no retry."""
         return self._run({}) == Status.kInfeasible
 
     def _solve_integer(self, gap: float) -> highspy.HighsModelStatus:
-        # That heuristic finds a first solution soon, but takes longer than all of a small problem does.
-        options = {"mip_abs_gap": gap * self._cost_scale, "mip_heuristic_run_feasibility_jump": self.width > 2000}
+        options = {
+            "mip_abs_gap": gap * self._cost_scale,
+            "mip_heuristic_run_feasibility_jump": self.width > _FEW_COLUMNS,
+        }
         return self._run(_INTEGER | options)
 
     def _solve_continuous(self) -> highspy.HighsModelStatus:
+        """Solve the LP, and retry with other settings until HiGHS gives a verdict that can be trusted."""
         large = not self._solved and self.width > _LARGE
         if not (self._solved or large) and self.likely_basic:
             self._guess_basis()
@@ -289,14 +313,15 @@ class Program:
             self.highs.setBasis(basis)
 
     def _guess_basis(self) -> None:
-        """Starting from not trading saves half the pivots of a cold start."""
+        """Start from the basis of the `likely_basic` columns, which saves half the pivots of a cold start."""
         lp, is_basic = self.highs.getLp(), np.zeros(self.width, bool)
         is_basic[np.concatenate(self.likely_basic)] = True
         slack = np.not_equal(lp.row_lower_, lp.row_upper_)
         slack[len(slack) - len(self._idle) :] = False
-        self.start_from(basis_of.__wrapped__(is_basic.tobytes(), slack.tobytes()))  # too large to keep
+        self.start_from(_basis_of(is_basic.tobytes(), slack.tobytes()))
 
     def _run(self, options: dict[str, Any]) -> highspy.HighsModelStatus:
+        """Run HiGHS once with some options changed, and return its status."""
         highs = self.highs
         self._configure(options)
         highs.setOptionValue("simplex_iteration_limit", 1000 + _PIVOTS * (highs.getNumRow() + self.width))
@@ -306,8 +331,8 @@ class Program:
             highs.run()
             release_threads()
         self._configure({name: _OPTIONS[name] for name in options if name in _OPTIONS})
-        given = _OPTIONS | options if options else _OPTIONS
-        self._tolerance = given.get("mip_feasibility_tolerance", given["primal_feasibility_tolerance"])
+        primal_tolerance = options.get("primal_feasibility_tolerance", LP_TOLERANCE)
+        self._tolerance = options.get("mip_feasibility_tolerance", primal_tolerance)
         return highs.getModelStatus()
 
     @contextmanager
@@ -332,9 +357,9 @@ class Program:
         x, reduced, duals = (np.fromiter(v, float, len(v)) for v in (found.col_value, found.col_dual, found.row_dual))
         if self.is_integer:
             info = self.highs.getInfo()
-            unproved = max(info.mip_dual_bound - info.objective_function_value, 0) / scale
-            return Solution(x, 0 * x, 0 * duals, unproved, self._tolerance, 0.0)
+            integer_gap = max(info.mip_dual_bound - info.objective_function_value, 0) / scale
+            return Solution(x, 0 * x, 0 * duals, integer_gap, self._tolerance, 0.0)
         if len(self._idle):
             self._idle = np.where(duals[-len(self._idle) :] == 0, self._idle + 1, 0)
-        slack_price = self.highs.getInfoValue("max_dual_infeasibility")[1] + _OPTIONS["small_matrix_value"]
-        return Solution(x, reduced / scale, duals / scale, 0.0, self._tolerance, slack_price / scale)
+        dual_infeasibility = self.highs.getInfoValue("max_dual_infeasibility")[1] + ZERO
+        return Solution(x, reduced / scale, duals / scale, 0.0, self._tolerance, dual_infeasibility / scale)

@@ -1,51 +1,48 @@
-"""The nearest decisions that meet every rule."""
+"""Projecting onto the feasible decisions: finding the decisions that meet every rule and are nearest to a target."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from ...models.tolerances import TINY
 from ..runtime.errors import Infeasible
-from ..simulation.plan import Plan
 from .batch import Batch, Branches
 from .compiled import Compiled
-from .segments import charge, distance
+from .segments import absolute_cost, distance_terms
 from .subproblems import FutureTerm
 
-# Against a cost of 1 for a unit of distance:
-_TRADE_COST = 0.1  # too little to stop a wanted trade, and enough that churning never brings a plan nearer
-_TIE_BREAK = 0.01  # for money and rewards that the target leaves open
+# These stand against a cost of 1 for a unit of distance from the target.
+_ACTION_COST = 0.1  # too little to stop an action that is wanted, and enough that waste never brings a plan nearer
+_REWARD_GAIN, _MONEY_GAIN = 0.01, 0.001  # these break ties in whatever the target leaves open
 
 
 class Projection:
-    """An LP over the first periods of the tree, which seeks given states after trading.
+    """An LP over the first periods of the tree, which minimises the distance to given states after the decisions.
 
-    Cash is what remains, unless edits reward something that cash may have been spent on.
+    The numeraire takes up what remains, and so has no target, unless there are rewards that it may have paid for.
     """
 
     def __init__(self, model: Compiled, periods: int, keep_feasible: Callable[[Batch], FutureTerm] | None = None):
-        """`keep_feasible` gives the feasibility cuts of the periods after those."""
+        """`keep_feasible` gives the feasibility cuts that stand for the rules of later periods."""
         self._batch = batch = Batch(model, Branches.down_to(model.tree, periods))
         self._future = keep_feasible(batch) if keep_feasible and len(batch.frontier) else FutureTerm()
-        cash, initial = model.dynamics.cash, model.dynamics.initial
-        self._sought = (np.arange(len(initial)) != cash) | model.has_rewards
-        self._distance = distance(batch.program, batch.after[:, self._sought])
+        numeraire, initial = model.hints.numeraire, model.dynamics.initial
+        self._has_target = (np.arange(len(initial)) != numeraire) | model.has_rewards
+        self._distance = distance_terms(batch.program, batch.after[:, self._has_target])
         batch.program.set_bounds(batch.incoming, initial, initial)
 
-        largest_reward = max(
-            np.abs(stage.reward[:-1]).max() for own in model.variants[:periods] for stage in own.distinct
-        )
-        costs = batch.reward_costs(np.array([_TIE_BREAK / max(largest_reward, 1e-300)]))
-        costs[batch.after[:, cash]] += _TIE_BREAK / 10 * batch.probability
+        costs = batch.reward_costs(np.array([_REWARD_GAIN / max(model.largest_reward(periods), TINY)]))
+        costs[batch.after[:, numeraire]] += _MONEY_GAIN * batch.probability
         for period, (stage, columns) in enumerate(zip(batch.stages, batch.columns, strict=True)):
-            trades = columns[:, np.r_[stage.buy, stage.sell] - len(initial)]
-            costs[trades] -= _TRADE_COST * batch.probability[batch.period == period, None]
+            actions = columns[:, model.hints.action_columns(stage) - len(initial)]
+            costs[actions] -= _ACTION_COST * batch.probability[batch.period == period, None]
         batch.program.set_costs(np.arange(batch.width), costs)
 
-    def nearest(self, after: np.ndarray) -> Plan:
-        """To these states after trading, (nodes, states)."""
-        batch, target = self._batch, after[:, self._sought].ravel()
-        self._distance.shape(target, charge(target, np.repeat(batch.probability, self._sought.sum())))
+    def nearest(self, after: np.ndarray) -> list[np.ndarray]:
+        """Return, by period, the feasible decisions whose states are nearest to the target `after`, (nodes, states)."""
+        batch, target = self._batch, after[:, self._has_target].ravel()
+        self._distance.shape(target, absolute_cost(target, np.repeat(batch.probability, self._has_target.sum())))
         while (solution := batch.program.solve()) is not None:
             if not self._future.enforce(solution):
-                return Plan.of(batch.model, batch.decisions(solution.x))
+                return batch.decisions(solution.x)
         raise Infeasible

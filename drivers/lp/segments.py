@@ -1,4 +1,4 @@
-"""Concave piecewise-linear terms of an objective, by bounded segments."""
+"""Concave piecewise-linear terms in an LP's objective, written with a bounded column for each linear segment."""
 
 import numpy as np
 import scipy.sparse as sparse
@@ -8,16 +8,19 @@ from .program import Program, Solution
 
 
 def selection(columns: np.ndarray, width: int, coefficients: np.ndarray | float = 1.0) -> sparse.csr_array:
-    """A matrix with a row for each row of `columns`, and these coefficients in them."""
+    """Return a sparse matrix whose row k has `coefficients[k]` in the `columns[k]`.
+
+    Both arguments are (rows, entries).
+    """
     count, each = columns.shape
     data = np.full(columns.shape, coefficients, float).ravel()
     return sparse.csr_array((data, columns.ravel(), np.arange(count + 1) * each), shape=(count, width))
 
 
 class Segments:
-    """Functions of the arguments matrix @ x + constant, each written as centre + Σ segments.
+    """Concave functions of the arguments matrix @ x + constant. Each argument is written as a centre + Σ segments.
 
-    Reshaping them changes only costs and bounds, so the basis stays warm.
+    Giving the functions a new shape changes only costs and bounds, so the LP's basis stays valid.
     """
 
     def __init__(self, program: Program, matrix: sparse.csr_array, constant: np.ndarray | float, pieces: int):
@@ -30,6 +33,7 @@ class Segments:
         program.likely_basic.append(self._columns[:, pieces // 2])
 
     def shape(self, centre: np.ndarray, pieces: Pieces) -> None:
+        """Give each function its pieces, measured from its centre."""
         self.slopes = pieces.slopes
         self._program.set_bounds(self._columns, *pieces.steps_from(centre))
         self._program.set_costs(self._columns, pieces.slopes)
@@ -39,19 +43,20 @@ class Segments:
         return self._matrix @ x[: self._matrix.shape[1]] + self._constant
 
     def rise(self, x: np.ndarray) -> np.ndarray:
-        """Each function's value above that at its centre."""
+        """Return how far each function's value at x lies above its value at the centre."""
         return (self.slopes * x[self._columns]).sum(axis=1)
 
     def prices(self, solution: Solution) -> np.ndarray:
-        """Each function's slope at the solution."""
+        """Return each function's slope at the solution, which is the dual price of its row."""
         return -solution.duals[self.rows]
 
 
-def distance(program: Program, columns: np.ndarray) -> Segments:
-    """A term for each column; `shape` it with `charge` to make it cost its distance from a centre."""
+def distance_terms(program: Program, columns: np.ndarray) -> Segments:
+    """Add a term for each column, which `absolute_cost` can shape into the cost of the distance from a centre."""
     return Segments(program, selection(columns.reshape(-1, 1), program.width), 0.0, 2)
 
 
-def charge(centre: np.ndarray, rate: np.ndarray | float = 1.0) -> Pieces:
+def absolute_cost(centre: np.ndarray, rate: np.ndarray | float = 1.0) -> Pieces:
+    """Return the functions −rate × |argument − centre|."""
     edges = centre[:, None] + np.array([-np.inf, 0, np.inf])
     return Pieces(edges, np.outer(np.broadcast_to(rate, centre.shape), [1.0, -1.0]))

@@ -1,7 +1,7 @@
-"""The LP that every method solves: a batch of decisions, their utility, and the value of what follows them.
+"""The LP that every method solves on a tree: a batch of decisions, their utility, and the value of what follows them.
 
-One subproblem over the whole tree is the extensive form. One for each bundle of paths gives progressive hedging's
-scenarios. One for each node gives the stage problems of dynamic programming.
+One subproblem over the whole tree is the extensive form. A subproblem for each bundle of paths gives the scenarios of
+progressive hedging. A subproblem for each node gives the stage problems of nested Benders decomposition.
 """
 
 from __future__ import annotations
@@ -11,65 +11,68 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...models.curves import CLEARANCE
+from ...models.tolerances import LP_TOLERANCE, OPTIMUM_ERROR, REFERENCE_CLEARANCE, RESCALE
 from ..runtime.errors import Infeasible
 from .batch import Batch, Branches
 from .compiled import Compiled
 from .feasibility import solve_or_move
-from .program import ROUNDING, Halted, Solution
-from .utility_terms import UtilityTerms, certainty_equivalents
+from .program import Halted, Solution
+from .utility_terms import UtilityTerms
 
-_ROUNDS, _INTEGER_ROUNDS = 60, 3
-_FLAT = 100.0  # a fall in marginal utility
-NONE = np.zeros(0)
+_ROUNDS, _INTEGER_ROUNDS = 60, 3  # the most LPs, and the most integer programs, in one solve
+_IDLE_SOLVES = 6  # a cut that has had no dual price for so many solves may leave the LP
+_SLACK = 1.5  # times the tolerance: tangents that are spaced for the tolerance may just miss it
+EMPTY = np.zeros(0)
 
 
 class FutureTerm:
-    """The value of what follows a batch's frontier, in its LP. This base class is for a batch that reaches the horizon.
+    """The value of what follows a batch's frontier, as a part of the batch's LP.
 
-    A future enters the objective in one of two ways: as certainty equivalents, whose utility is taken like that of
-    wealth; or directly, as utility.
+    A future enters the objective either as certainty equivalents, whose utility is taken like that of any term, or
+    directly as utility. This base class does neither, and so serves a batch that reaches the horizon.
     """
 
-    certainty_columns = np.zeros(0, int)  # (frontier,) or none
+    certainty_columns = np.zeros(0, int)  # (frontier,) for a future that enters as certainty equivalents
 
     def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
-        """Find what the value functions say at x, a solution or a guess. Returns the true `certainty_columns`."""
-        return NONE
+        """Evaluate the value functions at a solution or guess x, and return the true values of `certainty_columns`."""
+        return EMPTY
 
-    def typical_wealth(self) -> np.ndarray:
-        """(frontier,) or none: for a future that enters directly, wealth that has about its marginal utility."""
-        return NONE
+    def typical_amounts(self) -> np.ndarray:
+        """For a future that enters directly, return amounts, (frontier,), that have about its marginal utility."""
+        return EMPTY
 
     def update(self, reference: np.ndarray, tolerance: float) -> None:
-        """Put what was looked up into the LP, whose subproblems have these reference wealths."""
+        """Put the cuts that `look_up` found into the LP, whose subproblems scale utility at these references."""
 
     def direct_value(self, x: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """(subproblems,) the scaled utility that enters directly, as the LP has it, and its excess over the truth."""
+        """Return each subproblem's scaled utility that enters directly, and how far the LP overrates that utility."""
         return 0.0, 0.0
 
     def enforce(self, solution: Solution) -> bool:
-        """Add the feasibility cuts that a solution breaks. Returns whether there were any."""
+        """Add the feasibility cuts that a solution breaks, and say whether there were any."""
         return False
 
     def forget(self) -> None:
-        """Cuts were dropped from the LP, perhaps all of some branch's."""
+        """Take note that cuts were dropped from the LP, so that a branch may now have none."""
 
 
 class Future(Protocol):
     """A value function, as an LP sees it."""
 
     def attach(self, batch: Batch, rows: np.ndarray) -> FutureTerm:
-        """Add the functions of these rows, one for each branch of the frontier."""
+        """Add the functions of these rows to a batch's LP. There is a row for each branch of the frontier."""
 
 
 class Solved(NamedTuple):
+    """The optimum of each subproblem of a batch."""
+
     decisions: list[np.ndarray]  # for each period, (decisions, columns of its stage)
     after: np.ndarray  # (decisions, states)
-    value: np.ndarray  # (subproblems,) an upper bound, as scaled utility over the reference
+    value: np.ndarray  # (subproblems,) an upper bound on the optimum, as utility scaled at the reference
     reference: np.ndarray  # (subproblems,)
-    incoming: np.ndarray  # (subproblems, states) as given, or else the nearest feasible
-    slopes: np.ndarray  # (subproblems, states) of the value in the incoming state
+    incoming: np.ndarray  # (subproblems, states) the given state, or else the nearest feasible state
+    slopes: np.ndarray  # (subproblems, states) the slopes of the value in the incoming state
     feasibility_cuts: np.ndarray  # (subproblems, states + 1) zeros where the given state was feasible
     solution: Solution
 
@@ -78,95 +81,102 @@ class _Round(NamedTuple):
     solution: Solution
     value: np.ndarray  # as in `Solved`
     reference: np.ndarray
-    final: bool  # whether it is exact enough, or time is up
+    is_final: bool  # whether the solution is exact enough, or the time is up
 
 
 class Subproblems:
-    """Solved in rounds. Each moves the tangents to the last solution and adds the cuts that it rose above."""
+    """A batch with its objective, which is solved in rounds of outer approximation.
+
+    Each round moves the utility's tangents to the last solution, and adds the cuts that the solution rose above.
+
+    Attributes:
+        reference: The amount at which all subproblems scale utility. With None, each uses its own certainty equivalent.
+    """
 
     def __init__(
         self, model: Compiled, branches: Branches, future: Future | None = None, rows: np.ndarray | None = None
     ) -> None:
-        """`rows` name the frontier's value functions; by default they are those of its nodes."""
+        """`rows` name the value functions of the frontier. By default, they are the rows of the frontier's nodes."""
         self.batch = batch = Batch(model, branches)
-        self.program, self._model, self._future = batch.program, model, FutureTerm()
+        self.program, self._model = batch.program, model
+        self._future = FutureTerm()
         if future is not None and len(batch.frontier):
             self._future = future.attach(batch, model.row[branches.node[batch.frontier]] if rows is None else rows)
         self.terms = UtilityTerms(batch, self._future.certainty_columns)
-        self.reference: float | None = None  # for all subproblems; with None, each follows its own value
+        self.reference: float | None = None
         self._prices = np.zeros(batch.after.shape)
-        self._last_x = NONE
+        self._last_x = EMPTY
 
     def charge(self, prices: np.ndarray) -> None:
-        """Take prices · the state after each decision, (decisions, states), off the objective."""
+        """Subtract prices · the state after each decision from the objective. `prices` is (decisions, states)."""
         self._prices = prices
         self.program.set_costs(self.batch.after, -prices)
 
     def solve(self, incoming: np.ndarray, tolerance: float) -> Solved:
-        """Solve until each subproblem's value errs by no more than `tolerance`, as a share of wealth."""
+        """Solve from the `incoming` states, until no subproblem's value errs by a share `tolerance` of its money."""
         batch, terms, future = self.batch, self.terms, self._future
         incoming = np.broadcast_to(incoming, batch.incoming.shape)
         feasibility_cuts = np.zeros((batch.count, incoming.shape[1] + 1))
-        if self.program.drop_idle_cuts(solves=6, at_least=2 * len(batch.frontier) + 1):
+        if self.program.drop_idle_cuts(solves=_IDLE_SOLVES, at_least=2 * len(batch.frontier) + 1):
             future.forget()
         self.program.set_bounds(batch.incoming, incoming, incoming)
         guess = self._guess(incoming)
-        terms.jump_to(terms.arguments(guess, future.look_up(guess, solved=False)), tolerance)
-
-        if self.program.is_integer:
-            solution, value, reference = self._integer_rounds(incoming, feasibility_cuts, tolerance)[:3]
-        else:
-            solution, value, reference = self._rounds(_ROUNDS, incoming, feasibility_cuts, tolerance)[:3]
-        x = solution.x
+        terms.jump_to(terms.amounts(guess, future.look_up(guess, solved=False)), tolerance)
+        rounds = self._integer_rounds if self.program.is_integer else self._rounds
+        solution, value, reference, _ = rounds(incoming, feasibility_cuts, tolerance)
+        x, slopes = solution.x, solution.reduced_costs[batch.incoming]
         self._last_x = x[: batch.width].copy()
-        slopes = solution.reduced_costs[batch.incoming]
         return Solved(
             batch.decisions(x), x[batch.after], value, reference, x[batch.incoming], slopes, feasibility_cuts, solution
         )
 
-    def _rounds(self, most: int, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> _Round:
-        """Returns the last."""
+    def _rounds(
+        self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float, most: int = _ROUNDS
+    ) -> _Round:
+        """Solve and refine until the LP agrees with the exact utility and the cuts, and return the last round."""
         terms, future, last = self.terms, self._future, None
         for attempt in range(most):
-            reference = self._shape(tolerance)
+            reference = self._write_objective(tolerance)
             try:
                 solution = self._solve_within_rules(incoming, feasibility_cuts, tolerance)
             except Halted:
                 if last is None:
                     raise
                 break
-            arguments = terms.arguments(solution.x, future.look_up(solution.x, solved=True))
-            utility, (direct, excess) = terms.in_lp(solution.x), future.direct_value(solution.x)
-            unsettled = utility - terms.exact(arguments) + excess > 1.5 * tolerance * self._stake(reference)
+            amounts = terms.amounts(solution.x, future.look_up(solution.x, solved=True))
+            utility = terms.in_lp(solution.x)
+            direct, direct_excess = future.direct_value(solution.x)
+            is_unsettled = utility - terms.exact(amounts) + direct_excess > _SLACK * tolerance * self._stake(reference)
             if self.reference is None:  # far above the reference utility is flat, and any error would look small
-                reached = self._own_references(np.maximum(arguments, terms.centre))
-                unsettled |= self._model.curve.marginal(reference, reached) > _FLAT
-            final = not unsettled.any() or bool(self.program.halt and self.program.halt(True))
-            last = _Round(solution, utility + direct + self._other_value(solution, reference), reference, final)
-            if final:
+                reached = self._own_references(np.maximum(amounts, terms.points))
+                is_unsettled |= self._model.curve.marginal(reference, reached) > RESCALE
+            is_final = not is_unsettled.any() or bool(self.program.halt and self.program.halt(True))
+            last = _Round(solution, utility + direct + self._other_value(solution, reference), reference, is_final)
+            if is_final:
                 break
-            share = 0.5 if attempt > 1 and attempt % 2 == 0 else 1.0  # full steps can cycle
-            terms.follow(arguments, unsettled, share)
+            share = 0.5 if attempt > 1 and attempt % 2 == 0 else 1.0  # full steps alone can cycle
+            terms.follow(amounts, is_unsettled, share)
         assert last is not None
         return last
 
     def _integer_rounds(self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> _Round:
-        """Between integer programs, quick LPs move the tangents to the optimum for the integers last chosen."""
-        last = polished = self._rounds(1, incoming, feasibility_cuts, tolerance)
+        """Alternate integer programs with quick LPs, which move the tangents to the optimum for the chosen integers."""
+        last = polished = self._rounds(incoming, feasibility_cuts, tolerance, most=1)
         with contextlib.suppress(Halted):
             for attempt in range(1, _INTEGER_ROUNDS + 1):
-                if last.final:
+                if last.is_final:
                     break
                 with contextlib.suppress(Infeasible), self.program.integers_fixed(last.solution.x):
-                    polished = self._rounds(_ROUNDS, incoming, feasibility_cuts.copy(), tolerance)
+                    polished = self._rounds(incoming, feasibility_cuts.copy(), tolerance)
                 if attempt < _INTEGER_ROUNDS:
-                    last = polished = self._rounds(1, incoming, feasibility_cuts, tolerance)
+                    last = polished = self._rounds(incoming, feasibility_cuts, tolerance, most=1)
+        # Only the integer program proves a bound, but the LP after it has the better decisions.
         return last._replace(solution=last.solution._replace(x=polished.solution.x))
 
     def value_after(self, today: np.ndarray, tolerance: float) -> Solved | None:
-        """Solve from today's holdings with the state after today's trades given. None if that breaks a rule."""
+        """Solve from today's state with the state after today's decision fixed. Return None if that breaks a rule."""
         stage, columns = self._model.stages[0], self.batch.after[self.batch.period == 0]
-        room = 1e-9 * np.maximum(np.abs(today), 1)
+        room = LP_TOLERANCE * np.maximum(np.abs(today), 1)
         lower, upper = stage.lower[stage.after], stage.upper[stage.after]
         self.program.set_bounds(columns, np.maximum(today - room, lower), np.minimum(today + room, upper))
         try:
@@ -177,24 +187,26 @@ class Subproblems:
             self.program.set_bounds(columns, lower, upper)
 
     def first_duals(self, solved: Solved) -> np.ndarray:
-        """(subproblems, rows of the first stage): scaled utility for a unit of each row's bound."""
+        """Return the duals of each subproblem's first stage, (subproblems, rows), in scaled utility."""
         return solved.solution.duals[self.batch.rows[0]]
 
     def _guess(self, incoming: np.ndarray) -> np.ndarray:
-        """Where the solution may land: where it did last time, in proportion to wealth."""
+        """Guess the state columns: as in the last solution but in proportion to the incoming money, or else passive."""
         batch, x = self.batch, np.zeros(self.program.width)
         if not len(self._last_x):
-            x[: batch.width] = batch.holding_still(incoming)
+            x[: batch.width] = batch.passive_guess(incoming)
             return x
-        then, now = (self._model.dynamics.wealth(states) for states in (self._last_x[batch.incoming], incoming))
-        ratio = np.where((then > 1e-6) & (now > 1e-6), now / np.maximum(then, 1e-6), 1)
-        x[batch.incoming], x[batch.after] = incoming, self._last_x[batch.after] * ratio[batch.subproblem, None]
+        then, now = (self._model.dynamics.total_money(states) for states in (self._last_x[batch.incoming], incoming))
+        is_comparable = np.minimum(then, now) > REFERENCE_CLEARANCE
+        ratio = np.divide(now, then, out=np.ones(len(now)), where=is_comparable)
+        x[batch.incoming] = incoming
+        x[batch.after] = self._last_x[batch.after] * ratio[batch.subproblem, None]
         return x
 
-    def _shape(self, tolerance: float) -> np.ndarray:
-        """Write the objective for the next round. Returns the reference wealth of each subproblem."""
+    def _write_objective(self, tolerance: float) -> np.ndarray:
+        """Write the objective for the next round, and return the reference of each subproblem."""
         if self.reference is None:
-            reference = self._own_references(self.terms.centre)
+            reference = self._own_references(self.terms.points)
         else:
             reference = np.full(self.batch.count, self.reference)
         self.terms.shape(reference, tolerance)
@@ -205,41 +217,43 @@ class Subproblems:
             self.program.set_costs(np.arange(self.batch.width), costs)
         return reference
 
-    def _own_references(self, arguments: np.ndarray) -> np.ndarray:
-        """Near each subproblem's certainty equivalent, which keeps slopes near 1 at any wealth and risk aversion."""
-        model, batch, terms, typical = self._model, self.batch, self.terms, self._future.typical_wealth()
-        direct = batch.frontier[: len(typical)]
-        weight = batch.branches.probability[direct] * model.objective.remaining[batch.date[direct]]
-        references = certainty_equivalents(
-            model.curve,
-            np.minimum(np.concatenate([arguments, typical]), model.richest_reference),
-            np.concatenate([terms.weight, weight]),
-            np.concatenate([terms.subproblem, batch.branches.subproblem[direct]]),
-        )
-        return np.maximum(references, model.curve.floor + CLEARANCE)
+    def _own_references(self, amounts: np.ndarray) -> np.ndarray:
+        """Return about each subproblem's certainty equivalent.
+
+        Scaling there keeps slopes near 1 at any risk aversion.
+        """
+        direct = self._future.typical_amounts()
+        weights = np.concatenate([self.terms.weight, self.batch.frontier_weight[: len(direct)]])
+        subproblem = np.concatenate([self.terms.subproblem, self.batch.frontier_subproblem[: len(direct)]])
+        return self._model.references(np.concatenate([amounts, direct]), weights, subproblem)
 
     def _stake(self, reference: np.ndarray) -> np.ndarray:
-        """(subproblems,) the scaled utility of which `tolerance` is a share."""
+        """Return, for each subproblem, the scaled utility that the tolerance is a share of."""
         weight = self._model.objective.remaining[self.batch.period[0]]
         return np.maximum(self.terms.stake(), weight * self._model.curve.money_scale(reference))
 
     def _other_value(self, solution: Solution, reference: np.ndarray) -> np.ndarray:
-        """(subproblems,) rewards, less prices, plus what the solver has left open."""
-        batch, x = self.batch, solution.x
-        value = solution.unproved / batch.count - batch.total(batch.subproblem, (self._prices * x[batch.after]).sum(1))
-        sizes = np.abs(x[batch.after]).sum(axis=1)
-        value += batch.total(batch.subproblem, (solution.slack_price + ROUNDING * batch.probability) * sizes)
+        """Return each subproblem's rewards less its prices, plus all that the solver's tolerances may have hidden."""
+        batch, after = self.batch, solution.x[self.batch.after]
+        paid = (self._prices * after).sum(axis=1)
+        hidden = (solution.dual_infeasibility + OPTIMUM_ERROR * batch.probability) * np.abs(after).sum(axis=1)
+        value = solution.integer_gap / batch.count + batch.total(batch.subproblem, hidden - paid)
         if self._model.has_rewards:
-            value += self._model.objective.scaled_reward(batch.expected_rewards(x), reference)
+            value += self._model.objective.scaled_reward(batch.expected_rewards(solution.x), reference)
         return value
 
     def _solve_within_rules(self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> Solution:
+        """Solve the LP, adding the frontier's feasibility cuts until the solution breaks none.
+
+        A later stage that is infeasible moves to the nearest feasible state. Today's state cannot move.
+        """
         while True:
+            solution: Solution | None
             if self.batch.period[0] > 0:
                 solution = solve_or_move(self.program, self.batch.incoming, incoming, feasibility_cuts)
-            elif (found := self.program.solve(integer_gap=tolerance)) is None:
-                raise Infeasible
             else:
-                solution = found
+                solution = self.program.solve(integer_gap=tolerance)
+            if solution is None:
+                raise Infeasible
             if not self._future.enforce(solution):
                 return solution

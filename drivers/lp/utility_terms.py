@@ -1,4 +1,4 @@
-"""The utility terms of a batch's objective, by tangents that follow the solution."""
+"""The utility terms of a batch's objective, as piecewise-linear functions whose tangents follow the solution."""
 
 import math
 
@@ -6,132 +6,121 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...models.curves import Curve, HyperbolicCurve, Pieces
+from ...models.tolerances import NEAR_THE_FLOOR, STEEPEST_COST
 from .batch import Batch
 from .program import Solution
 from .segments import Segments, selection
 
-STEEPEST = 1e6  # steeper tangents would swamp an LP, and flatter ones still bound the utility
-# Of one tangent's offset to the next. Above 3, a solution can overshoot by more than it was off.
-_SPACING = 2.5
-_INTEGER_SPACING, _INTEGER_REACH = 1.5, 4.0  # integer solutions jump, so tangents must be close everywhere
+_SPACING = (
+    2.5  # the ratio of one tangent's offset to the next; above 3, a solution can overshoot by more than it was off
+)
+_INTEGER_SPACING, _INTEGER_REACH = 1.5, 4.0  # integer solutions jump, so their tangents must be close everywhere
+_MOST_TANGENTS_A_SIDE = 21
+_LEAST_PRICE = 1e-200  # marginal utility is never taken to be less, so that the amount which has it is finite
 
 
-def certainty_equivalents(curve: Curve, wealth: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Return (groups,) the certainty equivalent of each group's weighted wealth."""
+def gentle_points(curve: Curve, points: np.ndarray, weights: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
+    """Return the same linearisation points, but richer wherever the weighted tangent would be too steep for an LP.
 
-    def extreme(choose: np.ufunc, start: float) -> np.ndarray:
-        choose.at(found := np.full(group.max() + 1, start), group, wealth)
-        return found
-
-    def mean_scaled(reference: np.ndarray) -> np.ndarray:
-        return np.bincount(group, weight * curve.scaled(wealth, reference[group])) / np.bincount(group, weight)
-
-    return curve.precise_equivalents(mean_scaled, extreme(np.minimum, np.inf), lambda: extreme(np.maximum, -np.inf))
+    A flatter tangent still lies above the utility, so bounds stay valid.
+    """
+    while True:
+        is_steep = weights * curve.marginal(points, reference) > STEEPEST_COST
+        is_steep &= points < reference - NEAR_THE_FLOOR
+        if not is_steep.any():
+            return points
+        points = np.where(is_steep, points + (reference - points) / 8, points)
 
 
 class UtilityTerms:
-    """Terms for the wealth at the end of each branch, for each decision's spending, and for certainty equivalents.
+    """The objective's terms on a batch's branches, followed by a term for each certainty equivalent of a future.
 
-    Each term has a *centre*, where its tangents touch the utility and lie closest together.
+    Each term has a linearisation *point*. Its tangents touch the utility around that point, and are densest there.
+
+    Attributes:
+        subproblem, weight, points: (terms,) the subproblem that each term belongs to, its weight, and its point.
     """
 
     def __init__(self, batch: Batch, certainty_columns: np.ndarray) -> None:
-        model, branches, objective = batch.model, batch.branches, batch.model.objective
-        self._batch, self._curve = batch, model.curve
-        counted, ahead = np.flatnonzero(objective.weights[batch.date]), batch.frontier[: len(certainty_columns)]
-        spenders = np.flatnonzero(objective.spending_weights[batch.period])  # decisions
-        self._money_terms = len(counted) + len(spenders)
-        # (terms,)
-        self.subproblem = np.r_[branches.subproblem[counted], batch.subproblem[spenders], branches.subproblem[ahead]]
-        self.weight = np.r_[
-            branches.probability[counted] * objective.weights[batch.date[counted]],
-            batch.probability[spenders] * objective.spending_weights[batch.period[spenders]],
-            branches.probability[ahead] * objective.remaining[batch.date[ahead]],
-        ]
-        self.centre = np.full(len(self.weight), objective.typical_amount)
-        self.centre[len(counted) : self._money_terms] = objective.typical_spending
+        """`certainty_columns` has a column for each branch of the frontier, or none if futures enter as utility."""
+        model, stated = batch.model, batch.terms
+        self._batch, self._curve, self._stated_count = batch, model.curve, len(stated.weight)
+        futures = len(certainty_columns)
+        self.subproblem = np.r_[batch.subproblem[stated.decision], batch.frontier_subproblem[:futures]]
+        self.weight = np.r_[stated.weight, batch.frontier_weight[:futures]]
+        self.points = np.full(len(self.weight), model.hints.typical_amount())
+        for term in model.objective.terms:
+            self.points[: self._stated_count][stated.name == term.name] = model.hints.typical_amount(term.name)
         self._reference = np.ones(len(self.weight))
 
-        self._reach = _INTEGER_REACH if model.integer else 1.0
-        nearest, farthest = self._curve.step_range(np.ones(1), model.precision / (2 * model.periods), self._reach)
-        spacing = _INTEGER_SPACING if model.integer else _SPACING
-        self._each_side = 1 + min(round(math.log(farthest[0] / nearest[0], spacing)), 20)
-        pieces = self._curve.pieces(np.ones(1), np.ones(1), self._steps(np.ones(1), model.precision)).slopes.shape[1]
-        wealth, constant = _utility_argument(batch, counted)
-        columns = np.r_[model.dynamics.spent(batch.after[spenders]), certainty_columns]
-        matrix = sparse.vstack([wealth, selection(columns[:, None], wealth.shape[1])], format="csr")
-        self._segments = Segments(batch.program, matrix, np.r_[constant, np.zeros(len(columns))], pieces)
+        # There is room for enough tangents that each period may err by its share of the gap.
+        self._reach, spacing = (_INTEGER_REACH, _INTEGER_SPACING) if model.integer else (1.0, _SPACING)
+        one = np.ones(1)
+        nearest, farthest = self._curve.step_range(one, model.precision / (2 * model.periods), self._reach)
+        self._tangents_a_side = min(1 + round(math.log(farthest[0] / nearest[0], spacing)), _MOST_TANGENTS_A_SIDE)
+        pieces = self._curve.pieces(one, one, self._steps(one, model.precision)).slopes.shape[1]
 
-    def _steps(self, centre: np.ndarray, tolerance: float) -> np.ndarray:
-        """(centres, tangents), spaced geometrically on each side."""
-        nearest, farthest = (steps[:, None] for steps in self._curve.step_range(centre, tolerance, self._reach))
-        outward = nearest * (farthest / nearest) ** np.linspace(0, 1, self._each_side)
+        amounts, constant = batch.term_amounts(stated)
+        matrix = sparse.vstack([amounts, selection(certainty_columns[:, None], amounts.shape[1])], format="csr")
+        self._segments = Segments(batch.program, matrix, np.r_[constant, np.zeros(futures)], pieces)
+
+    def _steps(self, points: np.ndarray, tolerance: float) -> np.ndarray:
+        """Return (points, tangents): the steps from each point to its tangents, spaced geometrically on both sides."""
+        nearest, farthest = (steps[:, None] for steps in self._curve.step_range(points, tolerance, self._reach))
+        outward = nearest * (farthest / nearest) ** np.linspace(0, 1, self._tangents_a_side)
         return np.hstack([-outward[:, ::-1], np.zeros_like(nearest), outward])
 
-    def arguments(self, x: np.ndarray, certainty_equivalents: np.ndarray) -> np.ndarray:
-        """(terms,) what utility is taken of at x, with the true certainty equivalents in place of the columns' own."""
-        return np.concatenate([self._segments.arguments(x)[: self._money_terms], certainty_equivalents])
+    def amounts(self, x: np.ndarray, certainty_equivalents: np.ndarray) -> np.ndarray:
+        """Return what utility is taken of at x, (terms,), with the futures' true certainty equivalents."""
+        return np.concatenate([self._segments.arguments(x)[: self._stated_count], certainty_equivalents])
 
-    def jump_to(self, arguments: np.ndarray, tolerance: float) -> None:
-        """Centre the terms on a guess, except those that are close enough, whose basis then stays as it is."""
+    def jump_to(self, amounts: np.ndarray, tolerance: float) -> None:
+        """Move the points to a guess at the amounts. A point that is close enough stays, which keeps its basis."""
         curve = self._curve
-        near = curve.step_range(self.centre, tolerance)[0] / 2
-        off = (arguments < curve.shift(self.centre, -near)) | (arguments > curve.shift(self.centre, near))
-        hopeless = arguments < curve.floor + 1e-9  # says nothing of where the solution will be
-        self.centre = np.where(off & ~hopeless, arguments, self.centre)
+        near = curve.step_range(self.points, tolerance)[0] / 2
+        is_off = (amounts < curve.shift(self.points, -near)) | (amounts > curve.shift(self.points, near))
+        is_ruin = amounts < curve.floor + NEAR_THE_FLOOR  # such a guess says nothing of where the solution will be
+        self.points = np.where(is_off & ~is_ruin, amounts, self.points)
 
-    def follow(self, arguments: np.ndarray, subproblems: np.ndarray, share: float) -> None:
-        """Move the centres of some subproblems, given as a mask, a share of the way to a solution's arguments."""
+    def follow(self, amounts: np.ndarray, is_moving: np.ndarray, share: float) -> None:
+        """Move the points of the subproblems that are marked `is_moving` a share of the way to a solution's amounts."""
         curve = self._curve
-        # Tangents overrate a fall, so a solution may plunge. Following only as far as they reach damps that.
-        lowest = np.maximum(curve.shift(self.centre, -curve.step_range(self.centre, 1.0)[1]), curve.floor + 1e-9)
-        self.centre = self.centre + share * subproblems[self.subproblem] * (np.maximum(arguments, lowest) - self.centre)
+        # Tangents overrate a fall, so a solution may plunge. Following it only as far as the tangents reach damps that.
+        farthest = curve.step_range(self.points, 1.0)[1]
+        lowest = np.maximum(curve.shift(self.points, -farthest), curve.floor + NEAR_THE_FLOOR)
+        self.points = self.points + share * is_moving[self.subproblem] * (np.maximum(amounts, lowest) - self.points)
 
     def shape(self, reference: np.ndarray, tolerance: float) -> None:
-        """Put the tangents into the LP, as scaled utility over each subproblem's reference wealth."""
-        curve, self._reference = self._curve, reference[self.subproblem]
-        while (steep := self.weight * curve.marginal(self.centre, self._reference) > STEEPEST).any() and (
-            steep := steep & (self.centre < self._reference - 1e-9)
-        ).any():
-            self.centre[steep] += (self._reference - self.centre)[steep] / 8
-        edges, slopes = curve.pieces(self.centre, self._reference, self._steps(self.centre, tolerance))
-        self._segments.shape(self.centre, Pieces(edges, self.weight[:, None] * slopes))
+        """Put the tangents into the LP, as utility that is scaled at each subproblem's `reference`."""
+        self._reference = reference[self.subproblem]
+        self.points = gentle_points(self._curve, self.points, self.weight, self._reference)
+        edges, slopes = self._curve.pieces(self.points, self._reference, self._steps(self.points, tolerance))
+        self._segments.shape(self.points, Pieces(edges, self.weight[:, None] * slopes))
 
-    def exact(self, arguments: np.ndarray) -> np.ndarray:
-        """(subproblems,) the scaled utility of these arguments."""
-        return self._batch.total(self.subproblem, self.weight * self._curve.scaled(arguments, self._reference))
+    def exact(self, amounts: np.ndarray) -> np.ndarray:
+        """Return each subproblem's exact scaled utility of these amounts."""
+        return self._batch.total(self.subproblem, self.weight * self._curve.scaled(amounts, self._reference))
 
     def in_lp(self, x: np.ndarray) -> np.ndarray:
-        """(subproblems,) the scaled utility of a solution as the tangents have it."""
-        return self.exact(self.centre) + self._batch.total(self.subproblem, self._segments.rise(x))
+        """Return each subproblem's scaled utility at the solution x, as the tangents have it."""
+        return self.exact(self.points) + self._batch.total(self.subproblem, self._segments.rise(x))
 
     def stake(self) -> np.ndarray:
-        """(subproblems,) the scaled utility that errors are measured against."""
-        worth = self._curve.money_scale(self.centre) * self._curve.marginal(self.centre, self._reference)
+        """Return the scaled utility of all the money in each subproblem's terms. Errors are shares of that."""
+        worth = self._curve.money_scale(self.points) * self._curve.marginal(self.points, self._reference)
         return self._batch.total(self.subproblem, self.weight * worth)
 
     def certainty_bound(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """A bound on each subproblem's certainty equivalent, and the factor from slopes of scaled utility to its own.
+        """Return a bound on each subproblem's certainty equivalent M, and M's slope in the subproblem's scaled utility.
 
-        The LP's prices are the gradient of the certainty equivalent M at some point y. M is concave, so
-        M ≤ M(y) + ∇M·(arguments − y), and the LP's solution maximises the right side.
+        The LP's dual prices on the terms are proportional to the gradient of M at some amounts y. M is concave, so
+        M ≤ M(y) + ∇M(y) · (amounts − y), and the LP's solution maximises the right side.
         """
         curve, batch, segments = self._curve, self._batch, self._segments
         assert isinstance(curve, HyperbolicCurve)
-        prices = np.maximum(segments.prices(solution), np.maximum(segments.slopes[:, -1], 1e-200))
-        point = curve.wealth_at(prices / self.weight, self._reference)
-        at_point = certainty_equivalents(curve, point, self.weight, self.subproblem)
-        marginal = curve.marginal(at_point[self.subproblem], self._reference)
-        factor = 1 / batch.total(self.subproblem, self.weight * marginal)
-        excess = batch.total(self.subproblem, prices * (segments.arguments(solution.x) - point))
-        return at_point + factor * excess, factor
-
-
-def _utility_argument(batch: Batch, branches: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """What utility is taken of at the end of each branch, as matrix @ x + constant."""
-    model, worth = batch.model, batch.model.dynamics.worth
-    own, parent, constant = model.objective.linear_argument(model.tree, batch.branches.node[branches])
-    end, start = batch.arrival(branches), batch.before(batch.source[branches])
-    matrix = selection(end.columns, batch.program.width, own[:, None] * end.growth * worth)
-    matrix += selection(start.columns, batch.program.width, parent[:, None] * start.growth * worth)
-    return matrix, constant + own * (end.flow @ worth) + parent * (start.flow @ worth)
+        prices = np.maximum(segments.prices(solution), np.maximum(segments.slopes[:, -1], _LEAST_PRICE))
+        y = curve.amount_at(prices / self.weight, self._reference)
+        at_y = curve.equivalents_by_group(y, self.weight, self.subproblem)
+        slope = 1 / batch.total(self.subproblem, self.weight * curve.marginal(at_y[self.subproblem], self._reference))
+        rise = batch.total(self.subproblem, prices * (segments.arguments(solution.x) - y))
+        return at_y + slope * rise, slope

@@ -16,9 +16,8 @@ from ..pyomo_solvers.fixed_tangents import FixedTangents
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.storage import write_together
-from ..solving.job import check_arguments
+from ..solving.job import check_arguments, states_at_the_optimum
 from ..solving.methods import linear_model
-from ..solving.optimum_guess import states_at_the_optimum
 
 _OUTWARD = 0.001 * 1.8 ** np.arange(12)
 

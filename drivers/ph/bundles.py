@@ -9,7 +9,7 @@ from ..lp.batch import Branches
 
 
 def hub_node_names(tree: Tree, date: int) -> list[str]:
-    """The nodes as far as a date, as mpi-sppy names them: ROOT, ROOT_0, ROOT_0_1, ..."""
+    """Name the nodes as far as a date in mpi-sppy's way: ROOT, ROOT_0, ROOT_0_1, ..."""
     parents = tree.parent[: tree.level(date)[-1] + 1]
     names, eldest = ["ROOT"], np.searchsorted(parents, parents)
     for node in range(1, len(parents)):
@@ -18,7 +18,7 @@ def hub_node_names(tree: Tree, date: int) -> list[str]:
 
 
 def assign_bundles(parent: np.ndarray, wanted: int) -> np.ndarray:
-    """The bundle of each path, from its last decision node. Siblings are dealt out in turn."""
+    """Return each path's bundle, given the node of its last decision. Each node's paths are dealt out in turn."""
     _, eldest, family, siblings = np.unique(parent, return_index=True, return_inverse=True, return_counts=True)
     bundles = np.minimum(siblings, math.ceil(wanted / len(siblings)))  # (families,)
     first_bundle = bundles.cumsum() - bundles
@@ -27,27 +27,27 @@ def assign_bundles(parent: np.ndarray, wanted: int) -> np.ndarray:
 
 
 class Bundles:
-    """Paths as far as date `periods`. Those that differ only in their last branch may share a scenario.
+    """The hub's scenarios, each of which is a bundle of paths that differ only in their last branch.
 
-    Such bundles are solved exactly inside, so there is less to agree on. Scenarios are in depth-first order, which
-    gives each rank a run of them, and each node a run of ranks.
+    A bundle is solved exactly inside, so there is less to agree on. Scenarios are in depth-first order, which gives
+    each rank a run of scenarios, and each node a run of ranks.
     """
 
     def __init__(self, tree: Tree, periods: int, wanted: int, ranks: int) -> None:
-        """There are about `wanted` scenarios, if the tree allows so few or so many."""
+        """Bundle the paths as far as the date `periods` into about `wanted` scenarios, if the tree allows that."""
         self.tree, self.periods, self.paths = tree, periods, tree.paths(periods)  # (paths, periods + 1)
         self.scenario = assign_bundles(self.paths[:, -2], wanted)  # (paths,)
         self.probability = np.bincount(self.scenario, tree.reach[self.paths[:, -1]])  # (scenarios,)
         self.count = len(self.probability)
         self.names = [f"scenario{number}" for number in range(self.count)]
-        self.nodes = np.empty((self.count, periods), int)  # where each scenario decides
+        self.nodes = np.empty((self.count, periods), int)  # the nodes at which each scenario decides
         self.nodes[self.scenario] = self.paths[:, :-1]
-        self.shared = np.bincount(self.nodes.ravel())[self.nodes] > 1  # (scenarios, periods)
-        self.depth = max(int(self.shared.any(axis=0).sum()), 1)  # dates at which any node is shared
+        self.shared = np.bincount(self.nodes.ravel())[self.nodes] > 1  # whether others decide at those nodes too
+        self.depth = max(int(self.shared.any(axis=0).sum()), 1)  # the number of dates at which any node is shared
         self.rank = np.arange(self.count) * min(ranks, self.count) // self.count  # (scenarios,)
 
     def hub_tree(self) -> list[str] | None:
-        """mpi-sppy's `all_nodenames`: the shared nodes, and a leaf for each scenario. Two stages need none."""
+        """Return mpi-sppy's `all_nodenames`: the shared nodes, and a leaf for each scenario. Two stages need none."""
         if self.depth == 1:
             return None
         names = hub_node_names(self.tree, self.depth - 1)
@@ -56,29 +56,29 @@ class Bundles:
         return names + [f"{names[node]}_{leaf}" for node, count in families for leaf in range(count)]
 
     def hedged(self, scenario: int) -> np.ndarray:
-        """The periods in which a scenario shares its decision with others."""
+        """Return the periods in which a scenario shares its decision with others."""
         return np.flatnonzero(self.shared[scenario])
 
     def of_rank(self, rank: int) -> np.ndarray:
         return np.flatnonzero(self.rank == rank)
 
     def branches(self, scenarios: np.ndarray) -> Branches:
-        """A subproblem for each of a run of scenarios."""
-        own = (self.scenario >= scenarios[0]) & (self.scenario <= scenarios[-1])
-        return Branches.along(self.tree, self.paths[own], self.scenario[own] - scenarios[0])
+        """Make a subproblem for each of some consecutive scenarios."""
+        paths = (self.scenario >= scenarios[0]) & (self.scenario <= scenarios[-1])
+        return Branches.along(self.tree, self.paths[paths], self.scenario[paths] - scenarios[0])
 
     def batches(self, rank: int, branches_each: int) -> list[np.ndarray]:
-        """A rank's scenarios in runs that have about so many branches."""
-        own, branches = self.of_rank(rank), len(self.paths) / self.count + self.periods
-        size = max(int(branches_each / branches), 1)
-        return [own[start : start + size] for start in range(0, len(own), size)]
+        """Split a rank's scenarios into runs that have about so many branches each."""
+        scenarios, branches_a_scenario = self.of_rank(rank), len(self.paths) / self.count + self.periods
+        size = max(int(branches_each / branches_a_scenario), 1)
+        return [scenarios[start : start + size] for start in range(0, len(scenarios), size)]
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        """(nodes, states) from (scenarios, periods, states)."""
+        """Return the mean at each node, (nodes, states), of some values by scenario, (scenarios, periods, states)."""
         total = np.zeros((self.nodes.max() + 1, values.shape[2]))
         np.add.at(total, self.nodes, self.probability[:, None, None] * values)
         return total / self.tree.reach[: len(total), None]
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        """(scenarios, periods, states), less their average at each node."""
+        """Return some values by scenario, (scenarios, periods, states), less their mean at each node."""
         return values - self.average(values)[self.nodes]

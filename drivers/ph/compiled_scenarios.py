@@ -1,10 +1,8 @@
 """The hub's scenarios as warm LPs, compiled from the Pyomo model. This is the default, and many times faster."""
 
 import contextlib
-from abc import abstractmethod
 
 import numpy as np
-import pyomo.environ as pyo
 
 from ..adp.passes import Passes
 from ..convergence.run import Run
@@ -14,41 +12,21 @@ from ..simulation.plan import Plan
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms
-from .scenario_solver import ScenarioSolver, scenario_tolerance
+from .scenario_solver import SolvedElsewhere, scenario_tolerance
 from .sppy import HubState
 
-_BRANCHES_A_BATCH = 100
+_BRANCHES_A_BATCH = 100  # fewer waste time in Python, and more make each pivot slower
 
 
 def scenario_batches(run: Run, bundles: Bundles, function: ValueFunction) -> list[tuple[np.ndarray, Subproblems]]:
-    """This rank's scenarios, many to an LP; or one to an integer program."""
+    """Return this rank's scenarios in batches, each with its LP. With integers, each scenario is a batch by itself."""
     batches = bundles.batches(run.ranks.rank, 0 if run.model.integer else _BRANCHES_A_BATCH)
     return [(scenarios, Subproblems(run.model, bundles.branches(scenarios), function)) for scenarios in batches]
 
 
-class SolvedElsewhere(ScenarioSolver):
-    """The hub only averages these scenarios, so its models need nothing but the hedged variables."""
-
-    def create(self, scenario: int) -> tuple[pyo.ConcreteModel, list[list[pyo.Var]]]:
-        dates, states = range(self._bundles.depth), range(len(self._run.model.dynamics.initial))
-        model = pyo.ConcreteModel()
-        model.after = pyo.Var(dates, states, initialize=0.0)
-        model.objective = pyo.Objective(expr=0, sense=pyo.maximize)
-        return model, [[model.after[date, state] for state in states] for date in dates]
-
-    def start(self, hub: HubState, terms: PHTerms) -> None:
-        self._after = self.solve(terms)
-        hub.set_decisions(self._after)
-
-    def decisions(self, hub: HubState) -> np.ndarray:
-        return self._after
-
-    @abstractmethod
-    def solve(self, terms: PHTerms) -> np.ndarray:
-        """(own scenarios, periods, states) after trading."""
-
-
 class CompiledScenarios(SolvedElsewhere):
+    """Solves the local scenarios as a few LPs, each of which starts from its last basis."""
+
     def __init__(self, passes: Passes, bundles: Bundles) -> None:
         super().__init__(passes, bundles)
         self._columns: list[list[np.ndarray]] = []  # of the latest solve: by batch and period, (scenarios, columns)
@@ -61,9 +39,9 @@ class CompiledScenarios(SolvedElsewhere):
         ]
 
     def solve(self, terms: PHTerms) -> np.ndarray:
-        """Steep cuts from earlier solves, or a steep penalty, can make HiGHS call a feasible scenario infeasible."""
         with contextlib.suppress(Infeasible):
             return self._solve(terms)
+        # Steep old cuts or a steep penalty can make HiGHS call a feasible scenario infeasible, so start afresh.
         self._build()
         after = self._solve(terms._replace(price=0 * terms.price).unpenalised())  # it raises if the problem is at fault
         with contextlib.suppress(Infeasible):
@@ -77,18 +55,10 @@ class CompiledScenarios(SolvedElsewhere):
             penalty.impose(terms)
             lp.reference = terms.shared_reference
             solved = lp.solve(initial, tolerance)
-            after.append(solved.after[_by_scenario(lp)])
+            after.append(solved.after[by_scenario(lp)])
             columns.append(solved.decisions)
         self._columns = columns
         return np.concatenate(after).reshape(-1, self._bundles.periods, len(initial))
-
-    def _limit_states(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Both are (own decisions, states), in order of scenario and then of period."""
-        first = 0
-        for lp, _ in self._batches:
-            own = slice(first, first + len(lp.batch.after))
-            first = own.stop
-            lp.program.set_bounds(lp.batch.after[_by_scenario(lp)], lower[own], upper[own])
 
     def fix_integers(self, hub: HubState, plan: Plan) -> None:
         stage, states = self._run.model.stages[0], len(self._run.model.dynamics.initial)
@@ -97,6 +67,6 @@ class CompiledScenarios(SolvedElsewhere):
             lp.program.set_bounds(lp.batch.columns[0][:, stage.integer[states:]], values, values)
 
 
-def _by_scenario(lp: Subproblems) -> np.ndarray:
-    """A batch's decisions in order of scenario, and then of period."""
+def by_scenario(lp: Subproblems) -> np.ndarray:
+    """Return the numbers of a batch's decisions in order of scenario, and then of period."""
     return np.lexsort((lp.batch.period, lp.batch.subproblem))

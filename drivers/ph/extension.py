@@ -1,4 +1,7 @@
-"""Our extension to mpi-sppy's progressive hedging hub. Read it as the algorithm; docs/methods.md draws it."""
+"""Our extension to mpi-sppy's progressive hedging hub. Read this file as the algorithm.
+
+docs/explanation/progressive-hedging.md describes the same steps in prose.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from ...scenarios import InputError
-from ..adp.passes import Relaxation
+from ..adp.relaxations import Relaxation
 from ..convergence.run import Stop
+from ..lp.projection import Projection
 from ..pyomo_solvers.solver import pass_on_interrupt
 from ..runtime.errors import describe
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, alone
-from ..simulation.plan import Plan, mend
-from .consensus import Consensus
+from ..simulation.plan import Plan, repair
 from .hedging import Hedging
 from .lagrangian import Lagrangian
-from .reviews import Pace
+from .reviews import Reviews
 from .sppy import NO_ONES_RHO, Extension, HubState
 from .tuning import Tuner
+
+_PATIENCE, _INTEGER_PATIENCE = 30, 12  # passes without progress, after which the run tightens its tolerances or ends
 
 
 class AdpExtension(Extension):
@@ -51,9 +56,9 @@ class AdpExtension(Extension):
         self._hedging = hedging = _hedging_of(opt)
         self._passes, self._run, self._bundles = hedging.passes, hedging.passes.run, hedging.bundles
         self._hub = HubState(opt, (hedging.bundles.depth, len(self._run.model.dynamics.initial)))
-        self._scenarios, self._own = hedging.solver, hedging.solver.own(self._hub)
-        self._tuner = Tuner(self._passes.function, self._bundles)
-        self._pace = Pace(self._run)
+        self._scenarios, self._local = hedging.solver, hedging.solver.local_scenarios(self._hub)
+        self._tuner, self._reviews = Tuner(self._passes.function, self._bundles), Reviews(self._run)
+        self._projection: Projection | None = None  # on rank 0, once it is needed
         self._failure: BaseException | None = None  # on this rank, kept until all ranks can raise it together
         self._awaits_update = False  # between a solve of the scenarios and the next `miditer`
         self._run.checkpoint.keep(f"hub of {self._bundles.count} by {self._bundles.periods}", self._tuner)
@@ -72,7 +77,7 @@ class AdpExtension(Extension):
         """Put the multipliers, the consensus and ρ into each scenario. The very first solve has none."""
         if self._awaits_update:  # the run would never end
             raise InputError("a subclass of AdpExtension must call super().miditer(), which learns, bounds and stops")
-        terms = self._tuner.terms_with(self._own, self._hub.users_rho())
+        terms = self._tuner.terms_with(self._local, self._hub.users_rho())
         self._attempt(self._scenarios.start, self._hub, terms if self._tuner.has_consensus else terms.unpenalised())
 
     def pre_solve(self, subproblem: Any) -> None:
@@ -88,7 +93,7 @@ class AdpExtension(Extension):
 
         Args:
             subproblem: The scenario's model.
-            results: Of the hub's solve; they are handed on.
+            results: The results of the hub's solve, which are handed on.
         """
         self._attempt(pass_on_interrupt, results)
         self._attempt(self._scenarios.finish, self._hub, subproblem)
@@ -109,19 +114,17 @@ class AdpExtension(Extension):
     # The algorithm. Every rank takes these steps together, and any of them may raise Stop.
 
     def _begin(self) -> None:
-        """Choose the relaxation that will give the bound."""
-        self._today_alone = self._bundles.periods == 1 and self._hedging.options.method == "ph-adp"  # is hedged
-        self._has_future = self._bundles.periods < self._run.model.periods  # for which the cuts stand
-        self._relaxed: Plan | None = None  # its decisions
+        """Choose the source of the bound: today's problem if only today is hedged, or else the Lagrangian."""
+        self._hedges_today_alone = self._bundles.periods == 1 and self._hedging.options.method == "ph-adp"
+        self._ends_in_cuts = self._bundles.periods < self._run.model.periods
+        self._relaxed: Plan | None = None  # the relaxation's latest decisions, if they can be carried out
         self._relaxation: Relaxation
-        on_each, function = self._run.ranks.on_each, self._passes.function
-        self._consensus = on_each(lambda: Consensus(self._run, self._bundles.periods, function))
-        if self._today_alone:
+        if self._hedges_today_alone:
             self._relaxation = self._passes.first_stages()
             self._relaxed = self._relaxation.prove()
         else:
-            self._relaxation = on_each(
-                lambda: Lagrangian(self._run, self._bundles, function, lambda: self._tuner.terms)
+            self._relaxation = self._run.ranks.on_each(
+                lambda: Lagrangian(self._run, self._bundles, self._passes.function, lambda: self._tuner.terms)
             )
 
     def _between_solves(self) -> None:
@@ -131,89 +134,106 @@ class AdpExtension(Extension):
         self._tell_hub()
 
     def _review(self) -> None:
-        run, pace = self._run, self._pace
+        """Every few iterations, make passes from the consensus, prove a bound, and stop if the gap is met."""
+        run, reviews = self._run, self._reviews
         is_urgent = run.bounds.incumbent is None and run.is_past_its_limits()
-        if not (pace.is_review(self._tuner.count) or is_urgent):
+        if not (reviews.is_due(self._tuner.count) or is_urgent):
             return
         plan = self._nearest_plan()
         regret = self._regret(plan)
-        is_unready = pace.waits(regret)
+        is_unready = reviews.waits(regret)
         if is_unready and not is_urgent:
             self._settle_integers()
             self._tuner.rescale()
             return
-        if self._relaxed is not None and (is_unready or pace.is_absurd(regret)):
-            plan = self._relaxed  # a run that is cut short hands over the policy of its last pass
+        if self._relaxed is not None and (is_unready or reviews.is_absurd(regret)):
+            plan = self._relaxed  # a run that is cut short hands over the policy of its last pass, which must be sane
 
         self._passes.improve(plan)  # learn: a forward pass values the policy, and a backward pass adds cuts
         self._relaxed = self._relaxation.prove()  # bound
         self._settle_integers()
         self._passes.stop_if_converged(self._relaxation)  # stop
-        run.end_round(patience=12 if run.model.integer else 30)
+        run.end_round(_INTEGER_PATIENCE if run.model.integer else _PATIENCE)
 
         self._tuner.rescale()
-        if pace.is_stuck():
+        if reviews.is_stuck():
             self._restart()
 
     def _restart(self) -> None:
-        """A hub gets lost by the utility's floor, where no ρ suits all scenarios. The cuts show the way out."""
+        """Free a hub that is lost by the utility's floor, where no ρ suits all scenarios. Any cuts show the way out."""
         way_out = None
-        if self._pace.is_lost and (self._today_alone or self._has_future):
+        if self._reviews.is_lost and (self._hedges_today_alone or self._ends_in_cuts):
             way_out = self._relaxed or self._passes.first_stages().prove()
         if way_out is not None:
-            self._tuner.start_from(way_out.after)
-        elif self._pace.is_lost and self._tuner.has_wound_up and self._may_cap_rho():
-            self._tuner.start_gently()
+            self._tuner.restart_from(way_out.after)
+        elif self._reviews.is_lost and self._tuner.has_wound_up and self._may_cap_rho():
+            self._tuner.restart_gently()
         else:
             self._tuner.start_afresh()
 
     def _may_cap_rho(self) -> bool:
-        """It may take a high ρ to agree on whole numbers, or on any policy that keeps the rules."""
+        """Say whether ρ may be capped.
+
+        It can take a high ρ to agree on integers, or on any policy that keeps the rules.
+        """
         return not self._run.model.integer and self._run.bounds.incumbent is not None
 
     def _nearest_plan(self) -> Plan:
-        """The decisions nearest to the consensus that can be carried out."""
-        return self._consensus.nearest(self._tuner.average, self._tuner.decisions[:, 0])
+        """Return the feasible decisions nearest to the consensus. An average need not balance, nor be whole."""
+        model, tuner = self._run.model, self._tuner
+        target = tuner.average.copy()
+        target[0] = model.hints.without_noise(target[0], tuner.decisions[:, 0])
+
+        def project() -> list[np.ndarray]:
+            if self._projection is None:
+                self._projection = Projection(model, self._bundles.periods, self._passes.function.keep_feasible)
+            return self._projection.nearest(target)
+
+        return Plan.of(model, self._run.ranks.on_first(project))
 
     def _regret(self, plan: Plan) -> float:
-        """What today's consensus loses against the best decision, where that is cheap to find and would matter."""
-        if not (self._today_alone and self._has_future and math.isfinite(self._run.bounds.bound)):
+        """Return what a plan loses against today's best decision, if that is cheap to find and matters; or else 0."""
+        if not (self._hedges_today_alone and self._ends_in_cuts and math.isfinite(self._run.bounds.bound)):
             return 0.0
-        mended = mend(self._run.model, plan)
-        return math.inf if mended is None else self._relaxation.regret(mended)
+        repaired = repair(self._run.model, plan)
+        return math.inf if repaired is None else self._relaxation.regret(repaired)
 
     def _settle_integers(self) -> None:
-        """Scenarios may never agree on whole numbers. They then take those of the relaxation."""
-        if self._run.model.integer and self._pace.is_slow and self._relaxed is not None:
+        """Give slow scenarios the integer values of the relaxation, since they may never agree on any by themselves."""
+        if self._run.model.integer and self._reviews.is_slow and self._relaxed is not None:
             self._scenarios.fix_integers(self._hub, self._relaxed)
 
     # Exchanges with the hub, and between ranks.
 
     def _share_decisions(self) -> None:
-        def own() -> np.ndarray:
+        """Gather all scenarios' decisions on every rank. If any rank has failed, all ranks raise its error now."""
+
+        def local_decisions() -> np.ndarray:
             if self._failure is not None:
                 raise self._failure
             return self._scenarios.decisions(self._hub)
 
-        self._decisions = np.concatenate(self._run.gather(own))
+        self._decisions = np.concatenate(self._run.gather(local_decisions))
         if not self._tuner.has_consensus:
             self._tuner.start(self._decisions)
             self._tell_hub()
 
     def _take_update(self) -> None:
+        """Hand the hub's new multipliers and averages to the tuner, on every rank."""
         hub = self._hub
         by_rank = self._run.ranks.gather(lambda: np.array([hub.prices(), hub.consensus(), hub.users_rho()]))
         price, consensus, users_rho = np.concatenate(by_rank, axis=1)  # each (scenarios, shared dates, states)
         self._tuner.update(self._decisions, price, consensus, users_rho, self._run.bounds.gap)
 
     def _tell_hub(self) -> None:
-        """Rescaling, a restart or a checkpoint may have changed the multipliers."""
+        """Give the hub the tuner's ρ and multipliers, which rescaling, a restart or a checkpoint may have changed."""
         terms = self._tuner.terms
-        self._hub.set_prices(terms.price[self._own])
+        self._hub.set_prices(terms.price[self._local])
         if terms.rho.any():
-            self._hub.offer_rho(terms.rho[self._own])
+            self._hub.offer_rho(terms.rho[self._local])
 
     def _attempt(self, work: Callable[..., None], *arguments: Any) -> None:
+        """Do some of this rank's own work. An error is kept until all ranks can raise it together."""
         try:
             if self._failure is None:
                 with alone():
@@ -222,6 +242,7 @@ class AdpExtension(Extension):
             self._failure = error
 
     def _unless_stopped(self, step: Callable[[], None]) -> None:
+        """Take a step on all ranks, unless the run has stopped. Stop must not be raised through the hub's own code."""
         try:
             if not self._hedging.status:
                 with self._hedging.explaining():
@@ -231,7 +252,7 @@ class AdpExtension(Extension):
 
 
 def _refuse_spokes(opt: Any) -> None:
-    """Spokes do not run this code and would wait for ever, so the error ends all the ranks that were launched."""
+    """Refuse to run beside spokes. They do not run this code and would wait for ever, so the error ends all ranks."""
     if getattr(getattr(opt, "spcomm", None), "n_spokes", 0):  # a rank with no scenarios has no hub
         with launched_ranks().together(describe):
             raise InputError(

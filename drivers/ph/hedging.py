@@ -20,22 +20,22 @@ from .sppy import place_in_tree
 
 @dataclass(eq=False)
 class Hedging:
-    """Each model carries this as `model.hedging`, which is how the extension finds it under any hub."""
+    """The parts of a run. Each scenario model carries them as `model.hedging`, where the extension finds them."""
 
     passes: Passes
     bundles: Bundles
     solver: ScenarioSolver
     options: Options
-    watch: Callable[[np.ndarray], None]  # given wealth by node at each of the paper's iterations
+    watch: Callable[[np.ndarray], None]  # is given the money by node at each of the paper's iterations
     explaining: Callable[[], AbstractContextManager]  # puts the reason into an error, under a stock hub
-    status: str | None = None  # once the extension has stopped the hub
+    status: str | None = None  # of the result, once the extension has stopped the hub
 
     @cached_property
     def node_names(self) -> list[str]:
         return hub_node_names(self.bundles.tree, self.bundles.depth - 1)
 
     def create(self, name: str) -> pyo.ConcreteModel:
-        """mpi-sppy's scenario creator."""
+        """Return the model of the scenario with this name. This is mpi-sppy's `scenario_creator`."""
         bundles, number = self.bundles, name.removeprefix("scenario")
         if not (number.isdigit() and int(number) < bundles.count):
             raise InputError(f"there is no scenario '{name}'; use scenario0 to {bundles.names[-1]}")
@@ -47,5 +47,5 @@ class Hedging:
         return model
 
     def __deepcopy__(self, memo: dict) -> Hedging:
-        """Cloning a model must not copy the run."""
+        """Return the same object, since cloning a model must not copy the run."""
         return self

@@ -1,4 +1,4 @@
-"""Running our own hub, as `solve` does."""
+"""Running a hub with our extension and any of the user's, as `solve` does."""
 
 import contextlib
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from .sppy import ALONE, CompiledHub, Extension, Hub, SpareRank, quiet
 
 
 def line_up(users: Sequence[type], ours: type[AdpExtension]) -> list[type]:
-    """Ours comes last, so that it sees what the others have set. A user's subclass of it takes its place."""
+    """Order the extensions with ours last, where it sees what the others have set. A subclass of ours replaces it."""
     if not isinstance(users, Sequence) or not all(isinstance(e, type) and issubclass(e, Extension) for e in users):
         raise InputError("extensions must be a list of subclasses of mpi-sppy's Extension, such as [MyExtension]")
     subclasses = {kind for kind in users if issubclass(kind, AdpExtension) and kind is not AdpExtension}
@@ -30,7 +30,10 @@ def line_up(users: Sequence[type], ours: type[AdpExtension]) -> list[type]:
 
 
 def hedge(hedging: Hedging, extensions: Sequence[type]) -> NoReturn:
-    """Ends by raising Stop. Ranks beyond the number of scenarios stay out of the hub, but help with the passes."""
+    """Run the hub, and end by raising Stop.
+
+    Ranks that get no scenario stay out of the hub, but help with the passes.
+    """
     ranks, solver = hedging.passes.run.ranks, pyomo_solver(hedging.options)
     in_hub, comm = ranks.rank < hedging.bundles.count, ALONE
     with contextlib.ExitStack() as cleanup:
@@ -54,6 +57,7 @@ def hedge(hedging: Hedging, extensions: Sequence[type]) -> NoReturn:
 
 
 def _keep_in_step(extension: AdpExtension, hedging: Hedging) -> None:
+    """Call the extension's hooks as a hub would, on a rank that has no hub."""
     extension.pre_iter0()
     while not hedging.status:
         extension.pre_solve_loop()

@@ -1,4 +1,7 @@
-"""The bound from the multipliers: they sum to zero at each node, so the scenarios' priced optima bound the true one."""
+"""The Lagrangian bound.
+
+Multipliers sum to zero at each node, so the scenarios' priced optima bound the true optimum.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +21,7 @@ from .scenario_solver import scenario_tolerance
 
 
 class Lagrangian(Relaxation):
-    """It has its own copy of the scenarios, without the penalty, so that both bases stay warm."""
+    """The scenarios with prices and no penalty. They have LPs of their own, so that the hub's bases stay warm too."""
 
     def __init__(self, run: Run, bundles: Bundles, function: ValueFunction, terms: Callable[[], PHTerms]) -> None:
         self._run, self._bundles, self._terms = run, bundles, terms
@@ -35,15 +38,19 @@ class Lagrangian(Relaxation):
             run.rule.record(Proof.from_scaled(run.model, self._latest, reference, slopes, duals))
 
     def regret(self, plan: Plan) -> float:
-        given = self._run.model.value(self._solve(plan.after[0])[0], self._terms().reference)
-        return self._latest - given if math.isfinite(self._latest) else math.inf
+        with_this_plan = self._run.model.value(self._solve(plan.after[0])[0], self._terms().reference)
+        return self._latest - with_this_plan if math.isfinite(self._latest) else math.inf
 
     def _solve(self, today: np.ndarray | None) -> list:
-        """The expected scaled utility, with its slopes in today's state and in today's rows."""
-        by_rank = self._run.gather(lambda: self._solve_own(today))
+        """Return the expected scaled utility, its slopes in today's state, and the duals of today's rows.
+
+        If `today` is given, every scenario's state after today's decision is fixed there.
+        """
+        by_rank = self._run.gather(lambda: self._solve_local(today))
         return [sum(parts) for parts in zip(*by_rank, strict=True)]
 
-    def _solve_own(self, today: np.ndarray | None) -> tuple:
+    def _solve_local(self, today: np.ndarray | None) -> tuple:
+        """Return this rank's part of each of the sums that `_solve` returns."""
         run, bundles, terms = self._run, self._bundles, self._terms()
         # The bound needs prices that sum to zero, whatever restarts and rescaling have done to them.
         prices = bundles.centred(terms.price) * self._priced
@@ -52,11 +59,8 @@ class Lagrangian(Relaxation):
             lp.reference, probability = terms.reference, bundles.probability[scenarios]
             lp.charge(prices[scenarios[lp.batch.subproblem], lp.batch.period])
             try:
-                solved = (
-                    lp.solve(run.model.dynamics.initial, tolerance)
-                    if today is None
-                    else lp.value_after(today, tolerance)
-                )
+                initial = run.model.dynamics.initial
+                solved = lp.solve(initial, tolerance) if today is None else lp.value_after(today, tolerance)
             except Unbounded:
                 return math.inf, 0.0, 0.0
             if solved is None:

@@ -13,7 +13,7 @@ from ..lp.segments import Segments, selection
 
 
 class PHTerms(NamedTuple):
-    """Arrays are (scenarios, hedged periods, states). Utility is scaled at `reference`."""
+    """The terms of all scenarios, in arrays (scenarios, hedged periods, states). Utility is scaled at `reference`."""
 
     price: np.ndarray  # W
     consensus: np.ndarray  # x̄
@@ -24,23 +24,23 @@ class PHTerms(NamedTuple):
 
     @property
     def shared_reference(self) -> float | None:
-        """None while there is no penalty: each scenario may then be scaled at a wealth of its own."""
+        """The reference that all scenarios must use. It is None while there is no penalty, and each may use its own."""
         return self.reference if self.rho.any() else None
 
     def unpenalised(self) -> PHTerms:
         return self._replace(rho=0 * self.rho)
 
     def penalty(self) -> Pieces:
-        """A function for each entry, flattened."""
+        """Return the penalty as a piecewise-linear function for each entry of the arrays, in flat order."""
         return penalty_pieces(*(array.reshape(-1, 1) for array in self[:-1]))
 
     def of(self, where: tuple[np.ndarray | int, np.ndarray]) -> PHTerms:
-        """Just those of some scenarios and periods."""
+        """Return the terms of some scenarios and periods."""
         return PHTerms._make([*(array[where] for array in self[:-1]), self.reference])
 
 
 class Penalty:
-    """The price and penalty terms of `ScenarioModel`, compiled."""
+    """The price and penalty terms in a batch's LP. `ScenarioModel` states the same terms in Pyomo."""
 
     def __init__(self, batch: Batch, scenarios: np.ndarray, shared: np.ndarray) -> None:
         """`scenarios` are the batch's subproblems. Only `shared` (scenarios, periods) decisions are hedged."""
@@ -50,6 +50,7 @@ class Penalty:
         self._segments = Segments(batch.program, selection(columns, batch.program.width), 0.0, PENALTY_PIECES)
 
     def impose(self, terms: PHTerms) -> None:
-        own = terms.of(self._where)
-        edges, slopes = own.penalty()
-        self._segments.shape(own.consensus.ravel(), Pieces(edges, slopes - own.price.reshape(-1, 1)))
+        """Set the costs and bounds that stand for these terms."""
+        hedged = terms.of(self._where)
+        edges, slopes = hedged.penalty()
+        self._segments.shape(hedged.consensus.ravel(), Pieces(edges, slopes - hedged.price.reshape(-1, 1)))

@@ -6,8 +6,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..adp.passes import Passes
-from ..lp.subproblems import Subproblems
-from ..pyomo_solvers.solver import failure
 from ..pyomo_solvers.subproblem import PyomoSubproblem
 from ..simulation.plan import Plan
 from ..values.cuts import CutFunction
@@ -18,6 +16,8 @@ from .sppy import HubState
 
 
 class PyomoScenarios(ScenarioSolver):
+    """Gives the hub whole scenario models, and refines each model's tangents and cuts after the hub has solved it."""
+
     def __init__(self, passes: Passes, bundles: Bundles) -> None:
         super().__init__(passes, bundles)
         self._made: dict[int, tuple[int, PyomoSubproblem]] = {}  # by the identity of a model, with its number
@@ -33,16 +33,17 @@ class PyomoScenarios(ScenarioSolver):
     def subproblem(self, model: pyo.ConcreteModel) -> PyomoSubproblem:
         return self._made[id(model)][1]
 
-    def own(self, hub: HubState) -> np.ndarray:
-        """A stock hub has its own way to share them out."""
+    def local_scenarios(self, hub: HubState) -> np.ndarray:
+        """A stock hub has its own way to share scenarios among ranks, so its models are asked for their numbers."""
         return np.array([self._made[id(model)][0] for model in hub.models], int)
 
     def impose(self, model: pyo.ConcreteModel, terms: PHTerms) -> None:
+        """Put a scenario's own price and penalty terms into its model."""
         scenario, subproblem = self._made[id(model)]
-        own = terms.of((scenario, self._bundles.hedged(scenario)))
+        hedged = terms.of((scenario, self._bundles.hedged(scenario)))
         subproblem.reference = terms.shared_reference
-        subproblem.weigh()
-        model.set_hedging_terms(own.price.ravel(), own.consensus.ravel(), own.penalty())
+        subproblem.set_weights()
+        model.set_hedging_terms(hedged.price.ravel(), hedged.consensus.ravel(), hedged.penalty())
 
     def start(self, hub: HubState, terms: PHTerms) -> None:
         for model in hub.models:
@@ -50,14 +51,10 @@ class PyomoScenarios(ScenarioSolver):
             hub.refresh(model)
 
     def finish(self, hub: HubState, model: pyo.ConcreteModel) -> None:
-        (scenario, subproblem), run = self._made[id(model)], self._run
-        tolerance = scenario_tolerance(run, self._bundles)
-        solve = partial(hub.solve_again, model)
+        scenario, subproblem = self._made[id(model)]
+        solve, tolerance = partial(hub.solve_again, model), scenario_tolerance(self._run, self._bundles)
         if not ((hub.is_solved(model) or solve()) and subproblem.refine(solve, tolerance)):
-            # If the problem is at fault and not the solver, this raises the error that says so.
-            branches = self._bundles.branches(np.array([scenario]))
-            Subproblems(run.model, branches, self._function).solve(run.model.dynamics.initial, 0.01)
-            raise failure(f"it found no solution of {self._bundles.names[scenario]}, which has one")
+            raise subproblem.failure(f"it found no solution of {self._bundles.names[scenario]}, which has one")
 
     def decisions(self, hub: HubState) -> np.ndarray:
         after = np.array([self.subproblem(model).states_after() for model in hub.models])

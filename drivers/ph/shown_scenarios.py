@@ -9,7 +9,7 @@ from ...scenarios import InputError
 from ..adp.passes import Passes
 from ..runtime.errors import Infeasible, SolverError
 from .bundles import Bundles
-from .compiled_scenarios import CompiledScenarios
+from .compiled_scenarios import CompiledScenarios, by_scenario
 from .penalty import PHTerms
 from .pyomo_scenarios import PyomoScenarios
 from .sppy import HubState
@@ -18,24 +18,27 @@ _CURE = 'which the compiled scenarios cannot see; write the change as an edit, o
 
 
 class _Statement(NamedTuple):
-    """What a model says that its LP cannot follow. Expressions are known by identity, since a change replaces them."""
+    """The parts of a model that its LP cannot follow.
 
-    expressions: list[Any]  # of its objectives and constraints, but for tangents and cuts
-    bounds: list[tuple]  # of its variables, but for the states after trading and the penalty's steps
+    Expressions are compared by identity, as a change replaces them.
+    """
+
+    expressions: list[Any]  # of its objectives and constraints, except tangents and cuts
+    bounds: list[tuple]  # of its variables, except the states after the decisions and the penalty's steps
 
     def is_same(self, other: "_Statement") -> bool:
         return list(map(id, self.expressions)) == list(map(id, other.expressions)) and self.bounds == other.bounds
 
 
 class ShownScenarios(CompiledScenarios):
-    """The LPs take the bounds of the models' states after trading, and the models take the LPs' solutions."""
+    """Keeps a Pyomo model beside each LP. The LP takes the bounds on the model's states, and gives it the solution."""
 
     def __init__(self, passes: Passes, bundles: Bundles) -> None:
         super().__init__(passes, bundles)
         self._models = PyomoScenarios(passes, bundles)
         self._as_made: dict[int, _Statement] = {}  # by the id of a model
-        self._as_solved: dict[int, np.ndarray] = {}  # its `_state_bounds`
-        # Of the states after trading: (own decisions, states, lower and upper).
+        self._as_solved: dict[int, np.ndarray] = {}  # likewise, its `_state_bounds` when its LP was last solved
+        # These are on the states after the decisions: (local decisions, states, lower and upper).
         self._bounds_as_made = self._bounds_in_lps = np.zeros((0, len(passes.run.model.dynamics.initial), 2))
 
     def create(self, scenario: int) -> tuple[pyo.ConcreteModel, list[list[pyo.Var]]]:
@@ -51,7 +54,9 @@ class ShownScenarios(CompiledScenarios):
         self._as_solved = {id(model): self._state_bounds(model) for model in hub.models}
         bounds = np.concatenate(list(self._as_solved.values()))
         if not np.array_equal(bounds, self._bounds_in_lps):
-            self._limit_states(bounds[..., 0], bounds[..., 1])
+            ends = np.cumsum([len(lp.batch.after) for lp, _ in self._batches])
+            for (lp, _), of_batch in zip(self._batches, np.split(bounds, ends[:-1]), strict=True):
+                lp.program.set_bounds(lp.batch.after[by_scenario(lp)], of_batch[..., 0], of_batch[..., 1])
             self._bounds_in_lps = bounds
         super().start(hub, terms)
         solutions = [decisions for by_period in self._columns for decisions in zip(*by_period, strict=True)]
@@ -76,10 +81,7 @@ class ShownScenarios(CompiledScenarios):
             raise SolverError("a scenario has no solution with what an extension has fixed or bounded") from None
 
     def _statement(self, model: pyo.ConcreteModel) -> _Statement:
-        learned = {
-            id(rows)
-            for rows in (model.tangent, model.spending_tangent, model.future_tangent, model.cut, model.feasibility_cut)
-        }
+        learned = set(map(id, model.learned_constraints()))
         stated = model.component_data_objects((pyo.Objective, pyo.Constraint, pyo.Expression), active=True)
         states = {id(variable) for after in self._models.subproblem(model).after for variable in after}
         variables = [v for v in model.component_data_objects(pyo.Var) if v.parent_component() is not model.step]
@@ -89,9 +91,9 @@ class ShownScenarios(CompiledScenarios):
         )
 
     def _state_bounds(self, model: pyo.ConcreteModel) -> np.ndarray:
-        """(decisions, states, lower and upper) after trading."""
-        given = np.array([list(map(_range, states)) for states in self._models.subproblem(model).after], float)
-        return np.where(np.isnan(given), [-np.inf, np.inf], given)
+        """Return a model's bounds on its states after the decisions, (decisions, states, lower and upper)."""
+        bounds = np.array([list(map(_range, states)) for states in self._models.subproblem(model).after], float)
+        return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
 
 
 def _range(variable: pyo.Var) -> tuple:

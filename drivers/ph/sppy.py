@@ -32,12 +32,12 @@ except RuntimeError as error:
     raise InputError(f"mpi4py is installed but finds no MPI library; uninstall it, or {INSTALL_MPI}") from error
 
 __all__ = ["Extension"]
-ALONE = getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)  # without mpi4py, its stand-in has only the latter
-NO_ONES_RHO = float("1")  # told from a user's 1.0 by being this very object
+ALONE = getattr(MPI, "COMM_SELF", MPI.COMM_WORLD)  # mpi-sppy's stand-in for mpi4py has only the second
+NO_ONES_RHO = float("1")  # a ρ that nobody has set, which is told from a user's 1.0 by being this very object
 
 
 def place_in_tree(model: pyo.ConcreteModel, probability: float, nodes: Sequence[tuple[str, float, list]]) -> None:
-    """Each of a scenario's `nodes`, from the root on, has its name, its chance given the last, and what is hedged."""
+    """Tell mpi-sppy a scenario's nodes from the root on, each as (name, conditional probability, hedged variables)."""
     model._mpisppy_probability, model._mpisppy_node_list, parent = probability, [], None
     for stage, (name, chance, variables) in enumerate(nodes, 1):
         model._mpisppy_node_list.append(ScenarioNode(name, chance, stage, 0, variables, model, parent_name=parent))
@@ -46,11 +46,12 @@ def place_in_tree(model: pyo.ConcreteModel, probability: float, nodes: Sequence[
 
 def fixer_list(scenario: Any, spread: float, iterations: int) -> list[tuple]:
     """Return the entries that make mpi-sppy's Fixer fix each of today's variables that keeps within a spread."""
-    return [Fixer_tuple(own, th=spread, nb=iterations) for own in scenario._mpisppy_node_list[0].nonant_vardata_list]
+    todays = scenario._mpisppy_node_list[0].nonant_vardata_list
+    return [Fixer_tuple(variable, th=spread, nb=iterations) for variable in todays]
 
 
 def add_extension(hub_dict: dict[str, Any], extension: type) -> None:
-    """To the hub of generic_cylinders."""
+    """Add an extension to the hub that mpi-sppy's generic_cylinders has described."""
     from mpisppy.utils.cfg_vanilla import extension_adder  # importing it makes log files
 
     extension_adder(hub_dict, extension)
@@ -58,7 +59,7 @@ def add_extension(hub_dict: dict[str, Any], extension: type) -> None:
 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
-    """Without mpi-sppy's timed messages."""
+    """Silence mpi-sppy's timed messages for a while."""
     stream, mpisppy.tt_timer.ostream = mpisppy.tt_timer.ostream, None
     try:
         yield
@@ -67,7 +68,7 @@ def quiet() -> Iterator[None]:
 
 
 class HubState:
-    """This rank's part of any PH hub. Arrays are (own scenarios, shared dates, states)."""
+    """This rank's part of any PH hub. Arrays are (local scenarios, shared dates, states)."""
 
     def __init__(self, opt: Any, shape: tuple[int, int]) -> None:
         """`shape` is that of one scenario's hedged variables."""
@@ -79,7 +80,7 @@ class HubState:
 
     @cached_property
     def variables(self) -> list[Any]:
-        """The hedged ones, flattened."""
+        """The hedged variables of all local scenarios, in flat order."""
         return [variable for model in self.models for variable in model._mpisppy_data.nonant_indices.values()]
 
     def _parameters(self, name: str) -> list[Any]:
@@ -95,11 +96,11 @@ class HubState:
         return np.array([entry._value for entry in self._parameters(name)], float).reshape(self._shape)
 
     def _flat(self, values: np.ndarray) -> list[float]:
-        """From (own scenarios, at least the shared dates, states)."""
+        """Return the values of the shared dates in flat order, from an array that may have later dates too."""
         return values[:, : self._shape[1]].ravel().tolist()
 
     def leave_terms_to_the_models(self) -> None:
-        """Our models have price and penalty terms, so the hub must not add its own."""
+        """Stop the hub from adding price and penalty terms, since our models have their own."""
         opt = self._opt
         if self.models and not opt._deferred_ph_attach:
             raise InputError("AdpExtension needs the hub's own terms left off; run it with ph_main()")
@@ -110,15 +111,15 @@ class HubState:
             model._mpisppy_data.xsqvar_prox_approx = {}
 
     def prices(self) -> np.ndarray:
-        """W."""
+        """Return the multipliers, W."""
         return self._read("W")
 
     def consensus(self) -> np.ndarray:
-        """x̄."""
+        """Return the averages, x̄."""
         return self._read("xbars")
 
     def users_rho(self) -> np.ndarray:
-        """ρ where anyone but us has set it, and NaN elsewhere."""
+        """Return ρ where anyone but us has set it, and NaN elsewhere."""
         pairs = zip(self._parameters("rho"), self._our_rho, strict=True)
         return np.array([np.nan if e._value is ours else e._value for e, ours in pairs], float).reshape(self._shape)
 
@@ -127,7 +128,7 @@ class HubState:
             entry._value = value
 
     def offer_rho(self, rho: np.ndarray) -> None:
-        """Set it wherever no user has."""
+        """Set ρ wherever no user has set it."""
         for place, (entry, value) in enumerate(zip(self._parameters("rho"), self._flat(rho), strict=True)):
             if entry._value is self._our_rho[place]:
                 entry._value = self._our_rho[place] = value
@@ -137,14 +138,14 @@ class HubState:
             variable._value = value
 
     def refresh(self, model: pyo.ConcreteModel) -> None:
-        """Let its solver see what has changed."""
+        """Let a model's solver see what has changed in the model."""
         refresh(model._solver_plugin, model)
 
     def is_solved(self, model: pyo.ConcreteModel) -> bool:
         return model._mpisppy_data.solution_available
 
     def solve_again(self, model: pyo.ConcreteModel) -> bool:
-        """As the hub does, but unseen by extensions. Returns whether there is a solution."""
+        """Solve a model as the hub does, but unseen by extensions, and say whether there is a solution."""
         opt = self._opt
         extensions, opt.extensions = opt.extensions, None
         try:
@@ -157,18 +158,20 @@ class HubState:
         return self.is_solved(model)
 
     def stop(self) -> None:
-        """Called in `miditer`, this ends the hub's loop."""
+        """End the hub's loop. This must be called in `miditer`."""
         self._opt.conv = -np.inf
 
 
 class SpareRank:
-    """Stands for the hub on a rank that has no scenario, but helps with the passes."""
+    """A stand-in for the hub on a rank that has no scenario, but helps with the passes."""
 
     def __init__(self, hedging: object) -> None:
         self.hedging, self.local_scenarios, self.conv = hedging, dict[str, Any](), 0.0
 
 
 class _HubOptions(dict):
+    """The hub's options, which give a helpful error when an extension needs one that is missing."""
+
     def __missing__(self, key: str) -> None:
         raise _MissingOption(
             f"an extension needs the hub's option '{key}'; in a subclass of it, set opt.options['{key}'] before "
@@ -177,7 +180,7 @@ class _HubOptions(dict):
 
 
 class _MissingOption(InputError, KeyError):
-    """mpi-sppy catches KeyError for some options that it can do without."""
+    """This error is a KeyError too, since mpi-sppy catches that for the options that it can do without."""
 
     __str__ = InputError.__str__
 
@@ -203,12 +206,12 @@ class Hub(PH):
         )
 
     def _calculate_scenario_ranks(self) -> None:
-        """The stock split can lose a scenario to rounding, and takes quadratic time."""
-        own = self._bundles.of_rank(self.cylinder_rank)
-        self.local_scenario_names = [self.all_scenario_names[number] for number in own]
+        """Use the bundles' split. The stock split can lose a scenario to rounding, and takes quadratic time."""
+        local = self._bundles.of_rank(self.cylinder_rank)
+        self.local_scenario_names = [self.all_scenario_names[number] for number in local]
 
     def _create_communicators(self) -> None:
-        """Nodes on the same ranks share a communicator. One a node would soon exhaust MPICH's 2,046."""
+        """Let nodes on the same ranks share a communicator. One for each node would soon exhaust MPICH's 2,046."""
         bundles = self._bundles
         self._by_ranks = {(0, self.n_proc - 1): self.mpicomm}
         for nodes in bundles.nodes[:, : bundles.depth].T:
@@ -226,7 +229,7 @@ class Hub(PH):
                 comm.Free()
 
     def convergence_diff(self) -> float | None:
-        """We stop on the gap, so this is only for a user's extension to read."""
+        """Work out the stock measure of convergence only if a user's extension may read it. We stop on the gap."""
         return super().convergence_diff() if self._is_watched else None
 
     def solve_one(self, solver_options: Any, name: str, model: Any, **options: Any) -> float:
@@ -246,7 +249,7 @@ class Hub(PH):
 
 
 class CompiledHub(Hub):
-    """For scenarios that were solved as compiled LPs before its loop came to them. It only calls the hooks."""
+    """A hub whose scenarios are solved as compiled LPs before its loop comes to them. It only calls the hooks."""
 
     _OPTIMAL = SolverResults()
     _OPTIMAL.solver.termination_condition = TerminationCondition.optimal

@@ -11,8 +11,9 @@ from ...models import Limits, Problem
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics, State
 from ...models.limits import check_long_only
-from ...models.objective import TailMean
+from ...models.measures import CertaintyEquivalent, Measure
 from ...models.stage import allows_debt, build_stage, shortable
+from ...models.tolerances import BASIS_POINT
 from ...scenarios import InputError, Lattice
 from ...scenarios.chain import Chain
 from ...scenarios.tree import Outcomes, outcomes_below
@@ -22,6 +23,7 @@ from ..lp.program import Unbounded
 from ..lp.ranges import bounded_states, range_on_arrival, ranges_after
 from ..lp.stage import Stage
 from ..lp.variants import Variants, aligned
+from .hints import hints_for
 
 
 class _Built(NamedTuple):
@@ -34,49 +36,76 @@ class _Built(NamedTuple):
     allows_debt: bool
 
 
-def compile_problem(problem: Problem, precision: float = 1e-4) -> Compiled:
-    model = _compile(ProblemData.of(problem), precision)
-    if isinstance(objective := model.objective, TailMean) and problem.edits:
-        (low, high), (poorest, richest) = objective.threshold_range, _final_wealth_range(model)
-        if poorest < low - 1e-9 or richest > high + 1e-9:
-            widened = dataclasses.replace(objective, threshold_range=(min(low, poorest), max(high, richest)))
-            return _compile(model.data.with_objective(widened), precision)
-    return model
+def compile_problem(
+    problem: Problem, precision: float = BASIS_POINT, measure: type[Measure] = CertaintyEquivalent
+) -> Compiled:
+    """Compile a problem that is to be solved to a gap of `precision`, with its values stated in a `measure`."""
+    model = _compile(ProblemData.of(problem).with_objective(measured_by=measure), precision)
+    objective = model.objective.widened(lambda: _final_wealth_range(model)) if problem.edits else model.objective
+    if objective is model.objective:
+        return model
+    return _compile(dataclasses.replace(model.data, objective=objective), precision)
 
 
 def expanded(model: Compiled) -> Compiled:
-    """A lattice's model on the tree of all its nodes. The stages stay the same, so checkpoints fit both."""
+    """Return a lattice's model on the tree of all its nodes. The stages stay the same, so checkpoints fit both."""
     tree, row = listed_nodes(model.lattice.expand(), model.periods)
-    markov = zip(model.variants, model.chain.states_by_date(model.periods - 1), strict=True)
-    variants = [own if own.are_alike else Variants(own.distinct, own.which[states]) for own, states in markov]
+    by_period = zip(model.variants, model.chain.states_by_date(model.periods - 1), strict=True)
+    variants = tuple(
+        stages if stages.are_alike else Variants(stages.distinct, stages.variant[markov])
+        for stages, markov in by_period
+    )
     data = dataclasses.replace(model.data, problem=dataclasses.replace(model.problem, scenarios=tree))
-    return dataclasses.replace(model, data=data, variants=tuple(variants), tree=tree, row=row)
+    return dataclasses.replace(model, data=data, variants=variants, tree=tree, row=row)
+
+
+def with_same_stages(model: Compiled, problem: Problem) -> Compiled:
+    """Return a model's stages under a problem that has other cash flows or another utility."""
+    data, dynamics = ProblemData.of(problem), Dynamics(problem, model.dynamics.added)
+    return dataclasses.replace(model, data=data, dynamics=dynamics, hints=hints_for(data, dynamics))
+
+
+def why_unbounded(model: Compiled) -> str:
+    """Say which of the edits' variables lack the bounds that would keep the objective finite."""
+    for period, stage in enumerate(model.stages):
+        if not stage.bounded.all():
+            # One unbounded loan or short sale makes all money unbounded, so of money, name what has no limit below.
+            is_cause = ~stage.bounded
+            is_cause[model.dynamics.funds] &= np.isinf(stage.lower[stage.after[model.dynamics.funds]])
+            names = ", ".join(stage.column_names[stage.after[is_cause]][:5]) or "what other_costs brings in"
+            return f"the objective is unbounded, as nothing limits {names} in period {period}; give it bounds"
+    return "the objective is unbounded; give bounds to the variables that the edits' objective terms reward"
 
 
 def _compile(data: ProblemData, precision: float) -> Compiled:
-    problem, variants, by_period = data.problem, list[Variants](), list[list[_Built]]()
-    chain = Chain(s.probabilities, s.markov) if isinstance(s := problem.scenarios, Lattice) else None
+    problem, scenarios, variants, built = data.problem, data.problem.scenarios, list[Variants](), list[list[_Built]]()
+    chain = Chain(scenarios.probabilities, scenarios.markov) if isinstance(scenarios, Lattice) else None
     short_before = [frozenset(asset for asset, held in zip(problem.assets, data.held, strict=True) if held < 0)]
     for period in range(problem.periods):
-        if not problem.edits and 1 < period < problem.periods - 1:  # only the first and the last can differ
-            own, built = variants[-1], by_period[-1]
-        else:
-            own, built = _compile_period(data, period, short_before[-1], _outcomes_by_row(problem, chain, period))
-        variants.append(own)
-        by_period.append(built)
-        short_before.append(frozenset().union(*(variant.shortable for variant in built)))
-        _check_same_states(built[0].added, by_period[0][0].added, period)
-    if not any(variant.allows_debt for built in by_period for variant in built):
+        if problem.edits or period in (0, 1, problem.periods - 1):  # without edits, the periods between are all alike
+            stages, blocks = _compile_period(data, period, short_before[-1], _outcomes_by_row(problem, chain, period))
+        variants.append(stages)
+        built.append(blocks)
+        short_before.append(frozenset().union(*(block.shortable for block in blocks)))
+        _check_same_states(blocks[0].added, built[0][0].added, period)
+    if not any(block.allows_debt for blocks in built for block in blocks):
         for limits in (edit for edit in problem.edits if isinstance(edit, Limits)):
             check_long_only(limits, problem.assets)
-    dynamics = Dynamics(problem, [built[0].added for built in by_period])
-    tree, row = listed_nodes(problem.scenarios, 1 if chain else problem.periods)
-    sees_outcomes = any(built[0].saw_outcomes for built in by_period)
-    return Compiled(data, tuple(variants), dynamics, tree, row, precision, sees_outcomes, tuple(short_before[:-1]))
+    dynamics = Dynamics(problem, [blocks[0].added for blocks in built])
+    return Compiled(
+        data,
+        tuple(variants),
+        dynamics,
+        hints_for(data, dynamics),
+        *listed_nodes(scenarios, 1 if chain else problem.periods),
+        precision=precision,
+        sees_outcomes=any(blocks[0].saw_outcomes for blocks in built),
+        short_before=tuple(short_before[:-1]),
+    )
 
 
 def _outcomes_by_row(problem: Problem, chain: Chain | None, period: int) -> Iterator[tuple[int, Outcomes]]:
-    """From each node of a tree's date, or from each Markov state of a lattice."""
+    """Yield each node of a tree's date, or each Markov state of a lattice, with the outcomes that may follow."""
     scenarios = problem.scenarios
     if chain is not None:
         for state, (probability, returns) in zip(chain.states(period), scenarios.branchings(period), strict=True):
@@ -90,22 +119,22 @@ def _compile_period(
     data: ProblemData, period: int, short_before: frozenset[str], by_row: Iterator[tuple[int, Outcomes]]
 ) -> tuple[Variants, list[_Built]]:
     """Compile one decision, or one for each distinct set of coming outcomes if an edit looks at those outcomes."""
-    built, which, places = list[_Built](), {}, dict[bytes, int]()
+    built, variant_of_row, variant_of_outcomes = list[_Built](), dict[int, int](), dict[bytes, int]()
     for row, outcomes in by_row:
         key = outcomes.probability.tobytes() + outcomes.returns.tobytes()
-        if key not in places:
-            places[key] = len(built)
+        if key not in variant_of_outcomes:
+            variant_of_outcomes[key] = len(built)
             built.append(_build(data, period, short_before, outcomes))
             if not built[0].saw_outcomes:
-                return Variants.of_one(built[0].stage), built
+                return Variants([built[0].stage], np.zeros(1, int)), built
             if built[-1].added != built[0].added:
                 raise InputError(
-                    f"the states of period {period} depend on stage.outcomes; carry the same at every node"
+                    f"the states of period {period} depend on stage.outcomes; carry the same states at every node"
                 )
-        which[row] = places[key]
-    stages = [variant.stage for variant in built]
-    of_row = np.array([which.get(row, 0) for row in range(max(which) + 1)])
-    return Variants(aligned(stages) if len(stages) > 1 else stages, of_row), built
+        variant_of_row[row] = variant_of_outcomes[key]
+    stages = [block.stage for block in built]
+    variant = np.array([variant_of_row.get(row, 0) for row in range(max(variant_of_row) + 1)])
+    return Variants(aligned(stages) if len(stages) > 1 else stages, variant), built
 
 
 def _build(data: ProblemData, period: int, short_before: frozenset[str], outcomes: Outcomes) -> _Built:
@@ -114,7 +143,7 @@ def _build(data: ProblemData, period: int, short_before: frozenset[str], outcome
     stage = compile_stage(block)
     if data.problem.edits:
         stage = dataclasses.replace(stage, bounded=bounded_states(stage))
-    added = [state._replace(before=None, after=None) for state in block.states[len(data.held) + 1 :]]
+    added = [state.without_variables() for state in block.states[len(data.held) + 1 :]]
     return _Built(stage, added, saw_outcomes, frozenset(shortable(block)), allows_debt(block))
 
 
@@ -127,9 +156,10 @@ def _check_same_states(added: list[State], todays: list[State], period: int) -> 
 
 
 def _final_wealth_range(model: Compiled) -> tuple[float, float]:
+    """Return limits that no policy's final wealth lies outside, under the stages as edits have left them."""
     returns = [model.problem.scenarios.outcomes(period).returns for period in range(model.periods)]
     after = ranges_after(model.variants, model.dynamics, returns)[-1]
     final = range_on_arrival(after, model.dynamics, returns[-1], model.periods)
-    if not np.isfinite(final.wealth):
-        raise Unbounded(model.why_unbounded())
-    return float(model.dynamics.wealth(final.lower)), final.wealth
+    if not np.isfinite(final.total):
+        raise Unbounded(why_unbounded(model))
+    return float(model.dynamics.total_money(final.lower)), final.total

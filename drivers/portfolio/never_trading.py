@@ -1,21 +1,29 @@
-"""What today's holdings are worth if they are never traded: the yardstick for a plan's gain."""
+"""The value of today's holdings if they are never traded, which is the yardstick for a plan's gain.
+
+The investor who never trades pays what is due from cash. Where cash falls short, all assets are sold in proportion.
+Payments are read off the compiled stages, so that those of edits count too.
+"""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...models.data import ProblemData
-from ...scenarios import Tree
+from ...models.dynamics import Role
+from ...models.tolerances import LP_TOLERANCE, TINY
 from ...scenarios.chain import evenly_drawn
-from ..adp.distributions import Distributions
-from ..lp.compiled import Compiled, listed_nodes
-from ..simulation.plan import value_of_amounts
-from .standing_still import StandingStill, standing_still
+from ..lp.compiled import Compiled
+from ..lp.stage import Stage
+from ..runtime.records import groups_of
+from ..simulation.paths import GivenPaths, all_outcomes
+from ..simulation.simulator import Nodes, Visits, simulate
+from ..simulation.valuation import exact_value, payoffs
+from .hints import Trades
 
-_BATCHES = 10  # of paths, whose spread gives the standard error
+_BATCHES = 10  # of paths; the spread of their values gives the standard error
 _NUMBERS, _FEWEST_PATHS, MOST_PATHS, PATHS_IN_HASTE = 1_000_000, 500, 10_000, 100  # in a batch
-_ROUNDING = 1e-9  # of today's wealth; a smaller debt is none
-_MOST_LISTED = 1_000_000  # nodes × assets of a lattice that is valued exactly
+_MOST_LISTED = 1_000_000  # a lattice with up to so many nodes × assets is valued exactly
 
 
 class Estimate(NamedTuple):
@@ -27,95 +35,135 @@ class _Ruin(Exception):
     """Selling everything does not pay what is due."""
 
 
+class _Payments(NamedTuple):
+    """How a stage turns the state before a decision into the state after it, for an investor who buys nothing."""
+
+    response: np.ndarray  # (states, states) as in `Stage`
+    constant: np.ndarray  # (states,) what the stage's fixed amounts add
+    of_sales: np.ndarray  # (assets, states) what selling a unit of each asset adds
+    of_spending: np.ndarray  # (states,) what spending a unit adds; zeros if the problem has no spending
+    spending_range: tuple[float, float]
+
+    @classmethod
+    def of(cls, model: Compiled, stage: Stage) -> _Payments:
+        constant = stage.balanced(np.zeros((1, len(stage.lower))))[0, stage.after]
+        spending = stage.after[model.dynamics.consumed]  # one column, or none
+        allowed = stage.range_of(spending[0]) if len(spending) else (0.0, 0.0)
+        of_sales = stage.effects(Trades.of(stage).sell)
+        return cls(stage.response, constant, of_sales, stage.effects(spending).sum(axis=0), allowed)
+
+    def is_same(self, other: _Payments) -> bool:
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in self._fields)
+
+    def spendable(self, states: np.ndarray) -> np.ndarray:
+        """Return what could be spent from each of some states if all assets were sold."""
+        cash = len(self.of_sales)
+        return (states[:, cash] + states[:, :cash] @ self.of_sales[:, cash]) / -self.of_spending[cash]
+
+    def covered(self, states: np.ndarray) -> np.ndarray:
+        """Return the states after selling enough of all assets, in proportion, that cash is not below 0."""
+        cash = len(self.of_sales)
+        if (states[:, cash] >= 0).all():
+            return states
+        if_all_sold = np.maximum(states[:, :cash], 0) @ self.of_sales
+        share = np.clip(-states[:, cash] / np.maximum(if_all_sold[:, cash], TINY), 0, 1)
+        return states + share[:, None] * if_all_sold
+
+
 class _Investor:
-    """Never trades, and spends the share of what they have that the plan spends when it has as much."""
+    """The policy that never trades, and spends the share of its funds that the plan spends when it has as much."""
 
-    def __init__(self, model: Compiled, by_period: list[StandingStill], plan: Distributions) -> None:
-        self._model, self._by_period, self._plan = model, by_period, plan
+    def __init__(self, model: Compiled, payments: list[_Payments], plan: list[Visits]) -> None:
+        self._model, self._payments, self._plan = model, payments, plan
 
-    def decide(self, period: int, rows: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """(nodes, states) after the decision. `rows` are as `Compiled` has them."""
-        rule = self._by_period[period]
-        states = rule.untraded(before)
-        if self._model.objective.spends:
-            funds = np.maximum(rule.spendable(states), 0)
-            wanted = np.clip(self._share(period, rows, funds) * funds, *rule.spending_range)
-            states += np.minimum(wanted, funds)[:, None] * rule.of_spending
-        states = rule.covered(states)
-        if states[:, self._model.dynamics.cash].min() < -_ROUNDING:
+    def decide(self, date: int, nodes: Nodes) -> Visits:
+        payments = self._payments[date]
+        states = self._model.stages[date].respond(nodes.before) + payments.constant
+        if payments.of_spending.any():
+            funds = np.maximum(payments.spendable(states), 0)
+            wanted = np.clip(self._share_spent(date, nodes.row, funds) * funds, *payments.spending_range)
+            states += np.minimum(wanted, funds)[:, None] * payments.of_spending
+        states = payments.covered(states)
+        if states[:, self._model.dynamics.cash].min() < -LP_TOLERANCE:
             raise _Ruin
-        return states
+        return Visits.at(nodes, states)
 
-    def _share(self, period: int, rows: np.ndarray, funds: np.ndarray) -> np.ndarray:
-        """On a tree, the plan's at the same node. On a lattice, by interpolation within the same Markov state."""
-        after = self._plan.after[period][0]
-        spent = self._model.dynamics.spent(after)
-        plans_funds = spent + self._by_period[period].spendable(after)
-        plans_shares = np.minimum(spent / np.maximum(plans_funds, 1e-300), 1)
+    def _share_spent(self, date: int, rows: np.ndarray, funds: np.ndarray) -> np.ndarray:
+        """Return the plan's share at the same nodes of a tree. On a lattice, interpolate within each Markov state."""
+        plan = self._plan[date]
+        spent = self._model.dynamics.total_consumed(plan.after)
+        plans_funds = spent + self._payments[date].spendable(plan.after)
+        plans_shares = np.minimum(spent / np.maximum(plans_funds, TINY), 1)
         if self._model.lists_every_node:
             return plans_shares[rows]
         shares, order = np.empty(len(funds)), np.argsort(plans_funds)
-        for state in np.unique(rows):
-            alike = order[self._plan.markov[period][order] == state]
+        for markov, members in groups_of(rows):
+            alike = order[plan.row[order] == markov]
             known = alike if len(alike) else order  # the plan's simulation may have missed a rare state
-            shares[rows == state] = np.interp(funds[rows == state], plans_funds[known], plans_shares[known])
+            shares[members] = np.interp(funds[members], plans_funds[known], plans_shares[known])
         return shares
 
 
-def never_trading(model: Compiled, plan: Distributions, most_paths: int = MOST_PATHS) -> Estimate | None:
-    """Under the exact utility, whatever the limits on holdings. None where edits leave open what it would be."""
-    by_period = standing_still(model)
-    if by_period is None:
+def never_trading(model: Compiled, plan: list[Visits], most_paths: int = MOST_PATHS) -> Estimate | None:
+    """Value never trading under the exact utility, whatever the limits on holdings.
+
+    `plan` has the optimal policy's visits.
+
+    Return None where edits leave open what never trading would be.
+    """
+    if (payments := _payments_by_period(model)) is None:
         return None
     try:
-        return _estimate(model, _Investor(model, by_period, plan), most_paths)
+        return _estimate(model, _Investor(model, payments, plan), most_paths)
     except _Ruin:
         return Estimate(-np.inf, 0.0)  # even if the utility has a value for a debt
 
 
 def _estimate(model: Compiled, investor: _Investor, most_paths: int) -> Estimate:
-    scenarios = model.problem.scenarios
+    scenarios, value_of = model.problem.scenarios, model.objective.value
     if model.lists_every_node or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
-        return Estimate(_on_a_tree(model, investor, *listed_nodes(scenarios, model.periods)), 0.0)
-    paths = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), most_paths)
+        return Estimate(exact_value(model, simulate(model, investor.decide, all_outcomes)), 0.0)
+    count = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), most_paths)
     random = np.random.default_rng(0)
-    batches = [_on_paths(model, investor, paths, random) for _ in range(_BATCHES)]
-    values = [_value_of_paths(model, amounts) for amounts in batches]
+    samples = (_balanced_paths(model, count, random) for _ in range(_BATCHES))
+    batches = [payoffs(model, simulate(model, investor.decide, paths), paths) for paths in samples]
+    values = [value_of(*batch) for batch in batches]
     error = np.std(values, ddof=1) / np.sqrt(_BATCHES) if np.isfinite(values).all() else 0.0
-    return Estimate(_value_of_paths(model, np.hstack(batches)), float(error))
+    amounts, weights = np.hstack([batch[:2] for batch in batches])
+    return Estimate(value_of(amounts, weights / _BATCHES, 0.0), float(error))
 
 
-def _on_a_tree(model: Compiled, investor: _Investor, tree: Tree, row: np.ndarray) -> float:
-    dynamics, before = model.dynamics, model.dynamics.initial[None]
-    wealth, spent = np.ones(len(tree.parent)), np.zeros(len(tree.parent))  # at each node, and just before it
-    for period in range(tree.periods):
-        parents, nodes = tree.level(period), tree.level(period + 1)
-        after = investor.decide(period, row[parents], before)[tree.parent[nodes] - parents[0]]
-        before = dynamics.arrive(after, tree.returns[nodes], period + 1)
-        wealth[nodes], spent[nodes] = dynamics.wealth(before), dynamics.spent(after)
-    return value_of_amounts(ProblemData.of(model.problem).objective, tree, wealth, spent, 0.0)  # not linearised
+def _balanced_paths(model: Compiled, count: int, random: np.random.Generator) -> GivenPaths:
+    """Draw paths of a lattice, so that in each period every outcome has about its share of the paths."""
+    chain, outcomes, markov = model.chain, np.empty((count, model.periods), int), np.full(count, model.chain.today)
+    for period, chances in enumerate(chain.chances):
+        for state, paths in groups_of(markov):
+            outcomes[paths, period] = evenly_drawn(chances[state], len(paths), random)
+        markov = chain.destination[period][outcomes[:, period]]
+    return GivenPaths.drawn(model, outcomes)
 
 
-def _on_paths(model: Compiled, investor: _Investor, paths: int, random: np.random.Generator) -> np.ndarray:
-    """(terms, paths) each amount that has utility. In each period, every outcome has its share of the paths."""
-    dynamics, chain, wealth, spent = model.dynamics, model.chain, [], []
-    before, markov = np.tile(dynamics.initial, (paths, 1)), np.full(paths, chain.today)
-    for period, returns in enumerate(model.lattice.returns):
-        outcome = np.empty(paths, int)
-        for state in np.unique(markov):
-            outcome[markov == state] = evenly_drawn(chain.chances[period][state], (markov == state).sum(), random)
-        after = investor.decide(period, markov, before)
-        before, markov = dynamics.arrive(after, returns[outcome], period + 1), chain.destination[period][outcome]
-        wealth.append(dynamics.wealth(before))
-        spent.append(dynamics.spent(after).copy())
-    return np.array([*wealth, *spent])[_weights_of_terms(model) > 0]
+def _payments_by_period(model: Compiled) -> list[_Payments] | None:
+    """Return each period's payments; or None if edits add to the objective, or pay by a choice or by the node."""
+    dynamics = model.dynamics
+    states_pay = any(stage.response[dynamics.carried, dynamics.cash].any() for stage in model.all_stages())
+    if states_pay and model.objective.spends:
+        return None  # wealth alone does not say what the plan would spend
+    is_threshold = np.array([role is Role.THRESHOLD for role in dynamics.roles])  # its reward is no edit's
+    by_period = []
+    for variants in model.variants:
+        for stage in variants.distinct:
+            if np.delete(stage.reward, stage.after[is_threshold]).any() or _pays_by_a_choice(model, stage, states_pay):
+                return None
+        first, *others = (_Payments.of(model, stage) for stage in variants.distinct)
+        if not all(map(first.is_same, others)):
+            return None
+        by_period.append(first)
+    return by_period
 
 
-def _weights_of_terms(model: Compiled) -> np.ndarray:
-    """Of wealth at each date from 1, and then of spending at each decision."""
-    return np.append(model.objective.weights[1:], model.objective.spending_weights)
-
-
-def _value_of_paths(model: Compiled, amounts: np.ndarray) -> float:
-    weights, paths = _weights_of_terms(model), amounts.shape[1]
-    return model.objective.value(amounts.ravel(), np.repeat(weights[weights > 0] / paths, paths), 0.0)
+def _pays_by_a_choice(model: Compiled, stage: Stage, states_pay: bool) -> bool:
+    """Say whether an edit's own variable, such as a loan, moves cash: at once, or through a carried state that pays."""
+    built_in = np.r_[: len(stage.after), model.hints.action_columns(stage), stage.after[model.dynamics.funds]]
+    is_moved = np.asarray(stage.effects(np.setdiff1d(np.arange(len(stage.lower)), built_in)).any(axis=0))  # (states,)
+    return bool(is_moved[model.dynamics.cash] or (is_moved.any() and states_pay))

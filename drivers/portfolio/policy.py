@@ -1,7 +1,8 @@
-"""A lattice's learned policy, for users to keep."""
+"""The policy that was learned on a lattice, in the form in which users keep it and ask it for trades."""
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -13,33 +14,40 @@ import numpy as np
 import pandas as pd
 
 from ...models.problem import ByAsset, by_asset
+from ...models.tolerances import POLICY_TOLERANCE
 from ...models.utility import Utility
 from ...scenarios import InputError
 from ...scenarios.errors import nearest, some_of
+from ..adp.passes import LearnedPolicy
 from ..runtime.errors import Infeasible
+from ..runtime.records import groups_of
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, refusing_damage, under, write_together
+from ..simulation.paths import GivenPaths
+from ..simulation.simulator import Nodes, Visits, money_on_arrival, simulate
 from ..stage_problems.stage_solver import StageSolver
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.utility_cuts import UtilityCuts
 from .compiled_file import compiled_from, compiled_state
 
-POLICY_TOLERANCE = 1e-6  # of wealth, for each decision
+_SAME_STATE = 1e-10  # a state that differs from a known one by a smaller share gets the known decision
 
 
 class KnownDecisions(NamedTuple):
-    """Those of one period that the policy's reported value was computed from: today's, and all on a small lattice."""
+    """One period's decisions that the policy's value was computed from: today's, and on a small lattice all of them."""
 
     before: np.ndarray  # (nodes, states)
-    after: np.ndarray
+    after: np.ndarray  # (nodes, states)
     markov: np.ndarray  # (nodes,)
 
 
 class Policy:
-    """What to trade in any period of a lattice, from any holdings. Get one from `Result.policy` or `Policy.load`.
+    """A policy says what to trade in any period of a lattice, from any holdings.
+
+    Get one from `Result.policy` or from `Policy.load`.
 
     Attributes:
-        assets: Their names.
+        assets: The names of the assets.
         periods: The number of decisions, from today's on.
 
     Example:
@@ -61,14 +69,14 @@ class Policy:
         states: Mapping[str, float] | None = None,
         state: str | None = None,
     ) -> pd.Series:
-        """The best trades from some holdings. They keep all the rules of that period, integer ones included.
+        """Return the best trades from some holdings. The trades keep all rules of the period, integer ones included.
 
         Args:
-            period: The number that have passed since the solve; 0 for its own day.
+            period: The number of periods that have passed since the solve, which is 0 on the day of the solve.
             holdings: Money in each asset before trading, by name; a missing asset is not held.
             cash: Money in cash, after the last period's interest and cash flow.
-            states: The present values of those that edits carry, by name, in the edits' own units: for money,
-                multiples of initial wealth.
+            states: The present value of each state that edits carry, by name. Values are in the edits' own units, which
+                for money are multiples of initial wealth.
             state: The name of the present Markov state, if the lattice has several. In period 0 it may be left out.
 
         Returns:
@@ -84,20 +92,21 @@ class Policy:
         money = np.r_[by_asset("holdings", holdings, self.assets), cash]
         if not np.isfinite(money).all() or (money[:-1] < 0)[~self._may_be_short(period)].any():
             raise InputError("holdings and cash must be numbers, and holdings 0 or more unless an edit allows shorting")
-        carried, given = dynamics.names[dynamics.first_carried :], states or {}
-        if set(given) != set(carried) and (period or given):
+        carried, states = dynamics.names[dynamics.carried], states or {}
+        if set(states) != set(carried) and (period or states):
             raise InputError(f"this policy carries the states {carried}; give states a value for each, and no other")
         before = dynamics.initial.copy()
-        before[: len(money)] = money / unit
-        before[[dynamics.first_carried + carried.index(name) for name in given]] = list(given.values())
+        before[dynamics.money] = money / unit
+        if states:
+            before[dynamics.carried] = [states[name] for name in carried]
         markov = self._markov_states(period, [state])
         try:
             change = self._decide(period, markov, before[None])[0] - before
         except Infeasible as refusal:
-            began = dict(zip(carried, dynamics.initial[dynamics.first_carried :].round(6).tolist(), strict=True))
+            began = dict(zip(carried, dynamics.initial[dynamics.carried].round(6).tolist(), strict=True))
             units = f"; states are in the edits' units, and began at {began}" if carried else ""
             raise Infeasible(f"{refusal}{units}") from None
-        return pd.Series(unit * change[: dynamics.first_carried], dynamics.names[: dynamics.first_carried])
+        return pd.Series(unit * change[dynamics.funds], dynamics.names[dynamics.funds])
 
     def simulate(
         self, paths: int | np.ndarray = 100, seed: int = 0, markov: Sequence[Sequence[str]] | None = None
@@ -105,35 +114,44 @@ class Policy:
         """Follow the policy along some paths, from the problem's own holdings.
 
         Args:
-            paths: The number to draw from the lattice; or your own net returns, (paths, periods, assets + series).
-            seed: Of the random draws.
+            paths: How many paths to draw from the lattice; or your own net returns, (paths, periods, assets + series).
+            seed: The seed of the random draws.
             markov: With your own returns, if the lattice has several Markov states: (paths, periods), the name of the
                 state at each decision.
 
         Returns:
             Money before trading, with a row for each path and a column for each date from today to the horizon.
         """
-        dynamics, is_count = self._model.dynamics, isinstance(paths, Integral) and int(paths) > 0
-        returns, in_state = self._drawn(int(paths), seed) if is_count else self._given(paths, markov)
-        states = [np.tile(dynamics.initial, (len(returns), 1))]
-        for period in range(self.periods):
-            nodes = np.column_stack([in_state[:, period], states[-1]])
-            distinct, of_path = np.unique(nodes, axis=0, return_inverse=True)
-            after = self._decide(period, distinct[:, 0].astype(int), distinct[:, 1:])
-            states.append(dynamics.arrive(after[of_path.ravel()], returns[:, period], period + 1))
-        wealth = self._model.problem.wealth * dynamics.wealth(np.array(states)).T
-        return pd.DataFrame(wealth).rename_axis(index="path", columns="period")
+        is_count = isinstance(paths, Integral) and int(paths) > 0
+        returns, in_state = self._drawn(int(paths), seed) if is_count else self._checked(paths, markov)
+        wealth = np.empty((len(returns), self.periods + 1))
+        for today, rows in groups_of(in_state[:, 0]):  # a user's paths may start in any Markov state
+            wealth[rows] = self._wealth_along(today, returns[rows], in_state[rows])
+        return pd.DataFrame(self._model.problem.wealth * wealth).rename_axis(index="path", columns="period")
+
+    def _wealth_along(self, today: int, returns: np.ndarray, markov: np.ndarray) -> np.ndarray:
+        """Return the wealth at each date, (paths, periods + 1), along paths that start in the Markov state `today`."""
+
+        def decide(date: int, nodes: Nodes) -> Visits:
+            distinct, place = np.unique(np.column_stack([nodes.row, nodes.before]), axis=0, return_inverse=True)
+            return Visits.at(nodes, self._decide(date, distinct[:, 0].astype(int), distinct[:, 1:])[place.ravel()])
+
+        model = dataclasses.replace(self._model, row=np.array([today]))
+        outcomes = np.broadcast_to(np.arange(len(returns))[:, None], markov.shape)  # each path has returns of its own
+        paths = GivenPaths(list(returns.swapaxes(0, 1)), outcomes, np.roll(markov, -1, axis=1))
+        visits = enumerate(simulate(model, decide, paths), 1)
+        later = [money_on_arrival(model, date, earlier, paths(model, date, earlier)) for date, earlier in visits]
+        return np.column_stack([np.full(len(returns), model.dynamics.total_money(model.dynamics.initial)), *later])
 
     def _drawn(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Returns (paths, periods, columns), and the Markov state at each decision, (paths, periods)."""
+        """Draw paths' returns, (paths, periods, columns), and the Markov state at each decision, (paths, periods)."""
         chain, outcomes = self._model.chain, self._model.chain.draw(count, seed).T
-        returns = [own[drawn] for own, drawn in zip(self._model.lattice.returns, outcomes, strict=True)]
-        return np.stack(returns, 1), np.column_stack(
-            [own[drawn] for own, drawn in zip(chain.source, outcomes, strict=True)]
-        )
+        returns = [table[drawn] for table, drawn in zip(self._model.lattice.returns, outcomes, strict=True)]
+        markov = [source[drawn] for source, drawn in zip(chain.source, outcomes, strict=True)]
+        return np.stack(returns, axis=1), np.column_stack(markov)
 
-    def _given(self, paths: Any, markov: Sequence[Sequence[str]] | None) -> tuple[np.ndarray, np.ndarray]:
-        """The same from a user's paths."""
+    def _checked(self, paths: Any, markov: Sequence[Sequence[str]] | None) -> tuple[np.ndarray, np.ndarray]:
+        """Check a user's own paths, and return them in the form that `_drawn` gives."""
         shape, returns = (self.periods, self._model.lattice.returns[0].shape[1]), np.asarray(paths)
         if returns.shape[1:] != shape or not (
             np.isfinite(returns).all() and (returns[..., : len(self.assets)] >= -1).all()
@@ -142,10 +160,10 @@ class Policy:
         names = np.full(returns.shape[:2], None) if markov is None else np.asarray(markov)
         if names.shape != returns.shape[:2]:
             raise InputError(f"markov must be names of states, of shape ({len(returns)}, {self.periods})")
-        return returns, np.column_stack([self._markov_states(t, own.tolist()) for t, own in enumerate(names.T)])
+        return returns, np.column_stack([self._markov_states(t, row.tolist()) for t, row in enumerate(names.T)])
 
     def _markov_states(self, period: int, names: Sequence[str | None]) -> np.ndarray:
-        """Their places. None stands for today's in period 0, and for the only one that a later period has."""
+        """Return the numbers of some Markov states. None stands for today's in period 0, or for a period's only one."""
         chain = self._model.chain
         places: dict[str | None, int] = {chain.names[state]: state for state in chain.states(period)}
         known = [str(name) for name in places]
@@ -160,37 +178,35 @@ class Policy:
         return np.array([places[name] for name in names])
 
     def _may_be_short(self, period: int) -> np.ndarray:
-        """(assets,) of bool, before trading."""
+        """Say for each asset whether it may be held short before a period's decision."""
         stages, assets = self._model.variants[max(period - 1, 0)].distinct, len(self.assets)
         lowest = np.min([stage.lower[stage.after[:assets]] for stage in stages], axis=0)
         return (lowest < 0) | (self._model.data.held < 0)
 
     def _decide(self, period: int, markov: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """(decisions, states) after trading."""
-        from scipy.spatial import KDTree  # late, as it slows every start
+        """Return the states after the decisions from some states: a known decision's, or else a newly solved one's."""
+        from scipy.spatial import KDTree  # imported late, as it slows every start
 
         after, unknown = np.empty(states.shape), np.ones(len(states), bool)
         if period < len(self._known):
             known = self._known[period]
             nodes = KDTree(np.column_stack([known.before, known.markov]))
             distance, closest = nodes.query(np.column_stack([states, markov]), p=np.inf)
-            after, unknown = known.after[closest], distance > 1e-10 * np.abs(states).max(axis=1, initial=1)
+            after, unknown = known.after[closest], distance > _SAME_STATE * np.abs(states).max(axis=1, initial=1)
         for state in np.unique(markov[unknown]).tolist():
-            own = unknown & (markov == state)
-            after[own] = self._solve(period, state, states[own])
+            rows = unknown & (markov == state)
+            after[rows] = self._solve(period, state, states[rows])
         return after
 
     def _solve(self, period: int, markov: int, states: np.ndarray) -> np.ndarray:
-        stage, refusal = self._model.variants[period][markov], f"from these holdings in period {period}"
+        solver, refusal = StageSolver(self._function, period, markov), f"from these holdings in period {period}"
         try:
-            found, broken = StageSolver(self._function, period, markov).carry_out(
-                states, POLICY_TOLERANCE, self._margin
-            )
+            found, broken = solver.carry_out(states, POLICY_TOLERANCE, self._margin)
         except Infeasible:
             raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
         if broken.any():
             raise Infeasible(f"{refusal}, no trade meets every rule now and later")
-        return found.columns[:, stage.after]
+        return found.columns[:, solver.stage.after]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code.
@@ -210,7 +226,7 @@ class Policy:
 
         Args:
             path: The file, from `save` or from `hedgetree solve`.
-            utility: The problem's, if it was a `CustomUtility`. That is code, which the file does not hold.
+            utility: The problem's utility, if that was a `CustomUtility`. The file holds no code.
         """
         with refusing_damage(Path(path), "policy"):
             return cls._from_arrays(read_archive(Path(path), "policy"), utility)
@@ -227,13 +243,19 @@ class Policy:
         return cls(function, [_known_from(known) for known in by_period if known], float(arrays.get("margin", 0)))
 
 
+def kept_policy(learned: LearnedPolicy) -> Policy:
+    """Return what the passes have learned as a policy for users."""
+    known = [KnownDecisions(visited.before, visited.after, visited.row) for visited in learned.valued_at]
+    return Policy(learned.function, known, learned.margin)
+
+
 def _known_from(arrays: Arrays) -> KnownDecisions:
-    """Before format 3, there was one Markov state."""
+    """Read one period's known decisions. Before format 3, there was one Markov state."""
     return KnownDecisions(arrays["before"], arrays["after"], arrays.get("markov", np.zeros(len(arrays["after"]), int)))
 
 
 def _from_format_1(arrays: Arrays, initial: np.ndarray) -> Arrays:
-    """It knows today's decision alone, and its model says which kind of cuts it has."""
+    """Return what a file of format 1 lacks. It knows today's decision alone, and its header names its kind of cuts."""
     kind = UtilityCuts if json.loads(str(arrays["model/header"]))["plain"] else CertaintyCuts
     return {"cuts": np.array(kind.stored_name)} | under(
         "known 0", {"before": initial[None], "after": arrays["today"][None]}

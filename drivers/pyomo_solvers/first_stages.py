@@ -7,30 +7,28 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from ..adp.passes import Relaxation
-from ..adp.tree_passes import tree_tolerance
+from ...models.tolerances import LOOSE_LP_TOLERANCE
+from ..adp.relaxations import Relaxation, tree_tolerance
 from ..convergence.bounds import Proof
 from ..convergence.run import Run
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
-from ..lp.subproblems import Subproblems
 from ..simulation.plan import Plan
 from ..values.cuts import CutFunction
-from .solver import failure, solve_model, start_cold
-from .subproblem import ROUNDING, PyomoSubproblem
+from .solver import solve_model, start_cold
+from .subproblem import PyomoSubproblem
 
 
 class PyomoFirstStages(Relaxation):
-    """On rank 0. Its bound holds up to the tolerances of the solver."""
+    """The first periods in one Pyomo model, on rank 0. Its bound holds up to the tolerances of the solver."""
 
     def __init__(self, run: Run, function: CutFunction, periods: int, solver: str) -> None:
-        self._run, self._model, self._function = run, run.model, function
-        self._branches, self._whole = Branches.down_to(run.model.tree, periods), periods == run.model.periods
-        self._scale = 1 / max(float(np.median(self._branches.probability)), 1e-6)  # lifts costs above tolerances
-        self._solver = pyo.SolverFactory(solver)
-        self._results: Any = None  # of its latest solve
+        branches = Branches.down_to(run.model.tree, periods)
+        self._run, self._model, self._is_whole = run, run.model, periods == run.model.periods
+        self._solver, self._scale = pyo.SolverFactory(solver), branches.cost_scale
+        self._results: Any = None  # of the latest solve
         if run.ranks.rank == 0:
-            self._subproblem = PyomoSubproblem(function, self._branches, scale=self._scale)
+            self._subproblem = PyomoSubproblem(function, branches, scale=self._scale)
             for name in () if run.model.integer else ("dual", "rc"):
                 self._subproblem.model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
 
@@ -41,11 +39,9 @@ class PyomoFirstStages(Relaxation):
 
     def _solve(self) -> tuple[Plan, Proof]:
         run, model, subproblem = self._run, self._model, self._subproblem
-        tolerance = min(tree_tolerance(run, 2 if self._whole else model.periods), run.bounds.first_stage_tolerance)
-        if not self._optimise(tolerance):
-            # If the problem is at fault and not the solver, this raises the error that says so.
-            Subproblems(model, self._branches, self._function).solve(model.dynamics.initial, 0.01)
-            raise failure(self._results.solver.termination_condition)
+        tolerance = tree_tolerance(run, 2 if self._is_whole else model.periods)
+        if not self._optimise(min(tolerance, run.bounds.first_stage_tolerance)):
+            raise subproblem.failure(self._results.solver.termination_condition)
         decisions, periods = subproblem.decisions(), model.tree.depth[subproblem.nodes]
         by_period = [np.array([decisions[k] for k in np.flatnonzero(periods == t)]) for t in np.unique(periods)]
         proof = Proof.from_scaled(model, self._bound(), subproblem.scaled_at, *self._todays_duals())
@@ -55,6 +51,7 @@ class PyomoFirstStages(Relaxation):
         return self._solve_once() and self._subproblem.refine(self._solve_once, tolerance)
 
     def _solve_once(self) -> bool:
+        """Solve the model as it stands, from a cold start if a warm one fails, and say whether there is a solution."""
         model = self._subproblem.model
         self._results = solve_model(self._solver, model)
         if not pyo.check_optimal_termination(self._results) and start_cold(self._solver, model):
@@ -62,16 +59,19 @@ class PyomoFirstStages(Relaxation):
         return pyo.check_optimal_termination(self._results)
 
     def _bound(self) -> float:
-        """As a certainty equivalent. With integers it rests on the solver's own bound, if it reports one."""
+        """Return the bound in the objective's measure.
+
+        With integers, it is infinite unless the solver reports its gap.
+        """
         subproblem = self._subproblem
-        value = subproblem.value() + ROUNDING * subproblem.stake()
+        value = subproblem.value() + LOOSE_LP_TOLERANCE * subproblem.stake()
         if self._model.integer:
             ends = [self._results.problem.lower_bound, self._results.problem.upper_bound]
             value += math.inf if None in ends else abs(ends[1] - ends[0]) / self._scale
         return self._model.value(value, subproblem.scaled_at) if value < math.inf else math.inf
 
     def _todays_duals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the incoming state, and of each row of today's stage. Solvers differ on signs, so these are sizes."""
+        """Return the sizes of the duals of today's state, and of the rows of today's stage. Solvers differ on signs."""
         model, stage = self._subproblem.model, self._model.stages[0]
         root = self._model.tree.names[0]
         duals, reduced_costs = (getattr(model, suffix, ComponentMap()) for suffix in ("dual", "rc"))
@@ -82,13 +82,13 @@ class PyomoFirstStages(Relaxation):
         return np.abs(of_states) / self._scale, np.abs(of_rows) / self._scale
 
     def regret(self, plan: Plan) -> float:
-        if self._whole:  # with no value function to judge by, only the gap can show that today's trades are right
+        if self._is_whole:  # with no value function to judge by, only the gap can show that today's decision is right
             return math.inf
         return self._run.ranks.on_first(lambda: self._run.bounds.latest - self._bound_after(plan.after[0]))
 
     def _bound_after(self, today: np.ndarray) -> float:
-        """With the state after today's trades given."""
-        model, room = self._subproblem.model, ROUNDING * np.maximum(np.abs(today), 1)
+        """Return the bound when the state after today's decision is fixed at `today`."""
+        model, room = self._subproblem.model, LOOSE_LP_TOLERANCE * np.maximum(np.abs(today), 1)
         model.today = pyo.ConstraintList()
         for variable, low, high in zip(self._subproblem.after[0], today - room, today + room, strict=True):
             model.today.add((float(low), variable, float(high)))

@@ -12,11 +12,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...models.scenario import ScenarioModel
+from ...models.tolerances import TINY
 from ..lp.compiled import Compiled
-from ..simulation.plan import wealth_by_node
 
 _ORDINARY_SLOPES = 0.1, 1e5  # an objective whose slope in money lies between these is left in its own units
 _SCALED_SLOPE = 10.0  # any other objective gets a slope near this
+_SMALLEST_STAKE = 0.01  # a term's amount counts as at least this much money
 
 
 class FixedTangents:
@@ -27,45 +28,40 @@ class FixedTangents:
     """
 
     def __init__(self, compiled: Compiled, after: np.ndarray, outward: np.ndarray, clearance: float) -> None:
-        """`after` is the guess at the states after trading, (decision nodes, states).
+        """`after` is the guess at the states after the decisions, (decision nodes, states).
 
         Tangents touch at the guess, and at the `outward` steps on each side. The guess is first lifted above the
         utility's floor, by a share `clearance` of a typical amount.
         """
-        objective, tree = compiled.objective, compiled.tree
+        objective, tree, hints = compiled.objective, compiled.tree, compiled.hints
         self._compiled, self._steps = compiled, np.concatenate([-outward[::-1], [0], outward])
-        least = compiled.curve.floor + clearance * min(objective.yield_of_wealth, objective.typical_spending)
-        self._wealth = np.maximum(wealth_by_node(compiled, after), least)  # (nodes,)
-        self._spending = np.maximum(compiled.dynamics.spent(after), least)  # (decision nodes,)
+        ends = np.arange(1, len(tree.parent))
+        terms = objective.on_tree(compiled.dynamics, tree, ends, tree.reach[ends], tree.parent[ends])
+        typical = min(hints.yield_of_money, *(hints.typical_amount(term.name) for term in objective.terms))
+        amounts = np.maximum(terms.amounts(0 * after, after), compiled.curve.floor + clearance * typical)
+        self._amounts = dict(zip(zip(terms.name.tolist(), terms.node.tolist(), strict=True), amounts, strict=True))
 
-        amounts = np.r_[self._wealth, self._spending]
-        by_date = np.r_[objective.weights[tree.depth], objective.spending_weights[tree.depth[: len(after)]]]
-        weights = objective.weight_unit * by_date * np.r_[tree.reach, tree.reach[: len(after)]]
-        amounts, weights = amounts[weights > 0], weights[weights > 0]
-        at_stake = weights @ (objective.utility.slope(amounts) * np.maximum(np.abs(amounts), 0.01))
-        slope = max(at_stake, *(np.abs(stage.reward[:-1]).max() for stage in compiled.all_stages()), 1e-300)
+        weights = objective.weight_unit * terms.weight
+        at_stake = weights @ (objective.utility.slope(amounts) * np.maximum(np.abs(amounts), _SMALLEST_STAKE))
+        slope = max(at_stake, compiled.largest_reward(), TINY)
         self.factor, self.offset = 1.0, 0.0
         if not _ORDINARY_SLOPES[0] <= slope <= _ORDINARY_SLOPES[1]:
             self.factor = 10.0 ** round(math.log10(slope / _SCALED_SLOPE))
             self.offset = float(weights @ objective.utility(amounts) - at_stake)  # so relative gaps are of money
 
     def model(self, probability: Mapping[int, float]) -> ScenarioModel:
-        """`probability` has the model's nodes, each with its chance within this scenario."""
+        """Build the model of some nodes, each of which has its `probability` within that model."""
         compiled, model = self._compiled, self._compiled.in_pyomo(probability)
-        utility, unit, constant = compiled.objective.utility, compiled.objective.weight_unit, -self.offset
-        for amounts, weights, add_tangent in (
-            (self._wealth, model.utility_weight, model.add_tangent),
-            (self._spending, model.spending_weight, model.add_spending_tangent),
-        ):
-            for node in probability:
-                if (name := compiled.tree.names[node]) not in weights:
-                    continue
-                lines = compiled.curve.lines(amounts[node], amounts[node], self._steps)  # (tangents, 2)
-                for number, (slope, intercept) in enumerate(lines.tolist()):
-                    add_tangent(name, number, slope, intercept)
-                weight = unit * weights[name].value
-                constant += weight * float(utility(amounts[node]))
-                weights[name].set_value(weight * float(utility.slope(amounts[node])) / self.factor)
+        utility, constant = compiled.objective.utility, -self.offset
+        for name, node in zip(model.terms.name.tolist(), model.terms.node.tolist(), strict=True):
+            amount, node_name = self._amounts[name, node], compiled.tree.names[node]
+            for number, line in enumerate(compiled.curve.lines(amount, amount, self._steps).tolist()):
+                model.add_tangent(name, node_name, number, *line)
+            # U(amount) + U'(amount) × the term's scaled utility is its true utility.
+            parameter = model.components_of(name).weight[node_name]
+            weight = compiled.objective.weight_unit * parameter.value
+            constant += weight * float(utility(amount))
+            parameter.set_value(weight * float(utility.slope(amount)) / self.factor)
         model.reward_scale.set_value(1 / self.factor)
         model.objective.expr += constant / self.factor
         return model

@@ -31,20 +31,20 @@ def check_installed(name: str) -> None:
 
 
 def refresh(solver: Any, model: pyo.ConcreteModel) -> None:
-    """Pyomo's older persistent solvers see no change to a model by themselves."""
+    """Let a solver see the changes to a model. Pyomo's older persistent solvers see none by themselves."""
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
 
 
 def start_cold(solver: Any, model: pyo.ConcreteModel) -> bool:
-    """Make a solver forget its basis, from which it may have failed. Returns whether it had one."""
+    """Make a solver forget its basis, from which it may have failed, and say whether the solver had a basis."""
     if keeps_basis := hasattr(solver, "set_instance"):
         solver.set_instance(model)
     return keeps_basis
 
 
 def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
-    """Returns Pyomo's results. If they are optimal, the solution is loaded."""
+    """Solve a model and return Pyomo's results. An optimal solution is loaded into the model."""
     refresh(solver, model)
     try:
         with LoggingIntercept(module="pyomo.opt"):  # it logs the whole output of a solver that a signal has ended
@@ -65,7 +65,7 @@ def solve_model(solver: Any, model: pyo.ConcreteModel) -> Any:
 
 
 def pass_on_interrupt(results: Any) -> None:
-    """Some solvers, such as SCIP, catch Ctrl-C themselves and only report it. The run must hear of it too."""
+    """Raise Ctrl-C again if a solver has caught that signal and only reported it, as SCIP does."""
     if results is not None and results.solver.termination_condition in _INTERRUPTED:
         signal.raise_signal(signal.SIGINT)
         abandon_if_signalled()

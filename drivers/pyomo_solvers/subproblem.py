@@ -1,4 +1,8 @@
-"""One scenario model in Pyomo, solved in rounds until its tangents and cuts agree with what they stand for."""
+"""One scenario model in Pyomo, solved in rounds of outer approximation until its tangents and cuts are exact enough.
+
+`lp.Subproblems` moves a fixed number of tangents by changing costs and bounds, which needs direct access to HiGHS. Here
+tangents are added as constraints instead, which any of Pyomo's solvers can take.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -6,208 +10,201 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from ...models.curves import CLEARANCE
+from ...models.tolerances import LOOSE_LP_TOLERANCE, NEAR_THE_FLOOR, ON_THE_FLOOR, REFERENCE_CLEARANCE, RESCALE
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
-from ..lp.utility_terms import STEEPEST, certainty_equivalents
+from ..lp.subproblems import Subproblems
+from ..lp.utility_terms import gentle_points
+from ..runtime.errors import SolverError
 from ..runtime.records import take
-from ..simulation.plan import hold
+from ..simulation.plan import passive_plan
 from ..values.cut_table import Cuts, height
 from ..values.cuts import CutFunction
-from .terms import FrontierTerm, SpendingTerm, Term, WealthTerm
+from .solver import failure
+from .terms import FrontierTerm, Term
 
 _ROUNDS = 60
-ROUNDING = 1e-7  # of wealth: the usual tolerance of LP solvers
+_FINEST = LOOSE_LP_TOLERANCE / 10  # no tolerance is taken to be finer than this
+_ANY_SOLUTION = 0.01  # a tolerance that will do when only feasibility matters
 
 
-class Truth(NamedTuple):
-    """What the exact utility and the value function say of some decisions."""
+class _Exact(NamedTuple):
+    """What the exact utility and the value function say of some decisions. The futures are the last terms."""
 
-    amounts: np.ndarray  # (terms,) what utility is taken of: wealth, spending, and then the futures
-    points: np.ndarray  # (terms,) where that utility is linearised; for wealth and spending, the same
+    amounts: np.ndarray  # (terms,)
+    points: np.ndarray  # (terms,) where the utility of each amount is linearised
     arriving: np.ndarray  # (futures, states)
-    cuts: Cuts  # the lowest for each future
+    cuts: Cuts  # the lowest cut for each future
 
 
 class PyomoSubproblem:
-    """The twin of `lp.Subproblems`, for one subproblem that starts today. Its `model` is what gets solved."""
+    """A subproblem that starts today.
+
+    Attributes:
+        model: The Pyomo model that gets solved. Its objective is `scale` × scaled utility, less a constant.
+        reference: The amount at which to scale utility. With None, the solution's own certainty equivalent is used.
+        scaled_at: The amount at which the model now scales utility.
+        nodes: The tree's node of each decision.
+        columns, after: For each decision, the variables of its compiled stage's columns, and of its states after.
+    """
 
     def __init__(self, function: CutFunction, branches: Branches, hedged: Sequence[int] = (), scale: float = 1) -> None:
-        """The model's objective is `scale` × utility, scaled at the reference wealth, less a constant."""
         self._function, self._compiled, self._curve = function, function.model, function.model.curve
-        self._scale, tree, objective = scale, function.model.tree, function.model.objective
-        self.model = model = function.model.in_pyomo(branches.by_node(), hedged)
-        self.reference: float | None = None  # with None, it follows the solution's own certainty equivalent
-
-        self.nodes = np.unique(tree.parent[branches.node])  # (decisions,)
-        self.columns = [self._variables_at(node) for node in self.nodes]  # of each decision, as compiled
-        stages = [model.stage[tree.names[node]] for node in self.nodes]
-        self.after = [[state.after for state in stage.states] for stage in stages]
+        self._branches, self._scale, compiled, tree = branches, scale, function.model, function.model.tree
+        self.model = compiled.in_pyomo(branches.by_node(), hedged)
+        self.reference: float | None = None
+        self.nodes = np.unique(tree.parent[branches.node])
+        self.columns = [self._variables_at(node) for node in self.nodes]
+        self.after = [self.model.states_after(tree.names[node]) for node in self.nodes]
 
         dates = tree.depth[branches.node]
-        rated = objective.weights[dates] > 0
-        frontier = ~np.isin(branches.node, self.nodes) & (dates < function.model.periods)
-        self._rated, self._frontier, self._date = branches.node[rated], branches.node[frontier], int(dates.max())
-        self._rows = function.model.row[self._frontier]  # of their value functions
-        self._spenders = np.flatnonzero(objective.spending_weights[tree.depth[self.nodes]])  # among the decisions
-        self._money_terms = len(self._rated) + len(self._spenders)
-        of_decisions = np.bincount(np.searchsorted(self.nodes, tree.parent[branches.node]), branches.probability)
-        self._weights = np.concatenate(  # (terms,)
-            [
-                (branches.probability * objective.weights[dates])[rated],
-                (of_decisions * objective.spending_weights[tree.depth[self.nodes]])[self._spenders],
-                (branches.probability * objective.remaining[dates])[frontier],
-            ]
-        )
-        self._make_terms(self.truth(hold(function.model)[self.nodes]))
+        is_frontier = ~np.isin(branches.node, self.nodes) & (dates < compiled.periods)
+        self._frontier, self._date = branches.node[is_frontier], int(dates.max())
+        self._rows = compiled.row[self._frontier]  # of the frontier's value functions
+        future_weights = (branches.probability * compiled.objective.remaining[dates])[is_frontier]
+        self._weights, self._stated = np.append(self.model.terms.weight, future_weights), len(self.model.terms.weight)
         self._feasibility_cuts: set[tuple[int, bytes]] = set()
-        self.weigh()
+        self._make_terms(self._exact_at(passive_plan(compiled).after[self.nodes]))
+        self.set_weights()
 
     def _variables_at(self, node: int) -> list[Any]:
-        """A column that only other nodes of its date have gets a variable that is in no model."""
-        tree, absent = self._compiled.tree, pyo.Var(initialize=0)
-        absent.construct()
-        absent.fix()
+        """Return a variable for each column of a node's stage. A column that only other nodes have gets a stray one."""
+        tree, stray = self._compiled.tree, pyo.Var(initialize=0)
+        stray.construct()
+        stray.fix()
         variables = by_name(self.model.stage[tree.names[node]], pyo.Var)
-        return [variables.get(name, absent) for name in self._compiled.stages[tree.depth[node]].column_names]
+        return [variables.get(name, stray) for name in self._compiled.stages[tree.depth[node]].column_names]
 
-    def _make_terms(self, guess: Truth) -> None:
-        names, curve, model = self._compiled.tree.names, self._curve, self.model
-        centres = np.where(guess.points > curve.floor + CLEARANCE, guess.points, max(1.0, curve.floor + 1))
-        centres = np.minimum(centres, self._compiled.richest_reference)
+    def _make_terms(self, guess: _Exact) -> None:
+        """Give each term its first tangents, around a guess at the solution."""
+        model, names, curve = self.model, self._compiled.tree.names, self._curve
+        points = np.where(guess.points > curve.floor + REFERENCE_CLEARANCE, guess.points, max(1.0, curve.floor + 1))
+        points = np.minimum(points, self._compiled.richest_reference)
         self._futures = [
             FrontierTerm(
-                model, names[node], self._function, centres[self._money_terms + k], take(guess.cuts, slice(k, k + 1))
+                model, names[node], self._function, points[self._stated + k], take(guess.cuts, slice(k, k + 1))
             )
             for k, node in enumerate(self._frontier)
         ]
-        wealth = [WealthTerm(model, names[node], curve, centres[k]) for k, node in enumerate(self._rated)]
-        spenders = enumerate(self.nodes[self._spenders], len(wealth))
-        spending = [SpendingTerm(model, names[node], curve, centres[k]) for k, node in spenders]
-        self._terms: list[Term] = [*wealth, *spending, *self._futures]
+        stated = zip(model.terms.name, model.terms.node, points, strict=False)
+        self._terms = [*(Term(model, name, names[node], curve, point) for name, node, point in stated), *self._futures]
 
     def decisions(self) -> list[np.ndarray]:
-        """For each decision, the solution's (columns of its stage,)."""
-        return [values_of(variables) for variables in self.columns]
+        """Return the solution's value of each decision, as the columns of its stage."""
+        return [_values_of(variables) for variables in self.columns]
 
     def states_after(self) -> np.ndarray:
-        """(decisions, states) in the solution."""
-        return np.array([values_of(variables) for variables in self.after])
+        """Return the solution's states after the decisions, (decisions, states)."""
+        return np.array([_values_of(variables) for variables in self.after])
 
-    def truth(self, after: np.ndarray) -> Truth:
-        """Of these states after trading, (decisions, states)."""
+    def _exact_at(self, after: np.ndarray) -> _Exact:
         tree, dynamics = self._compiled.tree, self._compiled.dynamics
 
-        def arriving(nodes: np.ndarray) -> np.ndarray:
+        def arriving_at(nodes: np.ndarray) -> np.ndarray:
             source = after[np.searchsorted(self.nodes, tree.parent[nodes])]
-            states = dynamics.arrive(source, tree.returns[nodes], tree.depth[nodes])
-            return np.where(nodes[:, None] == 0, dynamics.initial, states)
+            return dynamics.arrive(source, tree.returns[nodes], tree.depth[nodes])
 
-        own, of_parent, constant = self._compiled.objective.linear_argument(tree, self._rated)
-        wealth = own * (arriving(self._rated) @ dynamics.worth) + constant
-        wealth += of_parent * (arriving(tree.parent[self._rated]) @ dynamics.worth)
-        money, states = np.r_[wealth, dynamics.spent(after[self._spenders])], arriving(self._frontier)
+        before = np.vstack([dynamics.initial, arriving_at(self.nodes[1:])])
+        stated, states = self.model.terms.amounts(before, after), arriving_at(self._frontier)
         if not len(self._frontier):
-            return Truth(money, money, states, Cuts.without_points(states))
+            return _Exact(stated, stated, states, Cuts.without_points(states))
         cuts = self._function.tables[self._date].lowest(self._rows, states)
         futures = height(cuts.coefficients, states)
-        return Truth(np.r_[money, futures], np.r_[money, self._function.points(cuts, futures)], states, cuts)
+        return _Exact(np.r_[stated, futures], np.r_[stated, self._function.points(cuts, futures)], states, cuts)
 
-    def weigh(self) -> None:
-        """Set the objective's weights, for the reference wealth."""
-        curve, reference = self._curve, self.reference
-        if reference is None:
-            centres = np.minimum([term.centre for term in self._terms], self._compiled.richest_reference)
-            own = certainty_equivalents(curve, centres, self._weights, np.zeros(len(centres), int))[0]
-            reference = max(float(own), curve.floor + CLEARANCE)
+    def _utilities(self, exact: _Exact, reference: float | np.ndarray) -> np.ndarray:
+        """Return each term's exact utility, scaled at a reference."""
+        points = np.maximum(exact.points, self._curve.floor + ON_THE_FLOOR)
+        of_futures: np.ndarray = self._curve.tangent(exact.amounts, points, reference)
+        return np.where(np.arange(len(points)) < self._stated, self._curve.scaled(points, reference), of_futures)
+
+    def set_weights(self) -> None:
+        """Set the objective's weights, so that the terms sum to utility that is scaled at one reference."""
+        compiled, points = self._compiled, np.array([term.point for term in self._terms])
+        if (reference := self.reference) is None:
+            reference = float(compiled.references(points, self._weights, np.zeros(len(points), int))[0])
         self.scaled_at = reference
-        for term, centre in zip(self._terms, self._gentle([term.centre for term in self._terms]), strict=True):
-            if centre != term.centre:
-                term.touch(centre)
-        self._anchors = np.array([term.anchor for term in self._terms])
-        self._slopes, self._heights = curve.tangent_line(self._anchors, reference)  # of utility at the anchors
+        for term, point in zip(self._terms, gentle_points(self._curve, points, self._weights, reference), strict=True):
+            if point != term.point:
+                term.add_tangent(point)
+        self._term_references = np.array([term.reference for term in self._terms])
+        # A term's utility, scaled at the subproblem's reference, is height + slope × the term's utility variable.
+        self._slopes, self._heights = self._curve.tangent_line(self._term_references, reference)
         for term, weight in zip(self._terms, (self._scale * self._weights * self._slopes).tolist(), strict=True):
             term.weight.set_value(weight)
-        if self._compiled.has_rewards:
-            self.model.reward_scale.set_value(self._scale * float(self._compiled.objective.scaled_reward(1, reference)))
-
-    def _gentle(self, points: Sequence[float] | np.ndarray) -> np.ndarray:
-        """(terms,) the same points, but richer where a tangent would be too steep for an LP."""
-        points, reference = np.array(points), self.scaled_at
-        while True:
-            steep = (self._weights * self._curve.marginal(points, reference) > STEEPEST) & (points < reference - 1e-9)
-            if not steep.any():
-                return points
-            points[steep] += (reference - points[steep]) / 8
+        if compiled.has_rewards:
+            self.model.reward_scale.set_value(self._scale * float(compiled.objective.scaled_reward(1, reference)))
 
     def value(self) -> float:
-        """The solution's objective, as utility scaled at `scaled_at`."""
+        """Return the solution's objective, as utility scaled at `scaled_at`."""
         return pyo.value(self.model.objective) / self._scale + float(self._weights @ self._heights)
 
     def stake(self) -> float:
-        """The scaled utility that errors are measured against."""
-        worth = self._weights @ (self._curve.money_scale(self._anchors) * self._slopes)
+        """Return the scaled utility that errors are a share of."""
+        worth = self._weights @ (self._curve.money_scale(self._term_references) * self._slopes)
         return float(max(worth, self._weights.sum() * self._curve.money_scale(self.scaled_at)))
 
     def refine(self, solve: Callable[[], bool], tolerance: float) -> bool:
-        """From a solution, go on until its value errs by no more than `tolerance`, as a share of wealth.
+        """Go on from a solution, until its value errs by no more than a share `tolerance` of the stake.
 
-        `solve` solves the model again. It and this method return whether there is a solution.
+        `solve` solves the model again. Both that function and this method return whether there is a solution.
         """
         previous = np.zeros(0)
         for _ in range(_ROUNDS):
-            after, utilities = self.states_after(), values_of([term.utility for term in self._terms])
-            truth, solution = self.truth(after), np.r_[after.ravel(), utilities]
+            after, utilities = self.states_after(), _values_of([term.utility for term in self._terms])
+            exact, solution = self._exact_at(after), np.r_[after.ravel(), utilities]
             if np.array_equal(solution, previous):  # the solver can resolve no more
                 break
             previous = solution
-            blocked = self._add_feasibility_cuts(truth.arriving)
-            if not self._add_tangents_and_cuts(truth, utilities, max(tolerance, ROUNDING / 10)) and not blocked:
+            is_cut_off = self._add_feasibility_cuts(exact.arriving)
+            if not self._add_tangents_and_cuts(exact, utilities, max(tolerance, _FINEST)) and not is_cut_off:
                 break
-            self.weigh()
+            self.set_weights()
             if not solve():
                 return False
         return True
 
-    def _add_tangents_and_cuts(self, truth: Truth, utilities: np.ndarray, tolerance: float) -> bool:
-        """Where the model overrates its solution. Returns whether it does so by too much."""
-        curve, centres = self._curve, np.array([term.centre for term in self._terms])
-        excess = self._weights * (self._heights + self._slopes * utilities - self._exact(truth, self.scaled_at))
+    def failure(self, cause: object) -> SolverError:
+        """Return the error for a solver that found no solution. If the problem is at fault, raise its error instead."""
+        Subproblems(self._compiled, self._branches, self._function).solve(
+            self._compiled.dynamics.initial, _ANY_SOLUTION
+        )
+        return failure(cause)
+
+    def _add_tangents_and_cuts(self, exact: _Exact, utilities: np.ndarray, tolerance: float) -> bool:
+        """If the model overrates its solution by too much, add rows where it does so, and return True."""
+        curve, points = self._curve, np.array([term.point for term in self._terms])
+        excess = self._weights * (self._heights + self._slopes * utilities - self._utilities(exact, self.scaled_at))
         allowed = tolerance * self.stake()
         # Far above the reference utility is flat, and any error would look small.
-        flat = self.reference is None and curve.marginal(self.scaled_at, max(truth.points.min(), centres.min())) > 100
-        if excess.sum() <= allowed and not flat:
+        reached = max(exact.points.min(), points.min())
+        is_flat = self.reference is None and curve.marginal(self.scaled_at, reached) > RESCALE
+        if excess.sum() <= allowed and not is_flat:
             return False
         # Tangents overrate a fall, so a solution may plunge. Following it only part of the way down damps that.
-        lowest = np.maximum(curve.shift(centres, -2 * curve.step_range(centres, 1.0)[1]), curve.floor + 1e-9)
-        points = self._gentle(np.clip(truth.points, lowest, self._compiled.richest_reference))
-        for place in np.flatnonzero((excess > allowed / (2 * len(excess))) | flat).tolist():
-            self._terms[place].touch(float(points[place]))
-            if (future := place - self._money_terms) >= 0:
-                self._cut(future, truth, lowest[place])
+        lowest = np.maximum(curve.shift(points, -2 * curve.step_range(points, 1.0)[1]), curve.floor + NEAR_THE_FLOOR)
+        points = np.clip(exact.points, lowest, self._compiled.richest_reference)
+        points = gentle_points(curve, points, self._weights, self.scaled_at)
+        for place in np.flatnonzero((excess > allowed / (2 * len(excess))) | is_flat).tolist():
+            self._terms[place].add_tangent(float(points[place]))
+            if place >= self._stated:
+                self._add_cuts(place - self._stated, exact, lowest[place])
         return True
 
-    def _cut(self, future: int, truth: Truth, poorest: float) -> None:
-        """Add the lowest cut. After a plunge it may be too steep to hold, so add one from part of the way down too."""
-        own = slice(future, future + 1)
-        self._futures[future].cut(take(truth.cuts, own))
-        if truth.points[self._money_terms + future] < poorest:
+    def _add_cuts(self, future: int, exact: _Exact, poorest: float) -> None:
+        """Add a future's lowest cut. After a plunge that may be too steep, so add one from part of the way down too."""
+        row = slice(future, future + 1)
+        self._futures[future].add_cut(take(exact.cuts, row))
+        if exact.points[self._stated + future] < poorest:
             table = self._function.tables[self._date]
-            self._futures[future].cut(table.lowest(self._rows[own], truth.arriving[own], np.array([poorest])))
-
-    def _exact(self, truth: Truth, reference: float | np.ndarray) -> np.ndarray:
-        """(terms,) their scaled utility."""
-        curve, is_money = self._curve, np.arange(len(self._terms)) < self._money_terms
-        points = np.maximum(truth.points, curve.floor + 1e-12)
-        of_future: np.ndarray = curve.tangent(truth.amounts, points, reference)
-        return np.where(is_money, curve.scaled(points, reference), of_future)
+            self._futures[future].add_cut(table.lowest(self._rows[row], exact.arriving[row], np.array([poorest])))
 
     def _add_feasibility_cuts(self, arriving: np.ndarray) -> bool:
-        """Those that the solution breaks, and that the model lacks. Returns whether there were any."""
+        """Add the feasibility cuts that the solution breaks and the model lacks, and say whether there were any."""
         if not len(self._frontier) or not (table := self._function.feasibility[self._date]).size:
             return False
         coefficients, known = table.lowest(self._rows, arriving).coefficients, len(self._feasibility_cuts)
-        for future in np.flatnonzero(height(coefficients, arriving) < -ROUNDING / 10):
+        for future in np.flatnonzero(height(coefficients, arriving) < -_FINEST):
             if (key := (int(future), coefficients[future].tobytes())) not in self._feasibility_cuts:
                 self._feasibility_cuts.add(key)
                 *slopes, intercept = coefficients[future].tolist()
@@ -215,26 +212,23 @@ class PyomoSubproblem:
         return len(self._feasibility_cuts) > known
 
     def show(self, decisions: Sequence[np.ndarray]) -> None:
-        """Give the model's variables the values of a solution that was found elsewhere."""
-        model, names = self.model, self._compiled.tree.names
-        for node, variables, columns in zip(self.nodes, self.columns, decisions, strict=True):
-            assign(variables, columns)
-            assign([model.stage[names[node]].wealth], self._compiled.dynamics.wealth(columns[None]))
-        truth = self.truth(self.states_after())
-        futures = slice(self._money_terms, None)
-        factor, offset = self._function.conversion(truth.points[futures], self._anchors[futures])
-        assign([*model.wealth.values(), *model.spending.values()], truth.amounts[: self._money_terms])
-        assign(list(model.future.values()), factor * truth.amounts[futures] + offset)
-        assign([term.utility for term in self._terms], self._exact(truth, self._anchors))
-        model.fill_steps()
+        """Give all the model's variables the values of a solution that was found by other means."""
+        for variables, columns in zip(self.columns, decisions, strict=True):
+            _assign(variables, columns)
+        exact, futures = self._exact_at(self.states_after()), slice(self._stated, None)
+        factor, offset = self._function.conversion(exact.points[futures], self._term_references[futures])
+        amounts = np.r_[exact.amounts[: self._stated], factor * exact.amounts[futures] + offset]
+        _assign([term.amount for term in self._terms], amounts)
+        _assign([term.utility for term in self._terms], self._utilities(exact, self._term_references))
+        self.model.fill_in()
 
 
-def values_of(variables: Sequence[Any]) -> np.ndarray:
-    """A variable that is in no constraint gets no value from a solver. Any would do."""
+def _values_of(variables: Sequence[Any]) -> np.ndarray:
+    """Return some variables' values. A solver gives none to a variable that is in no constraint, and 0 will do."""
     return np.array([variable.value or 0.0 for variable in variables], float)
 
 
-def assign(variables: Sequence[Any], values: np.ndarray) -> None:
+def _assign(variables: Sequence[Any], values: np.ndarray) -> None:
     for variable, value in zip(variables, values.tolist(), strict=True):
         if not variable.fixed:
             variable.set_value(value, skip_validation=True)

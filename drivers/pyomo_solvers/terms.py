@@ -1,153 +1,116 @@
-"""The tangents and cuts of a Pyomo scenario model, kept up with its solutions.
+"""The tangents and cuts of a Pyomo scenario model's utility terms, which are added as its solutions call for them.
 
-Each term's utility is scaled at an *anchor*, a wealth near its own, so that its rows have slopes near 1. Its weight in
-the objective turns that into utility scaled at the subproblem's reference wealth.
+Each term's utility is scaled at a *reference* near the term's own amount, so that its rows have slopes near 1. The
+term's weight in the objective turns that into utility scaled at the whole subproblem's reference.
 """
-
-from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
-from ...models.curves import CLEARANCE, Curve
-from ...models.scenario import ScenarioModel
-from ..lp.program import HIGHEST
-from ..stage_problems.search import WALL
+from ...models.curves import Curve
+from ...models.scenario import FUTURE, ScenarioModel
+from ...models.tolerances import HUGE, REFERENCE_CLEARANCE, RESCALE, STEEPEST_CUT
 from ..values.cut_table import Cuts
-from ..values.cuts import RESCALE, CutFunction
+from ..values.cuts import CutFunction
 
 _LADDER = np.array([-1, -1 / 3, -1 / 9, 0, 1 / 9, 1 / 3, 1])  # the first tangents, in shares of the usual reach
-_MOST_ROWS = 60  # of one kind for one term; past that, the older half goes
+_MOST_ROWS = 60  # of tangents, or of cuts, for one term; past that, the older half goes
 
 
-class Term(ABC):
-    """One utility term. `centre` is where its latest tangent touches."""
+class Term:
+    """One utility term at one node.
 
-    utility: Any  # its variable in the model
-    weight: Any  # its parameter
+    Attributes:
+        amount, utility, weight: The term's two variables and its parameter in the model.
+        point: Where the latest tangent touches.
+    """
 
-    def __init__(self, model: ScenarioModel, node: str, curve: Curve, centre: float) -> None:
-        self._model, self._node, self._curve = model, node, curve
-        self.centre = self.anchor = centre
+    def __init__(self, model: ScenarioModel, name: str, node: str, curve: Curve, point: float) -> None:
+        self._model, self._name, self._node, self._curve = model, name, node, curve
+        self._components = components = model.components_of(name)
+        self.amount, self.utility, self.weight = (
+            components.amount[node],
+            components.utility[node],
+            components.weight[node],
+        )
+        self.point = self.reference = point
         self._points: list[float] = []  # of the tangents that were added to the ladder
-        self._tangents = 0  # in the model
+        self._tangent_count = 0  # in the model
+        self._restate()
 
-    def touch(self, point: float) -> None:
-        """Add a tangent."""
-        self.centre = point
+    def add_tangent(self, point: float) -> None:
+        self.point = point
         self._points.append(point)
-        drift = float(self._curve.marginal(point, self.anchor))
+        drift = float(self._curve.marginal(point, self.reference))
         if len(self._points) > _MOST_ROWS or not 1 / RESCALE < drift < RESCALE:
-            self.restate()
+            self._restate()
         else:
-            self._add_tangents(self._lines_at(np.array([point])))
+            self._write_tangents(self._added_lines(np.array([point])))
 
-    def restate(self) -> None:
-        """Write all rows anew, anchored at the centre."""
-        curve, self.anchor = self._curve, max(self.centre, self._curve.floor + CLEARANCE)
-        self._remove_rows()
+    def _restate(self) -> None:
+        """Move the reference to the latest point, and write the ladder and the recent tangents anew."""
+        curve, self.reference = self._curve, max(self.point, self._curve.floor + REFERENCE_CLEARANCE)
+        for number in range(self._tangent_count):
+            del self._components.tangent[self._node, number]
         kept = np.array(self._points[-_MOST_ROWS // 2 :])
-        slopes = curve.marginal(kept, self.anchor)
+        slopes = curve.marginal(kept, self.reference)
         kept = kept[(slopes > RESCALE**-2) & (slopes < RESCALE**2)]
-        self._points, self._tangents = kept.tolist(), 0
-        reach = curve.step_range(np.array([self.anchor]), 1.0)[1]
-        self._add_tangents(np.unique(np.vstack([self._ladder(reach * _LADDER), self._lines_at(kept)]), axis=0))
-
-    def _lines_at(self, points: np.ndarray) -> np.ndarray:
-        """(tangents, 2) slope and intercept."""
-        slopes, heights = self._curve.tangent_line(points, self.anchor)
-        return np.column_stack([slopes, heights - slopes * points])
-
-    def _add_tangents(self, lines: np.ndarray) -> None:
-        for slope, intercept in lines.tolist():
-            self._add_tangent(self._tangents, slope, intercept)
-            self._tangents += 1
+        self._points, self._tangent_count = kept.tolist(), 0
+        reach = curve.step_range(np.array([self.reference]), 1.0)[1]
+        self._write_tangents(np.unique(np.vstack([self._ladder(reach * _LADDER), self._added_lines(kept)]), axis=0))
 
     def _ladder(self, steps: np.ndarray) -> np.ndarray:
-        """The lines that touch at these steps from the anchor."""
-        return self._curve.lines(self.anchor, self.anchor, steps)
+        """Return the tangents at some steps from the reference, as (tangents, 2) slopes and intercepts."""
+        return self._curve.lines(self.reference, self.reference, steps)
 
-    @abstractmethod
-    def _add_tangent(self, number: int, slope: float, intercept: float) -> None: ...
+    def _added_lines(self, points: np.ndarray) -> np.ndarray:
+        """Return the tangents that some points add to the ladder, in the same form."""
+        slopes, heights = self._curve.tangent_line(points, self.reference)
+        return np.column_stack([slopes, heights - slopes * points])
 
-    @abstractmethod
-    def _remove_rows(self) -> None: ...
-
-
-class WealthTerm(Term):
-    def __init__(self, model: ScenarioModel, node: str, curve: Curve, centre: float) -> None:
-        super().__init__(model, node, curve, centre)
-        self.utility, self.weight = model.utility[node], model.utility_weight[node]
-        self.restate()
-
-    def _add_tangent(self, number: int, slope: float, intercept: float) -> None:
-        self._model.add_tangent(self._node, number, slope, intercept)
-
-    def _remove_rows(self) -> None:
-        for number in range(self._tangents):
-            del self._model.tangent[self._node, number]
-
-
-class SpendingTerm(Term):
-    def __init__(self, model: ScenarioModel, node: str, curve: Curve, centre: float) -> None:
-        super().__init__(model, node, curve, centre)
-        self.utility, self.weight = model.spending_utility[node], model.spending_weight[node]
-        self.restate()
-
-    def _add_tangent(self, number: int, slope: float, intercept: float) -> None:
-        self._model.add_spending_tangent(self._node, number, slope, intercept)
-
-    def _remove_rows(self) -> None:
-        for number in range(self._tangents):
-            del self._model.spending_tangent[self._node, number]
+    def _write_tangents(self, lines: np.ndarray) -> None:
+        for slope, intercept in lines.tolist():
+            self._model.add_tangent(self._name, self._node, self._tangent_count, slope, intercept)
+            self._tangent_count += 1
 
 
 class FrontierTerm(Term):
-    """The utility of an amount that lies below the value function's cuts."""
+    """The utility of the future at one node of the frontier. Its amount lies below the value function's cuts."""
 
-    def __init__(self, model: ScenarioModel, node: str, function: CutFunction, centre: float, first: Cuts) -> None:
-        super().__init__(model, node, function.model.curve, centre)
-        self.utility, self.weight = model.future_utility[node], model.future_weight[node]
-        self._function, self._cuts, self._written = function, [first], 0
-        model.future[node].bounds = function.least_amount, HIGHEST
-        self.restate()
+    def __init__(self, model: ScenarioModel, node: str, function: CutFunction, point: float, first_cut: Cuts) -> None:
+        self._function, self._cuts, self._cut_count = function, [first_cut], 0
+        model.future[node].bounds = function.least_amount, HUGE
+        super().__init__(model, FUTURE, node, function.model.curve, point)
 
-    def cut(self, cut: Cuts) -> None:
-        """Add one, unless the model has it."""
+    def add_cut(self, cut: Cuts) -> None:
+        """Add one cut, unless the model has it already."""
         if any(np.array_equal(cut.coefficients, other.coefficients) for other in self._cuts):
             return
         self._cuts.append(cut)
         if len(self._cuts) > _MOST_ROWS:
             self._cuts = self._cuts[-_MOST_ROWS // 2 :]
-            self.restate()
+            self._restate()
         else:
-            self._write(cut)
+            self._write_cut(cut)
 
-    def restate(self) -> None:
-        super().restate()
+    def _restate(self) -> None:
+        for number in range(self._cut_count):
+            del self._model.cut[self._node, number]
+        self._cut_count = 0
+        super()._restate()
         for cut in self._cuts:
-            self._write(cut)
+            self._write_cut(cut)
 
-    def _write(self, cut: Cuts) -> None:
-        """A cut that is too steep at this anchor waits for a poorer one, to which the solution's fall will lead."""
-        *slopes, intercept = self._function.converted(cut, np.array([self.anchor]))[0].tolist()
-        if max(map(abs, slopes)) <= WALL:
-            self._model.add_cut(self._node, self._written, slopes, intercept)
-            self._written += 1
-
-    def _lines_at(self, points: np.ndarray) -> np.ndarray:
-        touching = self._function.tangent_points(points, self.anchor)
-        return super()._lines_at(touching[touching != self.anchor])  # the ladder has the one at the anchor
+    def _write_cut(self, cut: Cuts) -> None:
+        """Put a cut into the model. One that is too steep waits for the poorer reference that a plunge will bring."""
+        *slopes, intercept = self._function.converted(cut, np.array([self.reference]))[0].tolist()
+        if max(map(abs, slopes)) <= STEEPEST_CUT:
+            self._model.add_cut(self._node, self._cut_count, slopes, intercept)
+            self._cut_count += 1
 
     def _ladder(self, steps: np.ndarray) -> np.ndarray:
-        return super()._lines_at(self._function.tangent_points(self._curve.shift(self.anchor, steps), self.anchor))
+        points = self._curve.shift(self.reference, steps)
+        return super()._added_lines(self._function.tangent_points(points, self.reference))
 
-    def _add_tangent(self, number: int, slope: float, intercept: float) -> None:
-        self._model.add_future_tangent(self._node, number, slope, intercept)
-
-    def _remove_rows(self) -> None:
-        for number in range(self._tangents):
-            del self._model.future_tangent[self._node, number]
-        for number in range(self._written):
-            del self._model.cut[self._node, number]
-        self._written = 0
+    def _added_lines(self, points: np.ndarray) -> np.ndarray:
+        touching = self._function.tangent_points(points, self.reference)
+        return super()._added_lines(touching[touching != self.reference])  # the ladder has the one at the reference

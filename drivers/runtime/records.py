@@ -1,4 +1,4 @@
-"""Named tuples of arrays that all have a row for each of the same things."""
+"""Records, which are named tuples of arrays that all have a row for each of the same things."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -9,14 +9,22 @@ Record = TypeVar("Record", bound=tuple)
 
 
 def take(record: Record, rows: np.ndarray | slice) -> Record:
+    """Return some rows of every array of a record."""
     return type(record)(*(array[rows] for array in record))
 
 
 def put(record: Record, rows: np.ndarray, values: Record) -> None:
+    """Overwrite some rows of every array of a record."""
     for array, new in zip(record, values, strict=True):
         array[rows] = new
 
 
 def join(records: Sequence[Record]) -> Record:
+    """Return one record with the rows of all these records."""
     columns: Any = zip(*records, strict=True)
     return type(records[0])(*map(np.concatenate, columns))
+
+
+def groups_of(labels: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Return each distinct label, such as a Markov state, with the rows that have that label."""
+    return [(label, np.flatnonzero(labels == label)) for label in np.unique(labels).tolist()]

@@ -1,47 +1,77 @@
-"""The value of a lattice's policy, from a forward pass."""
+"""What a simulated policy is worth under the exact utility, and how sure a sampled estimate is."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..adp.forward_pass import Visits
+from ...models.tolerances import TINY
 from ..lp.compiled import Compiled
-from .plan import earned
+from ..lp.stage import Stage
+from .paths import all_outcomes
+from .simulator import Paths, Visits, amounts_on_arrival
+
+_CONFIDENCE = 0.95
+
+
+class Payoffs(NamedTuple):
+    """All that a policy's objective is made of: Σ weights × U(amounts) + reward. `Objective.value` takes these."""
+
+    amounts: np.ndarray
+    weights: np.ndarray
+    reward: float
+
+
+def payoffs(model: Compiled, visits: Sequence[Visits], paths: Paths = all_outcomes) -> Payoffs:
+    """List the amount and the weight of every utility term along a policy's visits, and sum the expected rewards.
+
+    `paths` says which outcomes follow each date's visits. It must give the same answer whenever it is asked.
+    """
+    objective, amounts, weights, reward = model.objective, [], [], 0.0
+    for period, visited in enumerate(visits):
+        if model.has_rewards and visited.decisions.size:
+            reward += visited.weight @ model.variants[period].take(visited.row).each(Stage.rewards, visited.decisions)
+        for term in objective.terms_of(period):
+            slopes = term.slopes(len(model.dynamics.initial))
+            if term.on_arrival:
+                branching = paths(model, period + 1, visited)
+                arriving = amounts_on_arrival(model, period + 1, visited, branching, slopes)
+                earlier = (visited.before @ slopes)[branching.parent]
+                amounts.append(objective.exact_amounts(arriving, earlier, branching.outcome))
+                weights.append(term.weights[period] * branching.weight)
+            else:
+                amounts.append(visited.after @ slopes)
+                weights.append(term.weights[period] * visited.weight)
+    counts = np.concatenate(weights) > 0
+    return Payoffs(np.concatenate(amounts)[counts], np.concatenate(weights)[counts], reward)
 
 
 def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
-    """The certainty equivalent, under the exact utility, from a visit to every node of each date from today on."""
-    objective, terms, reward = model.objective, [], 0.0
-    for period, own in enumerate(visits):
-        reward += own.weight @ earned(model, period, own.markov, own.decisions)
-        spending = model.dynamics.spent(own.decisions[:, model.stages[period].after])
-        terms.append((spending, objective.spending_weights[period] * own.weight))
-        if weight := objective.weights[period + 1]:
-            wealth, probability = next_wealth(model, period, own)
-            terms.append((wealth.ravel(), weight * probability.ravel()))
-    amounts, weights = np.hstack(terms)
-    return objective.value(amounts[weights > 0], weights[weights > 0], reward)
+    """Return a policy's value in the objective's measure, from its visits to every node of every date."""
+    return model.objective.value(*payoffs(model, visits))
 
 
-def next_wealth(model: Compiled, period: int, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
-    """(nodes, outcomes) wealth at the end of a period; and its probability, which is 0 from another Markov state."""
-    returns, dynamics, money = model.lattice.returns[period], model.dynamics, slice(model.dynamics.cash + 1)
-    after = visits.decisions[:, model.stages[period].after[money]]
-    growth = dynamics.growth(returns, period + 1)[:, money]  # (outcomes, assets + 1)
-    wealth = after @ growth.T + dynamics.wealth(dynamics.flow(returns, period + 1))
-    return wealth, visits.weight[:, None] * model.chain.chances[period][visits.markov]
+def chance_of_breaking(visits: Sequence[Visits]) -> float:
+    """Return the probability that a policy ever comes to a state from which no decision keeps the rules."""
+    chance, has_broken = 0.0, np.zeros(1, bool)
+    for visited in visits:
+        chance += visited.weight @ (visited.broken & ~has_broken[visited.parent])
+        has_broken = visited.broken | has_broken[visited.parent]
+    return float(chance)
 
 
 def mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:
-    """Mean, standard error, and 95% upper limit. Residuals are skewed, so Student's t takes Johnson's correction."""
-    from scipy.special import stdtrit  # late, as it slows every start
+    """Return a sample's mean, the mean's standard error, and a one-sided 95% upper limit for the true mean.
 
-    size = max(np.abs(sample).max(), 1e-300)  # cubes could overflow
-    sample, count = sample / size, len(sample)
-    mean, spread = sample.mean(), sample.std(ddof=1)
-    third_moment = ((sample - mean) ** 3).mean()
-    skew = max(third_moment / max(spread**3, 1e-300), 0)
-    quantile, error = stdtrit(count - 1, 0.95), spread / np.sqrt(count)
-    correction = skew * (2 * quantile**2 + 1) / (6 * np.sqrt(count))
-    margin = error * (quantile + correction)
-    return size * mean, size * error, size * (mean + margin)
+    Bellman residuals are skewed, so Student's quantile t is raised by Johnson's correction, skew · (2t² + 1) / (6√n).
+    """
+    from scipy.special import stdtrit  # imported late, as it slows every start
+
+    size, count = max(np.abs(sample).max(), TINY), len(sample)
+    sample = sample / size  # cubes could overflow
+    mean, deviation = sample.mean(), sample.std(ddof=1)
+    skew = max(((sample - mean) ** 3).mean() / max(deviation**3, TINY), 0)
+    quantile = stdtrit(count - 1, _CONFIDENCE)
+    quantile += skew * (2 * quantile**2 + 1) / (6 * np.sqrt(count))
+    error = deviation / np.sqrt(count)
+    return size * mean, size * error, size * (mean + error * quantile)

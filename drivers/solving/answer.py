@@ -1,27 +1,34 @@
-"""What a solve found."""
+"""What a solve found, and the last check that it must pass before it is given out."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ...models import Problem
+from ...models.tolerances import FINAL_CHECK_TOLERANCE, LITTLE_MONEY
 from ..convergence.clock import Progress
 from ..convergence.run import Run
-from ..portfolio.policy import Policy
+from ..portfolio.policy import Policy, kept_policy
+from ..runtime.errors import SolverError
 from ..runtime.options import Options
+from ..simulation.plan import broken_rule, follow
+from ..simulation.valuation import exact_value
 from .methods import Method
 from .orders import make_orders
 from .outlook import Outlook, OutlookMaker
 from .plausibility import advice_warnings
 from .shadow_prices import ShadowPrices
 
+_STANDARD_ERRORS = 4  # an estimated value contradicts the bound only if it lies so many standard errors above
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Answer:
-    """The public `Result` adds files and pictures to this, and describes each field."""
+    """The data of a result. The public `Result` describes each field, and adds the files and pictures of `output/`."""
 
     status: str
     method: str
@@ -50,7 +57,7 @@ class Answer:
 
     @property
     def shadow_prices(self) -> pd.Series:
-        """This has the basis points that would be gained by loosening each of today's binding limits by 1% of wealth.
+        """The basis points that would be gained by loosening each of today's binding limits by 1% of wealth.
 
         On a small tree, the first look solves the problem again to make the prices precise. Elsewhere they are rough,
         but no gain exceeds its price plus `gap_bp`.
@@ -59,28 +66,58 @@ class Answer:
 
     @property
     def outlook(self) -> Outlook:
-        """Where the policy leads; docs/results.md lists its tables. On a large lattice, the first look simulates it."""
+        """The tables that show where the policy leads. On a large lattice, the first look simulates the policy."""
         return self._outlook()
 
 
-def make_answer(run: Run, method: Method, status: str, warnings: list[str], with_outlook: bool) -> Answer:
-    """`with_outlook` has all ranks make the outlook now. Otherwise a rank that wants it makes it alone."""
-    model, problem, objective, bounds = run.model, run.model.problem, run.model.objective, run.bounds
-    best = bounds.incumbent
+def verify(run: Run) -> None:
+    """Check that the policy meets the model's rows, has its value under the exact utility, and is not above the bound.
+
+    This should never fail. If it does, the solver is at fault.
+    """
+    model, bounds, best = run.model, run.bounds, run.bounds.incumbent
     assert best is not None
-    names = model.dynamics.names[: model.dynamics.first_carried]  # assets, cash and any spending
-    money = problem.wealth * best.plan.after[:, : len(names)]
-    first_stage = pd.Series(money[0], names).iloc[: model.dynamics.cash + 1]
-    passes, plan, error = method.passes, None, None
+    allowance, visits = (
+        FINAL_CHECK_TOLERANCE * max(abs(best.value), bounds.money_value, LITTLE_MONEY),
+        follow(model, best.plan),
+    )
+    surely_worth = min(best.lowest, best.value - _STANDARD_ERRORS * best.error)
+    if rule := broken_rule(model, visits):
+        fault = f"its decisions break {rule}"
+    elif model.lists_every_node and not abs((exact := exact_value(model, visits)) - best.value) <= allowance:
+        fault = f"its value is {exact:.9g} by the exact utility, and not {best.value:.9g}"
+    elif not (surely_worth <= bounds.bound + allowance and math.isfinite(best.value)):
+        fault = f"its value, {best.value:.9g}, is above the bound of {bounds.bound:.9g}"
+    elif best.value > model.richest_reference and not model.has_rewards:
+        fault = f"the utility's derivative vanishes past {model.richest_reference:.3g} times initial wealth"
+    else:
+        return
+    raise SolverError(
+        f"the answer failed its final check, so none is given: {fault}. Another method may solve this problem, "
+        "with a fresh start in place of --resume; if it has edits, scale their constraints near 1"
+    )
+
+
+def make_answer(run: Run, method: Method, status: str, warnings: list[str], with_outlook: bool) -> Answer:
+    """Turn a finished run into an answer in money.
+
+    With `with_outlook`, all ranks make the outlook now. Otherwise a rank that wants the outlook makes it alone.
+    """
+    model, problem, objective, bounds = run.model, run.model.problem, run.model.objective, run.bounds
+    best, passes = bounds.incumbent, method.passes
+    assert best is not None
+    names, money = model.dynamics.names[model.dynamics.funds], problem.wealth * best.plan.after[:, model.dynamics.funds]
+    first_stage = pd.Series(money[0], names).iloc[model.dynamics.money]
     expected_utility, slope = objective.measure.objective(best.value)
-    if (policy := passes.policy()) is None:
+    plan, policy, error = None, None, None
+    if (learned := passes.policy()) is None:
         plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
     else:
-        error = slope * best.error
+        policy, error = kept_policy(learned), slope * best.error
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
     markov = getattr(method.scenarios, "markov", None)
     proved = np.isfinite(bounds.bound)
-    outlook = OutlookMaker(model, method.scenarios, passes.distributions(best.plan), status == "interrupted")
+    outlook = OutlookMaker(model, method.scenarios, passes.simulation(best.plan), status == "interrupted")
     if with_outlook:
         warnings = [*warnings, *outlook(run.ranks).warnings]
     return Answer(
@@ -101,7 +138,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
             *about_orders,
             *advice_warnings(problem, first_stage, markov is not None),
         ),
-        spending=float(model.dynamics.spent(money[0])) if objective.spends else None,
+        spending=float(model.dynamics.total_consumed(money[0])) if objective.spends else None,
         markov_state=markov and markov.today,
         first_stage=first_stage,
         orders=orders,

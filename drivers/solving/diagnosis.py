@@ -1,4 +1,4 @@
-"""Saying why a problem is infeasible: which rules clash, or how much could be withdrawn."""
+"""Saying why a problem is infeasible: which rules conflict, or how much could be withdrawn."""
 
 import dataclasses
 import math
@@ -8,18 +8,21 @@ from functools import partial
 
 import numpy as np
 
-from ...models import CustomUtility, Problem
+from ...models import CustomUtility
 from ...scenarios.errors import some_of
 from ..adp.backward_pass import BackwardPass
-from ..adp.first_cuts import check_edge
+from ..adp.first_cuts import check_boundary
 from ..convergence.run import Stop
 from ..lp.compiled import Compiled
+from ..portfolio.compiling import with_same_stages
 from ..runtime.errors import Infeasible
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.utility_cuts import UtilityCuts
-from .infeasible_set import Clash, find_clash, is_small, rules_can_hold
-from .side_run import side_run
+from .infeasible_set import InfeasibleSet, find_infeasible_set, is_small, rules_can_hold
+from .methods import side_run
 
+_ANY_GAP_BP = 100  # for a run that only looks for a policy
+_PRECISION, _LEAST_SHARE = 5e-5, 0.01  # a payable share is found to this part of itself, or of the least share
 _HANGS_ON_THE_SAMPLE = (
     "\nA rule on the coming outcomes hangs on the worst sampled outcome, so another seed or number of outcomes may "
     "give another verdict. To depend less on the sample, let the rule be missed at a cost."
@@ -27,19 +30,20 @@ _HANGS_ON_THE_SAMPLE = (
 
 
 def explain_infeasibility(model: Compiled) -> str:
+    """Return the message for a problem that has turned out to be infeasible."""
     return _explain(model) + _HANGS_ON_THE_SAMPLE * model.sees_outcomes
 
 
 def _explain(model: Compiled) -> str:
-    flows, clash = model.data.flows, find_clash(model)
-    if flows.min() < 0 and _is_feasible(model, np.maximum(flows, 0)):
-        return _explain_withdrawals(model, clash)
-    if flows.min() < 0:  # the rules clash even without them
-        clash = find_clash(_with_flows(model, np.maximum(flows, 0)))
-    if clash is None or not clash.rules:
+    """Blame the withdrawals if the problem is feasible without them, and otherwise an irreducible set of rules."""
+    deposits, has_withdrawals = np.maximum(model.data.flows, 0), model.data.flows.min() < 0
+    if has_withdrawals and _is_feasible(model, deposits):
+        return _explain_withdrawals(model, find_infeasible_set(model))
+    found = find_infeasible_set(_with_flows(model, deposits) if has_withdrawals else model)
+    if found is None or not found.rules:
         return _list_suspects(model)
-    lines = [f"  period {period}: {some_of(names, 8)}" for period, names in clash.rules.items()]
-    heading = f"no policy meets every rule. With today's holdings and costs, these clash{clash.where}:"
+    lines = [f"  period {period}: {some_of(names, 8)}" for period, names in found.rules.items()]
+    heading = f"no policy meets every rule. With today's holdings and costs, these clash{found.where}:"
     return "\n".join([heading, *lines, "Relax one of them."])
 
 
@@ -50,13 +54,14 @@ def _list_suspects(model: Compiled) -> str:
     return f"no policy meets every rule in every scenario; relax one of: {some_of(suspects, 12)}"
 
 
-def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
+def _explain_withdrawals(model: Compiled, found: InfeasibleSet | None) -> str:
+    """Say which withdrawal is the first that cannot be guaranteed, and what share of all withdrawals can be."""
     flows, period = model.data.flows, model.problem.period
     deposits, withdrawals = np.maximum(flows, 0), np.maximum(-flows, 0)
 
     # On a large lattice each full test takes seconds. So search with the quick one, if that sees the trouble too.
-    quick = not (model.lists_every_node or is_small(model)) and not _is_within_edge(model, flows)
-    can_pay = partial(_is_within_edge if quick else _is_feasible, model)
+    quick = not (model.lists_every_node or is_small(model)) and not _may_be_feasible(model, flows)
+    can_pay = partial(_may_be_feasible if quick else _is_feasible, model)
 
     def fails_by(date: int) -> bool:
         return not can_pay(deposits - withdrawals * (np.arange(len(flows)) < date))
@@ -65,7 +70,7 @@ def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
     share = _largest(lambda share: can_pay(deposits - share * withdrawals), 1.0)
     if quick and not _is_feasible(model, deposits - share * withdrawals):
         share = _largest(lambda share: _is_feasible(model, deposits - share * withdrawals), share)
-    rules = sorted({name for names in (clash.rules if clash else {}).values() for name in names})
+    rules = sorted({name for names in (found.rules if found else {}).values() for name in names})
     level = np.ptp(withdrawals[withdrawals > 0]) == 0
     asked, each = (withdrawals.max(), f"a {period}") if level else (withdrawals.sum(), "in all")
     return (
@@ -78,28 +83,29 @@ def _explain_withdrawals(model: Compiled, clash: Clash | None) -> str:
 
 
 def _largest(holds: Callable[[float], bool], high: float) -> float:
-    """The largest share from 0 to `high` at which something holds, to four digits and rounded down."""
+    """Return the largest share from 0 to `high` at which something holds, by bisection, and rounded down."""
     low = 0.0
-    while high - low > 5e-5 * max(low, 0.01):
+    while high - low > _PRECISION * max(low, _LEAST_SHARE):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
     return low
 
 
 def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
-    """The same stages, and a utility that is linear above the same floor: only feasibility is left to find."""
+    """Return the model with other cash flows, and a utility that is linear above the same floor, for speed."""
     utility = CustomUtility(lambda wealth: wealth, np.ones_like, model.curve.floor)
     of = "wealth" if model.problem.of == "growth" else model.problem.of
-    problem: Problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=of)
-    return model.for_problem(problem)
+    return with_same_stages(
+        model, dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=of)
+    )
 
 
 def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
-    """By one LP if it is small. Otherwise by dynamic programming, as far as its first policy."""
+    """Say whether some cash flows can be paid: by one LP on a small problem, and else by looking for a first policy."""
     model = _with_flows(model, flows)
     if is_small(model):
         return rules_can_hold(model)
-    method, run = side_run(model, gap_bp=100, iterations=1)
+    method, run = side_run(model, _ANY_GAP_BP, iterations=1)
     try:
         method.run(run)
     except Infeasible:
@@ -109,12 +115,15 @@ def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
     return run.bounds.incumbent is not None
 
 
-def _is_within_edge(model: Compiled, flows: np.ndarray) -> bool:
-    """On a lattice: False proves that it is infeasible, and True makes it likely that it is not."""
+def _may_be_feasible(model: Compiled, flows: np.ndarray) -> bool:
+    """Test some cash flows quickly on a lattice.
+
+    False proves them infeasible, and True makes them likely to be feasible.
+    """
     model = _with_flows(model, flows)
     function = UtilityCuts(model, [model.chain.count] * model.periods)
     try:
-        check_edge(BackwardPass(side_run(model, gap_bp=100, iterations=1)[1], function, StageSolvers(function)))
+        check_boundary(BackwardPass(side_run(model, _ANY_GAP_BP, iterations=1)[1], StageSolvers(function)))
     except Infeasible:
         return False
     return True

@@ -1,4 +1,4 @@
-"""Utility of growth, which is not concave in the decisions, by successive concave problems."""
+"""Maximising an objective that is not concave, such as the utility of growth, by a series of concave problems."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,9 +9,12 @@ from ..convergence.run import Run, Stop
 from ..runtime.signals import Abandoned
 from ..simulation.plan import Plan, linearisation_point
 
+_SHORTER_STEPS = (0.5, 0.25, 0.125)  # these shares of a step may improve the plan where the whole step does not
+_FINEST_GAP_BP = 0.001
+
 
 def climb(run: Run, optimise: Callable[[Run], None]) -> None:
-    """Linearise at the best plan, solve, and accept only what improves. Ends at a local optimum, by Stop."""
+    """Linearise at the best plan, solve by `optimise`, and keep any improvement. Raise Stop at a local optimum."""
     bounds = run.bounds
     while True:
         start = bounds.incumbent
@@ -26,7 +29,7 @@ def climb(run: Run, optimise: Callable[[Run], None]) -> None:
         if found is not None:
             bounds.offer(found.plan)
         if found is not None and start is not None and not run.model.integer:
-            for share in (0.5, 0.25, 0.125):  # a shorter step may improve where the full one does not
+            for share in _SHORTER_STEPS:
                 pairs = zip(found.plan.decisions, start.plan.decisions, strict=True)
                 bounds.offer(Plan.of(run.model, [share * new + (1 - share) * old for new, old in pairs]))
         if status != "converged" or bounds.incumbent is None:
@@ -37,9 +40,9 @@ def climb(run: Run, optimise: Callable[[Run], None]) -> None:
 
 
 def _linearised(run: Run, plan: Plan | None) -> Run:
-    """A run on the same clock and log, to half the gap."""
+    """Return a run of the problem as linearised at a plan. It has the same clock and log, and half the gap."""
     model = run.model.linearised(linearisation_point(run.model, plan))
-    rule = type(run.rule)(Bounds(model), max(1e4 * run.rule.target / 2, 0.001))
+    rule = type(run.rule)(Bounds(model), max(1e4 * run.rule.target / 2, _FINEST_GAP_BP))
     if plan is not None:
         rule.bounds.offer(plan)
     return dataclasses.replace(run, model=model, rule=rule, checkpoint=Checkpoint())

@@ -3,13 +3,15 @@
 import numpy as np
 import scipy.sparse as sparse
 
+from ...models.objective import SPENDING, WEALTH
 from ...scenarios import InputError
 from ...scenarios.tree import Scenarios
 from ..lp.compiled import Compiled
 from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays
 
-_BINS = 251  # of a sketch; a prime, so that the columns of a table do not fall into the same ones
+_BINS = 251  # the length of a sketch; it is a prime, so that the columns of a table do not fall into the same bins
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 1e-13  # sketches that differ by less are the same
 
 
 def sketch(*arrays: np.ndarray | sparse.csr_array) -> np.ndarray:
@@ -31,6 +33,7 @@ def text_sketch(text: str) -> np.ndarray:
 
 
 def identify_scenarios(scenarios: Scenarios) -> Arrays:
+    """Sketch a problem's scenarios, under the names that a message gives their parts."""
     names = "\n".join([*scenarios.assets, *scenarios.series])
     return {"list of assets": text_sketch(names), "scenarios": sketch(*scenarios.arrays())}
 
@@ -38,7 +41,8 @@ def identify_scenarios(scenarios: Scenarios) -> Arrays:
 def identify_model(model: Compiled) -> Arrays:
     """Sketch each part of a problem other than its scenarios, under the name that a message gives that part."""
     objective, samples = model.objective, model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
-    weights, spending = objective.weight_unit * objective.weights, objective.weight_unit * objective.spending_weights
+    weights = objective.weight_unit * np.append(0, objective.weights_of(WEALTH))  # by date, as checkpoints have them
+    spending = objective.weight_unit * objective.weights_of(SPENDING)
     limits = ("row_lower", "row_upper", "lower", "upper", "integer", "reward")
     parts = {
         "portfolio": [model.dynamics.initial, np.log([model.problem.wealth])],
@@ -55,15 +59,19 @@ def identify_model(model: Compiled) -> Arrays:
 
 def first_difference(identity: Arrays, other: Arrays) -> str | None:
     """Return the name of the first part of `identity` that the other lacks, or has otherwise."""
-    return next((name for name, own in identity.items() if not _is_same(own, other.get(name))), None)
+    return next((name for name, numbers in identity.items() if not _is_same(numbers, other.get(name))), None)
 
 
 def _is_same(one: np.ndarray, other: np.ndarray | None) -> bool:
-    return other is not None and one.shape == other.shape and np.allclose(other, one, rtol=1e-11, atol=1e-13)
+    return (
+        other is not None
+        and one.shape == other.shape
+        and np.allclose(other, one, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING)
+    )
 
 
 def require_same_on_all_ranks(ranks: Communicator, identity: Arrays) -> None:
-    """Ranks that worked on different problems would prove a false bound, or wait for each other for ever."""
+    """Refuse ranks that hold different problems. They would prove a false bound, or wait for each other for ever."""
     first, *others = ranks.gather(lambda: identity)
     for rank, other in enumerate(others, 1):
         if part := first_difference(first, other):

@@ -1,4 +1,4 @@
-"""Finding rules that cannot all hold, though any fewer of them can."""
+"""Finding an irreducible infeasible set: some rules that cannot all hold, though any fewer of them can."""
 
 import dataclasses
 from bisect import bisect_left
@@ -10,75 +10,72 @@ from ...scenarios import Tree
 from ...scenarios.tree import fan
 from ..lp.batch import Batch, Branches
 from ..lp.compiled import Compiled, listed_nodes
-from ..lp.segments import selection
 from ..runtime.errors import SolverError
 
-_MOST_NODES = 5000
+_MOST_NODES, _MOST_LEAVES = 5000, 200_000  # of a tree that is searched by one LP; leaves have no decisions
 Rule = tuple[int, int]  # a period, and a row of its stage
 
 
-class Clash(NamedTuple):
-    rules: dict[int, list[str]]  # names by period; none if the withdrawals alone are too much
-    where: str
+class InfeasibleSet(NamedTuple):
+    rules: dict[int, list[str]]  # the rules' names by period; there are none if the withdrawals alone are too much
+    where: str  # for a message, the paths on which the rules fail
 
 
 def is_small(model: Compiled) -> bool:
-    """Whether one LP over all nodes is quick. A tree with integers counts, since nothing else can take it."""
+    """Say whether one LP over all nodes is quick. A tree with integers counts, since nothing else can take it."""
     return sum(model.problem.scenarios.widths) <= _MOST_NODES or (model.lists_every_node and model.integer)
 
 
 def rules_can_hold(model: Compiled) -> bool:
+    """Say whether any policy keeps every rule, by one LP over all nodes."""
     tree, row = listed_nodes(model.problem.scenarios, model.periods)
     return _RulesAlone(dataclasses.replace(model, tree=tree, row=row), model.periods).can_hold()
 
 
-def find_clash(model: Compiled) -> Clash | None:
-    """Search the worst path, then the first periods of all paths, for the earliest date at which the rules fail."""
-    scenarios, clash = model.problem.scenarios, None
-    if all(own.are_alike for own in model.variants):  # or else a path alone would not say which stages it meets
+def find_infeasible_set(model: Compiled) -> InfeasibleSet | None:
+    """Search the worst path, and then the first periods of all paths. Return None if both are feasible."""
+    scenarios, found = model.problem.scenarios, None
+    if all(stages.are_alike for stages in model.variants):  # or else a path alone would not say which stages it meets
         worst_path = fan(scenarios, scenarios.worst_path()[None], np.ones(1))
-        clash = _earliest_clash(model, worst_path, np.zeros(len(worst_path.parent), int), " on the worst path")
-    return clash or _earliest_clash(model, *listed_nodes(scenarios, _searchable_periods(scenarios.widths)), "")
+        found = _earliest_set(model, worst_path, np.zeros(len(worst_path.parent), int), " on the worst path")
+    return found or _earliest_set(model, *listed_nodes(scenarios, _searchable_periods(scenarios.widths)), "")
 
 
-def _earliest_clash(model: Compiled, tree: Tree, row: np.ndarray, where: str) -> Clash | None:
-    part, dates = dataclasses.replace(model, tree=tree, row=row), range(1, tree.periods + 1)
-    first = 1 + bisect_left(dates, True, key=lambda date: not _RulesAlone(part, date).can_hold())
+def _earliest_set(model: Compiled, tree: Tree, row: np.ndarray, where: str) -> InfeasibleSet | None:
+    """Find by bisection the first date by which the rules fail on a tree, and return an infeasible set up to then."""
+    on_tree, dates = dataclasses.replace(model, tree=tree, row=row), range(1, tree.periods + 1)
+    first = 1 + bisect_left(dates, True, key=lambda date: not _RulesAlone(on_tree, date).can_hold())
     if first > tree.periods:
         return None
-    return Clash(_RulesAlone(part, first).irreducible(), where if first > 1 else "")
+    return InfeasibleSet(_RulesAlone(on_tree, first).irreducible(), where if first > 1 else "")
 
 
 def _searchable_periods(widths: list[int]) -> int:
-    """The last date's nodes have no decisions, so there may be many more of them."""
+    """Return how many periods one LP can search, given the number of nodes at each date."""
     periods = 1
     while periods + 1 < len(widths) and sum(widths[1 : periods + 1]) <= _MOST_NODES:
         periods += 1
-    return periods - (periods > 1 and widths[periods] > 40 * _MOST_NODES)
+    return periods - (periods > 1 and widths[periods] > _MOST_LEAVES)
 
 
 class _RulesAlone:
-    """The first decisions with no objective. Wealth and spending must stay where utility is defined."""
+    """The LP of a tree's first decisions with no objective. Each term's amount must stay where utility is defined."""
 
     def __init__(self, model: Compiled, periods: int) -> None:
         self._batch = batch = Batch(model, Branches.down_to(model.tree, periods))
         batch.program.set_bounds(batch.incoming, model.dynamics.initial, model.dynamics.initial)
         if np.isfinite(model.curve.floor):
-            columns, growth, flow = batch.arrival(np.flatnonzero(model.objective.weights[batch.date]))
-            money = slice(model.dynamics.cash + 1)
-            wealth = selection(columns[:, money], batch.width, growth[:, money])
-            batch.program.add_rows(wealth, model.curve.floor - model.dynamics.wealth(flow), np.inf)
-            if model.objective.spends:
-                batch.program.set_bounds(model.dynamics.spent(batch.after), max(model.curve.floor, 0), np.inf)
+            amounts, constant = batch.term_amounts(batch.terms)
+            batch.program.add_rows(amounts, model.curve.floor - constant, np.inf)
 
     def can_hold(self) -> bool:
         try:
             return self._batch.program.solve() is not None
-        except SolverError:  # a search ends on the very edge, where HiGHS may not decide
+        except SolverError:  # a search ends on the very boundary, where HiGHS may not decide
             return False
 
     def irreducible(self) -> dict[int, list[str]]:
-        """Of infeasible rules, by period. The model's own rows always hold, so that only a user's rules are weighed."""
+        """Return the names of an irreducible infeasible set of the user's rules. The model's own rows always hold."""
         stages = self._batch.stages
         rules = [(period, int(row)) for period, stage in enumerate(stages) for row in np.flatnonzero(stage.is_rule)]
         names: dict[int, list[str]] = {}
@@ -87,7 +84,7 @@ class _RulesAlone:
         return names
 
     def _needed(self, rules: list[Rule]) -> list[Rule]:
-        """A deletion filter, by halves: leave out for good any rules without which the rest still clash."""
+        """Apply a deletion filter by halves: drop any rules without which the others are still infeasible."""
         self._switch(rules, on=False)
         if not self.can_hold():
             return []

@@ -4,38 +4,39 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from threading import Timer
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ...models import Problem
-from ...models.curves import CLEARANCE
 from ...models.measures import NoCertaintyEquivalent, PlainObjective
+from ...models.tolerances import REFERENCE_CLEARANCE
 from ...scenarios.errors import InputError, InputWarning, warn
 from ...scenarios.quality import scenario_warnings
 from ..convergence.clock import Clock
 from ..convergence.run import Run, Stop
+from ..lp.compiled import Compiled
 from ..lp.program import Unbounded
+from ..portfolio.compiling import why_unbounded
 from ..runtime.errors import Infeasible, SolverError, describe
 from ..runtime.options import Options
 from ..runtime.ranks import Communicator, ranks_of
 from ..runtime.signals import Abandoned, Interruption, catching_signals, searching
 from ..runtime.storage import Arrays
-from ..simulation.plan import Plan
-from .answer import Answer, make_answer
-from .deadline import Deadline
+from ..simulation.plan import Plan, passive_plan
+from .answer import Answer, make_answer, verify
 from .diagnosis import explain_infeasibility
 from .identity import identify_model, require_same_on_all_ranks, text_sketch
-from .methods import Method
-from .oversight import Oversight
+from .methods import Controls, Method
 from .plausibility import problem_warnings
 from .resuming import Start, load_checkpoint, start_of
-from .verification import verify
 
-_ROUNDED_OFF = 10 * CLEARANCE  # a policy that ends on the floor can seem this much better, by rounding in its rules
+_ROUNDED_OFF = 10 * REFERENCE_CLEARANCE  # rounding can make a policy that ends on the floor seem this much better
+_NO_POLICY_YET = "there was no policy yet at the time limit, and a run goes on until it has one; Ctrl-C gives up"
 _THREADS = ThreadpoolController()
 _RESUMED_ON_ITS_OWN = (
     "the checkpoint is from a release that made other scenarios of this problem, and the run goes on with those; "
@@ -43,23 +44,46 @@ _RESUMED_ON_ITS_OWN = (
 )
 
 
-def find_answer(problem: Problem, options: Options, oversight: Oversight | None = None, comm: Any = None) -> Answer:
-    """All the ranks of `comm` call this together, and each gets the answer."""
+def find_answer(problem: Problem, options: Options, controls: Controls | None = None, comm: Any = None) -> Answer:
+    """Solve a problem. All the ranks of `comm` call this together, and each gets the answer."""
     check_arguments(problem, options)
-    oversight = oversight or Oversight()
+    controls, jobs = controls or Controls(), list[Job]()
+
+    def run_job(controls: Controls) -> str:
+        with searching():
+            jobs.append(Job(problem, options, ranks, interruption, controls))
+        with jobs[-1].explaining():
+            return jobs[-1].run_to_the_end()
+
     with (
         ranks_of(comm) as ranks,
         ranks.together(describe),
         catching_signals() as interruption,
         _THREADS.limit(limits=1),
     ):
-        start = partial(Job, problem, options, ranks, interruption)
-        with Deadline(options.time_limit, speaks=ranks.rank == 0) as deadline:
+        with _watching_the_time(options.time_limit if ranks.rank == 0 else None, jobs):
             try:
-                job, status = _run(start, oversight, deadline)
+                status = run_job(controls)
             except NoCertaintyEquivalent:
-                job, status = _run(start, oversight._replace(measure=PlainObjective), deadline)
-        return job.answer(status)
+                status = run_job(controls._replace(measure=PlainObjective))
+        return jobs[-1].answer(status)
+
+
+@contextmanager
+def _watching_the_time(time_limit: float | None, jobs: list["Job"]) -> Iterator[None]:
+    """Warn at the time limit, whatever step the run is in, if the latest job has no policy yet and so must go on."""
+
+    def look() -> None:
+        if not (jobs and jobs[-1].run.bounds.incumbent):
+            warn(_NO_POLICY_YET)
+
+    timer = Timer(max(time_limit or 0, 1), look)
+    if time_limit is not None:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def find_finished_answer(problem: Problem, options: Options, comm: Any = None) -> Answer:
@@ -71,12 +95,18 @@ def find_finished_answer(problem: Problem, options: Options, comm: Any = None) -
     return answer
 
 
-def _run(start: Callable[[Oversight], "Job"], oversight: Oversight, deadline: Deadline) -> tuple["Job", str]:
-    with searching():
-        job = start(oversight)
-    deadline.has_policy = lambda: job.run.bounds.incumbent is not None
-    with job.explaining():
-        return job, job.run_to_the_end()
+def states_at_the_optimum(model: Compiled, comm: Any = None) -> np.ndarray:
+    """Return the optimal states after the decisions, (decision nodes, states), for a model with fixed tangents.
+
+    An infeasible problem gets the passive plan's states, since its model is worth having for another solver to look at.
+    """
+    after = passive_plan(model).after
+    options = Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1)
+    with suppress(Infeasible):
+        plan = find_finished_answer(model.problem, options, comm).plan
+        assert plan is not None
+        after[:, model.dynamics.funds] = plan / model.problem.wealth
+    return after
 
 
 def check_arguments(problem: object, options: object) -> None:
@@ -89,13 +119,15 @@ def check_arguments(problem: object, options: object) -> None:
 
 
 class Job:
+    """One run of a method, with the checks and the explanations around that run."""
+
     def __init__(
-        self, problem: Problem, options: Options, ranks: Communicator, interruption: Interruption, oversight: Oversight
+        self, problem: Problem, options: Options, ranks: Communicator, interruption: Interruption, controls: Controls
     ) -> None:
-        report = oversight.progress if oversight.progress and ranks.rank == 0 else lambda line: None
+        report = controls.progress if controls.progress and ranks.rank == 0 else lambda line: None
         clock = Clock(options, interruption, report)
-        start = _start_together(problem, options, ranks, oversight)
-        self.method, self._with_outlook = start.prepared, oversight.with_outlook
+        start = _start_together(problem, options, ranks, controls)
+        self.method, self._with_outlook = start.prepared, controls.with_outlook
         model, rule = self.method.model, self.method.stopping_rule()
         self._warnings = [*scenario_warnings(start.problem.scenarios), *problem_warnings(model)]
         self._warnings += [_RESUMED_ON_ITS_OWN] * (start.problem is not problem)
@@ -119,7 +151,7 @@ class Job:
         except Unbounded:
             if not model.has_rewards and all(stage.bounded.all() for stage in model.all_stages()):
                 raise SolverError("the solver took a bounded problem for unbounded; try another method") from None
-            raise Unbounded(model.why_unbounded()) from None
+            raise Unbounded(why_unbounded(model)) from None
 
     def _why_infeasible(self) -> str:
         try:
@@ -129,7 +161,10 @@ class Job:
             return "no policy meets every rule; the search for the rules that clash was interrupted"
 
     def run_to_the_end(self) -> str:
-        """Returns the status. A policy that is stopped early may fail to be confirmed, and must then learn more."""
+        """Run the method and return the status.
+
+        If a policy that was stopped early fails to be confirmed, learn more.
+        """
         step = self.method.run
         while True:
             try:
@@ -148,9 +183,9 @@ class Job:
             step = self.method.iterate
 
     def confirm(self) -> bool:
-        """Make the value of the run's policy final. Returns whether the policy still stands."""
+        """Make the value of the run's policy final, and say whether the policy still stands."""
         bounds = self.run.bounds
-        if bounds.bound <= bounds.measure.floor + CLEARANCE:
+        if bounds.bound <= bounds.measure.floor + REFERENCE_CLEARANCE:
             raise Infeasible  # all that can be left is nothing, which has no utility
         if bounds.incumbent is None:
             raise SolverError("the run ended before it had a policy that meets every rule; try another method")
@@ -158,11 +193,12 @@ class Job:
         return bounds.incumbent is not None
 
     def answer(self, status: str) -> Answer:
+        """Check the run's policy, save the run, and return the answer."""
         run, warnings = self.run, [*self._warnings, *self.method.passes.caveats]
         if status != "converged":
             warnings.append(self._why_not_converged(status))
         run.clock.log(run.bounds)
-        verify(run.model, run.bounds)
+        verify(run)
         run.checkpoint.save_if_due(run.ranks, force=True)
         return make_answer(run, self.method, status, warnings, self._with_outlook)
 
@@ -189,16 +225,16 @@ class Job:
         return today.regret
 
 
-def _start_together(problem: Problem, options: Options, ranks: Communicator, oversight: Oversight) -> Start[Method]:
+def _start_together(problem: Problem, options: Options, ranks: Communicator, controls: Controls) -> Start[Method]:
     """Compile the problem, or the checkpoint's version of the problem, and make sure that all ranks have the same."""
-    path = Path(oversight.checkpoint) if oversight.checkpoint else None
+    path = Path(controls.checkpoint) if controls.checkpoint else None
     settings = dataclasses.replace(options, stepsize="harmonic") if callable(options.stepsize) else options
-    described = f"{dataclasses.astuple(settings)} {bool(path)} {oversight.resume} {bool(oversight.extensions)}"
+    described = f"{dataclasses.astuple(settings)} {bool(path)} {controls.resume} {bool(controls.extensions)}"
     require_same_on_all_ranks(ranks, {"options": text_sketch(described)})
-    loaded = load_checkpoint(path, oversight.resume, ranks)
+    loaded = load_checkpoint(path, controls.resume, ranks)
 
     def prepare(candidate: Problem) -> tuple[Method, Arrays]:
-        method = Method(candidate, options, oversight)
+        method = Method(candidate, options, controls)
         return method, identify_model(method.model) if path or ranks.size > 1 else {}
 
     start = ranks.on_each(lambda: start_of(problem, path, loaded, prepare))

@@ -5,19 +5,26 @@ mpi-sppy starts MPI when it is imported, so the methods that have a hub import i
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import numpy as np
 
 from ...models import Problem
 from ...models.curves import HyperbolicCurve
 from ...models.data import ProblemData
+from ...models.measures import CertaintyEquivalent, Measure
 from ...scenarios import InputError, Lattice
-from ..adp.experience import Experience
 from ..adp.lattice_passes import LatticePasses
-from ..adp.passes import Passes, Relaxation
+from ..adp.passes import Passes
+from ..adp.relaxations import Relaxation
 from ..adp.tree_passes import TreePasses
+from ..adp.trial_points import StoredTrialPoints
 from ..convergence.bounds import Bounds
+from ..convergence.checkpoint import Checkpoint
+from ..convergence.clock import Clock, Progress
 from ..convergence.run import Run
 from ..convergence.stopping import GapRule, PlateauRule, StoppingRule
 from ..lp.compiled import Compiled
@@ -26,32 +33,49 @@ from ..portfolio.compiling import compile_problem, expanded
 from ..pyomo_solvers.first_stages import PyomoFirstStages
 from ..pyomo_solvers.solver import check_installed
 from ..runtime.options import STEPSIZES, Options, pyomo_solver, target_bp
-from ..simulation.plan import no_trades
+from ..runtime.ranks import Communicator
+from ..runtime.signals import Interruption
+from ..simulation.plan import passive_plan
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.slopes import Slopes
 from ..values.utility_cuts import UtilityCuts
 from ..values.value_function import ValueFunction
 from .growth import climb
-from .oversight import Oversight
 
 if TYPE_CHECKING:
     from ..ph.hedging import Hedging
     from ..ph.scenario_solver import ScenarioSolver
 
-MAX_EXPANDED = 50_000  # scenarios of a lattice that ef and ph turn into a tree
+MAX_EXPANDED = 50_000  # the most scenarios of a lattice that ef and ph turn into a tree
+_PATIENCE_OF_EF, _PATIENCE_OF_ADP = 2, 8  # rounds without progress, after which a run tightens its tolerances or ends
+_PATHS_OF_A_SIDE_RUN = 32
+
+
+class Controls(NamedTuple):
+    """What a caller may give a solve beside its problem and options. The public `solve` describes the first four."""
+
+    progress: Callable[[Progress], None] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    resume: bool = False
+    extensions: Sequence[type] = ()
+    watch: Callable[[np.ndarray], None] = lambda wealth: None  # gets wealth by node at each of the paper's iterations
+    with_outlook: bool = False  # whether the outlook is sure to be wanted, so that all ranks may share that work
+    trial_points: StoredTrialPoints | None = (
+        None  # those of earlier solves of similar problems; this solve adds its own
+    )
+    measure: type[Measure] = CertaintyEquivalent  # in which values and bounds are stated
 
 
 class Method:
-    """The one place where options become objects. Making one compiles the problem, or says which method to use."""
+    """The one place where options become objects. Making a method compiles the problem, or says which method to use."""
 
     def __init__(
-        self, problem: Problem, options: Options, oversight: Oversight | None = None, model: Compiled | None = None
+        self, problem: Problem, options: Options, controls: Controls | None = None, model: Compiled | None = None
     ) -> None:
-        """`model` is the problem, if it has been compiled already."""
-        oversight = oversight or Oversight()
-        self._extensions, self._watch = oversight.extensions, oversight.watch
-        self._experience = oversight.experience or Experience()
+        """`model` is the compiled problem, if there is one already."""
+        self._controls = controls or Controls()
+        self._trial_points = self._controls.trial_points or StoredTrialPoints()
         self.options, self._pyomo_solver = options, pyomo_solver(options)
         self.scenarios = problem.scenarios  # as stated; the model may have them expanded
         self.learns, self.has_hub = options.method in ("ph-adp", "adp"), options.method in ("ph-adp", "ph")
@@ -62,33 +86,32 @@ class Method:
         self._follows_paper = self.has_hub and self._separable and self._first_periods == problem.periods
 
         self._check_solver_and_extensions()
-        precision = min(options.gap_bp, 1) / 1e4  # today's trades must be that right at any gap
-        self.model = model or self._compile(problem, precision).measured_by(oversight.measure)
+        self.model = model or self._compile(problem)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
 
     def _check_solver_and_extensions(self) -> None:
-        if self._extensions and not self.has_hub:
+        if self._controls.extensions and not self.has_hub:
             raise InputError(f"{self.options.method} has no hub for extensions to run on; use the method ph-adp or ph")
         if self._separable and self._pyomo_solver:
             raise InputError('separable slopes are solved only as compiled LPs; use cuts, or solver = "highs"')
         if self._pyomo_solver:
             check_installed(self._pyomo_solver)
 
-    def _compile(self, problem: Problem, precision: float) -> Compiled:
-        """On scenarios that the method can take."""
+    def _compile(self, problem: Problem) -> Compiled:
+        """Compile the problem on scenarios that the method can take: a lattice is expanded unless SDDP can solve it."""
         scenarios, method = problem.scenarios, self.options.method
-        if not isinstance(scenarios, Lattice):
-            return compile_problem(problem, precision)
-        if self.learns and scenarios.periods > 1:
+        precision = min(self.options.gap_bp, 1) / 1e4  # today's trades must be right to 1 bp at any gap
+        must_expand = isinstance(scenarios, Lattice) and not (self.learns and scenarios.periods > 1)
+        if isinstance(scenarios, Lattice) and not must_expand:
             self._check_lattice(problem)
-            return compile_problem(problem, precision)
-        if scenarios.count > MAX_EXPANDED and scenarios.periods > 1:
+        if must_expand and scenarios.count > MAX_EXPANDED and scenarios.periods > 1:
             raise InputError(
                 f"this lattice has about 10^{len(str(scenarios.count)) - 1} scenarios, and {method} "
                 f"expands at most {MAX_EXPANDED:,}; use the method ph-adp or adp"
             )
-        return expanded(compile_problem(problem, precision))
+        model = compile_problem(problem, precision, self._controls.measure)
+        return expanded(model) if must_expand else model
 
     def _check_lattice(self, problem: Problem) -> None:
         refused = (
@@ -100,9 +123,10 @@ class Method:
             raise InputError(f"{self.options.method} on a lattice cannot take {what}; use a tree (scenarios.branching)")
 
     def _check_integers(self) -> None:
+        """Refuse integer variables in the periods for which value functions stand, since cuts are made from duals."""
         allowed = 0 if self._separable and self.has_hub else self._first_periods
         for period, variants in enumerate(self.model.variants[allowed:], allowed):
-            if stage := next((own for own in variants.distinct if own.integer.any()), None):
+            if stage := next((stage for stage in variants.distinct if stage.integer.any()), None):
                 raise InputError(
                     f"'{stage.column_names[stage.integer][0]}' is an integer variable in period {period}, where "
                     f"{self.options.method} needs duals; use the method ef or ph, or ph-adp with cuts and a higher "
@@ -114,7 +138,7 @@ class Method:
         return (PlateauRule if self._separable else GapRule)(Bounds(self.model), target_bp(self.options, years))
 
     def run(self, run: Run) -> None:
-        """Ends by raising Stop."""
+        """Solve the problem, and end by raising Stop."""
         if not run.model.objective.concave and not self._follows_paper:
             _offer_not_trading(run)
             climb(run, self._start_and_iterate)
@@ -131,38 +155,41 @@ class Method:
         run.checkpoint.keep(f"{passes.function.stored_name} from {self._first_periods}", passes.function, passes.start)
 
     def iterate(self, run: Run) -> NoReturn:
-        """Go on with what has been learned. Ends by raising Stop."""
+        """Go on from what has been learned, and end by raising Stop."""
         if not self.has_hub:
-            patience = 2 if self._first_periods == run.model.periods else 8
+            patience = _PATIENCE_OF_EF if self._first_periods == run.model.periods else _PATIENCE_OF_ADP
             _solve_directly(self.passes, run.ranks.on_each(self._first_stages), patience)
         from ..ph.extension import AdpExtension
         from ..ph.hub import hedge, line_up
-        from ..ph.paper_steps import PaperExtension
+        from ..ph.paper import PaperExtension
 
-        extensions = line_up(self._extensions, PaperExtension if self._follows_paper else AdpExtension)
+        extensions = line_up(self._controls.extensions, PaperExtension if self._follows_paper else AdpExtension)
         solver = self._scenario_solver(watched=len(extensions) > 1)
         hedge(run.ranks.on_each(lambda: self.hedging(solver)), extensions)
 
     def hedging(
         self, solver: type[ScenarioSolver], explaining: Callable[[], AbstractContextManager] = nullcontext
     ) -> Hedging:
+        """Bundle the paths into the hub's scenarios, and return the parts of a run of progressive hedging."""
         from ..ph.hedging import Hedging
 
         tree, ranks = self.model.tree, self.passes.run.ranks.size
         wanted = len(tree.parent) ** 2 if self._follows_paper else max(self.options.hub_scenarios, ranks)
         bundles = Bundles(tree, self._first_periods, wanted, ranks)
-        return Hedging(self.passes, bundles, solver(self.passes, bundles), self.options, self._watch, explaining)
+        scenario_solver = solver(self.passes, bundles)
+        return Hedging(self.passes, bundles, scenario_solver, self.options, self._controls.watch, explaining)
 
     def _scenario_solver(self, watched: bool) -> type[ScenarioSolver]:
+        """Choose what solves the hub's scenarios. They are `watched` if a user's extension runs on the hub."""
         from ..ph.compiled_scenarios import CompiledScenarios
-        from ..ph.paper import Stagewise
+        from ..ph.paper import StagewiseScenarios
         from ..ph.pyomo_scenarios import PyomoScenarios
         from ..ph.shown_scenarios import ShownScenarios
 
         if self._pyomo_solver:
             return PyomoScenarios
         if self._follows_paper:
-            return Stagewise
+            return StagewiseScenarios
         return ShownScenarios if watched and not self._separable else CompiledScenarios
 
     def _first_stages(self) -> Relaxation:
@@ -175,7 +202,7 @@ class Method:
         model, options, tree = run.model, self.options, run.model.tree
         if not model.lists_every_node:
             cuts = self._cuts(model, [model.chain.count] * model.periods)
-            return LatticePasses(run, cuts, options.paths, options.seed, self._experience)
+            return LatticePasses(run, cuts, options.paths, options.seed, self._trial_points)
         rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
         function: ValueFunction = self._cuts(model, rows)
         if self._separable:
@@ -184,14 +211,22 @@ class Method:
         return TreePasses(run, function, self._first_periods)
 
     def _cuts(self, model: Compiled, rows: list[int]) -> CutFunction:
-        """On the certainty equivalent where that is concave, unless plain ones are asked for."""
+        """Choose cuts on the certainty equivalent where that is concave, unless plain cuts are asked for."""
         is_concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards
         kind = CertaintyCuts if is_concave and self.options.value_function != "plain-cuts" else UtilityCuts
         return kind(model, rows)
 
 
+def side_run(model: Compiled, gap_bp: float, iterations: int) -> tuple[Method, Run]:
+    """Set up a run of adp on this process alone, with no log, to answer a question about a compiled problem."""
+    options = Options(method="adp", max_iterations=iterations, gap_bp=gap_bp, paths=_PATHS_OF_A_SIDE_RUN)
+    method = Method(model.problem, options, model=model)
+    rule, clock = method.stopping_rule(), Clock(options, Interruption(), lambda line: None)
+    return method, Run(model, Communicator(), clock, rule, Checkpoint(), rule.bounds)
+
+
 def linear_model(problem: Problem) -> Compiled:
-    """The problem on a tree, if one LP can state it."""
+    """Compile a problem on a tree, or refuse it if no single LP can state it."""
     if not ProblemData.of(problem).objective.concave:
         raise InputError('utility of growth is not concave, so no one LP states it; use of = "wealth"')
     return Method(problem, Options(method="ef")).model
@@ -206,11 +241,14 @@ def check_for_a_stock_hub(problem: Problem, options: Options) -> None:
 
 def _offer_not_trading(run: Run) -> None:
     if run.model.lists_every_node:
-        run.bounds.offer(no_trades(run.model))
+        run.bounds.offer(passive_plan(run.model))
 
 
 def _solve_directly(passes: Passes, first_stages: Relaxation, patience: int) -> NoReturn:
-    """`ef` solves all dates in one LP, and `adp` today's alone. Ends by raising Stop."""
+    """Run a method that has no hub, until Stop is raised.
+
+    The `first_stages` are all dates for ef, and today for adp.
+    """
     run = passes.run
     while True:
         run.next_iteration()
@@ -219,4 +257,4 @@ def _solve_directly(passes: Passes, first_stages: Relaxation, patience: int) -> 
         if plan is not None:
             passes.improve(plan)
         run.end_round(patience)
-        run.gather(lambda: None)  # which looks at the clock
+        run.gather(lambda: None)  # this stops the run if time is up

@@ -7,6 +7,7 @@ from ...models.data import ProblemData
 from ...models.problem import Problem, by_asset
 from ...scenarios.errors import some_of
 from ..lp.compiled import Compiled
+from ..portfolio.hints import Trades
 
 _DUST = 1e-9  # of wealth
 _ANY_FRACTION = 1e-8  # of a share, as the orders show them
@@ -21,7 +22,7 @@ def other_costs(data: ProblemData, money: np.ndarray, spending: float = 0.0) -> 
 def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     """From today's columns: sales first, then purchases, largest first. Also any warnings about them."""
     data, stage, problem = model.data, model.stages[0], model.problem
-    bought, sold = problem.wealth * decision[stage.buy], problem.wealth * decision[stage.sell]
+    bought, sold = (problem.wealth * decision[columns] for columns in Trades.of(stage)[:2])
     warnings = []
     if problem.lots is not None:
         money = problem.wealth * decision[stage.after[: len(data.held) + 1]]

@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ...models.dynamics import Role
+from ...models.tolerances import FINAL_CHECK_TOLERANCE, LOOSE_LP_TOLERANCE, ZERO
 from ...scenarios import Lattice, Tree
 from ...scenarios.chain import Chain
 from ...scenarios.errors import warn
-from ..adp.distributions import Distribution, Distributions
+from ..adp.passes import Simulation
 from ..lp.compiled import Compiled
 from ..portfolio.never_trading import MOST_PATHS, PATHS_IN_HASTE, Estimate, never_trading
 from ..runtime.ranks import Communicator
+from ..runtime.records import groups_of
+from ..simulation.paths import all_outcomes
+from ..simulation.simulator import Visits, money_on_arrival
+from ..simulation.valuation import chance_of_breaking
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """A *range* has a row for each date: the mean, then the 5%, 25%, 50%, 75% and 95% quantiles."""
+    """Where a policy leads.
+
+    A *range* has a row for each date: the mean, then the 5%, 25%, 50%, 75% and 95% quantiles.
+    """
 
     wealth: pd.DataFrame  # the range of money before trading
     weights: pd.DataFrame  # mean weights after trading, by date
@@ -44,86 +53,90 @@ class Outlook:
         ]
 
     def __getitem__(self, place: int) -> pd.DataFrame | pd.Series:
-        """Programs may unpack the first three."""
+        """Let programs unpack the first three fields, as from a tuple."""
         return (self.wealth, self.weights, self.final_wealth)[place]
 
 
 class OutlookMaker:
-    """On a large lattice the policy must be simulated, which takes a while. So that waits until it is asked for."""
+    """Makes an outlook when it is first asked for, since simulating a large lattice's policy takes a while."""
 
-    def __init__(
-        self, model: Compiled, stated: Tree | Lattice, find: Callable[[Communicator], Distributions], in_haste: bool
-    ) -> None:
+    def __init__(self, model: Compiled, stated: Tree | Lattice, simulation: Simulation, in_haste: bool) -> None:
         """`stated` are the scenarios as the user gave them, which a method may have expanded to a tree."""
-        self._model, self._stated, self._find = model, stated, find
+        self._model, self._stated, self._simulation = model, stated, simulation
         self._untraded_paths = PATHS_IN_HASTE if in_haste else MOST_PATHS
         self._outlook: Outlook | None = None
 
     def __call__(self, ranks: Communicator | None = None) -> Outlook:
-        """By these ranks together, or else by this process alone."""
+        """Return the outlook. If it is not made yet, these ranks make it together, or else this process does."""
         if self._outlook is None:
-            self._outlook = self._make(self._find(ranks or Communicator()))
+            self._outlook = self._make(self._simulation(ranks or Communicator()))
             for warning in self._outlook.warnings:
                 warn(warning)
         return self._outlook
 
-    def _make(self, distributions: Distributions) -> Outlook:
-        problem, dynamics, after = self._model.problem, self._model.dynamics, distributions.after
-        final_wealth, probability = distributions.wealth[-1]
-        final = pd.Series(probability, problem.wealth * final_wealth)
+    def _make(self, visits: list[Visits]) -> Outlook:
+        problem, dynamics = self._model.problem, self._model.dynamics
+        today = np.ones(1), np.ones(1)
+        wealth = [today, *(self._wealth_at(date, earlier) for date, earlier in enumerate(visits, 1))]
+        final = pd.Series(wealth[-1][1], problem.wealth * wealth[-1][0])
+        below_goal = None
+        if problem.goal is not None:
+            below_goal = min(
+                float(final[final.index < problem.goal - FINAL_CHECK_TOLERANCE * problem.wealth].sum()), 1.0
+            )
 
         def range_of(state: int) -> pd.DataFrame:
-            return _range([(states[:, state], chances) for states, chances in after])
+            return _range((visited.after[:, state], visited.weight) for visited in visits)
 
-        own_states = [k for k in range(dynamics.first_carried, len(dynamics.names)) if not dynamics.worth[k]]
+        added = [state for states in dynamics.added for state in states]
         return Outlook(
-            wealth=problem.wealth * _range(distributions.wealth),
-            weights=pd.DataFrame([self._mean_weights(*own) for own in after]).rename_axis("period"),
+            wealth=problem.wealth * _range(wealth),
+            weights=pd.DataFrame([self._mean_weights(v.after, v.weight) for v in visits]).rename_axis("period"),
             final_wealth=final,
-            spending=None if dynamics.spending is None else problem.wealth * range_of(dynamics.spending),
-            carried={dynamics.names[state]: range_of(state) for state in own_states},
-            money_states=frozenset(s.name for own in dynamics.added for s in own if s.growth or s.flow or s.nominal),
-            weights_by_state=self._weights_by_state(distributions),
-            below_goal=None if problem.goal is None else _chance_below(final, problem.goal - 1e-6 * problem.wealth),
-            broken=distributions.broken,
-            never_trading=never_trading(self._model, distributions, self._untraded_paths),
+            spending=problem.wealth * range_of(dynamics.consumed.start) if self._model.objective.spends else None,
+            carried={dynamics.names[k]: range_of(k) for k, role in enumerate(dynamics.roles) if role is Role.CARRIED},
+            money_states=frozenset(state.name for state in added if state.growth or state.flow or state.nominal),
+            weights_by_state=self._weights_by_state(visits),
+            below_goal=below_goal,
+            broken=chance_of_breaking(visits),
+            never_trading=never_trading(self._model, visits, self._untraded_paths),
         )
 
-    def _mean_weights(self, states: np.ndarray, probability: np.ndarray) -> pd.Series:
-        """Of the decisions that leave any money. If none does, they are all 0."""
-        dynamics = self._model.dynamics
-        names, total = dynamics.names[: dynamics.cash + 1], dynamics.wealth(states)
-        solvent = total > 1e-7 * dynamics.spent(states) + 1e-12
-        if not solvent.any():
-            return pd.Series(0.0, names)
-        shares = states[solvent, : len(names)] / total[solvent, None]
-        return pd.Series(probability[solvent] @ shares / probability[solvent].sum(), names)
+    def _wealth_at(self, date: int, earlier: Visits) -> tuple[np.ndarray, np.ndarray]:
+        """Return the wealth at a date in every outcome of the `earlier` visits, and the probability of each amount."""
+        nodes = all_outcomes(self._model, date, earlier)
+        return money_on_arrival(self._model, date, earlier, nodes)[nodes.weight > 0], nodes.weight[nodes.weight > 0]
 
-    def _weights_by_state(self, distributions: Distributions) -> pd.DataFrame | None:
+    def _mean_weights(self, after: np.ndarray, probability: np.ndarray) -> pd.Series:
+        """Return the mean weights of the decisions that leave any money. If no decision does, all weights are 0."""
+        dynamics = self._model.dynamics
+        names, total = dynamics.names[dynamics.money], dynamics.total_money(after)
+        is_solvent = total > LOOSE_LP_TOLERANCE * dynamics.total_consumed(after) + ZERO
+        if not is_solvent.any():
+            return pd.Series(0.0, names)
+        shares = after[is_solvent, dynamics.money] / total[is_solvent, None]
+        return pd.Series(probability[is_solvent] @ shares / probability[is_solvent].sum(), names)
+
+    def _weights_by_state(self, visits: list[Visits]) -> pd.DataFrame | None:
+        """Return each Markov state's share of all decisions, and the mean weights of its decisions."""
         if not isinstance(lattice := self._stated, Lattice) or lattice.markov is None:
             return None
-        chain = Chain(lattice.probabilities, lattice.markov)
-        markov = np.concatenate(distributions.markov or chain.states_by_date(lattice.periods - 1))
-        states, probability = map(np.concatenate, zip(*distributions.after, strict=True))
-        rows = {
-            chain.names[state]: [
-                probability[own].sum() / lattice.periods,
-                *self._mean_weights(states[own], probability[own]),
-            ]
-            for state in range(chain.count)
-            if (own := markov == state).any()
-        }
+        chain, markov = Chain(lattice.probabilities, lattice.markov), [visited.row for visited in visits]
+        if self._model.lists_every_node:  # the lattice was expanded, so the rows are nodes
+            markov = chain.states_by_date(lattice.periods - 1)
+        after, probability = np.vstack([v.after for v in visits]), np.concatenate([v.weight for v in visits])
+        rows = {}
+        for state, nodes in groups_of(np.concatenate(markov)):
+            share = probability[nodes].sum() / lattice.periods
+            rows[chain.names[state]] = [share, *self._mean_weights(after[nodes], probability[nodes])]
         columns = ["decisions", *lattice.assets, "cash"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("state")
 
 
-def _range(by_date: Sequence[Distribution]) -> pd.DataFrame:
+def _range(by_date: Iterable[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+    """Return the mean and the quantiles at each date, from some values and their probabilities."""
     rows = [
         [probability @ values, *np.quantile(values, QUANTILES, weights=probability, method="inverted_cdf")]
         for values, probability in by_date
     ]
     return pd.DataFrame(rows, columns=["mean", *(f"{q:.0%}" for q in QUANTILES)]).rename_axis("period")
-
-
-def _chance_below(probabilities: pd.Series, amount: float) -> float:
-    return min(float(probabilities[probabilities.index < amount].sum()), 1.0)

@@ -70,7 +70,10 @@ def start_of(
 
 
 def _has_same_scenarios(scenarios: Tree | Lattice, stored: Arrays) -> bool:
-    """Format 1 knew a lattice by its tree, if ef or ph had expanded that lattice."""
+    """Say whether a checkpoint has these scenarios.
+
+    Format 1 knew a lattice by its tree, if ef or ph had expanded it.
+    """
     if not first_difference(identify_scenarios(scenarios), stored):
         return True
     may_be_expanded = isinstance(scenarios, Lattice) and scenarios.count <= MAX_EXPANDED and "held/names" not in stored
@@ -100,6 +103,7 @@ def _candidates(stated: Problem, stored: Arrays, path: Path | None) -> Iterator[
 
 
 def _other_versions(stated: Problem, stored: Arrays, path: Path | None) -> Iterator[Problem]:
+    """Yield the problem on the scenarios that the checkpoint holds, and then as earlier releases would have made it."""
     if any(not first_difference({name: recipe}, stored) for name, recipe in _recipes(stated).items()):
         with refusing_damage(path, "checkpoint"):
             held = scenarios_from(json.loads(str(stored["held/names"])), part("held", stored))

@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ...models.tolerances import ZERO
 from ..convergence.bounds import Bounds
 from ..convergence.run import Stop
 from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible, SolverError
-from .side_run import side_run
+from .methods import side_run
 
 _FINE_GAP_BP, _MOST_ITERATIONS = 0.002, 30
 _MOST_NUMBERS = 20_000  # nodes × assets of a tree that is solved again; so many take a second or two
@@ -23,6 +24,8 @@ _LEAST_PRICE = 1e-4  # in bp for 1% of wealth
 
 
 class ShadowPrices:
+    """The shadow prices of a finished run, which are worked out when they are first asked for."""
+
     def __init__(self, model: Compiled, bounds: Bounds, has_converged: bool) -> None:
         self._model, self._bounds, self._has_converged = model, bounds, has_converged
 
@@ -43,10 +46,11 @@ class ShadowPrices:
         return self._has_converged and is_rough and is_small and model.objective.concave and not model.integer
 
     def _of(self, bounds: Bounds) -> pd.Series:
+        """Return the prices that a run's latest proof gives to the user's inequalities."""
         stage, slopes = self._model.stages[0], bounds.shadow_prices
         if not len(slopes) or bounds.incumbent is None:
             return pd.Series(dtype=float)
-        size = max(bounds.measure.size(bounds.incumbent.value), 1e-12)
+        size = max(bounds.measure.size(bounds.incumbent.value), ZERO)
         prices = pd.Series(100 * np.abs(slopes) / size, stage.row_names.tolist())
         limits = (stage.row_lower != stage.row_upper) & stage.is_rule
         return prices[limits & (prices > _LEAST_PRICE)].sort_values(ascending=False)

@@ -1,1 +1,4 @@
-"""One date's decisions on a lattice, from many states at once. Start with stage_solver.py."""
+"""The stage problems of SDDP on a lattice: one date's decision, from many states at once.
+
+Start with stage_solver.py.
+"""

@@ -1,46 +1,46 @@
-"""What is known so far of one date's stage problems from many states: the best decisions, and cuts above the value.
+"""The state of a search for one date's best decisions from many states. `Newton` and `Kelley` both advance it.
 
-Values are amounts at each problem's *anchor*, a point as in `CutFunction`. Methods take `which`, the rising numbers of
-some problems, and arrays with a row for each of those.
+Each state makes a *problem*. For each, the search keeps the best decision so far, and cuts above the expected value. A
+problem is *settled* once an LP has proved that no decision is much better. Values are amounts, as in `values/cuts.py`,
+and their point is the problem's *reference*. Methods take `problems`, the rising numbers of some problems, with arrays
+that have a row for each of those problems.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...models.curves import CLEARANCE
+from ...models.tolerances import LITTLE_MONEY, REFERENCE_CLEARANCE, RESCALE, STEEP_TANGENT, STEEPEST_CUT, ZERO
+from ..lp.feasibility import cut_through
 from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts
-from ..values.cuts import RESCALE, CutFunction
-from ..values.value_function import cut_through
 from .expected_value import Evaluation, ExpectedValue
 from .stage_lp import Optima, StageLP
 
-TOO_STEEP = 1e3  # for a tangent in an LP
-WALL = 1e7  # a steeper one would make an LP look infeasible
-_LENIENCY = 16  # the most times its tolerance that a problem may err by
-_NEAREST = 5  # feasibility cuts that are added at once
-_SHARED = 300  # the latest tangents
+_MOST_LENIENCY = 16  # the last few problems may err by so many times their tolerance
+_FEASIBILITY_CUTS_AT_ONCE = 5
+_SHARED_TANGENTS = 300  # so many of the latest tangents are kept for other problems to use
+_MORE_MONEY = 0.5 * 4.0 ** np.arange(12)  # ever larger shares that are added to a guess, to lift it off the floor
 
 
 class Rows(NamedTuple):
-    """Cuts in the state after trading."""
+    """Cuts in the state after the decision, each of which belongs to one problem."""
 
     problem: np.ndarray
     coefficients: np.ndarray
-    on_future: np.ndarray  # True for one above the future's value, False for a feasibility cut
+    on_future: np.ndarray  # True for a cut above the expected value, and False for a feasibility cut
 
 
 class Decisions(NamedTuple):
-    """A row for each state. Values are amounts at `point`, for one unit of the weight of the remaining terms."""
+    """The solutions of some stage problems. Values are for one unit of the weight of the remaining utility terms."""
 
-    columns: np.ndarray  # of the stage
-    amount: np.ndarray  # of this decision, by the value function of the next date
-    point: np.ndarray
-    cut: np.ndarray  # (decisions, states + 1) above the value of the best decision
+    columns: np.ndarray  # (problems, columns of the stage)
+    amount: np.ndarray  # the value of this decision, by the next date's value function
+    point: np.ndarray  # of both the amount and the cut
+    cut: np.ndarray  # (problems, states + 1) Benders' optimality cut, which lies above the value of the best decision
     feasibility_cut: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
-    importance: np.ndarray  # (decisions, outcomes of the next period)
-    duals: np.ndarray  # (decisions, rows of the stage)
+    importance: np.ndarray  # (problems, outcomes of the next period), as in `Evaluation`
+    duals: np.ndarray  # (problems, rows of the stage)
 
     @property
     def cuts(self) -> Cuts:
@@ -48,180 +48,198 @@ class Decisions(NamedTuple):
 
 
 class Search:
+    """What is known so far of some stage problems.
+
+    Attributes:
+        guess, at_guess: The first guess at each state after the decision, and the expected value there.
+        best, best_columns, at_best: The best decision's value with its reward, its columns, and its expected value.
+        rows: All the cuts that have been found, in the order in which they were found.
+        shared: The latest tangents to the expected value, which are valid for every problem and for later searches.
+    """
+
     def __init__(
         self,
-        function: CutFunction,
         future: ExpectedValue,
         states: np.ndarray,
-        tried: np.ndarray,
+        guessed: np.ndarray,
         at_guess: Evaluation,
         tolerance: np.ndarray,
         shared: Cuts,
     ) -> None:
-        """A decision is good enough when it is within its `tolerance`, as a share of wealth, of the best.
+        """Start from the `guessed` decisions, (problems, columns).
 
-        `tried`, (problems, columns), are guesses, whose futures are `at_guess`. `shared` are tangents from earlier
-        searches, which still lie above the true value.
+        Each `tolerance` is a share of the problem's money.
         """
-        self.function, self.period, self.future, self.states = function, future.period, future, states
-        self.model, self.curve, self.stage = function.model, function.model.curve, future.stage
-        self.shared, self._tolerance, which = shared, tolerance, np.arange(len(states))
+        self.future, self.function, self.model, self.stage = future, future.function, future.model, future.stage
+        self.states, self.shared, self._tolerance, count = states, shared, tolerance, len(states)
+        self.guess, self.at_guess = guessed[:, self.stage.after], at_guess
+        self.best, self.best_columns = np.full(count, -np.inf), np.zeros(guessed.shape)
+        self.at_best, self.reference = take(at_guess, np.arange(count)), np.ones(count)
         self.rows = [Rows(np.zeros(0, int), np.zeros((0, states.shape[1] + 1)), np.zeros(0, bool))]
-        self.guess, self.at_guess = tried[:, self.stage.after], at_guess  # after trading
-        self._is_settled = np.zeros(len(states), bool)
+        self._is_settled = np.zeros(count, bool)
         self._settled: list[tuple[np.ndarray, Decisions]] = []
-        self.best = np.full(len(states), -np.inf)  # the value of the best decision, reward included
-        self.best_columns, self.at_best = np.zeros((len(states), len(self.stage.lower))), take(self.at_guess, which)
-        self._allowance = np.zeros(len(states))
-        self.anchor = np.ones(len(states))
-        self._gentle = np.zeros(self.at_guess.tangent.shape)  # each problem's latest tangent that is not steep
-        self._start(which, tried)
+        self._allowed_error = np.zeros(count)
+        self._gentle = np.zeros(at_guess.tangent.shape)  # each problem's latest tangent that is not steep
+        self._start(np.arange(count), guessed)
 
-    def _start(self, which: np.ndarray, tried: np.ndarray) -> None:
-        """Where not trading is the guess and is best, its tangent alone proves it."""
-        first = take(self.at_guess, which)
-        blocked = first.shortfall > 0
-        self._block(which[blocked], self.guess[blocked], first.feasibility_cut[blocked])
-        unusable = poor = blocked | self._is_by_the_floor(first)
-        for share in 0.5 * 4.0 ** np.arange(12):
-            if not poor.any():
-                break
-            put(first, poor, self.future.at(self.with_more_cash(self.guess[poor], share)))
-            poor = poor & self._is_by_the_floor(first)
-        self._start_from(which, first.tangents)
+    def _start(self, problems: np.ndarray, guessed: np.ndarray) -> None:
+        """Give each problem a first tangent, and take its guess as the best decision if the guess keeps the rules.
 
-        allowed = ~unusable & (self.stage.violations(tried).max(axis=1) <= 1e-12)
-        self.consider(which[allowed], tried[allowed], take(first, allowed), blocked[allowed])
-
-    def consider(self, which: np.ndarray, columns: np.ndarray, future: Evaluation, blocked: np.ndarray) -> np.ndarray:
-        """Keep the decisions that are the best so far, and say which. Those `blocked` give feasibility cuts."""
-        self._block(which[blocked], columns[blocked][:, self.stage.after], future.feasibility_cut[blocked])
-        value = self._value(which, columns, future)
-        if (better := ~blocked & (value > self.best[which])).any():
-            which = which[better]
-            self.best[which], self.best_columns[which] = value[better], columns[better]
-            put(self.at_best, which, take(future, better))
-            self._allowance[which] = self._tolerance[which] * self._stake(which)
-        return better
-
-    def is_near(self, which: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Whether the best decisions are good enough, if none can be worth more than this.
-
-        Errors count by their mean, and a round for a few problems takes nearly as long as one for all. So the last few
-        may err more.
+        Near the utility's floor a tangent is too steep for an LP. A tangent at a richer state is valid too.
         """
-        leniency = min(max(len(self.states) / (2 * len(which)), 1), _LENIENCY)
-        return upper - self.best[which] <= leniency * self._allowance[which]
+        first = take(self.at_guess, problems)
+        is_blocked = first.shortfall > 0
+        self._add_feasibility_cuts(problems[is_blocked], self.guess[is_blocked], first.feasibility_cut[is_blocked])
+        is_unusable = is_poor = is_blocked | self._is_by_the_floor(first)
+        for share in _MORE_MONEY:
+            if not is_poor.any():
+                break
+            put(first, is_poor, self.future.at(self.richer(self.guess[is_poor], share)))
+            is_poor = is_poor & self._is_by_the_floor(first)
+        self._start_from(problems, first.tangents)
 
-    def settle(self, which: np.ndarray, optima: Optima, upper: np.ndarray, rounding: float) -> None:
-        """Finish these problems with their best decisions, and the cuts that LPs with so much rounding have proved."""
-        if not len(which):
+        is_allowed = ~is_unusable & (self.stage.violations(guessed).max(axis=1) <= ZERO)
+        self.consider(problems[is_allowed], guessed[is_allowed], take(first, is_allowed), is_blocked[is_allowed])
+
+    def consider(
+        self, problems: np.ndarray, columns: np.ndarray, future: Evaluation, blocked: np.ndarray
+    ) -> np.ndarray:
+        """Keep each of some decisions that is its problem's best so far, and say which decisions those are.
+
+        The decisions that are marked as `blocked` lead to an infeasible state, and give feasibility cuts instead.
+        """
+        after = columns[blocked][:, self.stage.after]
+        self._add_feasibility_cuts(problems[blocked], after, future.feasibility_cut[blocked])
+        value = self._value(problems, columns, future)
+        if (is_better := ~blocked & (value > self.best[problems])).any():
+            improved = problems[is_better]
+            self.best[improved], self.best_columns[improved] = value[is_better], columns[is_better]
+            put(self.at_best, improved, take(future, is_better))
+            self._set_allowed_error(improved)
+        return is_better
+
+    def is_good_enough(self, problems: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Say for each problem whether its best decision is within the tolerance of an `upper` bound on its value.
+
+        Errors count by their mean, and a round for a few problems takes nearly as long as a round for all. So the last
+        few problems may err more.
+        """
+        leniency = min(max(len(self.states) / (2 * len(problems)), 1), _MOST_LENIENCY)
+        return upper - self.best[problems] <= leniency * self._allowed_error[problems]
+
+    def settle(self, problems: np.ndarray, optima: Optima, upper: np.ndarray, rounding: float) -> None:
+        """Finish some problems with their best decisions. Their cuts have the heights `upper`, and the LP's slopes."""
+        if not len(problems):
             return
-        point, anchor = self.at_best.point[which], self.anchor[which]
-        ratio = self.function.slope_ratio(point, anchor)
-        # Far above the anchor utility is flat, and the LP's rounding could make the cut false by any amount.
-        upper = np.where(ratio < RESCALE**-2, np.maximum(upper, self.best[which]) + rounding, upper)
-        point = np.where(ratio < RESCALE**2, np.maximum(point, self.curve.floor + CLEARANCE), anchor)
-        factor, offset = self.function.conversion(anchor, point)
+        point, reference = self.at_best.point[problems], self.reference[problems]
+        ratio = self.function.slope_ratio(point, reference)
+        # Far above the reference utility is flat, and the LP's `rounding` could make the cut false by any amount.
+        upper = np.where(ratio < RESCALE**-2, np.maximum(upper, self.best[problems]) + rounding, upper)
+        point = np.where(ratio < RESCALE**2, np.maximum(point, self.model.curve.floor + REFERENCE_CLEARANCE), reference)
+        factor, offset = self.function.conversion(reference, point)
         incoming = optima.columns[:, : self.states.shape[1]]
         decisions = Decisions(
-            columns=self.best_columns[which],
-            amount=factor * self.best[which] + offset,
+            columns=self.best_columns[problems],
+            amount=factor * self.best[problems] + offset,
             point=point,
             cut=cut_through(incoming, factor * upper + offset, factor[:, None] * optima.slopes),
             feasibility_cut=optima.feasibility_cut,
-            importance=self.at_best.importance[which],
+            importance=self.at_best.importance[problems],
             duals=factor[:, None] * optima.duals,
         )
-        self._settled.append((which, decisions))
-        self._is_settled[which] = True
+        self._settled.append((problems, decisions))
+        self._is_settled[problems] = True
 
     @property
     def unsettled(self) -> np.ndarray:
         return np.flatnonzero(~self._is_settled)
 
     def decisions(self) -> Decisions:
-        """Once all problems are settled."""
+        """Return the solutions in the order of the states. All problems must be settled."""
         numbers, decisions = zip(*self._settled, strict=True)
         return take(join(decisions), np.argsort(np.concatenate(numbers)))
 
-    def add_tangents(self, which: np.ndarray, tangents: Cuts, share: bool = False) -> None:
-        """With `share`, other problems may draw on them too."""
-        coefficients = self.function.converted(tangents, self.anchor[which])
+    def add_tangents(self, problems: np.ndarray, tangents: Cuts, share: bool = False) -> None:
+        """Give each of some problems a tangent to the expected value. With `share`, other problems may use it too."""
+        coefficients = self.function.converted(tangents, self.reference[problems])
         steepness = np.abs(coefficients[:, :-1]).max(axis=1, keepdims=True, initial=1)
-        if (steepness > WALL).any():
-            weight = np.minimum(WALL / steepness, 1)  # any mean of two cuts above the value is above it too
-            coefficients = weight * coefficients + (1 - weight) * self._gentle[which]
-        gentle = steepness[:, 0] < TOO_STEEP
-        self._gentle[which[gentle]] = coefficients[gentle]
-        self._add(which, coefficients, on_future=True)
+        if (steepness > STEEPEST_CUT).any():
+            weight = np.minimum(STEEPEST_CUT / steepness, 1)  # any mean of two cuts above the value is above it too
+            coefficients = weight * coefficients + (1 - weight) * self._gentle[problems]
+        is_gentle = steepness[:, 0] < STEEP_TANGENT
+        self._gentle[problems[is_gentle]] = coefficients[is_gentle]
+        self._add(problems, coefficients, on_future=True)
         if share:
-            self.shared = take(join([self.shared, tangents]), slice(-_SHARED, None))
+            self.shared = take(join([self.shared, tangents]), slice(-_SHARED_TANGENTS, None))
 
-    def move_anchors(self, which: np.ndarray, tangents: Cuts) -> None:
-        """To these tangents' points, with them as the only ones."""
+    def move_references(self, problems: np.ndarray, tangents: Cuts) -> None:
+        """Restate some problems at the points of these tangents, which replace all their earlier tangents."""
         rows = join(self.rows)
-        self.rows = [take(rows, ~(np.isin(rows.problem, which) & rows.on_future))]
-        self._start_from(which, tangents)
-        which = which[np.isfinite(self.best[which])]
-        self.best[which] = self._value(which, self.best_columns[which], take(self.at_best, which))
-        self._allowance[which] = self._tolerance[which] * self._stake(which)
+        self.rows = [take(rows, ~(np.isin(rows.problem, problems) & rows.on_future))]
+        self._start_from(problems, tangents)
+        problems = problems[np.isfinite(self.best[problems])]
+        self.best[problems] = self._value(problems, self.best_columns[problems], take(self.at_best, problems))
+        self._set_allowed_error(problems)
 
-    def lp(self, which: np.ndarray) -> StageLP:
-        """With all cuts so far."""
-        lp = StageLP(self.stage, self.states[which], self.model.reward_scale(self.period, self.anchor[which]))
-        lp.add(*self.rows_of(which))
+    def lp(self, problems: np.ndarray) -> StageLP:
+        """Build the LP of some problems, with all their cuts so far."""
+        lp = StageLP(self.stage, self.states[problems], self._reward_scale(problems), self.model.hints)
+        lp.add(*self.rows_of(problems))
         return lp
 
-    def rows_of(self, which: np.ndarray, on_future: bool = True) -> Rows:
-        """With each problem numbered by its place in `which`. Without `on_future`, just the feasibility cuts."""
+    def rows_of(self, problems: np.ndarray) -> Rows:
+        """Return the cuts of some problems, with each problem numbered by its place in `problems`."""
         place, rows = np.full(len(self.states), -1), join(self.rows)
-        place[which] = np.arange(len(which))
+        place[problems] = np.arange(len(problems))
         rows = rows._replace(problem=place[rows.problem])
-        return take(rows, (rows.problem >= 0) & (on_future | ~rows.on_future))
+        return take(rows, rows.problem >= 0)
 
-    def reward(self, which: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.stage.rewards(columns) * self.model.reward_scale(self.period, self.anchor[which])
+    def reward(self, problems: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the linear objective terms of some decisions, as amounts at their problems' references."""
+        return self.stage.rewards(columns) * self._reward_scale(problems)
 
-    def with_more_cash(self, after: np.ndarray, share: float) -> np.ndarray:
-        """Near the utility's floor a tangent is too steep for an LP. One at a richer state is valid too."""
-        dynamics, richer = self.model.dynamics, after.copy()
-        extra = share * np.maximum(dynamics.wealth(np.abs(after)) + dynamics.spent(after), 1e-3)
-        richer[:, dynamics.cash] += extra
-        if dynamics.spending is not None:
-            richer[:, dynamics.spending] += extra * self.model.objective.spending_shares[self.period]
-        return richer
+    def richer(self, after: np.ndarray, share: float) -> np.ndarray:
+        """Return some states after the decision with a `share` more money."""
+        return self.model.hints.richer(after, share, self.future.period)
+
+    def _reward_scale(self, problems: np.ndarray) -> np.ndarray:
+        return self.model.reward_scale(self.future.period, self.reference[problems])
 
     def _is_by_the_floor(self, future: Evaluation) -> np.ndarray:
+        """Say for each evaluation whether its tangent is too near the utility's floor to start an LP with."""
         largest_slope = np.abs(future.tangent[:, :-1]).max(axis=1)
-        steep = (future.steepness > TOO_STEEP) | (largest_slope > WALL / 100)
-        return steep | (future.point < self.curve.floor + CLEARANCE)
+        is_steep = (future.steepness > STEEP_TANGENT) | (largest_slope > STEEPEST_CUT / RESCALE)
+        return is_steep | (future.point < self.model.curve.floor + REFERENCE_CLEARANCE)
 
-    def _start_from(self, which: np.ndarray, tangents: Cuts) -> None:
-        self.anchor[which] = self.function.anchors_for(tangents)
-        self._gentle[which] = self.function.converted(tangents, self.anchor[which])
-        self._add(which, self._gentle[which], on_future=True)
+    def _start_from(self, problems: np.ndarray, tangents: Cuts) -> None:
+        """Choose each problem's reference to suit a tangent, and add that tangent."""
+        self.reference[problems] = self.function.references_for(tangents)
+        self._gentle[problems] = self.function.converted(tangents, self.reference[problems])
+        self._add(problems, self._gentle[problems], on_future=True)
 
-    def _block(self, which: np.ndarray, after: np.ndarray, broken: np.ndarray) -> None:
-        """With the cuts that these states break most, and those that the next try would be likely to break."""
-        if len(which):
-            nearest = self.future.nearest_feasibility_cuts(after, _NEAREST)
-            problem, place = np.nonzero((nearest != broken[:, None]).any(axis=2))
-            self._add(np.r_[which, which[problem]], np.vstack([broken, nearest[problem, place]]), on_future=False)
+    def _add_feasibility_cuts(self, problems: np.ndarray, after: np.ndarray, broken: np.ndarray) -> None:
+        """Add the cuts that the states `after` have `broken`, and a few more that the next try would likely break."""
+        if len(problems):
+            tightest = self.future.tightest_feasibility_cuts(after, _FEASIBILITY_CUTS_AT_ONCE)
+            row, place = np.nonzero((tightest != broken[:, None]).any(axis=2))
+            self._add(np.r_[problems, problems[row]], np.vstack([broken, tightest[row, place]]), on_future=False)
 
-    def _add(self, which: np.ndarray, coefficients: np.ndarray, on_future: bool) -> None:
-        if len(which):
-            self.rows.append(Rows(which, coefficients, np.full(len(which), on_future)))
+    def _add(self, problems: np.ndarray, coefficients: np.ndarray, on_future: bool) -> None:
+        if len(problems):
+            self.rows.append(Rows(problems, coefficients, np.full(len(problems), on_future)))
 
-    def _value(self, which: np.ndarray, columns: np.ndarray, future: Evaluation) -> np.ndarray:
-        factor, offset = self.function.conversion(future.point, self.anchor[which])
-        with np.errstate(over="ignore"):  # a decision far below the anchor is worth −inf, which loses to any other
-            return factor * future.amount + offset + self.reward(which, columns)
+    def _value(self, problems: np.ndarray, columns: np.ndarray, future: Evaluation) -> np.ndarray:
+        """Return the reward plus the expected value of some decisions, as amounts at their problems' references."""
+        factor, offset = self.function.conversion(future.point, self.reference[problems])
+        with np.errstate(over="ignore"):  # a decision far below the reference is worth −inf, and loses to any other
+            return factor * future.amount + offset + self.reward(problems, columns)
 
-    def _stake(self, which: np.ndarray) -> np.ndarray:
-        """The value of the money at hand: what the tolerance is a share of."""
-        money, point = self.model.dynamics.first_carried, self.at_best.point[which]
-        held = self.best_columns[which][:, self.stage.after[:money]]
-        worth, whole = np.abs(self.at_best.tangent[which, :money] * held).sum(axis=1), self.curve.money_scale(point)
-        factor = np.minimum(self.function.slope_ratio(point, self.anchor[which]), RESCALE)
-        return factor * np.clip(worth, 1e-3 * whole, whole)
+    def _set_allowed_error(self, problems: np.ndarray) -> None:
+        """Allow each problem to err by its tolerance × the value of the money that its best decision has at hand."""
+        funds, point = self.model.dynamics.funds, self.at_best.point[problems]
+        at_hand = self.best_columns[problems][:, self.stage.after[funds]]
+        worth = np.abs(self.at_best.tangent[problems, funds] * at_hand).sum(axis=1)
+        all_to_come = self.model.curve.money_scale(point)
+        factor = np.minimum(self.function.slope_ratio(point, self.reference[problems]), RESCALE)
+        stake = factor * np.clip(worth, LITTLE_MONEY * all_to_come, all_to_come)
+        self._allowed_error[problems] = self._tolerance[problems] * stake

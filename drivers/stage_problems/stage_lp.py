@@ -1,4 +1,4 @@
-"""One date's stage problem from many states, side by side in one LP.
+"""The LPs of one date's stage problem from many states, with the problems side by side in one LP.
 
 Such LPs are made by the thousand and solved once or a few times, so each is handed to HiGHS whole, with a first basis.
 """
@@ -8,86 +8,96 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import squared
+from ...models.tolerances import HUGE, OPTIMUM_ERROR
 from ..lp.feasibility import solve_or_move
-from ..lp.program import HIGHEST, ROUNDING, Basis, Model, Program, Solution, basis_of
+from ..lp.hints import Hints
+from ..lp.program import Model, Program, Solution, cached_basis
 from ..lp.stage import Stage
+from ..lp.subproblems import EMPTY
 from ..runtime.errors import Infeasible
+
+_SHORTFALL_COST = 1e3  # for each unit by which a decision misses its margin, against 1 for a unit of any move
 
 
 class Optima(NamedTuple):
-    """A row for each state."""
+    """The optimal solutions of some problems, with a row for each problem."""
 
-    columns: np.ndarray  # of the stage
-    promised: np.ndarray  # the future's column
-    unproved: np.ndarray  # by how much the true optimum may be higher
-    slopes: np.ndarray  # (problems, states) of the optimum
+    columns: np.ndarray  # (problems, columns of the stage)
+    promised: np.ndarray  # the value that the LP's cuts allow the future
+    unproved: np.ndarray  # how much higher the true optimum may be, because of the solver's tolerances
+    slopes: np.ndarray  # (problems, states) the slopes of the optimum in the incoming state
     duals: np.ndarray  # (problems, rows of the stage)
     feasibility_cut: np.ndarray  # zeros, unless the state was infeasible and the nearest feasible one was used
 
 
 class _Copies:
-    """Each *problem* has the stage's columns and rows, and then some of its own."""
+    """Copies of a stage. Each *problem* has the stage's columns and rows, followed by some extra ones.
 
-    _holds_the_state = True
+    Attributes:
+        tolerance: How far the latest solution may miss a row. It is 0 until the first solve.
+    """
 
-    def __init__(self, stage: Stage, states: np.ndarray, own: Model, is_basic: np.ndarray) -> None:
-        """`own` is what one problem adds. Any of its arrays of numbers may have a row for each problem instead.
+    def __init__(self, stage: Stage, count: int, states: np.ndarray | None, extra: Model, is_basic: np.ndarray) -> None:
+        """Make `count` problems that start from `states`, (problems, states), or with None from any state.
 
-        `is_basic` says which of its columns are likely to be.
+        `extra` is what one problem adds to the stage, and any of its arrays of numbers may have a row for each problem
+        instead. `is_basic` says which of the extra columns are likely to be basic.
         """
-        count, matrix, first_own = len(states), stage.matrix, len(stage.lower)
-        width, height = first_own + len(is_basic), len(stage.row_lower) + len(own.starts)
+        matrix, first_extra = stage.matrix, len(stage.lower)
+        width, rows, entries = first_extra + len(is_basic), matrix.shape[0], matrix.nnz + len(extra.indices)
 
-        def by_problem(of_stage: np.ndarray | float, size: int, of_own: np.ndarray) -> np.ndarray:
-            both = np.empty((count, size + of_own.shape[-1]))
-            both[:, :size], both[:, size:] = of_stage, of_own
+        def by_problem(of_stage: np.ndarray, of_extra: np.ndarray) -> np.ndarray:
+            both = np.empty((count, len(of_stage) + of_extra.shape[-1]))
+            both[:, : len(of_stage)], both[:, len(of_stage) :] = of_stage, of_extra
             return both
 
-        lower, upper = by_problem(stage.lower, first_own, own.lower), by_problem(stage.upper, first_own, own.upper)
-        if self._holds_the_state:
-            lower[:, : states.shape[1]] = upper[:, : states.shape[1]] = states
-        each, entries = np.arange(count)[:, None], matrix.nnz + len(own.indices)
+        lower, upper = by_problem(stage.lower, extra.lower), by_problem(stage.upper, extra.upper)
+        if states is not None:
+            lower[:, : len(stage.after)] = upper[:, : len(stage.after)] = states
+        problem = np.arange(count)[:, None]
         self._program = Program.of(
             Model(
-                costs=own.costs,
+                costs=extra.costs,
                 lower=lower,
                 upper=upper,
-                row_lower=by_problem(stage.row_lower, matrix.shape[0], own.row_lower),
-                row_upper=by_problem(stage.row_upper, matrix.shape[0], own.row_upper),
-                starts=np.concatenate([matrix.indptr[:-1], matrix.nnz + own.starts]) + entries * each,
-                indices=np.concatenate([matrix.indices, own.indices]) + width * each,
-                values=by_problem(matrix.data, matrix.nnz, own.values),
+                row_lower=by_problem(stage.row_lower, extra.row_lower),
+                row_upper=by_problem(stage.row_upper, extra.row_upper),
+                starts=np.concatenate([matrix.indptr[:-1], matrix.nnz + extra.starts]) + entries * problem,
+                indices=np.concatenate([matrix.indices, extra.indices]) + width * problem,
+                values=by_problem(matrix.data, extra.values),
             )
         )
-        self._stage, self._states, self._count = stage, states, count
+        self._stage, self._states, self._count = stage, lower[:, : len(stage.after)], count
         self._columns = np.arange(count * width).reshape(count, width)
-        self._height, self._feasibility_cuts = height, np.zeros((count, states.shape[1] + 1))
-        self._is_basic = by_problem(stage.is_likely_basic, first_own, is_basic).astype(bool)  # at first
-        self._has_slack = np.concatenate([stage.row_lower != stage.row_upper, np.zeros(len(own.starts), bool)])
-        self._cuts_bind = np.zeros(0, bool)  # at first
+        self._rows_each, self._feasibility_cuts = rows + len(extra.starts), np.zeros((count, len(stage.after) + 1))
         if stage.integer.any():
-            self._program.make_integer(self._columns[:, :first_own][:, stage.integer])
-        self.tolerance = 0.0  # by which the latest solution may miss a row
+            self._program.make_integer(self._columns[:, :first_extra][:, stage.integer])
+        self.tolerance = 0.0
+
+        # The first basis is that of doing nothing, which saves half the pivots.
+        self._is_basic = by_problem(stage.is_likely_basic, is_basic).astype(bool)  # (problems, columns)
+        self._has_slack = np.concatenate([stage.row_lower != stage.row_upper, np.zeros(len(extra.starts), bool)])
+        self._cut_binds = np.zeros(0, bool)
 
     def add_feasibility_cuts(self, problems: np.ndarray, coefficients: np.ndarray) -> None:
-        """0 ≤ cut, in the state after trading."""
+        """Add the row 0 ≤ cut to each of some problems, with the cut in the state after the decision."""
         if len(problems):
             columns = self._columns[problems[:, None], self._stage.after]
             self._program.add_cuts(columns, coefficients[:, :-1], -coefficients[:, -1])
-            self._cuts_bind = np.zeros(len(problems), bool)
+            self._cut_binds = np.zeros(len(problems), bool)
+
+    def _set_first_basis(self) -> None:
+        basic_rows = np.concatenate([np.tile(self._has_slack, self._count), ~self._cut_binds])
+        self._program.start_from(cached_basis(self._is_basic.tobytes(), basic_rows.tobytes()))
 
     def _solve(self) -> Solution:
+        """Solve all problems. A problem whose state is infeasible moves to the nearest feasible state."""
         if not self.tolerance:
-            self._program.start_from(self._first_basis())
-        incoming = self._columns[:, : self._states.shape[1]]
+            self._set_first_basis()
+        incoming = self._columns[:, : len(self._stage.after)]
         solution = solve_or_move(self._program, incoming, self._states, self._feasibility_cuts)
         self.tolerance = solution.tolerance
         return solution
-
-    def _first_basis(self) -> Basis:
-        """Starting from not trading saves half the pivots."""
-        rows = np.concatenate([np.tile(self._has_slack, self._count), ~self._cuts_bind])
-        return basis_of(self._is_basic.tobytes(), rows.tobytes())
 
     def _optima(self, solution: Solution, problems: np.ndarray | slice) -> Optima:
         stage, x = self._stage, solution.x.reshape(self._count, -1)[problems]
@@ -95,47 +105,47 @@ class _Copies:
         return Optima(
             columns=x[:, : len(stage.lower)],
             promised=x[:, -1],
-            unproved=solution.unproved + (solution.slack_price + ROUNDING) * size,
+            unproved=solution.integer_gap + (solution.dual_infeasibility + OPTIMUM_ERROR) * size,
             slopes=solution.reduced_costs.reshape(self._count, -1)[problems, : len(stage.after)],
             duals=self._duals(solution)[problems, : len(stage.row_lower)],
             feasibility_cut=self._feasibility_cuts[problems],
         )
 
     def _duals(self, solution: Solution) -> np.ndarray:
-        """(problems, rows of each)"""
-        return solution.duals[: self._count * self._height].reshape(self._count, -1)
+        """Return the duals of each problem's rows, (problems, rows), without those of the cuts."""
+        return solution.duals[: self._count * self._rows_each].reshape(self._count, -1)
 
 
 class StageLP(_Copies):
-    """Each problem has one more column, for the expected value of the future."""
+    """Benders' master problem, in which one extra column holds the expected value of the future, below cuts."""
 
-    def __init__(self, stage: Stage, states: np.ndarray, reward_scale: np.ndarray) -> None:
-        """`reward_scale`, (problems,), turns the edits' objective terms into the units of the future's column."""
-        costs, none = np.column_stack([np.outer(reward_scale, stage.reward[:-1]), np.ones(len(states))]), np.zeros(0)
-        own = Model(costs, np.array([-np.inf]), np.array([HIGHEST]), none, none, none, none, none)
-        super().__init__(stage, states, own, is_basic=np.ones(1, bool))
+    def __init__(self, stage: Stage, states: np.ndarray, reward_scale: np.ndarray, hints: Hints) -> None:
+        """`reward_scale`, (problems,), turns the stage's rewards into the units of the future's column."""
+        costs = np.column_stack([np.outer(reward_scale, stage.reward[:-1]), np.ones(len(states))])
+        extra = Model(costs, np.array([-np.inf]), np.array([HUGE]), EMPTY, EMPTY, EMPTY, EMPTY, EMPTY)
+        super().__init__(stage, len(states), states, extra, is_basic=np.ones(1, bool))
         self._program.mark_as_values(self._columns[:, -1], is_free=True)
-        self._in_cuts = self._columns[:, np.append(stage.after, -1)]
+        self._hints, self._in_cuts = hints, self._columns[:, np.append(stage.after, -1)]
 
     def add(self, problems: np.ndarray, coefficients: np.ndarray, on_future: np.ndarray) -> None:
-        """Cuts in the state after trading: the future's column ≤ cut; or else 0 ≤ cut."""
+        """Add cuts in the state after the decision: future ≤ cut where `on_future` is set, and otherwise 0 ≤ cut."""
         entries = np.column_stack([coefficients[:, :-1], -1.0 * on_future])
         self._program.add_cuts(self._in_cuts[problems], entries, -coefficients[:, -1])
-        if not self.tolerance:  # each problem's latest is the likeliest
+        if not self.tolerance:  # the first basis takes each problem's latest cut to be the one that binds
             latest = np.full(self._count, -1)
             latest[problems[on_future]] = np.flatnonzero(on_future)
-            self._cuts_bind = latest[problems] == np.arange(len(problems))
-            self._is_basic[:, :-1] = self._stage.basic_at_best(coefficients[latest])
+            self._cut_binds = latest[problems] == np.arange(len(problems))
+            self._is_basic[:, :-1] = self._hints.starting_basis(self._stage, coefficients[latest])
 
     def solve(self, problems: np.ndarray) -> Optima:
-        """Solves all, and returns these."""
+        """Solve all problems, and return the optima of some of them."""
         return self._optima(self._solve(), problems)
 
 
 class QuadraticLP(_Copies):
-    """In place of the future: gradient·d − ½‖root @ d‖², with d the step from `centre` after trading.
+    """The LP of a Newton step, which maximises gradient · d − ½‖root @ d‖², with d = the state after − `centre`.
 
-    Each square is the highest of its tangents at `offsets`, (problems, tangents), and has a column for each of them.
+    Each square is replaced by its tangents at `offsets`, (problems, tangents), and has a column for each tangent.
     """
 
     def __init__(
@@ -148,46 +158,51 @@ class QuadraticLP(_Copies):
         offsets: np.ndarray,
     ) -> None:
         """`root`, (problems, states, states), is upper triangular."""
-        (count, squares), pieces, first_own = centre.shape, offsets.shape[1], len(stage.lower)
+        (count, squares), pieces, first_extra = centre.shape, offsets.shape[1], len(stage.lower)
         parabola = squared(np.zeros((1, 1)), offsets)
         lower, upper = (np.tile(bounds, squares) for bounds in parabola.steps_from(np.zeros(count)))
-        costs = np.zeros((count, first_own + squares * pieces))
-        costs[:, stage.after], costs[:, first_own:] = gradient, np.tile(parabola.slopes, squares)
+        costs = np.zeros((count, first_extra + squares * pieces))
+        costs[:, stage.after], costs[:, first_extra:] = gradient, np.tile(parabola.slopes, squares)
 
-        # A row for each square: root @ after − Σ its segments = root @ centre.
+        # Each square has the row: root @ after − Σ its segments = root @ centre.
         in_row = np.arange(squares + pieces) >= np.arange(squares)[:, None]  # (squares, states + pieces)
-        segments = first_own + np.arange(squares * pieces).reshape(squares, pieces)
+        segments = first_extra + np.arange(squares * pieces).reshape(squares, pieces)
         indices = np.hstack([np.broadcast_to(stage.after, (squares, squares)), segments])[in_row]
         values = np.concatenate([root, np.full((count, squares, pieces), -1.0)], axis=2)[:, in_row]
         at_centre, lengths = (root @ centre[..., None])[..., 0], in_row.sum(axis=1)
-        own = Model(costs, lower, upper, at_centre, at_centre, lengths.cumsum() - lengths, indices, values)
-        super().__init__(stage, states, own, is_basic=np.arange(squares * pieces) % pieces == pieces // 2)
+        extra = Model(costs, lower, upper, at_centre, at_centre, lengths.cumsum() - lengths, indices, values)
+        super().__init__(stage, count, states, extra, is_basic=np.arange(squares * pieces) % pieces == pieces // 2)
 
     def solve(self) -> tuple[Optima, np.ndarray]:
-        """Also each square's slope at the solution, (problems, states)."""
+        """Return the optima, and the slope of each square at the optimum, (problems, states)."""
         solution = self._solve()
         return self._optima(solution, slice(None)), self._duals(solution)[:, len(self._stage.row_lower) :]
 
 
-class NearestLP(_Copies):
-    """With no future: the nearest state, by the sum of all moves, from which the rules can be met."""
+def _least_moves(stage: Stage, columns: np.ndarray, targets: np.ndarray, more_costs: np.ndarray = EMPTY) -> Model:
+    """Return the extra part of an LP that minimises Σ |column − target| over some of a stage's columns.
 
-    _holds_the_state = False
+    Each column has the row: its value − a move up + a move down = its target. After the moves come further columns,
+    which are at least 0 and have `more_costs`.
+    """
+    count, first_move, place = len(columns), len(stage.lower), np.arange(len(columns))
+    costs = np.tile(np.r_[np.zeros(first_move), np.full(2 * count, -1.0), -more_costs], (len(targets), 1))
+    lower = np.zeros(2 * count + len(more_costs))
+    indices = np.column_stack([columns, first_move + place, first_move + count + place]).ravel()
+    return Model(costs, lower, lower + np.inf, targets, targets, 3 * place, indices, np.tile([1.0, -1.0, 1.0], count))
+
+
+class NearestLP(_Copies):
+    """The LP that finds, for each of some states, the nearest state from which the rules can be met."""
 
     def __init__(self, stage: Stage, states: np.ndarray) -> None:
-        (count, size), first_own = states.shape, len(stage.lower)
-        costs, each = np.zeros((count, first_own + 2 * size)), np.arange(size)
-        costs[:, first_own:] = -1
-        # A row for each state: before − move up + move down = the given one.
-        indices = np.column_stack([each, first_own + each, first_own + size + each]).ravel()
-        moves = np.zeros(2 * size), np.full(2 * size, np.inf)
-        own = Model(costs, *moves, states, states, 3 * each, indices, np.tile([1.0, -1.0, 1.0], size))
-        super().__init__(stage, states, own, is_basic=np.zeros(2 * size, bool))
-        self._is_basic[:, :size] = True
-        self._program.start_from(self._first_basis())
+        extra = _least_moves(stage, np.arange(states.shape[1]), states)
+        super().__init__(stage, len(states), None, extra, is_basic=np.zeros(len(extra.lower), bool))
+        self._is_basic[:, : states.shape[1]] = True
+        self._set_first_basis()
 
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The states before and after trading; and the slopes of minus the distance. Each is (problems, states)."""
+        """Return the nearest states, the states after their decisions, and the slopes of minus the distance."""
         if (solution := self._program.solve()) is None:
             raise Infeasible
         x, stage = solution.x.reshape(self._count, -1), self._stage
@@ -195,30 +210,23 @@ class NearestLP(_Copies):
 
 
 class MarginLP(_Copies):
-    """This LP finds the nearest decision, by the sum of all moves, that clears some feasibility cuts by a margin.
+    """The LP that finds the nearest decision which clears some feasibility cuts by a margin.
 
-    Each problem has a column for each move up and down, and one for the money by which it falls short of the margin.
+    Each problem's last column is the money by which the decision falls short of the margin.
     """
 
-    _SHORTFALL_COST = 1e3  # against 1 for a unit of any move
-
     def __init__(self, stage: Stage, decisions: np.ndarray) -> None:
-        states, first_own = len(stage.after), len(stage.lower)
-        size, targets = first_own - states, decisions[:, states:]
-        costs, each = np.zeros((len(decisions), first_own + 2 * size + 1)), np.arange(size)
-        costs[:, first_own:], costs[:, -1] = -1, -self._SHORTFALL_COST
-        # A row for each column of the decision: its value − move up + move down = the given one.
-        indices = np.column_stack([states + each, first_own + each, first_own + size + each]).ravel()
-        bounds = np.zeros(2 * size + 1), np.full(2 * size + 1, np.inf)
-        own = Model(costs, *bounds, targets, targets, 3 * each, indices, np.tile([1.0, -1.0, 1.0], size))
-        super().__init__(stage, decisions[:, :states], own, is_basic=np.zeros(2 * size + 1, bool))
-        self._is_basic[:, states:first_own] = True
+        states = len(stage.after)
+        choices = np.arange(states, len(stage.lower))
+        extra = _least_moves(stage, choices, decisions[:, states:], np.array([_SHORTFALL_COST]))
+        super().__init__(stage, len(decisions), decisions[:, :states], extra, np.zeros(len(extra.lower), bool))
+        self._is_basic[:, choices] = True
 
     def add(self, problems: np.ndarray, cuts: np.ndarray, slope: np.ndarray, margin: np.ndarray) -> None:
-        """Add the rows cut ≥ slope × (margin − shortfall), with each cut in the state after trading."""
+        """Add the rows cut ≥ slope × (margin − shortfall), with each cut in the state after the decision."""
         columns = self._columns[problems[:, None], np.append(self._stage.after, -1)]
         self._program.add_cuts(columns, np.column_stack([cuts[:, :-1], slope]), slope * margin - cuts[:, -1])
-        self._cuts_bind = np.zeros(len(problems), bool)
+        self._cut_binds = np.zeros(len(problems), bool)
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the decisions, (problems, columns), and each one's shortfall."""

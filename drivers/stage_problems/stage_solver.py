@@ -1,4 +1,8 @@
-"""One date's decisions on a lattice, in one Markov state, from any states."""
+"""Solving a lattice's stage problem of one date and Markov state, from any number of states.
+
+The solver guesses each decision, improves it by Newton's method where the value is smooth, and finishes by Kelley's
+cutting planes. It returns each decision with the Benders cut that the decision's duals give.
+"""
 
 import contextlib
 import math
@@ -10,40 +14,59 @@ from ..runtime.errors import Infeasible, SolverError
 from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts
 from ..values.cuts import CutFunction
-from .boundary import find_edge
+from .boundary import broken_feasibility_cuts, with_margin
 from .expected_value import Evaluation, ExpectedValue, Terms
 from .kelley import Kelley
-from .margin import margin_after, with_margin
 from .newton import Newton
-from .precedents import Precedents
 from .search import Decisions, Search
 
-ROUGH_TOLERANCE = 2e-4  # for decisions that the value hardly hangs on
-_AT_ONCE, _COLUMNS_AT_ONCE = 64, 12_000  # in an LP; fewer problems waste time in Python, and more slow each pivot
-_FEW_STATES = 12  # with more, Newton's LP is large, and most assets are not traded, which suits cutting planes
-_PATIENCE = 16  # rounds of those, or more with many states, before Newton's method helps
+_PROBLEMS_AT_ONCE, _COLUMNS_AT_ONCE = 64, 12_000  # in one LP; fewer waste time in Python, and more slow each pivot
+_FEW_STATES = 12  # with more, Newton's LP is large and most states stay as they are, which suits cutting planes
+_ROUNDS_BEFORE_NEWTON = 16  # with many states, cutting planes get at least so many rounds first
+_LAST_RESORT = 10  # times its tolerance, for a problem on which HiGHS has failed
+
+
+class WarmStarts:
+    """Known decisions of one date and Markov state, from which decisions at similar states are guessed.
+
+    The known decision that is most like a new state is the one whose cut is lowest at that state.
+    """
+
+    def __init__(self, future: ExpectedValue, before: np.ndarray, after: np.ndarray, cuts: Cuts) -> None:
+        """`before` and `after` are the known decisions' states, (decisions, states), and each decision has its cut."""
+        self.before, self.after, self.cuts = before, after, cuts
+        self._table, self._hints, self._stage = future.function.table_of(cuts), future.model.hints, future.stage
+
+    def guess(self, before: np.ndarray) -> np.ndarray:
+        """Guess the states after the best decisions from some states."""
+        like = self._table.slot_of_lowest(before)
+        known = self.before[like], self.after[like], self.cuts.coefficients[like]
+        return self._hints.guess_by_analogy(self._stage, before, *known)
 
 
 class StageSolver:
+    """The stage problem of one period and Markov state. `states` are always (problems, states), before the decision."""
+
     def __init__(self, function: CutFunction, period: int, markov: int) -> None:
-        self._function, self._model, self._period = function, function.model, period
-        self.future = ExpectedValue(function, period, markov)
-        self._tangents = Cuts(np.zeros((0, len(function.model.dynamics.initial) + 1)), np.zeros(0))  # the latest
-        bends = function.is_smooth and len(self.future.weights) > 1  # one term is its own certainty equivalent
-        self._is_smooth, self._damping = bends and not self.future.stage.integer.any(), 1.0
+        self._model, self.future = function.model, ExpectedValue(function, period, markov)
+        self.stage = self.future.stage
+        self.warm_starts: WarmStarts | None = None
+        self._tangents = Cuts(np.zeros((0, len(self.stage.after) + 1)), np.zeros(0))  # handed from search to search
+        self._damping = 1.0  # likewise, for Newton's method
+        is_curved = function.is_smooth and len(self.future.weights) > 1  # one term is its own certainty equivalent
+        self._is_smooth = is_curved and not self.stage.integer.any()
         self._is_homogeneous = function.homogeneous_from(period)
-        self._at_once = min(max(_COLUMNS_AT_ONCE // len(self.future.stage.lower), 1), _AT_ONCE)
-        self.precedents: Precedents | None = None
+        self._at_once = min(max(_COLUMNS_AT_ONCE // len(self.stage.lower), 1), _PROBLEMS_AT_ONCE)
 
     def guess(self, states: np.ndarray) -> np.ndarray:
-        """(decisions, states) about where the best decisions from these states lead."""
-        return self.future.first_guess(states) if self.precedents is None else self.precedents.guess(states)
+        """Guess the states after the best decisions, without solving an LP."""
+        return self.future.first_guess(states) if self.warm_starts is None else self.warm_starts.guess(states)
 
     def decide(self, states: np.ndarray, tolerance: float | np.ndarray) -> Decisions:
-        """The best decision from each of (decisions, states), to within its `tolerance` as a share of wealth."""
+        """Return the best decision from each state, to within a share `tolerance` of the state's money."""
         size, tolerance = np.abs(states).sum(axis=1), np.broadcast_to(tolerance, len(states))
-        size = np.where((size > 0) & self._is_homogeneous, size, 1)  # keeps the LP near 1
-        order = np.argsort(self._model.dynamics.wealth(states))  # so that an LP's problems are of one scale
+        size = np.where((size > 0) & self._is_homogeneous, size, 1)  # a homogeneous problem is solved at a size of 1
+        order = np.argsort(self._model.dynamics.total_money(states))  # so that an LP's problems are of one scale
         parts = np.array_split(order, math.ceil(len(states) / self._at_once))
         found = join([self._solve(states[part] / size[part, None], tolerance[part]) for part in parts])
         found = take(found, np.argsort(order))
@@ -54,92 +77,89 @@ class StageSolver:
     def carry_out(
         self, states: np.ndarray, tolerance: float | np.ndarray, margin: float
     ) -> tuple[Decisions, np.ndarray]:
-        """Return the policy's decisions from these states, and (decisions,) of bool: where none keeps every rule.
+        """Return the policy's decision from each state, and say for each state whether no decision keeps every rule.
 
-        They are the best decisions, cleared of the solver's rounding, and moved inside the feasibility cuts by the
-        policy's `margin`. Where a rule must break, the decision is that of the nearest feasible state.
+        The policy takes the best decision, cleared of the solver's rounding, and moved inside the feasibility cuts by
+        its `margin`. Where a rule must break, the decision is that of the nearest feasible state.
         """
-        found, stage = self.decide(states, tolerance), self.future.stage
-        columns = stage.netted(stage.mended(found.columns, states))
-        broken = found.feasibility_cut.any(axis=1) | ~stage.allows(columns)
-        columns[broken], best = found.columns[broken], columns[~broken]
-        safe = self.with_margin(best, margin)
-        if len(moved := np.flatnonzero(~broken)[(safe != best).any(axis=1)]):
-            columns[~broken] = safe
+        found, stage = self.decide(states, tolerance), self.stage
+        columns = self._model.hints.without_waste(stage, stage.repaired(found.columns, states))
+        is_broken = found.feasibility_cut.any(axis=1) | ~stage.allows(columns)
+        columns[is_broken], best = found.columns[is_broken], columns[~is_broken]
+        safe = with_margin(self.future, best, margin)
+        if len(moved := np.flatnonzero(~is_broken)[(safe != best).any(axis=1)]):
+            columns[~is_broken] = safe
             future = self.future.at(columns[moved][:, stage.after])
             found.amount[moved], found.point[moved] = self.amount_of(columns[moved], future), future.point
-        return found._replace(columns=columns), broken
-
-    def with_margin(self, decisions: np.ndarray, margin: float) -> np.ndarray:
-        """Move decisions inside the feasibility cuts by this period's part of the policy's `margin`."""
-        if not len(decisions):
-            return decisions
-        return with_margin(self.future, decisions, margin_after(self._period, self._model.periods, margin))
+        return found._replace(columns=columns), is_broken
 
     def feasibility_cuts(self, states: np.ndarray) -> np.ndarray:
-        """(states, states + 1) a cut that each of these breaks, or zeros. It is far quicker than deciding."""
+        """Return a feasibility cut that each state breaks, or zeros. This is far quicker than deciding."""
         parts = np.array_split(states, math.ceil(len(states) / self._at_once))
-        return np.vstack([find_edge(self.future, part, self.guess(part)) for part in parts])
+        return np.vstack([broken_feasibility_cuts(self.future, part, self.guess(part)) for part in parts])
 
     def amount_of(self, columns: np.ndarray, future: Evaluation) -> np.ndarray:
-        """The value of decisions, rewards included, as amounts at their futures' points."""
-        rewards = self.future.stage.rewards(columns)
-        return future.amount + rewards * self._model.reward_scale(self._period, future.point)
+        """Return the value of some decisions with their rewards, as amounts at the points of their expected values."""
+        return future.amount + self.stage.rewards(columns) * self._model.reward_scale(self.future.period, future.point)
 
     def _solve(self, states: np.ndarray, tolerance: np.ndarray) -> Decisions:
-        """One ill-conditioned problem can make HiGHS fail on all. It is found by halving, and then started afresh."""
+        """Solve one LP's worth of problems.
+
+        An ill-conditioned one can make HiGHS fail on all, and is found by halving.
+        """
         try:
             return self._search(states, tolerance)
         except (SolverError, Unbounded):
-            self._tangents = take(self._tangents, np.zeros(0, int))
+            self._tangents = take(self._tangents, slice(0))
             if len(states) == 1:
-                return self._search(states, 10 * tolerance)
+                return self._search(states, _LAST_RESORT * tolerance)
             halves = np.array_split(np.arange(len(states)), 2)
             return join([self._solve(states[half], tolerance[half]) for half in halves])
 
     def _search(self, states: np.ndarray, tolerance: np.ndarray) -> Decisions:
-        by_newton = self._is_smooth and states.shape[1] <= _FEW_STATES
-        tried = self.future.stage.aiming_at(states, self.guess(states))
-        guess = tried[:, self.future.stage.after]
-        at_guess, terms = self.future.with_terms(guess) if by_newton else (self.future.at(guess), None)
-        if self._is_smooth and self._model.dynamics.spending is not None:
-            self._correct_spending(tried, at_guess, terms)
-        search = Search(self._function, self.future, states, tried, at_guess, tolerance, self._tangents)
-        if self._is_smooth and not by_newton:
-            Kelley(search).iterate(max(_PATIENCE, states.shape[1] // 4))
+        newton_first = self._is_smooth and states.shape[1] <= _FEW_STATES
+        guessed = self._model.hints.decisions_toward(self.stage, states, self.guess(states))
+        after = guessed[:, self.stage.after]
+        at_guess, terms = self.future.with_terms(after) if newton_first else (self.future.at(after), None)
+        if self._is_smooth:
+            self._correct(guessed, at_guess, terms)
+
+        search = Search(self.future, states, guessed, at_guess, tolerance, self._tangents)
+        if self._is_smooth and not newton_first:
+            Kelley(search).iterate(max(_ROUNDS_BEFORE_NEWTON, states.shape[1] // 4))
         if self._is_smooth and len(search.unsettled):
-            newton = Newton(search, self._damping)  # if it fails, cutting planes do without it
+            newton = Newton(search, self._damping)
             with contextlib.suppress(SolverError, Unbounded, Infeasible, np.linalg.LinAlgError):
-                newton.improve(terms)
+                newton.improve(terms)  # if it fails, cutting planes do without it
             self._damping = newton.damping
         if len(search.unsettled):
             Kelley(search).solve()
         self._tangents = search.shared
         return search.decisions()
 
-    def _correct_spending(self, tried: np.ndarray, at_tried: Evaluation, terms: Terms | None) -> None:
-        """In place, where it is far off. Marginal utility is so steep in spending that a search would creep."""
-        stage = self.future.stage
-        off, after = self.future.with_better_spending(tried[:, stage.after], at_tried)
-        if not len(off):
+    def _correct(self, guessed: np.ndarray, at_guess: Evaluation, terms: Terms | None) -> None:
+        """Replace, in place, the guesses whose slopes show them to be far off. From there, a search would creep."""
+        stage, hints = self.stage, self._model.hints
+        rows, after = hints.corrected_guess(guessed[:, stage.after], at_guess.tangent[:, :-1])
+        if not len(rows):
             return
-        columns = stage.aiming_at(tried[off, : after.shape[1]], after)
-        if not (allowed := stage.allows(columns)).any():
+        columns = hints.decisions_toward(stage, guessed[rows, : len(stage.after)], after)
+        if not (is_allowed := stage.allows(columns)).any():
             return
-        off, columns = off[allowed], columns[allowed]
-        future, own_terms = self.future.with_terms(columns[:, stage.after])
-        better = (future.amount > at_tried.amount[off]) & (future.shortfall <= at_tried.shortfall[off])
-        tried[off[better]] = columns[better]
-        put(at_tried, off[better], take(future, better))
+        rows, columns = rows[is_allowed], columns[is_allowed]
+        future, new_terms = self.future.with_terms(columns[:, stage.after])
+        is_better = (future.amount > at_guess.amount[rows]) & (future.shortfall <= at_guess.shortfall[rows])
+        guessed[rows[is_better]] = columns[is_better]
+        put(at_guess, rows[is_better], take(future, is_better))
         if terms is not None:
-            put(terms, off[better], take(own_terms, better))
+            put(terms, rows[is_better], take(new_terms, is_better))
 
 
 class StageSolvers(dict[tuple[int, int], StageSolver]):
-    """By period and Markov state. Each is made when it is first wanted."""
+    """The stage solvers of one value function, by period and Markov state. Each is made when it is first wanted."""
 
     def __init__(self, function: CutFunction) -> None:
-        self._function = function
+        self.function = function
 
     def __missing__(self, key: tuple[int, int]) -> StageSolver:
-        return self.setdefault(key, StageSolver(self._function, *key))
+        return self.setdefault(key, StageSolver(self.function, *key))

@@ -1,4 +1,4 @@
-"""What planning for uncertainty is worth, and what removing it would be."""
+"""The value of the stochastic solution (VSS), and the expected value of perfect information (EVPI)."""
 
 import dataclasses
 import math
@@ -14,19 +14,24 @@ from ..lp.compiled import Compiled
 from ..lp.subproblems import Subproblems
 from ..portfolio.compiling import compile_problem
 from ..runtime.errors import Infeasible
-from ..simulation.plan import earned, linearisation_point, value_of_amounts
+from ..simulation.plan import linearisation_point
+from ..simulation.simulator import Branching, Nodes, Visits, money_on_arrival
+from ..simulation.valuation import payoffs
 from ..solving.answer import Answer
 from ..solving.job import find_finished_answer
 
 _MOST_PATHS = 1000
-_LINEARISATIONS = 3  # of growth
+_PATHS_AN_LP = 10
+_LINEARISATIONS = 3  # of an objective that is not concave
+_TOLERANCE = 1e-5  # of each path's value, which is a tenth of a basis point
+_ROOM = 1e-8  # around a fixed amount, so that rounding cannot make it infeasible
 
 
 def information_values(result: Answer) -> dict[str, float | None]:
-    """What it is worth to plan for uncertainty, and what it would be worth to be rid of it.
+    """Return the value of planning for uncertainty, and the value of being rid of uncertainty.
 
     Args:
-        result: Of `solve`. Its problem is solved a few more times.
+        result: A result of `solve`. Its problem is solved a few more times.
 
     Returns:
         Two gains in basis points of certainty equivalent, each accurate to about the gap of a solve. `vss_bp`, the
@@ -56,27 +61,30 @@ def information_values(result: Answer) -> dict[str, float | None]:
 
 
 def on_mean_returns(problem: Problem) -> Problem:
+    """Return the problem on one path, which has each period's mean returns."""
     outcomes = map(problem.scenarios.outcomes, range(problem.periods))
     path = np.array([np.maximum(probability @ returns, returns.min(axis=0)) for probability, returns in outcomes])
     return dataclasses.replace(problem, scenarios=fan(problem.scenarios, path[None], np.ones(1)))
 
 
 def _trade_today_to(result: Answer) -> Any:
+    """Return an edit that fixes today's holdings and spending at those of a result."""
+
     def edit(stage: Any) -> None:
         if stage.period > 0:
             return
         for asset in stage.assets:
             amount = result.first_stage[asset] / stage.initial_wealth
-            stage.holding[asset].bounds = amount - 1e-8 if amount else 0, amount + 1e-8
+            stage.holding[asset].bounds = amount - _ROOM if amount else 0, amount + _ROOM
         if result.spending is not None:
             spent = result.spending / stage.initial_wealth
-            stage.spending.bounds = max(spent - 1e-8, 0), spent + 1e-8
+            stage.spending.bounds = max(spent - _ROOM, 0), spent + _ROOM
 
     return edit
 
 
 def _as_fan(scenarios: Scenarios, seed: int) -> Tree:
-    """All paths, or a sample of them, each known from today on."""
+    """Return all paths, or a sample of them, as a tree that branches only today."""
     if scenarios.count > _MOST_PATHS:
         return fan(scenarios, scenarios.sample(_MOST_PATHS, seed), np.full(_MOST_PATHS, 1 / _MOST_PATHS))
     tree = scenarios.expand()
@@ -85,28 +93,33 @@ def _as_fan(scenarios: Scenarios, seed: int) -> Tree:
 
 
 def _with_foresight(problem: Problem, seed: int) -> float:
-    """The certainty equivalent when each path is solved on its own."""
+    """Return the certainty equivalent when each path is solved by itself."""
     model = compile_problem(dataclasses.replace(problem, scenarios=_as_fan(problem.scenarios, seed)))
-    wealth = linearisation_point(model, None)
+    tree, wealth = model.tree, linearisation_point(model, None)
+    paths = tree.paths(tree.periods)
+
+    def along_its_path(_: Compiled, date: int, earlier: Visits) -> Branching:
+        nodes = paths[:, date]
+        return Branching(np.arange(len(paths)), nodes, earlier.weight, model.row[nodes], tree.returns)
+
     for _ in range(_LINEARISATIONS):
         concave = model.linearised(wealth)
-        wealth, spent, reward = _solve_paths(concave)
+        visits = _solve_paths(concave, paths)
         if concave is model:
             break
-    return value_of_amounts(model.objective, model.tree, wealth, spent, reward)
+        for date, earlier in enumerate(visits, 1):
+            wealth[paths[:, date]] = money_on_arrival(model, date, earlier, along_its_path(model, date, earlier))
+    return model.objective.value(*payoffs(model, visits, along_its_path))
 
 
-def _solve_paths(model: Compiled) -> tuple[np.ndarray, np.ndarray, float]:
-    """Wealth by node, what was spent just before each, and the expected reward."""
-    tree, dynamics = model.tree, model.dynamics
-    paths, wealth, reward = tree.paths(tree.periods), np.ones(len(tree.parent)), 0.0
-    spent = np.zeros(len(wealth))
-    for chunk in np.array_split(paths, len(paths) if model.integer else math.ceil(len(paths) / 10)):
-        lp = Subproblems(model, Branches.along(tree, chunk, np.arange(len(chunk))))
-        solved, batch = lp.solve(dynamics.initial, 1e-5), lp.batch
-        nodes = batch.branches.node
-        wealth[nodes] = dynamics.wealth(dynamics.arrive(solved.after[batch.source], tree.returns[nodes], batch.date))
-        spent[nodes] = dynamics.spent(solved.after[batch.source])
-        for period, decisions in enumerate(solved.decisions):  # each has a row a path, in their order
-            reward += tree.reach[chunk[:, -1]] @ earned(model, period, model.row[chunk[:, period]], decisions)
-    return wealth, spent, reward
+def _solve_paths(model: Compiled, paths: np.ndarray) -> list[Visits]:
+    """Return the best decisions along each of some paths, (paths, dates), as visits with a row for each path."""
+    tree, initial, solutions, visits = model.tree, model.dynamics.initial, [], []
+    for some in np.array_split(paths, len(paths) if model.integer else math.ceil(len(paths) / _PATHS_AN_LP)):
+        lp = Subproblems(model, Branches.along(tree, some, np.arange(len(some))))
+        solutions.append(lp.solve(initial, _TOLERANCE).decisions)
+    for period, decisions in enumerate(map(np.vstack, zip(*solutions, strict=True))):
+        before, after = decisions[:, : len(initial)], decisions[:, model.stages[period].after]
+        nodes = Nodes(np.arange(len(paths)), tree.reach[paths[:, -1]], model.row[paths[:, period]], before)
+        visits.append(Visits.at(nodes, after, decisions))
+    return visits

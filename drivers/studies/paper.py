@@ -16,7 +16,7 @@ from ..runtime.options import STEPSIZES, Options
 from ..runtime.ranks import launched_ranks
 from ..solving.answer import Answer
 from ..solving.job import find_answer
-from ..solving.oversight import Oversight
+from ..solving.methods import Controls
 from .measures import performance
 
 UTILITIES = {"U1": U1, "U2": U2, "U3": U3}
@@ -74,7 +74,7 @@ def run_experiment(
 def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Variant:
     comm, iterates = launched_ranks().alone(), list[np.ndarray]()
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # that a fan knows the future is the point
-        result = find_answer(problem, options, Oversight(watch=iterates.append), comm)
+        result = find_answer(problem, options, Controls(watch=iterates.append), comm)
         optimum = find_answer(problem, Options(method="ef", gap_bp=0.1), comm=comm)
     paths = problem.scenarios.expand().paths(MONTHS)
     promised, best = result.certainty_equivalent, optimum.certainty_equivalent

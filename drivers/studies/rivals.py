@@ -7,16 +7,16 @@ import numpy as np
 
 from ...models import Problem
 from ...models.data import ProblemData
-from ..adp.experience import Experience
+from ..adp.trial_points import StoredTrialPoints
 from ..convergence.run import Stop
 from ..runtime.options import Options
 from ..solving.job import find_answer
-from ..solving.oversight import Oversight
+from ..solving.methods import Controls
 from .information import on_mean_returns
 
 
-def optimise(problem: Problem, options: Options, experience: Experience | None = None) -> np.ndarray:
-    result = find_answer(problem, options, Oversight(experience=experience))
+def optimise(problem: Problem, options: Options, experience: StoredTrialPoints | None = None) -> np.ndarray:
+    result = find_answer(problem, options, Controls(trial_points=experience))
     if result.status == "interrupted":
         raise Stop(result.status)
     return result.first_stage.to_numpy()

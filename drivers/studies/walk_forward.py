@@ -18,7 +18,7 @@ from ...scenarios.frames import numeric_table
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.tree import columns_of
-from ..adp.experience import Experience
+from ..adp.trial_points import StoredTrialPoints
 from ..convergence.run import Stop
 from ..runtime.errors import Infeasible, describe
 from ..runtime.options import Options
@@ -107,7 +107,7 @@ class WalkForward:
         if history.benchmark is not None:
             gross = 1 + _aligned(history.benchmark, dates[1:], problem.period)
             self._market = gross / self._data.money.price_rise(earned, 1)[..., 0] - 1
-        self._ledger, self._experience = _Ledger(np.append(self._data.held, problem.cash)), Experience()
+        self._ledger, self._experience = _Ledger(np.append(self._data.held, problem.cash)), StoredTrialPoints()
         self._policies = POLICIES | {"hedgetree": partial(optimise, experience=self._experience)}
 
     def run(

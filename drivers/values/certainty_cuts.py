@@ -1,4 +1,4 @@
-"""Cuts on the certainty equivalent, which is nearly linear, and so takes far fewer than utility does."""
+"""Cuts on the certainty equivalent, which is nearly linear in the state, and so needs far fewer cuts than utility."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ import numpy as np
 
 from ..lp.batch import Batch
 from ..lp.compiled import Compiled
+from ..lp.feasibility import cut_through
 from ..lp.subproblems import Solved, Subproblems
 from .cut_table import Cuts, height
 from .cuts import CutFunction, CutTerm, Mean
-from .value_function import cut_through
 
 
 class CertaintyCuts(CutFunction):
-    """Cuts above the certainty equivalent of the future."""
+    """Cuts above the certainty equivalent of the future, which is concave for HARA utility without rewards."""
 
     stored_name, is_smooth = "cuts", True
 
     def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         super().__init__(model, rows)
-        self.tables = self._empty_tables()
+        self.tables, self.least_amount = self._empty_tables(), model.curve.floor
 
     @property
     def description(self) -> str:
@@ -43,15 +43,11 @@ class CertaintyCuts(CutFunction):
     def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(len(points)), np.zeros(len(points))
 
-    def tangent_points(self, points: np.ndarray, anchor: float) -> np.ndarray:
+    def tangent_points(self, points: np.ndarray, reference: float) -> np.ndarray:
         return points
 
-    @property
-    def least_amount(self) -> float:
-        return self.model.curve.floor
-
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
-        """The point is the certainty equivalent."""
+        """The mean's point is the certainty equivalent of the terms' points, and its amount is the tangent there."""
         curve = self.model.curve
         point = curve.equivalents(points, weights)
         prices = weights * curve.marginal(points, point[:, None])
@@ -65,7 +61,7 @@ class CertaintyCuts(CutFunction):
 
 
 class _CertaintyTerm(CutTerm):
-    """The columns hold certainty equivalents."""
+    """The value columns hold certainty equivalents, whose utility the LP takes like that of any other term."""
 
     def __init__(self, function: CertaintyCuts, batch: Batch, rows: np.ndarray) -> None:
         super().__init__(function, batch, rows)
@@ -73,9 +69,9 @@ class _CertaintyTerm(CutTerm):
         batch.program.mark_as_values(self._columns, is_free=False)
 
     def look_up(self, x: np.ndarray, solved: bool) -> np.ndarray:
-        self._find(x, solved)
+        self._find_lowest_cuts(x, solved)
         self._amounts = height(self._lowest.coefficients, self._states)
         return self._amounts
 
     def update(self, reference: np.ndarray, tolerance: float) -> None:
-        self._add_where_lower(self._lowest.coefficients, 1e-3 * tolerance * self._curve.money_scale(self._amounts))
+        self._add_where_lower(self._lowest.coefficients, tolerance, self._amounts)

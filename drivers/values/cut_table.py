@@ -1,37 +1,40 @@
-"""Concave functions as the lowest of many cuts. A cut's coefficients are its slopes, then its intercept."""
+"""Tables of cuts. Each holds concave functions as the lowest of many cuts, and finds the lowest cut at any state.
+
+A cut's coefficients are its slopes in the states, followed by its intercept. A cut's place in a table is its *slot*.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ...models.curves import Curve
-from ..runtime.records import put, take
+from ...models.tolerances import ZERO
+from ..runtime.records import groups_of, put, take
 from ..runtime.storage import Arrays
 
-ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
-_OVERFLOW = 1e200  # of marginal utility
+_ANY_ROW = np.zeros(1, int)  # for a shared table, which is the same in every row
+_OVERFLOW = 1e200  # a greater ratio of marginal utilities cannot be multiplied safely
+_PASSED_OVER = 1e300  # a utility that loses every comparison, except that with an empty slot
 _HEIGHTS_AT_ONCE = 150_000  # more would not fit the processor's cache
-_WORTH_PREPARING = 60_000  # numbers to work out
+_WORTH_PREPARING = 60_000  # with fewer numbers to work out, the plain search for the lowest cuts is quicker
 
 
 def height(coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """(...) of cuts with coefficients (..., states + 1) at states (..., states)."""
+    """Return the value, (...), of each cut, (..., states + 1), at its own state, (..., states)."""
     return np.einsum("...i,...i->...", coefficients[..., :-1], states) + coefficients[..., -1]
 
 
 def height_of_each(coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """(points, cuts): of every one of some cuts (cuts, states + 1) at every one of some points (points, states)."""
+    """Return the values, (points, cuts), of every cut, (cuts, states + 1), at every point, (points, states)."""
     return states @ coefficients[:, :-1].T + coefficients[:, -1]
 
 
 class Cuts(NamedTuple):
-    """Linear functions of the state, in units of wealth.
+    """Linear functions of the state, in units of money.
 
-    A cut on utility stands for U(point) + U'(point) · (its height − point). With a point of its own, each keeps
-    its precision at any wealth. Other cuts ignore their points.
+    A cut on utility stands for U(point) + U'(point) · (its height − point). Other cuts ignore their points.
     """
 
     coefficients: np.ndarray  # (cuts, states + 1)
@@ -42,24 +45,28 @@ class Cuts(NamedTuple):
         return cls(coefficients, np.ones(len(coefficients)))
 
 
-class Moves:
-    """How some outcomes move a state: to growth × state + flow."""
+class Transition:
+    """The law of motion in some outcomes, state → growth × state + flow, split into its mean and its surprises.
+
+    Attributes:
+        random_flows: The states whose flow differs between the outcomes.
+        surprises: (states + random flows + 1, outcomes) each growth and random flow less its mean, and a row of ones.
+    """
 
     def __init__(self, growth: np.ndarray, flow: np.ndarray) -> None:
-        """`growth` is (outcomes, states); so is `flow`, or else (states,) if none is random."""
+        """`growth` is (outcomes, states). So is `flow`, or else (states,) if no flow is random."""
         self.growth, self.flow, flows = growth, flow, np.broadcast_to(flow, growth.shape)
         self.mean_growth, self.mean_flow = growth.mean(axis=0), flows.mean(axis=0)
         self.random_flows = np.flatnonzero(np.ptp(flows, axis=0))
         from_the_mean = [(growth - self.mean_growth).T, (flows - self.mean_flow).T[self.random_flows]]
-        # (states + random flows + 1, outcomes)
         self.surprises = np.vstack([*from_the_mean, np.ones(len(growth))]).astype(np.float32, order="C")
 
 
 class CutTable:
-    """A function for each row. Where it has no cut yet, it is infinite."""
+    """A function for each row, such as each node of a tree's date. A function that has no cut yet is infinite."""
 
     def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
-        """With a curve, the cuts are on its utility."""
+        """With a `curve`, the cuts are on that utility. Without one, cuts are compared by their plain heights."""
         self.curve = curve
         self._coefficients = np.zeros((rows, 0, states + 1))  # (rows, slots, states + 1)
         self._points = np.zeros((rows, 0))
@@ -71,6 +78,7 @@ class CutTable:
         return int(self._count.sum())
 
     def _reserve(self, slots: int) -> None:
+        """Make room for so many cuts in each row. An empty slot has an infinite intercept."""
         rows, present, width = self._coefficients.shape
         if slots > present:
             empty = np.zeros((rows, max(slots - present, present // 2), width))
@@ -79,7 +87,7 @@ class CutTable:
             self._points = np.hstack([self._points, np.ones(empty.shape[:2])])
 
     def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
-        """Each row's lowest cut at its state. Cuts on utility with a point below `poorest` are passed over."""
+        """Return each row's lowest cut at the row's state. Cuts on utility with a point below `poorest` are skipped."""
         slots = max(self._count[rows].max(initial=0), 1)
         coefficients, points, each = self._coefficients[rows, :slots], self._points[rows, :slots], np.arange(len(rows))
         heights = height(coefficients, states[:, None])  # (rows, slots)
@@ -87,9 +95,10 @@ class CutTable:
         return Cuts(coefficients[each, slot], points[each, slot])
 
     def _lowest_in_utility(self, heights: np.ndarray, points: np.ndarray, poorest: np.ndarray | None) -> np.ndarray:
-        """(states,) slots, from (states, slots) arrays.
+        """Return the slot of the lowest cut on utility at each state. `heights` and `points` are (states, slots).
 
-        Utility is compared at the richest point, below which no digit is lost; and again lower down if it overflows.
+        Utility is first scaled at the richest point, below which no digit is lost. Where the lowest cut's utility
+        overflows at that scale, the comparison is repeated at that cut's own point.
         """
         assert self.curve is not None
         present, each = np.isfinite(heights), np.arange(len(heights))
@@ -97,7 +106,7 @@ class CutTable:
         while True:
             utility = self.curve.tangent(np.where(present, heights, points), points, reference[:, None])
             if poorest is not None:
-                utility = np.where(points < poorest[:, None], 1e300, utility)
+                utility = np.where(points < poorest[:, None], _PASSED_OVER, utility)
             slot = np.where(present, utility, np.inf).argmin(axis=1)
             overflows = self.curve.marginal(points[each, slot], reference) > _OVERFLOW
             if not overflows.any():
@@ -105,25 +114,30 @@ class CutTable:
             reference = np.where(overflows, points[each, slot], reference)
 
     def next_richer_point(self, rows: np.ndarray, points: np.ndarray, factor: float) -> np.ndarray:
-        """Each row's poorest point whose marginal utility is lower than at the given one by a factor; or else that."""
+        """Return each row's poorest cut point whose marginal utility is `factor` times lower than at the given point.
+
+        A row that has no such cut gets the given point back.
+        """
         assert self.curve is not None
-        own = self._points[rows]  # (rows, slots)
-        richer = self._filled()[rows] & (self.curve.marginal(points[:, None], own) > factor)
-        return np.where(richer.any(axis=1), np.where(richer, own, np.inf).min(axis=1), points)
+        known = self._points[rows]  # (rows, slots)
+        is_richer = self._filled()[rows] & (self.curve.marginal(points[:, None], known) > factor)
+        return np.where(is_richer.any(axis=1), np.where(is_richer, known, np.inf).min(axis=1), points)
 
     def _lowers(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float) -> np.ndarray:
-        """(cuts,) of bool: whether each lowers its function, at its state, by more than a relative margin."""
+        """Say for each cut whether it lowers its row's function, at its state, by more than a share `margin`."""
         present = self.lowest(rows, states)
         new, old = height(cuts.coefficients, states), height(present.coefficients, states)
-        if self.curve is not None:
-            known = np.isfinite(old)
-            old = np.where(
-                known, cuts.points + self.curve.tangent(np.where(known, old, 0), present.points, cuts.points), old
-            )
-        return new < old - margin * np.abs(new) - 1e-12
+        if self.curve is not None:  # restate the old values as amounts at the new cuts' points
+            has_cut = np.isfinite(old)
+            restated = cuts.points + self.curve.tangent(np.where(has_cut, old, 0), present.points, cuts.points)
+            old = np.where(has_cut, restated, old)
+        return new < old - margin * np.abs(new) - ZERO
 
     def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
-        """Keep those of the cuts, one for each of some distinct rows, that lower their function at their state."""
+        """Offer a cut to each of some distinct rows.
+
+        A row keeps its cut only if that lowers the function at its state.
+        """
         useful = self._lowers(rows, cuts, states, margin)
         rows = rows[useful]
         self._reserve(self._count[rows].max(initial=0) + 1)
@@ -134,11 +148,8 @@ class CutTable:
         return np.arange(self._coefficients.shape[1]) < self._count[:, None]
 
     def state(self) -> Arrays:
-        return {
-            "count": self._count,
-            "planes": self._coefficients[self._filled()],
-            "points": self._points[self._filled()],
-        }
+        filled = self._filled()
+        return {"count": self._count, "planes": self._coefficients[filled], "points": self._points[filled]}
 
     def restore(self, arrays: Arrays) -> None:
         self._count = arrays["count"].copy()
@@ -147,7 +158,7 @@ class CutTable:
 
 
 class SharedCutTable(CutTable):
-    """One function, whatever the row: the nodes of a lattice's date and Markov state have the same future."""
+    """One function for all rows, since on a lattice all nodes of one date and Markov state have the same future."""
 
     def __init__(self, states: int, curve: Curve | None = None) -> None:
         super().__init__(1, states, curve)
@@ -166,7 +177,7 @@ class SharedCutTable(CutTable):
         return Cuts(self._coefficients[0].take(slots, axis=0), self._points[0].take(slots))
 
     def slot_of_lowest(self, states: np.ndarray) -> np.ndarray:
-        """(states,)"""
+        """Return the slot of the lowest cut at each of some states."""
         coefficients, points = self._coefficients[0, : self.size], self._points[0, : self.size]
         if len(coefficients) < 2:
             return np.zeros(len(states), int)
@@ -179,33 +190,36 @@ class SharedCutTable(CutTable):
         heights = height_of_each(coefficients, states)  # (states, cuts)
         return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), None)
 
-    def slots_by_outcome(self, after: np.ndarray, moves: Moves) -> np.ndarray:
-        """(decisions, outcomes) of the lowest cuts at growth × after + flow. Most of a lattice's time goes here.
+    def slots_by_outcome(self, after: np.ndarray, transition: Transition) -> np.ndarray:
+        """Return the slots, (decisions, outcomes), of the lowest cuts at the states growth × after + flow.
 
-        Single precision is twice as fast. It rounds only differences between cuts, over differences between outcomes.
+        Most of a lattice's time goes here, so the large product is in single precision, which is twice as fast. Each
+        height is split into its value in the mean outcome, plus Σ surprise × amount × slope. Only the differences
+        between cuts, over the differences between outcomes, are then rounded.
         """
-        outcomes = len(moves.growth)
+        outcomes, states = transition.growth.shape
         if self.size < 2:
             return np.zeros((len(after), outcomes), int)
-        if self.curve is not None or len(after) * outcomes * (self.size + 3 * after.shape[1]) < _WORTH_PREPARING:
-            states = after[:, None] * moves.growth + moves.flow
-            return self.slot_of_lowest(states.reshape(-1, after.shape[1])).reshape(states.shape[:2])
-        coefficients, is_random = self._coefficients[0, : self.size], moves.random_flows
+        if self.curve is not None or len(after) * outcomes * (self.size + 3 * states) < _WORTH_PREPARING:
+            arriving = after[:, None] * transition.growth + transition.flow
+            return self.slot_of_lowest(arriving.reshape(-1, states)).reshape(len(after), outcomes)
+        coefficients, random_flows = self._coefficients[0, : self.size], transition.random_flows
         if self._prepared is None:
             self._prepared = np.ascontiguousarray((coefficients - np.median(coefficients, axis=0)).T, np.float32)
-        at_mean = height_of_each(coefficients, after * moves.mean_growth + moves.mean_flow)  # (decisions, cuts)
-        at_mean -= at_mean.min(axis=1, keepdims=True)
-        # A height is a sum of surprise × amount × slope: for each state's growth, each random flow, and the mean.
-        amounts = np.column_stack([after, np.ones((len(after), len(is_random) + 1))]).astype(np.float32)
-        prepared = self._prepared[np.r_[: after.shape[1], is_random, -1]] if len(is_random) else self._prepared
-        held = np.flatnonzero(amounts.any(axis=0))  # often few of many assets; the last is for the heights at the mean
-        surprises, slopes = moves.surprises[held].T, amounts[:, held, None] * prepared[held]  # (decisions, held, cuts)
-        slopes[:, -1] = at_mean
-        step = max(_HEIGHTS_AT_ONCE // (outcomes * self.size), 1)
-        return np.vstack([(surprises @ slopes[first : first + step]).argmin(2) for first in range(0, len(after), step)])
+        at_mean = height_of_each(coefficients, after * transition.mean_growth + transition.mean_flow)
+        at_mean -= at_mean.min(axis=1, keepdims=True)  # (decisions, cuts)
+
+        # These two match the rows of the surprises: each state's growth, each random flow, and then the mean.
+        amounts = np.column_stack([after, np.ones((len(after), len(random_flows) + 1))]).astype(np.float32)
+        slopes = self._prepared[np.r_[:states, random_flows, -1]] if len(random_flows) else self._prepared
+        nonzero = np.flatnonzero(amounts.any(axis=0))  # with many states, most are often 0 in every decision
+        exposures = amounts[:, nonzero, None] * slopes[nonzero]  # (decisions, nonzero, cuts)
+        exposures[:, -1] = at_mean
+        surprises, step = transition.surprises[nonzero].T, max(_HEIGHTS_AT_ONCE // (outcomes * self.size), 1)
+        return np.vstack([(surprises @ exposures[k : k + step]).argmin(axis=2) for k in range(0, len(after), step)])
 
     def _in_utility(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The cuts as utility scaled at the richest point; or an empty array, if that overflows."""
+        """Return the cuts, (states + 1, cuts), as utility scaled at the richest point; or none, if that overflows."""
         assert self.curve is not None
         if self._prepared is None:
             slopes, at_points = self.curve.tangent_line(points, points.max())
@@ -219,6 +233,7 @@ class SharedCutTable(CutTable):
         self.extend(take(cuts, self._lowers(rows, cuts, states, margin)))
 
     def extend(self, cuts: Cuts) -> None:
+        """Add all these cuts, whether or not they lower the function."""
         slots = slice(self.size, self.size + len(cuts.points))
         self._reserve(slots.stop)
         self._coefficients[0, slots], self._points[0, slots] = cuts
@@ -234,7 +249,7 @@ class SharedCutTable(CutTable):
 
 
 class MarkovCutTables:
-    """A lattice's functions of one date. It is used like a `CutTable`, whose rows are Markov states and may repeat."""
+    """A lattice's functions of one date, with the methods of a `CutTable`. Rows are Markov states, and may repeat."""
 
     def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
         self.curve, self.by_state = curve, [SharedCutTable(states, curve) for _ in range(rows)]
@@ -243,42 +258,40 @@ class MarkovCutTables:
     def size(self) -> int:
         return sum(table.size for table in self.by_state)
 
-    def _groups(self, rows: np.ndarray) -> Iterator[tuple[SharedCutTable, np.ndarray]]:
-        return ((self.by_state[state], rows == state) for state in np.unique(rows))
-
     def lowest(self, rows: np.ndarray, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
         if len(self.by_state) == 1:
             return self.by_state[0].lowest(rows, states, poorest)
         cuts = Cuts.without_points(np.empty((len(rows), states.shape[1] + 1)))
-        for table, own in self._groups(rows):
-            put(cuts, own, table.lowest(ANY_ROW, states[own], None if poorest is None else poorest[own]))
+        for markov, members in groups_of(rows):
+            least = None if poorest is None else poorest[members]
+            put(cuts, members, self.by_state[markov].lowest(_ANY_ROW, states[members], least))
         return cuts
 
     def next_richer_point(self, rows: np.ndarray, points: np.ndarray, factor: float) -> np.ndarray:
         richer = points.copy()
-        for table, own in self._groups(rows):
-            richer[own] = table.next_richer_point(ANY_ROW, points[own], factor)
+        for markov, members in groups_of(rows):
+            richer[members] = self.by_state[markov].next_richer_point(_ANY_ROW, points[members], factor)
         return richer
 
     def add(self, rows: np.ndarray, cuts: Cuts, states: np.ndarray, margin: float = 0.0) -> None:
-        for table, own in self._groups(rows):
-            table.add(ANY_ROW, take(cuts, own), states[own], margin)
+        for markov, members in groups_of(rows):
+            self.by_state[markov].add(_ANY_ROW, take(cuts, members), states[members], margin)
 
     def state(self) -> Arrays:
-        parts = [table.state() for table in self.by_state]
-        return {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+        tables = [table.state() for table in self.by_state]
+        return {name: np.concatenate([arrays[name] for arrays in tables]) for name in tables[0]}
 
     def restore(self, arrays: Arrays) -> None:
         ends = arrays["count"].cumsum()
         for table, count, end in zip(self.by_state, arrays["count"], ends, strict=True):
-            own = {name: array[end - count : end] for name, array in arrays.items()}
-            table.restore(own | {"count": np.array([count])})
+            stored = {name: array[end - count : end] for name, array in arrays.items()}
+            table.restore(stored | {"count": np.array([count])})
 
 
 DateTable = CutTable | MarkovCutTables
 
 
 def shared_table(of_date: DateTable, markov: int) -> SharedCutTable:
-    """For the code that works on lattices alone."""
+    """Return the function of one Markov state, from a table that must be a lattice's."""
     assert isinstance(of_date, MarkovCutTables)
     return of_date.by_state[markov]

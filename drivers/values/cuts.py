@@ -1,4 +1,13 @@
-"""Value functions by cuts, which lie above the true ones and so prove bounds: what both kinds share."""
+"""Value functions made of Benders cuts, as in SDDP. Cuts lie above the true value, and so prove bounds.
+
+There are two kinds: `CertaintyCuts` on the certainty equivalent, and `UtilityCuts` on expected utility. Both state a
+value as two sums of money, an *amount* a and a linearisation *point* p. The pair stands for the utility
+
+    U(p) + U'(p) · (a − p),
+
+which keeps its precision at any wealth and any risk aversion. A cut is linear in a. A cut on utility has one fixed p,
+whereas for a cut on the certainty equivalent, p is always a itself.
+"""
 
 from __future__ import annotations
 
@@ -8,95 +17,90 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...models.curves import CLEARANCE
+from ...models.tolerances import LP_TOLERANCE, REFERENCE_CLEARANCE
 from ..convergence.checkpoint import Saved
 from ..lp.batch import Batch
 from .cut_table import Cuts, DateTable, SharedCutTable, height
 from .value_function import FeasibilityTerm, ValueFunction
 
-RESCALE = 100.0  # cuts on utility are put into an LP anew when marginal utility has changed by this factor
+_RICHEST_OUTLINE = 1e6  # stands for the infinite value of a function that has no cut yet
+_LEAST_USEFUL_FALL = 1e-3  # a cut enters an LP only if it lowers a value by this share of the LP's tolerance
 
 
 class Mean(NamedTuple):
-    amount: np.ndarray  # (rows,)
-    point: np.ndarray
-    prices: np.ndarray  # (rows, terms) the slopes of the amount in those of the terms
+    """The expected value of some terms, for each of some decisions."""
+
+    amount: np.ndarray  # (decisions,)
+    point: np.ndarray  # (decisions,)
+    prices: np.ndarray  # (decisions, terms) the slopes of that amount in the terms' amounts
 
 
 class CutFunction(ValueFunction):
-    """Either kind gives the future's value as a pair, in units of wealth: an *amount* a and a *point* p.
-
-    The pair means a utility of U(p) + U'(p) · (a − p). A cut is linear in a, and has one p. For cuts on the certainty
-    equivalent, p is always a itself.
-    """
+    """What both kinds of cuts share. The abstract methods are the arithmetic of amounts and points."""
 
     tables: list[DateTable]  # by date
-    is_smooth: ClassVar[bool]  # whether its expectation has the utility's bend, which Newton's method needs
+    is_smooth: ClassVar[bool]  # whether the expected value has the utility's curvature, which Newton's method needs
+    least_amount: float  # the smallest amount at which utility is still defined
 
     def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
-        self.tables[period].add(rows, cuts, states, margin=1e-9)
+        self.tables[period].add(rows, cuts, states, margin=LP_TOLERANCE)
 
     def table_of(self, cuts: Cuts) -> SharedCutTable:
-        """A function that has just these cuts."""
+        """Return a function of this kind that has just these cuts."""
         table = SharedCutTable(cuts.coefficients.shape[1] - 1, self.tables[-1].curve)
         table.extend(cuts)
         return table
 
     def outline(self, period: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.tables[period].lowest(rows, states)
-        amounts = np.minimum(height(cuts.coefficients, states), 1e6)
-        return self.points(cuts, amounts), cuts.coefficients[:, self.model.dynamics.cash]
+        amounts = np.minimum(height(cuts.coefficients, states), _RICHEST_OUTLINE)
+        return self.points(cuts, amounts), cuts.coefficients[:, self.model.hints.numeraire]
 
     def _learned(self) -> dict[str, Sequence[Saved]]:
         return {"cuts": self.tables}
 
-    @property
-    @abstractmethod
-    def least_amount(self) -> float:
-        """That has any utility."""
-
-    @abstractmethod
-    def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
-        """Of these cuts where they have these heights."""
-
-    @abstractmethod
-    def slope_ratio(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The factor of `conversion` alone."""
-
-    @abstractmethod
-    def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Factor and offset that turn an amount at one point into the amount, at another, of the same value."""
-
-    @abstractmethod
-    def tangent_points(self, points: np.ndarray, anchor: float) -> np.ndarray:
-        """Where utility's tangents touch, for amounts near these points from cuts that are `converted` to an anchor."""
-
-    def anchors_for(self, cuts: Cuts) -> np.ndarray:
-        """Points at which an LP can hold these cuts."""
-        return np.maximum(cuts.points, self.model.curve.floor + CLEARANCE)
+    def references_for(self, cuts: Cuts) -> np.ndarray:
+        """Return, for each cut, an amount at which to scale utility so that an LP can hold the cut."""
+        return np.maximum(cuts.points, self.model.curve.floor + REFERENCE_CLEARANCE)
 
     def converted(self, cuts: Cuts, points: np.ndarray) -> np.ndarray:
-        """The same cuts as coefficients of amounts at these points."""
+        """Return the coefficients of the same cuts, restated as amounts at other points."""
         factor, offset = self.conversion(cuts.points, points)
         coefficients = cuts.coefficients * factor[:, None]
         coefficients[:, -1] += offset
         return coefficients
 
     @abstractmethod
+    def points(self, cuts: Cuts, amounts: np.ndarray) -> np.ndarray:
+        """Return the point at which utility is linearised, for each cut where the cut has the given amount."""
+
+    @abstractmethod
+    def conversion(self, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return (factor, offset): an amount a at `points` is worth as much as factor × a + offset at `others`."""
+
+    @abstractmethod
+    def slope_ratio(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the factor of `conversion` alone."""
+
+    @abstractmethod
+    def tangent_points(self, points: np.ndarray, reference: float) -> np.ndarray:
+        """Return where utility needs tangents, for amounts near `points` from cuts converted to a reference."""
+
+    @abstractmethod
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
-        """Of each row of some values, (rows, terms), with weights (terms,) that sum to 1."""
+        """Return the expected value of each row of some values, (decisions, terms). The `weights` sum to 1."""
 
     @abstractmethod
     def value(self, amount: float, point: float) -> float:
-        """Return what today's value function promises, in the objective's measure."""
+        """Return today's amount and point as a value in the objective's measure."""
 
     @abstractmethod
     def homogeneous_from(self, period: int) -> bool:
-        """Whether cuts pass through the origin from this date on, so that each holds at every level of wealth."""
+        """Say whether cuts pass through the origin from this date on, so that each cut holds at every scale."""
 
 
 class CutTerm(FeasibilityTerm):
-    """A column for each branch of the frontier. A cut enters the LP only once the solution rises above it."""
+    """A value column for each branch of the frontier. A cut enters the LP only once a solution rises above that cut."""
 
     def __init__(self, function: CutFunction, batch: Batch, rows: np.ndarray) -> None:
         super().__init__(function, batch, rows)
@@ -109,18 +113,24 @@ class CutTerm(FeasibilityTerm):
     def forget(self) -> None:
         self._latest[:, -1] = np.inf
 
-    def _find(self, x: np.ndarray, solved: bool) -> None:
+    def _find_lowest_cuts(self, x: np.ndarray, solved: bool) -> None:
+        """Note each branch's state at x, the lowest cut there, and the value that the LP allows there."""
         self._states = self.arrival.at(x)
         self._lowest = self._table.lowest(self.rows, self._states)
         self._in_lp = x[self._columns] if solved else height(self._latest, self._states)
 
-    def _add_where_lower(self, coefficients: np.ndarray, margin: np.ndarray) -> np.ndarray:
-        """Add column ≤ cut for each branch whose column is above its cut. Returns those branches."""
+    def _add_where_lower(self, coefficients: np.ndarray, tolerance: float, amounts: np.ndarray) -> np.ndarray:
+        """Add each branch's cut where the LP's value lies above that cut, and return those branches.
+
+        Differences that are tiny beside a share `tolerance` of the `amounts` are ignored.
+        """
+        margin = _LEAST_USEFUL_FALL * tolerance * self._curve.money_scale(amounts)
         above = np.flatnonzero(self._in_lp > height(coefficients, self._states) + margin)
         self._add(above, coefficients[above])
         return above
 
     def _add(self, branches: np.ndarray, coefficients: np.ndarray) -> None:
+        """Add the row value ≤ cut for each of some branches, with the cut in the previous decision's columns."""
         columns, growth, flow = (array[branches] for array in self.arrival)
         self.batch.program.add_cuts(
             np.column_stack([columns, self._columns[branches]]),

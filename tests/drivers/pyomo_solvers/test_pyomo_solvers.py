@@ -14,7 +14,7 @@ from hedgetree.drivers.pyomo_solvers.solver import solve_model
 from hedgetree.drivers.runtime.ranks import Communicator
 from hedgetree.drivers.runtime.signals import Interruption
 from hedgetree.drivers.solving.job import Job
-from hedgetree.drivers.solving.oversight import Oversight
+from hedgetree.drivers.solving.methods import Controls
 from hedgetree.models import ExponentialUtility, Limits, MeanCVaR
 from hedgetree.scenarios import InputError
 from reference import optimum, turnover_up_to
@@ -99,7 +99,7 @@ def test_a_missing_solver_is_named_with_those_that_are_there(tmp_path):
 def test_the_same_terms_and_cuts_give_each_scenario_the_same_optimum(shape, changes, options):
     """Both solutions are valued in the Pyomo model, so the compiled one must also meet all its rows."""
     options = Options(gap_bp=0.01, max_iterations=5, **options)
-    job = Job(small_problem(shape, **changes), options, Communicator(), Interruption(), Oversight())
+    job = Job(small_problem(shape, **changes), options, Communicator(), Interruption(), Controls())
     job.run_to_the_end()  # for some cuts
     hedging = job.method.hedging(PyomoScenarios)
     bundles, random = hedging.bundles, np.random.default_rng(0)

@@ -1,11 +1,11 @@
-"""The parts of a lattice's passes: cuts, the edge, and the grouping of states."""
+"""The parts of a lattice's passes: cuts, the boundary, and the grouping of states."""
 
 import dataclasses
 
 import numpy as np
 import pytest
 from hedgetree.drivers import Options, solve
-from hedgetree.drivers.adp.clusters import cluster, means
+from hedgetree.drivers.adp.trial_points import cluster
 from hedgetree.drivers.lp.program import Program
 from hedgetree.drivers.portfolio.compiling import compile_problem
 from hedgetree.drivers.stage_problems.stage_lp import StageLP
@@ -34,7 +34,7 @@ def test_a_cut_is_above_the_optimum_from_every_state_and_near_it_at_its_own(tole
     assert (found.amount <= best + 2e-7).all()
 
 
-def test_the_edge_of_a_floor_on_final_wealth_is_what_the_safest_mix_needs():
+def test_the_boundary_of_a_floor_on_final_wealth_is_what_the_safest_mix_needs():
     problem = small_problem((1, 30), ["AAPL"], buy_cost=0, sell_cost=0, edits=[Limits(min_final_wealth=20_000)])
     edge = 0.8 / 1.02 ** (1 / 12)  # all in cash
     cuts = only_stage(problem).feasibility_cuts(np.array([[0.5, 0.1], [0.5, 0.4]]))
@@ -47,7 +47,8 @@ def test_groups_of_evenly_spread_points_are_nearly_as_tight_as_a_grid():
     places = random.random((4000, 2))
     group = cluster(places, 64, random)
     assert group.max() == 63
-    assert ((places - means(places, group)[group]) ** 2).mean() < 1.15 / (12 * 8**2)
+    centres = np.array([places[group == number].mean(axis=0) for number in range(64)])
+    assert ((places - centres[group]) ** 2).mean() < 1.15 / (12 * 8**2)
 
 
 def test_like_points_make_one_group():
@@ -56,11 +57,12 @@ def test_like_points_make_one_group():
 
 @pytest.mark.parametrize("of_cash", [0.5, 2])
 def test_the_first_basis_has_the_trades_that_are_best_for_one_tangent(of_cash):
-    stage = compile_problem(small_problem((1, 30)), 1e-4).stages[0]
-    tangent, lp = np.array([[0.9, 0.999, 1, 1.011, of_cash, 0]]), StageLP(stage, np.full((1, 5), 0.2), np.zeros(1))
+    model = compile_problem(small_problem((1, 30)), 1e-4)
+    stage, tangent = model.stages[0], np.array([[0.9, 0.999, 1, 1.011, of_cash, 0]])
+    lp = StageLP(stage, np.full((1, 5), 0.2), np.zeros(1), model.hints)
     lp.add(np.zeros(1, int), tangent, np.ones(1, bool))
     in_solution = lp.solve(np.zeros(1, int)).columns[0, 5:] > 1e-9
-    assert stage.basic_at_best(tangent)[0, 5:].tolist() == in_solution.tolist()
+    assert model.hints.starting_basis(stage, tangent)[0, 5:].tolist() == in_solution.tolist()
 
 
 @pytest.mark.parametrize(("assets", "most_lps"), [(3, 55), (8, 70)])
