@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .correlations import correlation_matrices
-from .earlier import release_2_spread
+from .draws import lift_losses, match_moments, warn_of_lost_volatility
 from .errors import InputError, check_asset_names, check_size, located, nearest
 from .estimates import matrix_power
 from .lattice import Lattice
-from .matching import lift_losses, match_moments, warn_of_lost_volatility
-from .origin import Source, recorded
+from .origin import Source, recorded, release_2_spread
 from .periods import periods_a_year
 from .tree import Tree, check_branching, level_widths
 

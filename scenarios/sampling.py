@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 
 from . import estimates
-from .chain import MarkovStates
+from .chain import VOLATILITY, MarkovStates, recent_volatility, states_of
 from .draws import LossLimits, PastSurprises, StudentSurprises, Surprises, with_moments
-from .earlier import release_1_outcomes, release_1_shrinkage
 from .errors import InputError, check_asset_names, check_size, nearest, warn
+from .estimates import Market, prior_named, with_views
 from .frames import numeric_table
 from .lattice import Lattice
-from .means import Market, prior_named, with_views
-from .origin import Source, recorded
-from .signals import VOLATILITY, recent_volatility, states_of
+from .origin import Source, recorded, release_1_outcomes, release_1_shrinkage
 from .tree import Tree, check_branching, columns_of, level_widths
 
 MODELS = ("history", "student")

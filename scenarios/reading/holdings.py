@@ -15,9 +15,8 @@ from ..frames import last_share_prices
 from .cells import read_sheets
 from .currencies import CODES, check_one_currency
 from .hints import Hints
-from .names import Names
 from .numbers import looks_numeric
-from .positions import CASH, CASH_WORDS, GROUP, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Row, read_rows
+from .positions import CASH, CASH_WORDS, GROUP, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Names, Row, read_rows
 from .reconciling import check_repeats, check_totals, check_values, column_of_values
 from .statement import Statement, check_one_date, currencies_of, find_statement
 from .words import fold

@@ -9,9 +9,8 @@ import pandas as pd
 
 from ..errors import InputError, some_of, warn
 from . import words
-from .bars import close_among
 from .cells import Sheet
-from .columns import FIELDS, Choice, Header
+from .columns import FIELDS, Choice, Header, close_among
 from .currencies import marks_in
 from .dated import NoTable, find_dated
 from .dates import is_date
