@@ -9,21 +9,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .correlations import correlation_matrices
-from .draws import lift_losses, match_moments, warn_of_lost_volatility
+from .draws import LossLimits, match_moments, with_moments
 from .errors import InputError, check_asset_names, check_size, located, nearest
 from .estimates import matrix_power
 from .lattice import Lattice
 from .origin import Source, recorded, release_2_spread
 from .periods import periods_a_year
-from .tree import Tree, check_branching, level_widths
+from .tree import Tree, level_shapes
 
 ByPeriod = Mapping[str, float | Sequence[float]] | Sequence[Mapping[str, float]]
-_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN = 40, 4
-_WORST_ALLOWED = -0.99
+_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN = 40, 4  # for a lattice's default number of outcomes
+_WORST_ALLOWED = -0.99  # no outcome's lognormal factor is further below 1 than this
 
 
 class _Moments(NamedTuple):
-    """Of one period. Each column is level × a lognormal factor with mean 1, less 1 if it is a return."""
+    """The moments of one period. An amount is `level` × a lognormal factor with mean 1, and a return is that less 1."""
 
     level: np.ndarray  # (columns,) 1 + the mean return, or the mean amount
     spread: np.ndarray  # (columns,) the standard deviation of the factor
@@ -31,25 +31,28 @@ class _Moments(NamedTuple):
 
 
 class Assumptions(Source):
-    """Lognormal returns with stated moments, independent of the periods before.
+    """A model of lognormal returns with stated moments. Each period is independent of the periods before.
 
-    Means, volatilities and amounts are dicts by name. Each entry is one number, or a list with one for each period;
-    a list of dicts, one for each period, says the same.
+    Means, volatilities and amounts are dicts by name. Each entry is one number, or a list with one number for each
+    period. A list with one dict for each period is accepted too.
 
     Args:
-        expected_returns: Arithmetic means, a year: 0.07 for 7%. They name the assets, and the series that are rates.
-        volatilities: Standard deviations, a year, for each of those. For an amount, it is a share of the amount.
-        correlations: One number for all pairs; a dict of dicts, in which a missing pair has 0; a matrix, in the order
-            of `expected_returns` and then `amounts`; or a list of those with one for each period.
+        expected_returns: The arithmetic mean return per year, 0.07 for 7%, of each asset and of each series that is a
+            rate. The keys name the assets and those series.
+        volatilities: The standard deviation per year of each asset and series. For an amount, it is a share of the
+            amount.
+        correlations: One number for all pairs; or a dict of dicts, in which a missing pair has 0; or a matrix, in the
+            order of `expected_returns` and then `amounts`; or a list with one of these for each period.
         period: The time between decisions: "day", "week", "month", "quarter" or "year". The periods of a year compound
             to the stated mean and volatility.
         series: The names in `expected_returns` that are not traded, such as inflation.
-        amounts: The means of series of money, a period, such as pay.
-        days_a_year: With a period of a day, if there are not 252: 365 for markets that never close.
+        amounts: The mean per period of each series of money, such as pay.
+        days_a_year: The number of days in a year, if the period is a day and that number is not 252. Use 365 for
+            markets that never close.
 
     Attributes:
-        assets: Their names.
-        series: The names of all series, amounts included.
+        assets: The names of the assets.
+        series: The names of all the series, amounts included.
 
     Example:
         market = Assumptions({"stocks": 0.07, "bonds": 0.03}, {"stocks": 0.17, "bonds": 0.06}, 0.1, period="year")
@@ -72,16 +75,19 @@ class Assumptions(Source):
         check_size(0, 0, len(self._stated))
         check_asset_names(self._stated)
         if unknown := [name for name in series if name not in self._stated]:
-            raise InputError(f"series '{unknown[0]}' has no mean; add it to expected_returns, or to amounts if money")
+            raise InputError(
+                f"series '{unknown[0]}' has no mean; add it to expected_returns, or to amounts if it is money"
+            )
         self.assets = tuple(name for name in rates if name not in series)
         self.series = tuple(name for name in self._stated if name not in self.assets)
         check_asset_names(self.assets)
-        self._year, self._means, self._money = periods_a_year(period, days_a_year), rates | money, set(money)
+        self._year = periods_a_year(period, days_a_year)  # in periods
+        self._means, self._money = rates | money, set(money)
         self._volatilities = _by_name("volatilities", volatilities)
         self._check_ranges(rates)
         with located("correlations"):
             self._correlations = correlation_matrices(correlations, self._stated)
-        self._relative_spread = relative_spread
+        self._relative_spread = relative_spread  # an earlier version replaces this function
         self._calendar: dict[str, Any] = {"period": period, "days_a_year": days_a_year}
 
     def _recipe(self) -> list[Any]:
@@ -95,14 +101,14 @@ class Assumptions(Source):
     def _check_ranges(self, rates: Mapping[str, np.ndarray]) -> None:
         for name, rate in rates.items():
             if (np.abs(rate) >= 1).any():
-                raise InputError(f"expected_returns: that of '{name}' must be between -1 and 1; write 0.07 for 7%")
+                raise InputError(f"expected_returns: the mean of '{name}' must be between -1 and 1; write 0.07 for 7%")
         for name, volatility in self._volatilities.items():
             if name not in self._stated:
                 raise InputError(f"volatilities: '{name}' has no expected return; {nearest(name, self._stated)}")
             if ((volatility < 0) | (volatility > 1.5)).any():
-                raise InputError(f"volatilities: that of '{name}' must be from 0 to 1.5; write 0.16 for 16%")
+                raise InputError(f"volatilities: the value for '{name}' must be from 0 to 1.5; write 0.16 for 16%")
         if missing := [name for name in self._stated if name not in self._volatilities]:
-            raise InputError(f"volatilities: '{missing[0]}' has none; add it, as 0 if it is certain")
+            raise InputError(f"volatilities: '{missing[0]}' has none; add a volatility, or 0 if there is no risk")
 
     @recorded
     def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
@@ -111,9 +117,10 @@ class Assumptions(Source):
         Periods with the same assumptions have the same outcomes, so that sampling puts no noise into a glide path.
 
         Args:
-            periods: Until the horizon.
-            outcomes: The number in each period. By default 40, or four for each asset and series if that is more.
-            seed: Of the random draws.
+            periods: The number of periods until the horizon.
+            outcomes: The number of outcomes in each period. The default is 40, or four for each asset and series if
+                that is more.
+            seed: The seed of the random number generator.
         """
         columns = len(self._stated)
         outcomes = max(_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN * columns) if outcomes is None else outcomes
@@ -122,57 +129,53 @@ class Assumptions(Source):
         check_size(periods * outcomes, periods, columns)
         scores = _normal_scores(np.random.default_rng(seed), 1, outcomes, columns)
         returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods))
-        return Lattice(
-            self.assets, (np.full(outcomes, 1 / outcomes),) * periods, returns, self.series, **self._calendar
-        )
+        probabilities = (np.full(outcomes, 1 / outcomes),) * periods
+        return Lattice(self.assets, probabilities, returns, self.series, **self._calendar)
 
     @recorded
     def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the stated means and variances.
 
-        They have the correlations too, if there are more branches than assets and series.
+        The branches have the stated correlations too, if there are more branches than assets and series.
 
         Args:
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
-            seed: Of the random draws.
+            seed: The seed of the random number generator.
         """
-        check_branching(branching)
-        columns, random = len(self._stated), np.random.default_rng(seed)
-        shapes = list(zip(level_widths(branching, columns), branching, strict=False))
-        returns = [
-            self._outcomes(_normal_scores(random, nodes, branches, columns), moments)
-            for (nodes, branches), moments in zip(shapes, self._moments(len(shapes)), strict=True)
-        ]
+        shapes = level_shapes(branching, len(self._stated))
+        random = np.random.default_rng(seed)
+        scores = [_normal_scores(random, nodes, branches, len(self._stated)) for nodes, branches in shapes]
+        returns = list(map(self._outcomes, scores, self._moments(len(shapes))))
         probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
         return replace(Tree.from_branching(self.assets, probabilities, returns, self.series), **self._calendar)
 
     def _moments(self, periods: int) -> list[_Moments]:
+        """Convert the stated yearly moments to those of each period, with the assets first and then the series."""
         names = [*self.assets, *self.series]
-        is_money, order = np.isin(names, list(self._money)), [self._stated.index(name) for name in names]
-        means = np.column_stack([_each_period(f"the mean of '{n}'", self._means[n], periods) for n in names])
-        yearly = np.column_stack(
-            [_each_period(f"the volatility of '{n}'", self._volatilities[n], periods) for n in names]
+        means, volatilities = (  # each (periods, columns)
+            np.column_stack([_each_period(f"the {what} of '{name}'", stated[name], periods) for name in names])
+            for what, stated in (("mean", self._means), ("volatility", self._volatilities))
         )
-        rates = np.where(is_money, 0, means)  # (periods, columns)
+        is_money = np.isin(names, list(self._money))
+        rates = np.where(is_money, 0, means)
         level = np.where(is_money, means, (1 + rates) ** (1 / self._year))
-        spread = np.where(is_money, yearly, self._relative_spread(rates, yearly, self._year))
+        spread = np.where(is_money, volatilities, self._relative_spread(rates, volatilities, self._year))
+        order = [self._stated.index(name) for name in names]
         correlations = _each_period("correlations", self._correlations[:, order][:, :, order], periods)
-        return [_Moments(*of_period) for of_period in zip(level, spread, correlations, strict=True)]
+        return list(map(_Moments, level, spread, correlations))
 
     def _outcomes(self, scores: np.ndarray, moments: _Moments) -> np.ndarray:
-        """(nodes, branches, columns) from independent standard normal scores of that shape."""
+        """Turn independent standard normal scores, (nodes, branches, columns), into returns and amounts."""
         level, spread, correlation = moments
-        signed = np.where(level < 0, -spread, spread)  # a negative amount falls as its factor rises
-        covariance, names = correlation * np.outer(signed, signed), [*self.assets, *self.series]
-        of_logs = np.log1p(np.maximum(covariance, -0.99))
-        factors = np.exp(scores @ matrix_power(of_logs, 0.5) - np.diag(of_logs) / 2)
-        if scores.shape[1] > 1:  # a lone branch is a plain draw, as matching would make it the mean
-            gains = match_moments(factors - factors.mean(axis=1, keepdims=True), covariance)
-            node, column = np.nonzero(gains.min(axis=1) < _WORST_ALLOWED)
-            gains[node, :, column] = lift_losses(gains[node, :, column], np.full(len(node), _WORST_ALLOWED))
-            warn_of_lost_volatility(gains, spread, names)
-            factors = 1 + gains
-        return level * factors - np.isin(names, list(self._money), invert=True)
+        names = [*self.assets, *self.series]
+        signed_spread = np.where(level < 0, -spread, spread)  # a negative amount falls as its factor rises
+        covariance = correlation * np.outer(signed_spread, signed_spread)
+        log_covariance = np.log1p(np.maximum(covariance, -0.99))
+        factors = np.exp(scores @ matrix_power(log_covariance, 0.5) - np.diag(log_covariance) / 2)
+        if scores.shape[1] > 1:  # a single branch keeps its plain draw, which matching would replace by the mean
+            floor = np.full(len(names), _WORST_ALLOWED)
+            factors = 1 + with_moments(factors, np.zeros(len(names)), covariance, LossLimits(floor, floor), names)
+        return level * factors - np.where(np.isin(names, list(self._money)), 0, 1)
 
 
 def relative_spread(mean: np.ndarray, volatility: np.ndarray, periods_a_year: int) -> np.ndarray:
@@ -184,9 +187,10 @@ def relative_spread(mean: np.ndarray, volatility: np.ndarray, periods_a_year: in
 
 
 def _normal_scores(random: np.random.Generator, nodes: int, branches: int, columns: int) -> np.ndarray:
-    """(nodes, branches, columns). Each column has one score from each of equally likely slices of the normal.
+    """Draw standard normal scores, (nodes, branches, columns), by Latin hypercube sampling.
 
-    Where there are enough, branches come in mirrored pairs, so that sampling adds no skew.
+    Each column takes one score from each of `branches` equally likely slices of the normal distribution. Where there
+    are enough branches, they come in antithetic pairs, so that sampling adds no skew.
     """
     if branches == 1:
         return random.standard_normal((nodes, 1, columns))
@@ -201,25 +205,25 @@ def _normal_scores(random: np.random.Generator, nodes: int, branches: int, colum
     return match_moments(scores, np.eye(columns))
 
 
-def _by_name(what: str, given: Any) -> dict[str, np.ndarray]:
-    """For each name, (1,) or (periods,)."""
-    if isinstance(given, Sequence):
-        if not given or not all(
-            hasattr(table, "keys") and set(table.keys()) == set(given[0].keys()) for table in given
-        ):
+def _by_name(what: str, stated: Any) -> dict[str, np.ndarray]:
+    """Convert the argument named `what` to an array for each name, of shape (1,) or (periods,)."""
+    if isinstance(stated, Sequence):
+        are_alike = all(hasattr(table, "keys") and set(table.keys()) == set(stated[0].keys()) for table in stated)
+        if not stated or not are_alike:
             raise InputError(f"{what}: a list needs a table for each period, all with the same names")
-        given = {name: [table[name] for table in given] for name in dict(given[0])}
+        stated = {name: [table[name] for table in stated] for name in dict(stated[0])}
     try:
-        values = {name: np.array(value, float).reshape(-1) for name, value in dict(given).items()}
+        values = {name: np.array(value, float).reshape(-1) for name, value in dict(stated).items()}
     except (TypeError, ValueError):
         raise InputError(f'{what}: give numbers by name, such as {{"stocks": 0.07}}') from None
     for name, value in values.items():
         if not np.isfinite(value).all():
-            raise InputError(f"{what}: that of '{name}' is not a finite number; correct it")
+            raise InputError(f"{what}: the value for '{name}' is not a finite number; correct it")
     return values
 
 
 def _each_period(what: str, values: np.ndarray, periods: int) -> np.ndarray:
+    """Return `values` with one entry for each period. A single entry is repeated."""
     if len(values) not in (1, periods):
         raise InputError(f"{what}: {len(values)} are listed for {periods} periods; give one, or one for each period")
     return np.broadcast_to(values, (periods, *values.shape[1:]))

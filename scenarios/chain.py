@@ -1,30 +1,26 @@
-"""The Markov states of a lattice: as users state them, and as arrays. A lattice without any has one."""
-
-from __future__ import annotations
+"""The Markov states of a lattice: as a user states them, as arrays for the solvers, and as found from a signal."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from .errors import InputError, is_formula, nearest, warn
 
-VOLATILITY = "volatility"
 VOLATILITY_WINDOW = 6  # periods
-_FEWEST = 5  # periods that began in a state
-_NAMES = {2: ("low", "high"), 3: ("low", "middle", "high")}
+_FEWEST_PERIODS = 5  # of history that must begin in each state
+_STATE_NAMES = {2: ("low", "high"), 3: ("low", "middle", "high")}
 
 
 @dataclass(frozen=True, eq=False)
 class MarkovStates:
-    """States of the market, on which a lattice's outcomes depend. The state is known when a decision is made.
+    """States of the market on which a lattice's outcomes depend. The current state is known at each decision.
 
     Args:
-        names: Of the states.
-        transitions: For each period, (outcomes, 2): the state that each outcome starts from and the one that it ends
-            in, as places in `names`. The probabilities of the outcomes from each state sum to 1.
+        names: The names of the states.
+        transitions: For each period, an array (outcomes, 2) of indices into `names`: the state in which each outcome
+            starts, and the state in which it ends. The probabilities of the outcomes from each state sum to 1.
         today: The name of today's state.
 
     Example:
@@ -51,105 +47,104 @@ class MarkovStates:
             raise InputError(f"today's state '{self.today}' is unknown; {nearest(str(self.today), self.names)}")
         for pairs in self.transitions:
             if np.shape(pairs)[1:] != (2,) or not np.isin(pairs, range(len(self.names))).all():
-                raise InputError("transitions need two places in the list of names for each outcome: from, and to")
+                raise InputError("transitions need two indices into names for each outcome: its start and its end")
 
 
 class Chain:
-    """Which outcomes may follow which. A period's outcomes are numbered together, whatever state they start from."""
+    """The Markov chain of a lattice, as arrays. A lattice without Markov states has a chain with a single state.
+
+    The outcomes of a period are numbered together, whichever state they start in. States are indices into `names`.
+
+    Attributes:
+        count: The number of states.
+        today: Today's state.
+        source: For each period, (outcomes,): the state in which each outcome starts.
+        destination: For each period, (outcomes,): the state in which each outcome ends.
+        chances: For each period, (states, outcomes): the probability of each outcome given the state. It is 0 for an
+            outcome that starts in another state.
+    """
 
     def __init__(self, probabilities: Sequence[np.ndarray], markov: MarkovStates | None) -> None:
         self.names = markov.names if markov else ("",)
-        self.count, self.today = len(self.names), self.names.index(markov.today) if markov else 0
-        pairs = markov.transitions if markov else [np.zeros((len(own), 2)) for own in probabilities]
-        if [len(own) for own in pairs] != [len(own) for own in probabilities]:
+        self.count = len(self.names)
+        self.today = self.names.index(markov.today) if markov else 0
+        transitions = markov.transitions if markov else [np.zeros((len(p), 2)) for p in probabilities]
+        if list(map(len, transitions)) != list(map(len, probabilities)):
             raise InputError("the Markov states need a transition for each outcome of each period")
-        # The lists have an entry for each period.
-        self.source = [np.asarray(own, int)[:, 0] for own in pairs]  # (outcomes,)
-        self.destination = [np.asarray(own, int)[:, 1] for own in pairs]
-        self.chances = [  # (states, outcomes): 0 for the outcomes of other states
-            (source == np.arange(self.count)[:, None]) * own
-            for source, own in zip(self.source, probabilities, strict=True)
-        ]
-        self._check_no_dead_end()
-
-    def _check_no_dead_end(self) -> None:
-        for period, arriving in enumerate([np.array([self.today]), *self.destination[:-1]]):
-            if len(stranded := np.setdiff1d(arriving, self.source[period])):
+        self.source = [np.asarray(pairs, int)[:, 0] for pairs in transitions]
+        self.destination = [np.asarray(pairs, int)[:, 1] for pairs in transitions]
+        states = np.arange(self.count)[:, None]
+        self.chances = [np.where(source == states, p, 0) for source, p in zip(self.source, probabilities, strict=True)]
+        for period, reachable in enumerate([np.array([self.today]), *self.destination[:-1]]):
+            if len(dead_ends := np.setdiff1d(reachable, self.source[period])):
                 how = "is today's" if period == 0 else f"can be reached in period {period}"
                 raise InputError(
-                    f"state '{self.names[stranded[0]]}' {how}, but has no outcomes in period {period + 1}; add them"
+                    f"state '{self.names[dead_ends[0]]}' {how}, but has no outcomes in period {period + 1}; add them"
                 )
 
     def states(self, period: int) -> list[int]:
-        """Those that a period has outcomes from."""
+        """Return the states in which some outcome of the period starts."""
         return np.unique(self.source[period]).tolist()
 
     def outcomes_from(self, period: int, state: int) -> np.ndarray:
+        """Return the indices of the period's outcomes that start in a state."""
         return np.flatnonzero(self.source[period] == state)
 
     @cached_property
     def reach(self) -> list[np.ndarray]:
-        """For each period, (outcomes,): their probabilities as seen from today."""
-        in_state, reach = np.eye(self.count)[self.today], []
+        """The unconditional probability of each outcome, as seen from today: (outcomes,) for each period."""
+        state_probability, reach = np.eye(self.count)[self.today], []
         for chances, destination in zip(self.chances, self.destination, strict=True):
-            reach.append(in_state @ chances)
-            in_state = np.bincount(destination, reach[-1], self.count)
+            reach.append(state_probability @ chances)
+            state_probability = np.bincount(destination, reach[-1], self.count)
         return reach
 
+    @cached_property
     def widths(self) -> list[int]:
-        """The number of nodes at each date, in Python's own integers, which cannot overflow."""
+        """The number of nodes at each date of the expanded tree, as Python integers, which cannot overflow."""
         nodes = [np.eye(self.count, dtype=int)[self.today].astype(object)]
         for source, destination in zip(self.source, self.destination, strict=True):
             links = np.bincount(source * self.count + destination, minlength=self.count**2)
             nodes.append(nodes[-1] @ links.reshape(self.count, -1).astype(object))
         return [int(by_state.sum()) for by_state in nodes]
 
-    def branch(self, period: int, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Parent and outcome of every node that follows some nodes, which are in these states."""
-        parent, outcome = np.nonzero(self.source[period] == states[:, None])
-        return parent, outcome
+    def branch(self, period: int, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Given the states of some nodes, return two arrays over their children: each one's parent, and its outcome."""
+        return np.nonzero(self.source[period] == states[:, None])
 
     def states_by_date(self, periods: int) -> list[np.ndarray]:
-        """For each date up to so many periods on: the state at each of its nodes, in the order of the expanded tree."""
+        """Return the state at each node of the expanded tree, as one array for each date from 0 to `periods`."""
         states = [np.array([self.today])]
         for period in range(periods):
             states.append(self.destination[period][self.branch(period, states[-1])[1]])
         return states
 
     def draw(self, count: int, seed: int) -> np.ndarray:
-        """(count, periods) the outcomes along paths from today's state."""
+        """Sample `count` paths from today's state, and return the indices of their outcomes, (count, periods)."""
         random, outcomes = np.random.default_rng(seed), np.empty((count, len(self.chances)), int)
         states = np.full(count, self.today)
         for period, chances in enumerate(self.chances):
             for state in np.unique(states):
-                own = states == state
-                outcomes[own, period] = random.choice(chances.shape[1], own.sum(), p=chances[state])
+                in_state = states == state
+                outcomes[in_state, period] = random.choice(chances.shape[1], in_state.sum(), p=chances[state])
             states = self.destination[period][outcomes[:, period]]
         return outcomes
 
 
 def evenly_drawn(chances: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """(count,) outcomes in random order, each about as often as its share of `chances`."""
-    reached = chances.cumsum()
-    return np.searchsorted(reached, (random.permutation(count) + 1 - random.random()) / count * reached[-1])
+    """Draw `count` outcomes by systematic sampling, so that each appears about as often as `chances` says.
 
-
-class SignalStates(NamedTuple):
-    names: tuple[str, ...]
-    rows: np.ndarray  # (outcomes,) of the history: all at whose start the signal was known
-    transitions: np.ndarray  # (outcomes, 2)
-
-    @property
-    def today(self) -> str:
-        return self.names[self.transitions[-1, 1]]
-
-    @property
-    def probability(self) -> np.ndarray:
-        return 1 / np.bincount(self.transitions[:, 0])[self.transitions[:, 0]]
+    The result, (count,), holds indices into `chances`, in random order.
+    """
+    cumulative = chances.cumsum()
+    return np.searchsorted(cumulative, (random.permutation(count) + 1 - random.random()) / count * cumulative[-1])
 
 
 def recent_volatility(returns: np.ndarray) -> np.ndarray:
-    """(periods,) at each one's end: the standard deviation of equal weights over the last few. NaN at first."""
+    """Return the volatility of an equally weighted portfolio over the last six periods, at the end of each period.
+
+    `returns` is (periods, assets). The result is (periods,), with NaN until six periods have passed.
+    """
     volatility = np.full(len(returns), np.nan)
     if len(returns) >= VOLATILITY_WINDOW:
         windows = np.lib.stride_tricks.sliding_window_view(returns.mean(axis=1), VOLATILITY_WINDOW)
@@ -157,30 +152,28 @@ def recent_volatility(returns: np.ndarray) -> np.ndarray:
     return volatility
 
 
-def states_of(signal: np.ndarray, count: int) -> SignalStates:
-    """`signal`, (periods,), is as at each one's end. So a period begins in the state that the one before ended in."""
-    known = np.flatnonzero(~np.isnan(signal))
-    if count < 1 or len(known) <= _FEWEST * count:
-        most = max((len(known) - 1) // _FEWEST, 1)
-        raise InputError(f"{count} states need {_FEWEST} periods of history each; use from 1 to {most}")
-    names, state = _NAMES.get(count, tuple(str(k + 1) for k in range(count))), _bins(signal[known], count)
+def states_of(signal: np.ndarray, count: int, periods: int) -> MarkovStates:
+    """Return `count` Markov states, which are quantile bins of a signal, for a lattice with `periods` periods.
+
+    `signal`, (past periods,), holds the value at the end of each past period, with none missing. Each past period but
+    the first is an outcome, which starts in the state in which the period before it ended.
+    """
+    if count < 1 or len(signal) <= _FEWEST_PERIODS * count:
+        most = max((len(signal) - 1) // _FEWEST_PERIODS, 1)
+        raise InputError(f"{count} states need {_FEWEST_PERIODS} periods of history each; use from 1 to {most}")
+    names = _STATE_NAMES.get(count, tuple(str(k + 1) for k in range(count)))
+    distinct, state = np.unique(signal, return_inverse=True)
+    if len(distinct) != count:  # otherwise each value, such as 0 and 1, is a state
+        state = np.searchsorted(np.quantile(signal, np.arange(1, count) / count), signal)
     began = np.bincount(state[:-1], minlength=count)
-    if began.min() < _FEWEST:
+    if began.min() < _FEWEST_PERIODS:
         raise InputError(
             f"only {began.min()} periods began in state '{names[began.argmin()]}', since the signal takes few values; "
             "use fewer states"
         )
     if count > 1 and np.count_nonzero(np.diff(state)) < 2 * count:
         warn(
-            "the signal hardly ever changes state, so the states are eras and may never return; "
-            'if it is an index, read it as a "return" in market.series'
+            "the signal hardly ever changes state, so the states are historical eras that may never return; "
+            'if the signal is an index, read it as a "return" in market.series'
         )
-    return SignalStates(names, known[1:], np.column_stack([state[:-1], state[1:]]))
-
-
-def _bins(values: np.ndarray, count: int) -> np.ndarray:
-    """By quantile. A signal with just so many values, such as 0 and 1, has a bin for each."""
-    distinct, place = np.unique(values, return_inverse=True)
-    if len(distinct) == count:
-        return place
-    return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
+    return MarkovStates(names, (np.column_stack([state[:-1], state[1:]]),) * periods, today=names[state[-1]])

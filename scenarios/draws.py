@@ -1,134 +1,137 @@
-"""Outcomes that are drawn like a history's periods, and then given a model's moments.
+"""Random outcomes that resemble a history, adjusted to have a model's means and covariances (moment matching).
 
-A *column* is an asset or a series, in that order.
+A *surprise* is a return minus its mean. The *columns* are the assets, followed by the series.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from . import estimates
 from .errors import some_of, warn
-from .estimates import matrix_power
+from .estimates import degrees_of_freedom, matrix_power
 
 
-class Surprises(ABC):
-    """Where the distances of returns from their means come from."""
-
-    @abstractmethod
-    def draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
-        """(nodes, branches, columns)"""
-
-    @property
-    def distinct(self) -> float:
-        """The most draws that can differ."""
-        return math.inf
-
-
-class PastSurprises(Surprises):
-    """The past periods themselves."""
+# The names of the next two classes are part of a checkpoint's record of its scenarios, so they must not change.
+class PastSurprises:
+    """Surprises that are resampled from the periods of a history."""
 
     def __init__(self, history: np.ndarray, noise_share: float = 0.0) -> None:
-        """`noise_share` of the variance is independent noise, for a history that spans too few directions."""
+        """`noise_share` of the variance comes from independent noise, for a history with fewer periods than assets."""
         self._deviations, self._noise_share = history - history.mean(axis=0), noise_share
+        self.distinct = math.inf if noise_share else len(history)  # the most draws that can differ
 
     def draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
-        draws = self._deviations[_pick(random, len(self._deviations), nodes, branches)]
+        """Return surprises, (nodes, branches, columns)."""
+        draws = self._deviations[_pick_periods(random, len(self._deviations), nodes, branches)]
         if not self._noise_share:
             return draws
         noise = random.standard_normal(draws.shape) * self._deviations.std(axis=0)
         return np.sqrt(1 - self._noise_share) * draws + np.sqrt(self._noise_share) * noise
 
-    @property
-    def distinct(self) -> float:
-        return math.inf if self._noise_share else len(self._deviations)
 
+class StudentSurprises:
+    """Surprises from a multivariate Student t, whose degrees of freedom are fitted to a history."""
 
-class StudentSurprises(Surprises):
-    """A multivariate Student t, with the history's tails."""
+    distinct = math.inf  # the most draws that can differ
 
     def __init__(self, history: np.ndarray, covariance: np.ndarray, assets: int) -> None:
-        # Beside a series of money, the variance of returns would be lost in rounding.
+        # Series are rescaled, or rounding would lose the variance of returns beside that of a series of money.
         self._unit = np.where(np.arange(len(covariance)) < assets, 1, np.maximum(history.std(axis=0), 1))
         in_units = covariance / np.outer(self._unit, self._unit)
-        self._tail = estimates.degrees_of_freedom(history / self._unit, in_units)
-        self._root = estimates.matrix_power(in_units, 0.5)
+        self._degrees = degrees_of_freedom(history / self._unit, in_units)
+        self._root = matrix_power(in_units, 0.5)
 
     def draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
-        scale = np.sqrt((self._tail - 2) / random.chisquare(self._tail, (nodes, branches, 1)))
+        """Return surprises, (nodes, branches, columns)."""
+        scale = np.sqrt((self._degrees - 2) / random.chisquare(self._degrees, (nodes, branches, 1)))
         return scale * random.standard_normal((nodes, branches, len(self._unit))) @ self._root * self._unit
 
 
-class LossLimits:
-    """Draws that lose nearly everything, as history never did, are lifted to half of what its worst period left."""
+class LossLimits(NamedTuple):
+    """Limits on drawn returns, each (columns,). A return below `ruinous` is raised to `worst_allowed`."""
 
-    def __init__(self, history: np.ndarray, mean: np.ndarray, assets: int) -> None:
-        self.ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)  # (columns,)
-        self.ruinous[assets:] = -np.inf
-        self.worst_allowed = (np.minimum(history.min(axis=0), mean) - 1) / 2
+    ruinous: np.ndarray
+    worst_allowed: np.ndarray
+
+
+def loss_limits(history: np.ndarray, mean: np.ndarray, assets: int) -> LossLimits:
+    """Return the limits for draws from a history. Series have no limit.
+
+    A draw is ruinous if it loses over 98%, and more than the asset ever lost. Such a draw is raised until it leaves
+    half of what the asset's worst period left.
+    """
+    ruinous = np.minimum(history.min(axis=0) - 1e-9, -0.98).clip(-1)
+    ruinous[assets:] = -np.inf
+    return LossLimits(ruinous, (np.minimum(history.min(axis=0), mean) - 1) / 2)
 
 
 def with_moments(
     surprises: np.ndarray, mean: np.ndarray, covariance: np.ndarray, limits: LossLimits, names: Sequence[str]
 ) -> np.ndarray:
-    """Returns, (nodes, branches, columns). A lone branch stays a plain draw, as matching would make it the mean."""
+    """Turn surprises into returns, (nodes, branches, columns), that have the given moments at every node.
+
+    A node with one branch keeps its plain draw, because matching would replace that draw by the mean.
+    """
     if surprises.shape[1] == 1:
         return np.where(mean + surprises < limits.ruinous, limits.worst_allowed, mean + surprises)
     returns = mean + match_moments(surprises - surprises.mean(axis=1, keepdims=True), covariance)
     node, asset = np.nonzero(returns.min(axis=1) < limits.ruinous)
     if len(node):
-        returns[node, :, asset] = lift_losses(returns[node, :, asset], limits.worst_allowed[asset])
-    warn_of_lost_volatility(returns, np.sqrt(np.diag(covariance)), names)
+        returns[node, :, asset] = _lift_losses(returns[node, :, asset], limits.worst_allowed[asset])
+    volatility = np.sqrt(np.diag(covariance))
+    kept = np.where(volatility > 1e-9, returns.std(axis=1).min(axis=0) / np.maximum(volatility, 1e-9), 1)
+    fault = f"at some nodes, {returns.shape[1]} outcomes keep only a part of the volatility"
+    warn_of_lost_volatility(kept, names, fault, "use more outcomes, or a shorter period")
     return returns
 
 
-def _pick(random: np.random.Generator, count: int, nodes: int, branches: int) -> np.ndarray:
-    """(nodes, branches) rows of history. A node repeats none before it has used them all."""
+def _pick_periods(random: np.random.Generator, count: int, nodes: int, branches: int) -> np.ndarray:
+    """Return (nodes, branches) indices among `count` periods. A node repeats no period until it has used them all."""
     rounds, rest = divmod(branches, count)
-    whole = np.tile(np.arange(count), (nodes, rounds))
+    full_rounds = np.tile(np.arange(count), (nodes, rounds))
     if not rest:
-        return whole
-    per_shuffle = count // rest
-    shuffles = random.permuted(np.tile(np.arange(count), (math.ceil(nodes / per_shuffle), 1)), axis=1)
-    return np.hstack([whole, shuffles[:, : per_shuffle * rest].reshape(-1, rest)[:nodes]])
+        return full_rounds
+    nodes_per_shuffle = count // rest
+    shuffles = random.permuted(np.tile(np.arange(count), (math.ceil(nodes / nodes_per_shuffle), 1)), axis=1)
+    return np.hstack([full_rounds, shuffles[:, : nodes_per_shuffle * rest].reshape(-1, rest)[:nodes]])
 
 
 def match_moments(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """(nodes, branches, columns) with these variances; and covariances too, which takes more branches than columns."""
+    """Transform zero-mean `deviations`, (nodes, branches, columns), to have the given variances at every node.
+
+    The covariances are matched too if there are more branches than columns. With fewer branches that is impossible.
+    """
     _, branches, columns = deviations.shape
-    spread = np.sqrt(np.diag(covariance))
+    volatility = np.sqrt(np.diag(covariance))
     scores = deviations / np.maximum(deviations.std(axis=1, keepdims=True), 1e-12)
-    varies = spread > 1e-12  # a constant's rounding must not be taken for a direction of risk
+    varies = volatility > 1e-12  # a constant's rounding must not be taken for a direction of risk
     if branches > columns:
         scores *= varies
-        correlation = np.outer(varies, varies) * covariance / np.maximum(np.outer(spread, spread), 1e-24)
+        correlation = np.outer(varies, varies) * covariance / np.maximum(np.outer(volatility, volatility), 1e-24)
         whiten = matrix_power(scores.swapaxes(1, 2) @ scores / branches, -0.5)
         scores = scores @ whiten @ matrix_power(correlation, 0.5)
-    return scores * spread
+    return scores * volatility
 
 
-def warn_of_lost_volatility(outcomes: np.ndarray, spread: np.ndarray, names: Sequence[str]) -> None:
-    """`outcomes`, (nodes, branches, columns), should have the standard deviations `spread`."""
-    kept = np.where(spread > 1e-9, outcomes.std(axis=1).min(axis=0) / np.maximum(spread, 1e-9), 1)
-    if kept.min() < 0.98:
-        assets = some_of(f"{names[k]} ({kept[k]:.0%})" for k in np.argsort(kept) if kept[k] < 0.98)
-        warn(
-            f"at some nodes, {outcomes.shape[1]} outcomes keep only a part of the volatility of {assets}, "
-            "so the plan looks safer than it is; use more outcomes, or a shorter period"
-        )
+def warn_of_lost_volatility(kept: np.ndarray, names: Sequence[str], fault: str, cure: str) -> None:
+    """Warn if outcomes understate risk. `kept`, (columns,), is their volatility as a share of the intended one."""
+    if too_calm := [f"{names[column]} ({kept[column]:.0%})" for column in np.argsort(kept) if kept[column] < 0.98]:
+        warn(f"{fault} of {some_of(too_calm)}, so the plan looks safer than it is; {cure}")
 
 
-def lift_losses(returns: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-    """Each row of `returns` with none below its `lowest`, and the same mean; the same variance too, if that can be."""
+def _lift_losses(returns: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """Raise each row of `returns`, (rows, branches), to at least its entry in `lowest`, (rows,).
+
+    Each row keeps its mean, and keeps its variance where that is possible.
+    """
     lowest = lowest[:, None]
-    mean, spread = returns.mean(axis=1, keepdims=True), returns.std(axis=1, keepdims=True)
-    for _ in range(100):  # lift, then spread out again
-        returns = np.maximum(returns, lowest)
-        scores = (returns - returns.mean(axis=1, keepdims=True)) / np.maximum(
-            returns.std(axis=1, keepdims=True), 1e-300
-        )
-        returns = mean + spread * scores
+    mean, volatility = returns.mean(axis=1, keepdims=True), returns.std(axis=1, keepdims=True)
+    for _ in range(100):  # alternate between clipping the losses and restoring the moments
+        clipped = np.maximum(returns, lowest)
+        deviations = clipped - clipped.mean(axis=1, keepdims=True)
+        returns = mean + volatility * (deviations / np.maximum(clipped.std(axis=1, keepdims=True), 1e-300))
+    # A row that is still too low is narrowed around its mean.
     too_wide = (mean - returns.min(axis=1, keepdims=True)) / np.maximum(mean - lowest, 1e-12)
     return np.maximum(mean + (returns - mean) / np.maximum(too_wide, 1), -1)

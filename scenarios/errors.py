@@ -1,4 +1,4 @@
-"""The one error for input that its author can correct, and the limits on size."""
+"""The error and the warning for a user's input, helpers for their wording, and checks of sizes and names."""
 
 import re
 import warnings
@@ -14,14 +14,14 @@ MAX_FILE_BYTES = 200_000_000
 
 
 class InputError(ValueError):
-    """Bad input, a kind of `ValueError`. The message names the place and the cure."""
+    """An error in the input, and a kind of `ValueError`. The message says where the fault is and how to correct it."""
 
 
 class InputWarning(UserWarning):
-    """Input that is usable but doubtful, or that was only used in part.
+    """A warning that the input is usable but doubtful, or that only a part of the input was used.
 
     Example:
-        To stop at the first doubt:
+        To turn these warnings into errors:
 
             import warnings
 
@@ -36,7 +36,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put a place in front of any input error raised inside."""
+    """Prefix `place`, such as a file's name, to the message of any `InputError` that the block raises."""
     try:
         yield
     except InputError as error:
@@ -44,16 +44,18 @@ def located(place: object) -> Iterator[None]:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 asset" or "1,200 assets"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def some_of(items: Iterable[object], most: int = 5) -> str:
+    """Join the first `most` items with commas, and say how many more there are."""
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """A hint for a mistyped name: the closest known one, or else a list of them."""
+    """Return advice for a mistyped name: the closest known name, or else a list of the known names."""
     names = list(known)
     by_lower_case = {name.lower(): name for name in names}
     if close := get_close_matches(word.lower(), by_lower_case, n=1):
@@ -62,7 +64,7 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def check_size(nodes: int, periods: int, assets: int) -> None:
-    """Refuse scenarios past the stated limits, before any memory is taken for them."""
+    """Refuse scenarios that exceed the limits, before any memory is allocated. Pass 0 for a size that is unknown."""
     if assets > MAX_ASSETS:
         raise InputError(f"{assets:,} assets exceed the limit of {MAX_ASSETS:,}; choose fewer")
     if periods > MAX_PERIODS:
@@ -76,23 +78,24 @@ def check_size(nodes: int, periods: int, assets: int) -> None:
 
 
 def is_formula(text: str) -> bool:
+    """Return whether a spreadsheet would run this text as a formula."""
     return text.lstrip().startswith(("=", "+", "-", "@"))
 
 
 def never_a_formula(cell: object) -> object:
-    """For a CSV file. A spreadsheet takes a cell that starts with an apostrophe for text."""
+    """Return a cell for a CSV file, with an apostrophe in front if a spreadsheet would run the cell as a formula."""
     is_risky = isinstance(cell, str) and is_formula(cell) and not re.fullmatch(r"[-+][\d._e]+", cell)
     return f"'{cell}" if is_risky else cell
 
 
 def check_asset_names(assets: Iterable[str]) -> None:
-    """Refuse names that would be ambiguous in our files, or run as formulas in a spreadsheet."""
+    """Refuse names that would be ambiguous in hedgetree's files, or run as formulas in a spreadsheet."""
     seen: set[str] = set()
     for name in assets:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"asset name {name!r} is not printable text; rename it")
         if name.lower() in ("cash", "node", "parent", "period", "probability", "date"):
-            raise InputError(f"asset name '{name}' is reserved for a column of our own; rename it")
+            raise InputError(f"asset name '{name}' is reserved for a column that hedgetree writes; rename it")
         if is_formula(name):
             raise InputError(f"asset name '{name}' would run as a formula in a spreadsheet; rename it")
         if name in seen:

@@ -1,8 +1,10 @@
-"""Estimates of the moments and tails of returns."""
+"""Estimates of the covariance, the tails and the means of returns, from a history of shape (periods, columns).
 
-from collections.abc import Callable
+Expected returns start as the historical means. They are then shrunk toward a prior, shifted to a stated level, and
+blended with the user's views. All returns are for one period. Arrays have shape (assets,) unless stated otherwise.
+"""
+
 from math import lgamma
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from .errors import InputError, nearest
 
 
 def correlation_shrinkage(history: np.ndarray) -> float:
-    """The share of correlations that is noise: their summed variances over their summed squares."""
+    """Estimate the share by which to shrink correlations toward 0: Σ variance(r) / Σ r², over all correlations r."""
     count = len(history)
     scores = (history - history.mean(axis=0)) / np.maximum(history.std(axis=0), 1e-12)
     correlation = scores.T @ scores / count
@@ -20,106 +22,74 @@ def correlation_shrinkage(history: np.ndarray) -> float:
 
 
 def shrunk_covariance(history: np.ndarray, share: float) -> np.ndarray:
-    """The history's, with its correlations moved this share of the way to 0."""
+    """Return the sample covariance, (columns, columns), with its correlations moved `share` of the way to 0."""
     deviations = history - history.mean(axis=0)
     sample = deviations.T @ deviations / len(history)
     return (1 - share) * sample + share * np.diag(np.diag(sample))
 
 
 def degrees_of_freedom(history: np.ndarray, covariance: np.ndarray) -> float:
-    """The likeliest tail of a multivariate Student t that has this covariance."""
+    """Return the degrees of freedom, from 3 to 100, of the likeliest multivariate Student t with this covariance."""
     whitened = (history - history.mean(axis=0)) @ matrix_power(covariance, -0.5)
-    distance, rank = (whitened**2).sum(axis=1), np.linalg.matrix_rank(covariance)
-    tails = np.geomspace(3, 100, 60)
-    # The mean log-likelihood at each is constant − (tail + rank) / 2 · spread.
-    gammas = np.array([lgamma((tail + rank) / 2) - lgamma(tail / 2) for tail in tails])
-    constant = gammas - rank / 2 * np.log(tails - 2)
-    spread = np.log1p(distance / (tails[:, None] - 2)).mean(axis=1)
-    return float(tails[np.argmax(constant - (tails + rank) / 2 * spread)])
+    squared_distance = (whitened**2).sum(axis=1)  # (periods,) Mahalanobis distances from the mean
+    rank = np.linalg.matrix_rank(covariance)
+    candidates = np.geomspace(3, 100, 60)
+    gammas = np.array([lgamma((degrees + rank) / 2) - lgamma(degrees / 2) for degrees in candidates])
+    misfit = np.log1p(squared_distance / (candidates[:, None] - 2)).mean(axis=1)
+    log_likelihood = gammas - rank / 2 * np.log(candidates - 2) - (candidates + rank) / 2 * misfit
+    return float(candidates[np.argmax(log_likelihood)])
 
 
 def matrix_power(covariance: np.ndarray, power: float) -> np.ndarray:
-    """The symmetric power of each matrix, on the directions in which it has any variance."""
+    """Raise symmetric matrices, (..., n, n), to a power. Zero eigenvalues stay zero, as in a pseudo-inverse."""
     values, vectors = np.linalg.eigh(covariance)
-    present = values > 1e-12 * values[..., -1:]
-    scaled = np.where(present, np.where(present, values, 1) ** power, 0)
+    is_positive = values > 1e-12 * values[..., -1:]
+    scaled = np.where(is_positive, np.where(is_positive, values, 1) ** power, 0)
     return (vectors * scaled[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
-class Market(NamedTuple):
-    """What a prior may draw on."""
+class Prior:
+    """The means toward which the historical ones are shrunk: risk_free + k × `premium`, for one number k.
 
-    covariance: np.ndarray  # (assets, assets)
-    reference: np.ndarray  # the weights of the reference portfolio, which sum to 1
-    risk_free: float
+    `premium` is each asset's risk premium as a multiple of the reference portfolio's. The prior's name sets it:
 
-    @property
-    def volatilities(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diag(self.covariance), 1e-18))
+    - "average": 1, so that all assets have the same mean.
+    - "equal_sharpe": in proportion to volatility, so that all assets have the same Sharpe ratio.
+    - "reference": the asset's beta to the reference portfolio, so that no other mix has a higher Sharpe ratio.
+    """
 
-    @property
-    def reference_volatility(self) -> float:
-        return float(np.sqrt(max(self.reference @ self.covariance @ self.reference, 1e-18)))
-
-
-class Prior(NamedTuple):
-    """Means of risk_free + k × `premium`, for any one k."""
-
-    market: Market
-    premium: np.ndarray  # 1 for the reference portfolio
-    unit: np.ndarray  # in which each asset's distance from the prior is measured
+    def __init__(self, name: str, covariance: np.ndarray, weights: np.ndarray, risk_free: float) -> None:
+        """`covariance` is (assets, assets). `weights` are those of the reference portfolio, and sum to 1."""
+        self.weights, self.risk_free = weights, risk_free
+        self.reference_volatility = float(np.sqrt(max(weights @ covariance @ weights, 1e-18)))
+        volatilities = np.sqrt(np.maximum(np.diag(covariance), 1e-18))
+        premiums = {
+            "average": np.ones(len(weights)),
+            "equal_sharpe": volatilities / (weights @ volatilities),
+            "reference": covariance @ weights / self.reference_volatility**2,
+        }
+        if name not in premiums:
+            raise InputError(f"mean_prior: '{name}' is unknown; {nearest(str(name), premiums)}")
+        self.premium = premiums[name]
+        self._unit = 1 if name == "average" else volatilities  # in which an asset's distance from the prior is measured
 
     def fitted_to(self, means: np.ndarray) -> np.ndarray:
-        """(..., assets) with the k that leaves the reference portfolio its mean."""
-        market = self.market
-        return market.risk_free + (means @ market.reference - market.risk_free)[..., None] * self.premium
-
-    def shrunk(self, means: np.ndarray, share: float) -> np.ndarray:
-        return (1 - share) * means + share * self.fitted_to(means)
-
-    def at_level(self, means: np.ndarray, overall: float) -> np.ndarray:
-        """Each moved by its premium, until the reference portfolio's mean is `overall`."""
-        return means + (overall - means @ self.market.reference) * self.premium
+        """Return the prior's means, (..., assets), with the k at which the reference portfolio keeps its mean."""
+        return self.risk_free + (means @ self.weights - self.risk_free)[..., None] * self.premium
 
     def noise_share(self, history: np.ndarray) -> float:
-        """The share of the past means' distance from the prior that is noise, as James and Stein estimate it."""
+        """Return the James-Stein shrinkage: the share of the sample means' distance from the prior that is noise."""
         periods, assets = history.shape
-        distance = (history - self.fitted_to(history)) / self.unit
+        distance = (history - self.fitted_to(history)) / self._unit
         noise = distance.var(axis=0, ddof=1).sum() / periods / max(assets - 1, 1)  # fitting k takes one dimension
         return float(min(max(assets - 3, 0) * noise / max((distance.mean(axis=0) ** 2).sum(), 1e-300), 1))
 
 
-def _equal_means(market: Market) -> Prior:
-    ones = np.ones(len(market.reference))
-    return Prior(market, ones, ones)
-
-
-def _equal_sharpe_ratios(market: Market) -> Prior:
-    return Prior(market, market.volatilities / (market.reference @ market.volatilities), market.volatilities)
-
-
-def _implied_by_the_reference(market: Market) -> Prior:
-    """Premiums in proportion to beta, under which no mix has a higher Sharpe ratio than the reference."""
-    return Prior(market, market.covariance @ market.reference / market.reference_volatility**2, market.volatilities)
-
-
-PRIORS: dict[str, Callable[[Market], Prior]] = {
-    "average": _equal_means,
-    "equal_sharpe": _equal_sharpe_ratios,
-    "reference": _implied_by_the_reference,
-}
-
-
-def prior_named(name: str, market: Market) -> Prior:
-    if name not in PRIORS:
-        raise InputError(f"mean_prior: '{name}' is unknown; {nearest(str(name), PRIORS)}")
-    return PRIORS[name](market)
-
-
 def with_views(means: np.ndarray, covariance: np.ndarray, views: np.ndarray, confidence: np.ndarray) -> np.ndarray:
-    """Black and Litterman's posterior. `views` are NaN for the assets that have none.
+    """Return the Black-Litterman posterior means. `views` holds NaN for each asset without a view.
 
-    A lone view moves its asset the share `confidence` of the way, and each other asset by its beta to that one.
+    A single view moves its asset's mean the share `confidence` of the way to the view. Each other asset's mean moves by
+    that amount times its beta to the viewed asset.
     """
     viewed = np.flatnonzero(np.isfinite(views) & (confidence > 0))
     covariance = covariance + 1e-10 * np.eye(len(means))  # so that a riskless asset can have a view too

@@ -1,4 +1,4 @@
-"""Trees, lattices and simulated paths in files."""
+"""Reading trees, lattices and simulated paths from files, and writing scenarios as a table."""
 
 import os
 from collections.abc import Sequence
@@ -15,7 +15,8 @@ from .reading.numbers import read_numbers, without_remarks
 from .reading.words import TOTAL, fold
 from .tree import Tree, columns_of
 
-_ROUNDING = 1.001e-4  # 0.3333 three times still sums to 1
+_ROUNDING = 1.001e-4  # in a sum of probabilities, so that three times 0.3333 counts as 1
+# The key columns of a tree, of a lattice with Markov states, and of a plain lattice.
 _HEADERS = [
     ("node", "parent", "probability"),
     ("period", "state", "next_state", "probability"),
@@ -24,7 +25,13 @@ _HEADERS = [
 
 
 class _Rows:
-    """The rows of a scenario file under its header, with the returns of each."""
+    """The data rows of a scenario file. The header must hold the key columns of one of the accepted `headers`.
+
+    Attributes:
+        keys: The index of each key column, by name.
+        assets: The names of the other columns, apart from the series.
+        returns: The numbers in the other columns, (rows, assets + series).
+    """
 
     def __init__(
         self, sheet: Sheet, headers: list[tuple[str, ...]], decimal: str | None, series: Sequence[str]
@@ -45,11 +52,11 @@ class _Rows:
             self._rows = self._rows[self._rows < len(filled) - 1]
         if not len(self._rows):
             raise InputError("there are no rows under the header; add the outcomes")
+        # A first column without a heading holds row numbers.
         columns = [c for c, label in enumerate(labels) if c not in self.keys.values() and (label or c)]
         with located(f"line {sheet.lines[top]}"):
             check_asset_names(labels[column] for column in columns)
-        named = without_remarks(sheet, self._rows, {labels[column]: column for column in columns})
-        with located(f"line {sheet.lines[top]}"):
+            named = without_remarks(sheet, self._rows, {labels[column]: column for column in columns})
             columns_of(series, list(named), "series")
         self.assets, self.series = tuple(name for name in named if name not in series), tuple(series)
         names = [*self.assets, *self.series]
@@ -68,14 +75,20 @@ class _Rows:
         return read_numbers(self._sheet, self._rows, [self.keys[key]], [key], self._decimal)[:, 0]
 
     def require(self, holds: np.ndarray, fault: str, *names: list[str]) -> None:
-        """Refuse the first row that fails; its names fill the {} in the fault."""
+        """Refuse the first row at which `holds` is False.
+
+        That row's entry in each list of `names` fills a {} in the message `fault`.
+        """
         if not holds.all():
             row = int(holds.argmin())
             fault = fault.format(*(column[row] for column in names)) if names else fault
             raise InputError(f"line {self._sheet.lines[self._rows[row]]}: {fault}")
 
     def probabilities(self, group: np.ndarray, *keys: str) -> np.ndarray:
-        """They must sum to 1 in each group of rows, which these columns name."""
+        """Return each row's probability, rescaled to sum to exactly 1 within each group of rows.
+
+        `group`, (rows,), numbers the groups. `keys` are the columns that identify a group in an error message.
+        """
         probability = self.numbers("probability")
         self.require(probability > 0, "the probability must be above 0; correct it, or delete the outcome")
         total = np.bincount(group, probability)[group]
@@ -85,6 +98,7 @@ class _Rows:
         return np.where(np.abs(total - 1) < 1e-12, probability, probability / total)
 
     def periods(self) -> np.ndarray:
+        """Return each row's period, counted from 0. The file counts from 1."""
         period = self.numbers("period")
         self.require((period >= 1) & (period == np.round(period)), "the period must be a whole number from 1")
         self.require(period <= len(np.unique(period)), "an earlier period has no rows; number them 1, 2, 3...")
@@ -95,15 +109,15 @@ class _Rows:
 def read_scenarios(
     path: str | os.PathLike[str], *, decimal: str | None = None, series: Sequence[str] = (), state: str | None = None
 ) -> Tree | Lattice:
-    """Read a scenario file. Its header says whether it holds a tree or a lattice.
+    """Read a scenario file. The file's header shows whether it holds a tree or a lattice.
 
     Args:
-        path: A CSV, xlsx or Parquet file of net returns. A tree's columns are `node,parent,probability,<asset>...`, a
-            lattice's `period,probability,<asset>...`, and with Markov states
-            `period,state,next_state,probability,<asset>...`.
-        decimal: "." or ",", where the numbers leave it open.
-        series: The columns that are not traded, such as inflation or pay.
-        state: Today's Markov state. It is needed if the first period has outcomes from several.
+        path: A CSV, xlsx or Parquet file of net returns. A tree has the columns `node,parent,probability,<asset>...`. A
+            lattice has `period,probability,<asset>...`, or `period,state,next_state,probability,<asset>...` if it has
+            Markov states.
+        decimal: The decimal mark, "." or ",". It is needed only if the numbers are ambiguous.
+        series: The names of the columns that are not traded, such as inflation or pay.
+        state: Today's Markov state. It is needed if the first period has outcomes from several states.
     """
     with located(path):
         rows = _Rows(read_sheets(Path(path))[0], _HEADERS, decimal, series)
@@ -113,34 +127,41 @@ def read_scenarios(
 
 
 def _lattice(rows: _Rows, today: str | None) -> Lattice:
-    period, markov = rows.periods(), None
-    parts = [period == t for t in range(period.max() + 1)]
+    period = rows.periods()
+    markov = None
+    masks = [period == t for t in range(period.max() + 1)]
     if "next_state" in rows.keys:
-        names, pairs = _transitions(rows, is_last=parts[-1])
+        names, pairs = _transitions(rows, is_last=masks[-1])
         probability = rows.probabilities(period * len(names) + pairs[:, 0], "period", "state")
-        first = [names[state] for state in np.unique(pairs[parts[0], 0])]
+        first = [names[state] for state in np.unique(pairs[masks[0], 0])]
         if today is None and len(first) > 1:
-            raise InputError(f"period 1 starts from {some_of(first)}; name today's with state under [scenarios]")
-        markov = MarkovStates(names, tuple(pairs[own] for own in parts), first[0] if today is None else str(today))
+            raise InputError(f"period 1 starts from {some_of(first)}; name today's state as scenarios.state")
+        markov = MarkovStates(
+            names, tuple(pairs[in_period] for in_period in masks), first[0] if today is None else str(today)
+        )
     else:
         probability = rows.probabilities(period, "period")
-    probabilities, returns = (tuple(column[own] for own in parts) for column in (probability, rows.returns))
+    probabilities, returns = (tuple(column[in_period] for in_period in masks) for column in (probability, rows.returns))
     return Lattice(rows.assets, probabilities, returns, rows.series, markov)
 
 
 def _transitions(rows: _Rows, is_last: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-    """The names of the states, and (rows, 2) places among them. In the last period, `next_state` may be empty."""
+    """Return the names of the states, and each row's start and end state as indices, (rows, 2).
+
+    `is_last` marks the rows of the last period, in which `next_state` may be empty.
+    """
     start, end, period = np.array(rows.text("state")), np.array(rows.text("next_state")), rows.periods()
     rows.require(start != "", "the state is missing; name it")
     rows.require((end != "") | is_last, "the next_state is missing; name it")
     goes_on = pd.MultiIndex.from_arrays([period + 1, end]).isin(list(zip(period, start, strict=True)))
     fault = "next_state '{}' has no outcomes in the period after; add them, or correct its name"
     rows.require(goes_on | is_last, fault, end.tolist())
-    places, names = pd.factorize(np.concatenate([start, np.where(end == "", start, end)]))
-    return tuple(map(str, names)), places.reshape(2, -1).T
+    indices, names = pd.factorize(np.concatenate([start, np.where(end == "", start, end)]))
+    return tuple(map(str, names)), indices.reshape(2, -1).T
 
 
 def _tree(rows: _Rows) -> Tree:
+    """Build a tree from rows in any order, and check that every path runs from the root to the horizon."""
     names, parents = rows.text("node"), ["root" if p.lower() == "root" else p for p in rows.text("parent")]
     usable = np.array([name.lower() not in ("", "root") and not is_formula(name) for name in names])
     rows.require(usable, "'{}' cannot name a node; rename it (the root has no row)", names)
@@ -148,21 +169,22 @@ def _tree(rows: _Rows) -> Tree:
     parent = pd.Index(["root", *names]).get_indexer(parents)  # 0 is the root, and row r is r + 1
     rows.require(parent >= 0, "parent '{}' is not a node; name a node or root", parents)
 
-    place = np.r_[0, np.full(len(names), -1)]
+    # Number the nodes breadth first. A level holds the rows that have no number yet, but whose parents have one.
+    number = np.r_[0, np.full(len(names), -1)]
     levels: list[np.ndarray] = []
-    while len(level := np.flatnonzero((place[1:] < 0) & (place[parent] >= 0))):
-        levels.append(level[np.argsort(place[parent[level]], kind="stable")])
-        place[levels[-1] + 1] = place.max() + 1 + np.arange(len(level))
+    while len(level := np.flatnonzero((number[1:] < 0) & (number[parent] >= 0))):
+        levels.append(level[np.argsort(number[parent[level]], kind="stable")])
+        number[levels[-1] + 1] = number.max() + 1 + np.arange(len(level))
         check_size(0, len(levels), 0)
-    rows.require(place[1:] > 0, "node '{}' is in or under a cycle, and never reaches root; correct its parent", names)
+    rows.require(number[1:] > 0, "node '{}' is in or under a cycle, and never reaches root; correct its parent", names)
     nodes = np.arange(len(names))
-    ends_well = np.isin(nodes + 1, parent) | np.isin(nodes, levels[-1])
-    rows.require(ends_well, f"node '{{}}' has no children; continue it to period {len(levels)}", names)
+    reaches_horizon = np.isin(nodes + 1, parent) | np.isin(nodes, levels[-1])
+    rows.require(reaches_horizon, f"node '{{}}' has no children; continue it to period {len(levels)}", names)
 
     order = np.concatenate(levels)
     return Tree(
         rows.assets,
-        np.r_[-1, place[parent[order]]],
+        np.r_[-1, number[parent[order]]],
         np.r_[1.0, rows.probabilities(parent, "parent")[order]],
         np.vstack([np.zeros(rows.returns.shape[1]), rows.returns[order]]),
         ("root", *(names[row] for row in order)),
@@ -173,11 +195,12 @@ def _tree(rows: _Rows) -> Tree:
 def read_paths(
     path: Path, decimal: str | None = None, series: Sequence[str] = ()
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Simulated net returns (paths, periods, assets + series), and the assets."""
+    """Read a file of simulated paths. Return the net returns, (paths, periods, assets + series), and the assets."""
     with located(path):
         rows = _Rows(read_sheets(path)[0], [("path", "period")], decimal, series)
         names, period = rows.text("path"), rows.periods()
-        number, periods = pd.factorize(pd.Index(names))[0], period.max() + 1
+        number = pd.factorize(pd.Index(names))[0]  # of each row's path
+        periods = period.max() + 1
         rows.require(~pd.Index(number * periods + period).duplicated(), "path '{}' repeats a period", names)
         complete = np.bincount(number)[number] == periods
         rows.require(complete, f"path '{{}}' lacks a period; give each path all {periods}", names)
@@ -185,10 +208,10 @@ def read_paths(
 
 
 def scenario_table(scenarios: Tree | Lattice) -> pd.DataFrame:
-    """The rows of a scenario file, as `read_scenarios` takes it.
+    """Return scenarios as a table, which `read_scenarios` can read back once it is saved.
 
     Args:
-        scenarios: A tree or a lattice.
+        scenarios: The tree or the lattice to list.
 
     Example:
         scenario_table(problem.scenarios).to_csv("scenarios.csv", index=False)

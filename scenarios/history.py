@@ -1,4 +1,4 @@
-"""From a table of quotes to one return a period. docs/data.md states the policy that this applies."""
+"""Turning a table of dated quotes into one return for each period, and reporting whatever is left out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from .periods import CALENDAR, days_a_year_of, for_a_period, periods_a_year
 from .tree import columns_of
 
 MIN_RETURNS = 10
-_LEFT_OUT = "periods left out"  # a key of the returns' attrs, so that a backtest does not skip them unawares
-_HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days a finished period may lack
-_SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
+_LEFT_OUT = "periods left out"  # a key in the returns' attrs, from which a backtest learns of the gaps
+_HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days that a full period may lack
+_SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])  # the usual ratios of stock splits
 
 
 class Conversion(NamedTuple):
-    """How the columns of a table become returns. `period_returns` describes the first five fields."""
+    """The settings by which a table's columns become returns. `period_returns` describes the first five fields."""
 
     period: str
     returns: bool
@@ -27,7 +27,7 @@ class Conversion(NamedTuple):
     levels: Sequence[str]
     yields: Sequence[str]
     days_a_year: int | None = None
-    # Earlier releases lacked these checks, and their checkpoints are of histories that were read without them.
+    # These are off only to resume a checkpoint of an earlier release, which read its history without them.
     checks_gaps_and_live_quotes: bool = True
     checks_coverage: bool = True
 
@@ -41,23 +41,24 @@ def period_returns(
     levels: Sequence[str] = (),
     yields: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Turn dated quotes into one return for each period, as `ReturnModel` takes them.
+    """Turn dated quotes into one return for each period, in the form that `ReturnModel` takes.
 
-    Any period that an asset's quotes do not cover in full, and any asset whose quotes end early or stop moving, are
-    left out, each with an `InputWarning`.
+    A period is left out if some asset's quotes do not cover it in full. An asset is left out if its quotes end early or
+    stop moving. Each omission brings an `InputWarning`.
 
     Args:
-        table: Prices, with dates as the index and a column for each asset. They may be more frequent than the period.
-            Of fields beside tickers, as yfinance gives them, the adjusted close is taken. Whole numbers become names.
-        period: "day", "week", "month", "quarter" or "year".
-        returns: Whether the table holds net returns instead, which are then compounded.
-        amounts: The columns that hold money, such as pay. They are summed over each period.
-        levels: The columns that are taken as they stand at each period's end, such as a signal.
-        yields: The columns that hold a rate a year, such as the yield of bills: 0.04 for 4%. A period's return is the
-            one that compounds to their mean over that period.
+        table: Prices, with dates as the index and a column for each asset. The dates may be more frequent than the
+            period. If each ticker has several fields, as in a table from yfinance, the adjusted close is taken. Column
+            labels that are whole numbers become text.
+        period: The length of a period: "day", "week", "month", "quarter" or "year".
+        returns: Whether the table holds net returns in place of prices. Returns are compounded over each period.
+        amounts: The names of the columns that hold money, such as pay. They are summed over each period.
+        levels: The names of the columns whose last value in each period is taken unchanged, such as a signal.
+        yields: The names of the columns that hold a yearly rate, such as the yield of bills, with 0.04 for 4%. The rate
+            is averaged over each period, and converted to the return for one period that compounds to it.
 
     Returns:
-        Net returns, 0.05 for +5%, with a row for each period, dated by its last quote.
+        Net returns, 0.05 for +5%, with a row for each period, dated by the period's last quote.
 
     Example:
         quarterly = period_returns(example_prices(), "quarter")
@@ -66,11 +67,12 @@ def period_returns(
 
 
 def converted(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
-    """Do the work of `period_returns`."""
-    period, others = how.period, [*how.amounts, *how.levels, *how.yields]
-    whole = _dated_table(table, period)
-    columns_of(others, list(whole.columns), "series")
-    quotes = whole.drop(columns=others)
+    """Return `period_returns` of a table, under settings that may also be those of an earlier release."""
+    period = how.period
+    series = [*how.amounts, *how.levels, *how.yields]
+    table = _dated_table(table, period)
+    columns_of(series, list(table.columns), "series")
+    quotes = table.drop(columns=series)
     if not how.returns:
         if (quotes <= 0).any(axis=None):
             raise InputError(f"'{(quotes <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN")
@@ -80,12 +82,11 @@ def converted(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
     if period == "day":
         _warn_of_shifted_days(quotes)
 
-    buckets = whole.index.to_period(CALENDAR[period])
-    ends = whole.index.to_series().groupby(buckets).last()
+    buckets = table.index.to_period(CALENDAR[period])  # the period of each row
+    ends = table.index.to_series().groupby(buckets).last()  # the date of each period's last row
     is_part = part_periods(quotes, period, needs_every_row=how.returns) & how.checks_coverage
-    result = _returns_of(quotes, is_part, how).join(_series_of(whole[others], how))
-    has_live_quote = how.checks_gaps_and_live_quotes and _ends_in_a_live_quote(buckets, ends.iloc[-1], period)
-    if _unfinished(ends, period) or has_live_quote:
+    result = _returns_of(quotes, is_part, how).join(_series_of(table[series], how))
+    if _last_period_is_unfinished(buckets, ends, how):
         warn(f"the last {period}, to {ends.iloc[-1].date()}, is unfinished and was left out of the history")
         result = result.iloc[:-1]
     if how.returns and len(quotes.columns) and result[quotes.columns].iloc[:1].isna().all(axis=None):
@@ -98,19 +99,22 @@ def converted(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
 
 
 def _dated_table(table: pd.DataFrame, period: str) -> pd.DataFrame:
-    periods_a_year(period)
+    """Return the table as numbers, sorted by date. Refuse a table whose dates are too far apart for the period."""
+    days_a_period = 365 / periods_a_year(period)
     table = numeric_table(table)
     if isinstance(table.index, pd.PeriodIndex):
         table = table.set_axis(table.index.to_timestamp(how="end").normalize())
     if not isinstance(table.index, pd.DatetimeIndex) or table.empty:
-        raise InputError("the table needs a row a date, with the dates as its index; use pandas.to_datetime")
+        raise InputError("the table needs a row for each date, with the dates as its index; use pandas.to_datetime")
     table = table.sort_index(kind="stable").dropna(how="all")
-    _check_spacing(table.index, period)
+    days = np.median(np.diff(table.index.unique()) / np.timedelta64(1, "D")) if table.index.nunique() > 1 else 0
+    if days > 1.5 * max(days_a_period, 2):
+        raise InputError(f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period')
     return table
 
 
 def _returns_of(quotes: pd.DataFrame, is_part: pd.DataFrame, how: Conversion) -> pd.DataFrame:
-    """Return (periods, columns) net returns, with NaN wherever the quotes do not give a whole period's."""
+    """Return net returns, (periods, columns), with NaN wherever the quotes do not cover a whole period."""
     buckets = quotes.index.to_period(CALENDAR[how.period])
     if how.returns:
         return ((1 + quotes).groupby(buckets).prod(min_count=1) - 1).mask(is_part)
@@ -124,30 +128,33 @@ def _returns_of(quotes: pd.DataFrame, is_part: pd.DataFrame, how: Conversion) ->
 
 
 def _series_of(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
-    """Return (periods, columns) values of the amounts, the levels and the yields."""
-    by_period, amounts = table.groupby(table.index.to_period(CALENDAR[how.period])), list(how.amounts)
-    is_part = part_periods(table[amounts], how.period, needs_every_row=True) & how.checks_coverage
+    """Return the values of the amounts, the levels and the yields in each period, (periods, columns)."""
+    by_period = table.groupby(table.index.to_period(CALENDAR[how.period]))
+    is_part = part_periods(table[list(how.amounts)], how.period, needs_every_row=True) & how.checks_coverage
     yearly = by_period[list(how.yields)].mean()
     if (is_wrong := (yearly <= -1) | (yearly.median() > 1)).any(axis=None):
-        raise InputError(f"the yields of '{is_wrong.any().idxmax()}' are no fractions; write 0.04 for 4% a year")
+        raise InputError(f"the yields of '{is_wrong.any().idxmax()}' are not fractions; write 0.04 for 4% a year")
     year = periods_a_year(how.period, how.days_a_year or days_a_year_of(table.index))
-    sums = by_period[amounts].sum(min_count=1).mask(is_part)
+    sums = by_period[list(how.amounts)].sum(min_count=1).mask(is_part)
     return pd.concat([sums, by_period[list(how.levels)].last(), yearly.map(for_a_period, periods=year)], axis=1)
 
 
 def first_missing(returns: pd.DataFrame, period: str, after: pd.Timestamp) -> pd.Timestamp | None:
-    """A day in the first period after a date that has no complete row of returns, though a later one has."""
+    """Return a day in the first period after `after` that lacks a complete row of returns, or None if none does."""
     dates = returns.loc[after:].dropna().index
     missing = [pd.Timestamp(date) for date in returns.attrs.get(_LEFT_OUT, ())]
     missing += list(returns.index[returns.isna().any(axis=1)])
-    if period != "day":  # of days, a table alone does not show which were holidays
+    if period != "day":  # a missing day may have been a holiday
         present = dates.to_period(CALENDAR[period])
         missing += list(pd.period_range(present[0], present[-1]).difference(present).end_time.normalize())
     return min((date for date in missing if after < date <= returns.index[-1]), default=None)
 
 
 def returns_as_held(prices: pd.DataFrame, period: str) -> pd.DataFrame:
-    """What a holder earns in every period. An asset keeps its last price through a gap, and catches up after it."""
+    """Return what a holder of each asset earns in each period, (periods, assets), with no period left out.
+
+    An asset keeps its last price through a gap in its quotes, and catches up after the gap.
+    """
     prices = numeric_table(prices).sort_index(kind="stable").dropna(how="all")
     buckets = prices.index.to_period(CALENDAR[period])
     closes, ends = prices.groupby(buckets).last(), prices.index.to_series().groupby(buckets).last()
@@ -158,37 +165,36 @@ def returns_as_held(prices: pd.DataFrame, period: str) -> pd.DataFrame:
     return (closes / closes.shift() - 1).iloc[1:]
 
 
-def _check_spacing(dates: pd.DatetimeIndex, period: str) -> None:
-    days = np.median(np.diff(dates.unique()) / np.timedelta64(1, "D")) if dates.nunique() > 1 else 0
-    if days > 1.5 * max(365 / periods_a_year(period), 2):
-        raise InputError(f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period')
+def _last_period_is_unfinished(buckets: pd.PeriodIndex, ends: pd.Series, how: Conversion) -> bool:
+    """Return whether the quotes stop before the end of their last period.
 
-
-def _unfinished(ends: pd.Series, period: str) -> bool:
+    `buckets` is the period of each row, and `ends` is the date of each period's last row.
+    """
     lengths = ends.diff().dt.days.dropna()
-    return len(lengths) > 1 and lengths.median() - lengths.iloc[-1] > _HOLIDAYS[period]
-
-
-def _ends_in_a_live_quote(buckets: pd.PeriodIndex, last: pd.Timestamp, period: str) -> bool:
-    """Vendors date each month's bar by its first day, and add today's quote under today's date."""
-    quotes = buckets.value_counts().sort_index()
-    days_left = (buckets[-1].end_time - last).days
-    return quotes.iloc[-1] > 1 and quotes.median() == 1 and days_left > _HOLIDAYS[period] + (period == "week")
+    if len(lengths) > 1 and lengths.median() - lengths.iloc[-1] > _HOLIDAYS[how.period]:
+        return True
+    # Vendors date each month's row by its first day, and add a live quote under today's date.
+    rows = buckets.value_counts().sort_index()
+    has_live_quote = how.checks_gaps_and_live_quotes and rows.iloc[-1] > 1 and rows.median() == 1
+    days_left = (buckets[-1].end_time - ends.iloc[-1]).days
+    return has_live_quote and days_left > _HOLIDAYS[how.period] + (1 if how.period == "week" else 0)
 
 
 def _without_long_gaps(daily: pd.DataFrame) -> pd.DataFrame:
+    """Replace by NaN each daily return that spans a gap longer than any holiday."""
     days = daily.index.to_timestamp().to_series(daily.index).diff().dt.days
     if not (too_long := days > LONGEST_HOLIDAY).any():
         return daily
     gaps = (f"{length:.0f} days to {date}" for date, length in days[too_long].items())
-    warn(f"the returns over gaps in the quotes are no day's, and were left out: {some_of(gaps)}")
+    warn(f"returns that span long gaps in the quotes are not daily returns, and were left out: {some_of(gaps)}")
     return daily.mask(too_long, axis=0)
 
 
 def _warn_of_shifted_days(table: pd.DataFrame) -> None:
+    """Warn if some assets seem to be dated a day early, as happens when local midnight is converted to UTC."""
     quotes = table.notna().groupby(table.index.day_of_week).sum().reindex(range(7), fill_value=0)
-    friday, sunday = (quotes.loc[day] > quotes.max() / 4 for day in (4, 6))
-    if (early := table.columns[sunday & ~friday]).size and (friday & ~sunday).any():
+    has_fridays, has_sundays = (quotes.loc[day] > quotes.max() / 4 for day in (4, 6))
+    if (early := table.columns[has_sundays & ~has_fridays]).size and (has_fridays & ~has_sundays).any():
         warn(
             f"the quotes of {some_of(early)} fall on Sunday to Thursday, and others' on Monday to Friday; if a time "
             "zone has shifted them, their daily correlations are wrong, so give local dates or use a longer period"
@@ -196,16 +202,17 @@ def _warn_of_shifted_days(table: pd.DataFrame) -> None:
 
 
 def _still_listed(returns: pd.DataFrame, is_part: pd.DataFrame, period: str) -> pd.DataFrame:
+    """Drop the columns that have no quotes in the last two periods, unless that is true of every column."""
     is_quoted = returns.notna() | is_part.reindex(index=returns.index, columns=returns.columns, fill_value=False)
     gone = returns.columns[~is_quoted.tail(2).any()]
     if len(gone) in (0, len(returns.columns)):
         return returns
-    warn(f"left out for having no quotes in the last two {period}s: {some_of(gone)}")
+    warn(f"these columns were left out for having no quotes in the last two {period}s: {some_of(gone)}")
     return returns.drop(columns=gone)
 
 
 def _complete(returns: pd.DataFrame, period: str) -> pd.DataFrame:
-    """The periods in which every asset has a return."""
+    """Keep the periods in which every column has a value. Refuse a history that has too few such periods."""
     complete, missing = returns.dropna(), returns.isna().sum().sort_values(ascending=False)
     culprits = some_of(f"{asset} ({count})" for asset, count in missing[missing > 0].items())
     if len(complete) < MIN_RETURNS:
@@ -222,6 +229,7 @@ def _complete(returns: pd.DataFrame, period: str) -> pd.DataFrame:
 
 
 def _warn_of_splits(prices: pd.DataFrame) -> None:
+    """Warn of unusually large price moves whose ratio is close to that of a common stock split."""
     suspects = []
     for asset, column in prices.items():
         moves = np.log(column.dropna()).diff().dropna().abs()
@@ -234,7 +242,7 @@ def _warn_of_splits(prices: pd.DataFrame) -> None:
 
 
 def warn_of_stale_prices(prices: pd.DataFrame) -> None:
-    """An asset's price today is its last quote, however old that is."""
+    """Warn of assets whose last quote is much older than the others', since that quote is used as today's price."""
     stale, today = [], prices.dropna(how="all").index.max()
     for asset, column in prices.dropna(axis=1, how="all").items():
         dates = column.dropna().index.to_series()

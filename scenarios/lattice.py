@@ -1,4 +1,4 @@
-"""Scenarios whose outcomes depend on the past through a Markov state alone, or not at all."""
+"""The lattice: scenarios that are stagewise independent, or that depend on the past only through a Markov state."""
 
 from __future__ import annotations
 
@@ -17,21 +17,22 @@ from .tree import Outcomes, Scenarios, Tree, check_names, check_outcomes, select
 
 @dataclass(frozen=True, eq=False)
 class Lattice(Scenarios):
-    """Scenarios in which all nodes of a date have the same outcomes; or all that are in the same Markov state.
+    """Scenarios in which all nodes of a date have the same outcomes, or all nodes in the same Markov state do.
 
-    Its paths are never listed, so it may have any number of them. Most lattices come from `ReturnModel.lattice`,
+    A lattice never lists its paths, so it may have any number of them. Most lattices come from `ReturnModel.lattice`,
     `Assumptions.lattice` or `read_scenarios`.
 
     Args:
-        assets: Their names.
-        probabilities: For each period, (outcomes,), summing to 1; with Markov states, to 1 for each state.
-        returns: For each period, (outcomes, assets), net: 0.05 for +5%.
+        assets: The names of the assets.
+        probabilities: For each period, the probabilities of the outcomes, (outcomes,). They sum to 1. With Markov
+            states, the probabilities of the outcomes from each state sum to 1.
+        returns: For each period, the net returns, (outcomes, assets + series), with 0.05 for +5%.
         series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
-        markov: The states that the outcomes start from and end in. With None, returns do not depend on the past.
-        history: The past returns that it was fitted to, if any. The report sets them beside its own.
+        markov: The states in which the outcomes start and end. With None, returns do not depend on the past.
+        history: The past returns to which the lattice was fitted, if any. The report compares them with the lattice's.
         period: The time between decisions, if the returns were made for one: "day", "week", "month", "quarter" or
             "year". A `Problem` that states no period takes this one.
-        days_a_year: With a period of a day, if there are not 252.
+        days_a_year: The number of days in a year, if the period is a day and that number is not 252.
 
     Example:
         Ten periods, in each of which a stock gains 20% or loses 10%:
@@ -63,13 +64,9 @@ class Lattice(Scenarios):
     def _chain(self) -> Chain:
         return Chain(self.probabilities, self.markov)
 
-    @cached_property
-    def _widths(self) -> list[int]:
-        return self._chain.widths()
-
     @property
     def widths(self) -> list[int]:
-        return list(self._widths)
+        return list(self._chain.widths)
 
     @property
     def periods(self) -> int:
@@ -81,37 +78,39 @@ class Lattice(Scenarios):
 
     def branchings(self, period: int) -> Iterator[Outcomes]:
         for state in self._chain.states(period):
-            own = self._chain.outcomes_from(period, state)[None]
-            yield Outcomes(self.probabilities[period][own], self.returns[period][own])
+            outcomes = self._chain.outcomes_from(period, state)[None]
+            yield Outcomes(self.probabilities[period][outcomes], self.returns[period][outcomes])
 
     def expand(self, periods: int | None = None) -> Tree:
         periods, columns = len(self.returns[:periods]), self.returns[0].shape[1]
         check_size(0, periods, columns)
         check_size(sum(self.widths[: periods + 1]), periods, columns)
-        parents, probability, returns, first = [np.array([-1])], [np.ones(1)], [np.zeros((1, columns))], 0
+        parents, probability, returns = [np.array([-1])], [np.ones(1)], [np.zeros((1, columns))]  # the root
         for period, states in enumerate(self._chain.states_by_date(periods - 1)):
             parent, outcome = self._chain.branch(period, states)
-            parents.append(first + parent)
+            parents.append(sum(self.widths[:period]) + parent)  # after the nodes of all earlier dates
             probability.append(self.probabilities[period][outcome])
             returns.append(self.returns[period][outcome])
-            first += len(states)
         nodes = np.concatenate(parents), np.concatenate(probability), np.vstack(returns)
         return Tree(self.assets, *nodes, None, self.series, self.history, self.period, self.days_a_year)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         outcomes = self._chain.draw(count, seed)
-        return np.stack([returns[own] for returns, own in zip(self.returns, outcomes.T, strict=True)], axis=1)
+        return np.stack([returns[drawn] for returns, drawn in zip(self.returns, outcomes.T, strict=True)], axis=1)
 
     def worst_path(self) -> np.ndarray:
-        # Backward: from each state, the outcome that leaves the least growth to the horizon.
-        chain, least, worst = self._chain, np.zeros(self._chain.count), list[np.ndarray]()
+        # Dynamic programming. Going backward, find each state's outcome that gives the least growth to the horizon.
+        chain = self._chain
+        least_growth = np.zeros(chain.count)  # (states,) in logarithms
+        worst_outcomes: list[np.ndarray] = []  # (states,) for each period
         for period in reversed(range(self.periods)):
             growth = np.log(np.maximum(1 + self.returns[period][:, : len(self.assets)].mean(axis=1), 1e-300))
-            to_the_end = np.where(chain.chances[period] > 0, growth + least[chain.destination[period]], np.inf)
-            least = to_the_end.min(axis=1)
-            worst.insert(0, to_the_end.argmin(axis=1))
+            to_horizon = np.where(chain.chances[period] > 0, growth + least_growth[chain.destination[period]], np.inf)
+            least_growth = to_horizon.min(axis=1)
+            worst_outcomes.insert(0, to_horizon.argmin(axis=1))
+        # Going forward, follow those outcomes from today's state.
         state, path = chain.today, []
-        for period, outcome in enumerate(worst):
+        for period, outcome in enumerate(worst_outcomes):
             path.append(self.returns[period][outcome[state]])
             state = chain.destination[period][outcome[state]]
         return np.array(path)

@@ -1,4 +1,8 @@
-"""How scenarios were drawn, so that a checkpoint can be resumed after the way of drawing has changed."""
+"""A record of how scenarios were drawn, so that a checkpoint can be resumed after a release changes the sampling.
+
+The record tells a change in the user's request from a change in the sampling. It can also draw the scenarios again as
+releases 1 and 2 did, by the functions at the end of this file. Their arithmetic must not change.
+"""
 
 from __future__ import annotations
 
@@ -19,17 +23,17 @@ Draw = TypeVar("Draw", bound=Callable[..., Any])
 
 
 class Origin(NamedTuple):
-    """Scenarios, or a problem that was read from a file, may carry this record of where they came from."""
+    """The record of where scenarios came from. A problem that was read from a file carries such a record too."""
 
-    recipe: np.ndarray  # numbers that change when the user's request does, but not when the way of drawing does
-    earlier: Callable[[], Iterable[Any]]  # makes what earlier releases made of the same request
-    checksum: float  # of the scenarios as they were made
+    recipe: np.ndarray  # numbers that change when the user's request changes, but not when the sampling does
+    earlier: Callable[[], Iterable[Any]]  # returns what each earlier release made of the same request
+    checksum: float  # of the scenarios when they were made, to detect a later change in place
 
 
 def with_origin(holder: T, recipe: Sequence[Any], earlier: Callable[[], Iterable[T]] = tuple) -> T:
     """Attach an origin to scenarios or to a problem. `recipe` lists arrays, and anything that JSON can hold.
 
-    The origin is no field, so that a variant made with `dataclasses.replace` does not inherit the origin.
+    The origin is not a dataclass field, so that a variant made with `dataclasses.replace` does not inherit it.
     """
     numbers = np.concatenate([part.ravel() if isinstance(part, np.ndarray) else _as_numbers(part) for part in recipe])
     vars(holder)["_origin"] = Origin(numbers, earlier, _checksum(holder))
@@ -47,12 +51,13 @@ def _checksum(holder: Any) -> float:
 
 
 def _as_numbers(description: object) -> np.ndarray:
+    """Return the bytes of a value's JSON text, as an array."""
     text = json.dumps(description, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
     return np.frombuffer(text.encode(), np.uint8)
 
 
 class Source(ABC):
-    """Something that scenarios are made from: a model of returns, or other scenarios."""
+    """A base class for whatever scenarios are made from: a model of returns, or other scenarios."""
 
     @abstractmethod
     def _recipe(self) -> list[Any] | None:
@@ -60,14 +65,10 @@ class Source(ABC):
 
     @abstractmethod
     def _earlier_versions(self) -> Iterable[Self]:
-        """Yield this source as earlier releases would have had it, wherever that may differ."""
-
-    def _record(self, scenarios: T, method: str, arguments: tuple) -> T:
-        if (recipe := self._recipe()) is None:
-            return scenarios
-        return with_origin(scenarios, [*recipe, method, arguments], partial(self._redrawn, method, arguments))
+        """Yield a copy of this source for each earlier release that may have sampled differently."""
 
     def _redrawn(self, method: str, arguments: tuple) -> Iterator[Any]:
+        """Yield the scenarios that each earlier version of this source makes from the same call."""
         return (getattr(version, method)(*arguments) for version in self._earlier_versions())
 
 
@@ -77,9 +78,12 @@ def recorded(method: Draw) -> Draw:
     @wraps(method)
     def draw(source: Source, *arguments: Any, **keywords: Any) -> Any:
         scenarios = method(source, *arguments, **keywords)
+        if (recipe := source._recipe()) is None:  # noqa: SLF001
+            return scenarios
         call = inspect.signature(method).bind(source, *arguments, **keywords)
         call.apply_defaults()
-        return source._record(scenarios, method.__name__, call.args[1:])  # noqa: SLF001
+        request = (method.__name__, call.args[1:])
+        return with_origin(scenarios, [*recipe, *request], partial(source._redrawn, *request))  # noqa: SLF001
 
     return draw  # type: ignore[return-value]
 
@@ -95,7 +99,10 @@ def release_1_shrinkage(history: np.ndarray) -> float:
 def release_1_outcomes(
     surprises: np.ndarray, mean: np.ndarray, covariance: np.ndarray, limits: LossLimits, names: Sequence[str]
 ) -> np.ndarray:
-    """Stand in for `draws.with_moments`. Release 1 narrowed an asset's outcomes until none was below −100%."""
+    """Match moments as release 1 did, in place of `draws.with_moments`.
+
+    Release 1 narrowed all of an asset's outcomes around their mean until none was below −100%.
+    """
     _, branches, assets = surprises.shape
     if branches == 1:
         return np.maximum(mean + surprises, -1)
@@ -110,5 +117,5 @@ def release_1_outcomes(
 
 
 def release_2_spread(mean: np.ndarray, volatility: np.ndarray, periods_a_year: int) -> np.ndarray:
-    """Stand in for `assumptions.relative_spread`. Release 2 gave each period an equal share of the year's variance."""
+    """Return release 2's `assumptions.relative_spread`, which gave each period an equal share of a year's variance."""
     return volatility / np.sqrt(periods_a_year) / (1 + mean) ** (1 / periods_a_year)

@@ -1,10 +1,11 @@
-"""A user's simulated paths, reduced to a tree."""
+"""Scenario reduction: from a user's simulated paths to a tree."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .errors import InputError, some_of, warn
+from .draws import warn_of_lost_volatility
+from .errors import InputError
 from .origin import with_origin
 from .tree import Tree, level_widths
 
@@ -14,13 +15,13 @@ def reduce_paths(
 ) -> Tree:
     """Reduce your own simulated paths to a tree.
 
-    The paths through a node are clustered by their next return, so dependence between periods survives.
-    Each cluster is a child. Children keep the mean of the paths, and are spread to keep their variances.
+    The paths through a node are clustered by their next return, so the dependence between periods survives. Each
+    cluster becomes a child. The children have the mean of the paths, and are spread apart to have their variances.
 
     Args:
-        paths: (paths, periods, assets + series) net returns, along paths that are equally likely.
-        assets: Their names.
-        branching: The most branches at each node, for each period.
+        paths: Net returns along equally likely paths, (paths, periods, assets + series).
+        assets: The names of the assets.
+        branching: The largest number of branches at a node, for each period.
         series: The names of data that is not traded, such as inflation or pay.
 
     Example:
@@ -29,49 +30,40 @@ def reduce_paths(
     """
     names = [*assets, *series]
     if paths.shape[1:] != (len(branching), len(names)) or not branching or min(branching) < 1:
-        raise InputError(f"the paths have {paths.shape[1]} periods; give branching as many entries, each from 1")
+        raise InputError(f"the paths have {paths.shape[1]} periods; give as many branchings, each at least 1")
     level_widths(branching, len(names))
-    unit = _units(paths, len(assets))
+    # Rescale so that no series varies more than the riskiest asset. Otherwise money would decide every cluster.
+    volatility = np.sqrt(paths.var(axis=0).mean(axis=0))
+    unit = np.maximum(volatility / max(volatility[: len(assets)].max(), 1e-3), 1)
     paths = paths / unit
     parent, probability, returns = [-1], [1.0], [np.zeros(len(names))]
-    level, variance = [(0, np.arange(len(paths)))], np.zeros(len(names))
-    kept = np.zeros(len(names))  # of that variance, which is within nodes, summed over paths and periods
+    level = [(0, np.arange(len(paths)))]  # each node of the current date, with the paths that pass through it
+    path_variance, tree_variance = np.zeros((2, len(names)))  # within nodes, summed over paths and periods
     for period, branches in enumerate(branching):
-        below = []
+        next_level = []
         for node, members in level:
-            step = paths[members, period]
-            clusters = _clusters(step, branches)
+            next_returns = paths[members, period]
+            clusters = _clusters(next_returns, branches)
             shares = np.array([len(cluster) / len(members) for cluster in clusters])
-            below += [(len(parent) + k, members[cluster]) for k, cluster in enumerate(clusters)]
+            next_level += [(len(parent) + k, members[cluster]) for k, cluster in enumerate(clusters)]
             parent += [node] * len(clusters)
             probability += shares.tolist()
-            children = _spread(np.array([step[c].mean(axis=0) for c in clusters]), shares, step)
+            children = _spread(np.array([next_returns[c].mean(axis=0) for c in clusters]), shares, next_returns)
             returns += list(children)
-            variance += len(step) * step.var(axis=0)
-            kept += len(step) * shares @ (children - shares @ children) ** 2
-        level = below
-    _warn_of_lost_volatility(names, np.sqrt((kept + 1e-18) / (variance + 1e-18)))
+            path_variance += len(next_returns) * next_returns.var(axis=0)
+            tree_variance += len(next_returns) * shares @ (children - shares @ children) ** 2
+        level = next_level
+    kept = np.sqrt((tree_variance + 1e-18) / (path_variance + 1e-18))
+    warn_of_lost_volatility(kept, names, "the tree keeps only a part of the paths' volatility", "use more branches")
     tree = Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns) * unit, None, tuple(series))
     return with_origin(tree, [paths.sum(axis=0), np.square(paths).sum(axis=(1, 2)), unit, names, branching])
 
 
-def _units(paths: np.ndarray, assets: int) -> np.ndarray:
-    """(columns,) in which no series varies more than the riskiest asset. Money would otherwise decide every cluster."""
-    spread = np.sqrt(paths.var(axis=0).mean(axis=0))
-    return np.maximum(spread / max(spread[:assets].max(), 1e-3), 1)
-
-
-def _warn_of_lost_volatility(assets: Sequence[str], kept: np.ndarray) -> None:
-    if kept.min() < 0.98:
-        names = some_of(f"{assets[k]} ({kept[k]:.0%})" for k in np.argsort(kept) if kept[k] < 0.98)
-        warn(
-            f"the tree keeps only a part of the paths' volatility of {names}, so the plan looks safer than it is; "
-            "use more branches"
-        )
-
-
 def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
-    """Halve the widest cluster across its main axis until there are enough. No seed is involved."""
+    """Split points, (points, columns), into at most `count` clusters, and return the indices in each cluster.
+
+    The cluster with the most scatter is split across its principal axis, again and again. Nothing is random.
+    """
     clusters = [np.arange(len(points))]
     while len(clusters) < count:
         scatter = [len(cluster) * points[cluster].var(axis=0).sum() for cluster in clusters]
@@ -85,9 +77,14 @@ def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _spread(centres: np.ndarray, shares: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Averaging hides risk, so widen the centres; at most threefold, and to no loss beyond the worst seen."""
+    """Move the clusters' centres, (clusters, columns), apart until they have the variance of the points.
+
+    Averaging within clusters hides risk. The centres move at most threefold, and never below the lowest point.
+    """
     mean = points.mean(axis=0)
     deviations = centres - mean
-    wanted = points.std(axis=0) / np.maximum(np.sqrt(shares @ deviations**2), 1e-12)
-    room = (mean - points.min(axis=0)) / np.maximum(-deviations.min(axis=0), 1e-12)
-    return np.maximum(mean + deviations * np.clip(np.minimum(wanted, room), 1, 3), points.min(axis=0))
+    to_match_variance = points.std(axis=0) / np.maximum(np.sqrt(shares @ deviations**2), 1e-12)
+    to_lowest_point = (mean - points.min(axis=0)) / np.maximum(-deviations.min(axis=0), 1e-12)
+    return np.maximum(
+        mean + deviations * np.clip(np.minimum(to_match_variance, to_lowest_point), 1, 3), points.min(axis=0)
+    )

@@ -1,4 +1,4 @@
-"""What every kind of scenarios offers, and the tree, to which every kind can be expanded."""
+"""The interface that trees and lattices share, and the scenario tree, to which any scenarios can be expanded."""
 
 from __future__ import annotations
 
@@ -18,16 +18,17 @@ from .periods import periods_a_year
 
 
 class Outcomes(NamedTuple):
-    """What may happen in one period."""
+    """The possible returns of one period, with their probabilities."""
 
     probability: np.ndarray  # (..., outcomes)
     returns: np.ndarray  # (..., outcomes, assets + series) net returns, then the values of the series
 
 
 class Scenarios(Source):
-    """The returns that the future may bring. Period t runs from date t to date t + 1, and today is date 0.
+    """The base class of `Tree` and `Lattice`. Period t runs from date t to date t + 1, and today is date 0.
 
-    *Series* are drawn together with the assets, but are not traded. In every array of returns, they follow the assets.
+    *Series* are drawn together with the assets, but are not traded. In every array of returns, the columns of the
+    series follow those of the assets.
     """
 
     assets: tuple[str, ...]
@@ -59,74 +60,76 @@ class Scenarios(Source):
 
     @abstractmethod
     def outcomes(self, period: int) -> Outcomes:
-        """All returns that a period may have, as seen from today.
+        """Return all the outcomes of a period, with their probabilities as seen from today.
 
         Args:
-            period: From 0, the coming one.
+            period: The number of the period. Period 0 starts today.
 
         Returns:
-            `probability`, (outcomes,), which sums to 1; and net `returns`, (outcomes, assets).
+            A pair of `probability`, (outcomes,), which sums to 1, and net `returns`, (outcomes, assets + series).
         """
 
     @abstractmethod
     def branchings(self, period: int) -> Iterator[Outcomes]:
-        """The returns that a period may have, as seen from each distinct node at its start.
+        """Yield the outcomes of a period as seen from each distinct node at the start of that period.
 
         Args:
-            period: From 0, the coming one.
+            period: The number of the period. Period 0 starts today.
 
         Returns:
-            For each group of nodes with equally many branches: `probability`, (nodes, branches), and net `returns`,
-            (nodes, branches, assets).
+            One pair for each group of nodes with the same number of branches: `probability`, (nodes, branches), and
+            net `returns`, (nodes, branches, assets + series).
         """
 
     @abstractmethod
     def expand(self, periods: int | None = None) -> Tree:
-        """The same scenarios as a tree, with every node listed.
+        """Return the same scenarios as a tree, with every node listed.
 
         Args:
-            periods: Keep only so many, from today on. By default, all.
+            periods: The number of periods to keep, counted from today. By default all are kept.
         """
 
     @abstractmethod
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """Net returns, (count, periods, assets), along paths that are drawn by their probability.
+        """Draw paths by their probabilities, and return their net returns, (count, periods, assets + series).
 
         Args:
             count: The number of paths.
-            seed: Of the random draws.
+            seed: The seed of the random number generator.
         """
 
     @abstractmethod
     def worst_path(self) -> np.ndarray:
-        """Net returns, (periods, assets), along the path on which equal weights end poorest."""
+        """Return the net returns, (periods, assets + series), of the path on which equal weights grow least."""
 
     @abstractmethod
     def arrays(self) -> list[np.ndarray]:
-        """All the numbers that define these scenarios."""
+        """Return the arrays that define these scenarios, for comparing them with other scenarios."""
 
     @abstractmethod
     def select(self, assets: Sequence[str]) -> Self:
-        """The same scenarios for fewer assets, with all the series.
+        """Return the same scenarios for a subset of the assets. All the series are kept.
 
         Args:
-            assets: Their names, in the order wanted.
+            assets: The names of the assets to keep, in the order wanted.
         """
 
 
 def columns_of(wanted: Sequence[str], names: Sequence[str], kind: str = "asset") -> list[int]:
+    """Return the index in `names` of each wanted name. `kind` says what the names are, for the error message."""
     if unknown := [name for name in wanted if name not in names]:
         raise InputError(f"unknown {kind} '{unknown[0]}'; {nearest(str(unknown[0]), names)}")
     return [names.index(name) for name in wanted]
 
 
 def selected_columns(scenarios: Scenarios, assets: Sequence[str]) -> list[int]:
-    """Those of some assets, and of all series."""
+    """Return the indices of the columns of the given assets, followed by those of all the series."""
     first = len(scenarios.assets)
     return [*columns_of(assets, scenarios.assets), *range(first, first + len(scenarios.series))]
 
 
 def check_names(scenarios: Scenarios) -> None:
+    """Refuse scenarios with an unusable name for an asset, a series or the period."""
     check_asset_names(scenarios.assets)
     check_asset_names([*scenarios.assets, *scenarios.series])
     if scenarios.period is not None:
@@ -134,6 +137,7 @@ def check_names(scenarios: Scenarios) -> None:
 
 
 def check_outcomes(scenarios: Scenarios, probability: np.ndarray, returns: np.ndarray, totals: np.ndarray) -> None:
+    """Refuse impossible returns or probabilities. `totals` are the sums of the probabilities below each node."""
     assets = len(scenarios.assets)
     if returns.shape != (len(probability), assets + len(scenarios.series)):
         raise InputError("returns need a row for each probability, and a column for each asset and then each series")
@@ -145,22 +149,23 @@ def check_outcomes(scenarios: Scenarios, probability: np.ndarray, returns: np.nd
 
 @dataclass(frozen=True, eq=False)
 class Tree(Scenarios):
-    """A scenario tree: each node has outcomes of its own, so returns may depend on all that came before.
+    """A scenario tree. Each node has its own outcomes, so returns may depend on the whole path so far.
 
-    Node 0 is the root, which is today. Nodes go date by date, with siblings side by side. Most trees come from
-    `ReturnModel.tree`, `reduce_paths` or `read_scenarios`.
+    Node 0 is the root, which is today. Nodes are listed date by date, with siblings next to each other. Most trees come
+    from `ReturnModel.tree`, `reduce_paths` or `read_scenarios`.
 
     Args:
-        assets: Their names.
-        parent: (nodes,) each node's parent, in rising order; −1 at the root.
-        probability: (nodes,) of each node, given its parent; 1 at the root.
-        returns: (nodes, assets) net returns over the period that ends at the node, 0.05 for +5%; 0 at the root.
-        labels: (nodes,) names for the nodes. By default they are root, n1, n2, ...
+        assets: The names of the assets.
+        parent: The index of each node's parent, (nodes,), in ascending order. The root's entry is −1.
+        probability: The probability of each node given its parent, (nodes,). The root's entry is 1.
+        returns: The net returns over the period that ends at each node, (nodes, assets + series), with 0.05 for +5%.
+            The root's row is 0.
+        labels: A name for each node. By default the names are root, n1, n2, ...
         series: The names of data that is not traded, such as inflation or pay. Each has a further column in `returns`.
-        history: The past returns that it was fitted to, if any. The report sets them beside its own.
+        history: The past returns to which the tree was fitted, if any. The report compares them with the tree's.
         period: The time between decisions, if the returns were made for one: "day", "week", "month", "quarter" or
             "year". A `Problem` that states no period takes this one.
-        days_a_year: With a period of a day, if there are not 252.
+        days_a_year: The number of days in a year, if the period is a day and that number is not 252.
 
     Example:
         One period, in which a stock gains 20% or loses 10%:
@@ -200,13 +205,13 @@ class Tree(Scenarios):
         returns: Sequence[np.ndarray],
         series: Sequence[str] = (),
     ) -> Tree:
-        """A balanced tree, in which all nodes of a date have equally many branches.
+        """Build a balanced tree, in which all nodes of a date have the same number of branches.
 
         Args:
-            assets: Their names.
-            probabilities: For each period, (nodes at its start, branches).
-            returns: For each period, (nodes at its start, branches, assets + series), net.
-            series: The names of those that are not traded.
+            assets: The names of the assets.
+            probabilities: For each period, the probabilities of the branches, (nodes at its start, branches).
+            returns: For each period, the net returns, (nodes at its start, branches, assets + series).
+            series: The names of data that is not traded, such as inflation or pay.
         """
         branches = np.concatenate([np.full(len(p), p.shape[1]) for p in probabilities])  # (decision nodes,)
         columns = len(assets) + len(series)
@@ -220,7 +225,7 @@ class Tree(Scenarios):
 
     @cached_property
     def _starts(self) -> list[int]:
-        """The first node of each date, and then the number of nodes."""
+        """The index of the first node of each date, followed by the total number of nodes."""
         starts = [0, 1]
         while starts[-1] < len(self.parent):
             starts.append(int(np.searchsorted(self.parent, starts[-1])))
@@ -236,29 +241,29 @@ class Tree(Scenarios):
 
     @property
     def decisions(self) -> int:
-        """The number of nodes that are not leaves. They come first."""
+        """The number of decision nodes, which are all nodes but the leaves. They come first in the list of nodes."""
         return self._starts[-2]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """(nodes,) the labels, or else root, n1, n2, ..."""
+        """The name of each node: its label, or else root, n1, n2, ..."""
         return self.labels or ("root", *(f"n{node}" for node in range(1, len(self.parent))))
 
     @cached_property
     def depth(self) -> np.ndarray:
-        """(nodes,) the date of each."""
+        """The date of each node, (nodes,)."""
         return np.repeat(np.arange(self.periods + 1), self.widths)
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """(nodes,) the probability of passing through each."""
+        """The unconditional probability of reaching each node, (nodes,)."""
         reach = self.probability.copy()
         for period in range(2, self.periods + 1):
             reach[self.level(period)] *= reach[self.parent[self.level(period)]]
         return reach
 
     def level(self, period: int) -> np.ndarray:
-        """The numbers of the nodes at a date.
+        """Return the indices of the nodes at a date.
 
         Args:
             period: The date, from 0 to the horizon.
@@ -266,7 +271,7 @@ class Tree(Scenarios):
         return np.arange(self._starts[period], self._starts[period + 1])
 
     def paths(self, period: int) -> np.ndarray:
-        """(nodes at a date, period + 1): the nodes on the way from the root to each.
+        """Return the nodes on the path from the root to each node of a date, as (nodes at that date, period + 1).
 
         Args:
             period: The date, from 0 to the horizon.
@@ -291,9 +296,8 @@ class Tree(Scenarios):
         if periods is None or periods >= self.periods:
             return self
         kept = slice(self._starts[periods + 1])
-        labels = self.labels and self.labels[kept]
-        nodes = self.parent[kept], self.probability[kept], self.returns[kept]
-        return Tree(self.assets, *nodes, labels, self.series, self.history, self.period, self.days_a_year)
+        nodes = self.parent[kept], self.probability[kept], self.returns[kept], self.labels and self.labels[kept]
+        return Tree(self.assets, *nodes, self.series, self.history, self.period, self.days_a_year)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         paths = self.paths(self.periods)[:, 1:]
@@ -301,7 +305,8 @@ class Tree(Scenarios):
         return self.returns[paths[drawn]]
 
     def worst_path(self) -> np.ndarray:
-        paths, growth = self.paths(self.periods)[:, 1:], 1 + self.returns[:, : len(self.assets)].mean(axis=1)
+        paths = self.paths(self.periods)[:, 1:]
+        growth = 1 + self.returns[:, : len(self.assets)].mean(axis=1)
         return self.returns[paths[growth[paths].prod(axis=1).argmin()]]
 
     def arrays(self) -> list[np.ndarray]:
@@ -313,24 +318,29 @@ class Tree(Scenarios):
 
 
 def outcomes_below(tree: Tree, node: int) -> Outcomes:
-    """As seen from a node."""
+    """Return the outcomes of a node's children, with their probabilities given that node."""
     children = slice(*np.searchsorted(tree.parent, [node, node + 1]))
     return Outcomes(tree.probability[children], tree.returns[children])
 
 
 def fan(like: Scenarios, paths: np.ndarray, probability: np.ndarray) -> Tree:
-    """A tree of paths that part at the root, from their returns, (paths, periods, the columns of `like`)."""
+    """Return a tree that branches only at the root, into one chain of nodes for each path.
+
+    `paths` holds net returns, (paths, periods, assets + series). The names of the columns are taken from `like`.
+    """
     later = [np.ones((len(paths), 1))] * (paths.shape[1] - 1)
     return Tree.from_branching(like.assets, [probability[None], *later], list(paths.swapaxes(0, 1)), like.series)
 
 
-def check_branching(branching: Sequence[int]) -> None:
+def level_shapes(branching: Sequence[int], columns: int) -> list[tuple[int, int]]:
+    """Check a balanced tree's branching, and return (nodes at its start, branches) for each period."""
     if not branching or min(branching) < 1:
         raise InputError("branching must list at least one period, each with 1 or more branches")
+    return list(zip(level_widths(branching, columns), branching, strict=False))
 
 
 def level_widths(branching: Sequence[int], assets: int) -> list[int]:
-    """The number of nodes at each date of a balanced tree, which must be within the limits."""
+    """Return the number of nodes at each date of a balanced tree. Refuse a tree that exceeds the limits on size."""
     check_size(0, len(branching), assets)
     widths = [math.prod(branching[:period]) for period in range(len(branching) + 1)]
     check_size(sum(widths), len(branching), assets)

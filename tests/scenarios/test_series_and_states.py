@@ -82,7 +82,7 @@ def test_assumptions_by_period_with_series():
         ({"correlations": {"stocks": {"bonds": 20}}}, "'stocks' with 'bonds' is 20"),
         ({"correlations": {"stocks": {"bonds": 0.1}, "bonds": {"stocks": 0.2}}}, "other way round"),
         ({"correlations": {"stocks": {"bond": 0.1}}}, "did you mean 'bonds'"),
-        ({"correlations": [0, -0.6, 0]}, "period 2: those among stocks, bonds, gold are impossible"),
+        ({"correlations": [0, -0.6, 0]}, "period 2: the correlations among stocks, bonds, gold are impossible"),
     ],
 )
 def test_bad_assumptions_are_refused(changes, message):
