@@ -6,16 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .coverage import LONGEST_HOLIDAY, part_periods, without_padding
 from .errors import InputError, some_of, warn
 from .frames import numeric_table
-from .periods import CALENDAR, days_a_year_of, for_a_period, periods_a_year
+from .periods import CALENDAR, LONGEST_HOLIDAY, days_a_year_of, for_a_period, part_periods, periods_a_year
 from .tree import columns_of
 
 MIN_RETURNS = 10
 _LEFT_OUT = "periods left out"  # a key in the returns' attrs, from which a backtest learns of the gaps
 _HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days that a full period may lack
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])  # the usual ratios of stock splits
+_SHORTEST_PADDING = 3  # repeats of a price
+_LONGEST_IN_CASH = 270  # days for which a fund may truly return nothing, between other returns
+_BY_CHANCE = 1e-5  # a run of equal prices that is less likely than this was filled in
+# A column with less yearly volatility, or a smaller share of falling moves, may truly stand still, as bills do.
+_LEAST_VOLATILITY, _FEWEST_FALLS = 0.005, 0.15
 
 
 class Conversion(NamedTuple):
@@ -78,7 +82,7 @@ def converted(table: pd.DataFrame, how: Conversion) -> pd.DataFrame:
             raise InputError(f"'{(quotes <= 0).any().idxmax()}' has a price of 0 or less; correct it, or make it NaN")
         _warn_of_splits(quotes)
     if how.checks_coverage:
-        quotes = without_padding(quotes, how.returns)
+        quotes = _without_padding(quotes, how.returns)
     if period == "day":
         _warn_of_shifted_days(quotes)
 
@@ -111,6 +115,47 @@ def _dated_table(table: pd.DataFrame, period: str) -> pd.DataFrame:
     if days > 1.5 * max(days_a_period, 2):
         raise InputError(f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period')
     return table
+
+
+def _without_padding(table: pd.DataFrame, returns: bool) -> pd.DataFrame:
+    """Replace padding by NaN. Padding is a long run in which a risky asset does not move, as after a delisting.
+
+    `returns` says whether the table holds returns or prices.
+    """
+    table, descriptions = table.copy(), []
+    for position, (name, column) in enumerate(list(table.items())):
+        rows = np.flatnonzero(column.notna())
+        quotes, dates = column.to_numpy()[rows], table.index[rows]
+        moves = quotes if returns else np.diff(np.log(quotes))
+        for start, stop in _padded_runs(moves, dates[len(quotes) - len(moves) :]):
+            if returns and start > 0 and stop < len(moves) and (dates[stop] - dates[start]).days < _LONGEST_IN_CASH:
+                continue
+            # The first of the equal prices is real, unless the run was filled in backward from a listing.
+            padded = slice(start, stop) if returns or start == 0 else slice(start + 1, stop + 1)
+            table.iloc[rows[padded], position] = np.nan
+            descriptions.append(f"{name} from {dates[padded][0].date()} to {dates[padded][-1].date()}")
+    if descriptions:
+        warn(f"quotes that never move were taken for filled-in gaps, and treated as missing: {some_of(descriptions)}")
+    return table
+
+
+def _padded_runs(moves: np.ndarray, dates: pd.DatetimeIndex) -> list[tuple[int, int]]:
+    """Return the start and the stop of each run of zero moves that is too long to be chance."""
+    starts, stops = np.flatnonzero(np.diff(np.r_[False, moves == 0, False])).reshape(-1, 2).T
+    lengths = stops - starts
+    nonzero = moves[moves != 0]
+    if not (lengths >= _SHORTEST_PADDING).any() or len(nonzero) < _SHORTEST_PADDING:
+        return []
+    moves_a_year = 365 * len(moves) / max((dates[-1] - dates[0]).days, 1)
+    if nonzero.std() * np.sqrt(moves_a_year) < _LEAST_VOLATILITY or (nonzero < 0).mean() < _FEWEST_FALLS:
+        return []
+    # Estimate the chance of one zero move from the other runs, apart from runs at either end of the history.
+    inner_lengths = np.where((starts > 0) & (stops < len(moves)), lengths, 0)
+    other_zeros = inner_lengths.sum() - inner_lengths
+    chance = ((other_zeros + 1) / (other_zeros + len(nonzero) + 2)) ** lengths
+    outlasts_holidays = (dates[stops - 1] - dates[starts]).days >= LONGEST_HOLIDAY
+    is_padded = (lengths >= _SHORTEST_PADDING) & (chance < _BY_CHANCE) & outlasts_holidays
+    return list(zip(starts[is_padded].tolist(), stops[is_padded].tolist(), strict=True))
 
 
 def _returns_of(quotes: pd.DataFrame, is_part: pd.DataFrame, how: Conversion) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The lengths of a period, from a day to a year, and how to recognise one from a list of dates."""
+"""The calendar: the lengths of a period, which length a list of dates has, and which periods those dates cover."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,9 @@ from .errors import InputError, nearest
 PERIODS_A_YEAR = {"day": 252, "week": 52, "month": 12, "quarter": 4, "year": 1}
 CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}  # as pandas names them
 _DAYS = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
+LONGEST_HOLIDAY = 14  # days from one quote to the next
+# Holidays may leave this many weekdays without a quote at either end of a period.
+_IDLE_WEEKDAYS = {"week": 1, "month": 3, "quarter": 4, "year": 5}
 
 
 def periods_a_year(period: str, days_a_year: int | None = None) -> int:
@@ -39,3 +42,53 @@ def period_of(dates: pd.Index) -> str | None:
 def for_a_period(yearly: float, periods: int) -> float:
     """Return the rate for one period that compounds to the `yearly` rate over a year of `periods` periods."""
     return (1 + yearly) ** (1 / periods) - 1
+
+
+def part_periods(table: pd.DataFrame, period: str, needs_every_row: bool) -> pd.DataFrame:
+    """Return a table of bool, (periods, columns), that marks where a column's rows cover only a part of a period.
+
+    Returns and amounts need every row of a period. A price needs only the last row.
+    """
+    buckets = table.index.to_period(CALENDAR[period])
+    present = table.notna()
+    by_pattern: dict[bytes, pd.PeriodIndex] = {}  # most columns have the same dates
+    is_part = pd.DataFrame(False, buckets.unique(), table.columns)
+    for name, has_row in present.items():
+        if (pattern := has_row.to_numpy().tobytes()) not in by_pattern:
+            by_pattern[pattern] = _lacking(table.index[has_row], table.index, period, needs_every_row)
+        if len(by_pattern[pattern]):
+            is_part[name] = is_part.index.isin(by_pattern[pattern]) & is_part.index.isin(buckets[has_row])
+    return is_part
+
+
+def _lacking(dates: pd.DatetimeIndex, all_dates: pd.DatetimeIndex, period: str, every_row: bool) -> pd.PeriodIndex:
+    """Return the periods in which a column with these `dates` lacks a needed row. The table has `all_dates`."""
+    step = period_of(dates)  # from one row to the next
+    calendar = CALENDAR[period]
+    if step is None and every_row and period == "year" and len(dates) > 2:  # such as half-years
+        rows = pd.Series(1, dates.to_period(calendar)).groupby(level=0).size()
+        return rows.index[rows < 0.75 * rows.median()]
+    if step is None or PERIODS_A_YEAR[step] <= PERIODS_A_YEAR[period]:
+        return pd.PeriodIndex([], freq=calendar)
+    span = pd.period_range(dates[0], dates[-1], freq=calendar)
+    if step in ("month", "quarter"):
+        wanted = pd.period_range(span[0].start_time, span[-1].end_time, freq=CALENDAR[step])
+        wanted = wanted if every_row else span.asfreq(CALENDAR[step], how="end")
+        return wanted.difference(dates.to_period(CALENDAR[step])).asfreq(calendar)
+
+    # Daily and weekly rows skip holidays, so a period lacks a row only if it overlaps a long gap.
+    is_weekly = step == "week"
+    days = dates.to_numpy().astype("datetime64[D]")
+    is_long = np.diff(days).astype(int) > LONGEST_HOLIDAY + (1 if is_weekly else 0)
+    if is_weekly and period_of(all_dates) == "week":  # a week that other columns have was not a holiday
+        is_long |= np.diff(all_dates.to_period("W").unique().get_indexer(dates.to_period("W"))) > 1
+    # Gaps and periods both exclude their stop. The days before the first row and after the last row are gaps too.
+    period_starts, period_stops = (np.array(p.start_time, "datetime64[D]")[:, None] for p in (span, span + 1))
+    gap_starts = np.r_[period_starts[0], days[:-1][is_long] + 1, days[-1] + 1]
+    gap_stops = np.r_[days[0], days[1:][is_long], period_stops[-1]]
+    overlap_starts = np.maximum(gap_starts, period_starts)  # (periods, gaps)
+    idle_weekdays = np.busday_count(overlap_starts, np.minimum(gap_stops, period_stops))
+    missed = idle_weekdays > _IDLE_WEEKDAYS[period] + (5 if is_weekly else 0)
+    if is_weekly:  # a whole week is missing between two rows
+        missed[:, 1:-1] |= np.busday_count(overlap_starts, np.minimum(gap_stops - 1, period_stops))[:, 1:-1] >= 5
+    return span[(missed & (every_row | (gap_stops >= period_stops))).any(axis=1)]

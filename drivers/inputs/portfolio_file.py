@@ -5,10 +5,10 @@ import pandas as pd
 from ...scenarios import InputError
 from ...scenarios.errors import nearest, some_of, warn
 from ...scenarios.history import warn_of_stale_prices
-from ...scenarios.reading.currencies import PENCE
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.holdings import Holdings, Universe, holdings_in
-from ...scenarios.reading.roles import ROLES
+from ...scenarios.reading.numbers import PENCE
+from ...scenarios.reading.statement import ROLES
 from .market_file import MarketFile
 
 

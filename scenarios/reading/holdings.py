@@ -13,12 +13,11 @@ import pandas as pd
 from ..errors import InputError, located, nearest, some_of, warn
 from ..frames import last_share_prices
 from .cells import read_sheets
-from .currencies import CODES, check_one_currency
 from .hints import Hints
-from .numbers import looks_numeric
+from .numbers import CODES, check_one_currency, looks_numeric
 from .positions import CASH, CASH_WORDS, GROUP, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Names, Row, read_rows
-from .reconciling import check_repeats, check_totals, check_values, column_of_values
-from .statement import Statement, check_one_date, currencies_of, find_statement
+from .reconciling import check_one_date, check_repeats, check_totals, check_values, column_of_values
+from .statement import Statement, currencies_of, find_statement
 from .words import fold
 
 _ONE_CURRENCY = (

@@ -11,11 +11,10 @@ from ..errors import InputError, some_of, warn
 from . import words
 from .cells import Sheet
 from .columns import FIELDS, Choice, Header, close_among
-from .currencies import marks_in
 from .dated import NoTable, find_dated
 from .dates import is_date
 from .hints import Hints
-from .numbers import decimal_mark, looks_numeric, number_or_nan, read_numbers, without_remarks
+from .numbers import decimal_mark, looks_numeric, marks_in, number_or_nan, read_numbers, without_remarks
 from .words import fold
 
 _SAMPLE, _SAMPLE_OF_ONE_ASSET = 200, 30  # rows

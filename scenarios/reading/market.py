@@ -14,10 +14,10 @@ from ..errors import InputError, check_asset_names, check_size, located, some_of
 from ..frames import note_share_prices
 from ..tree import columns_of
 from .cells import read_sheets
-from .currencies import check_one_currency
 from .dated import NoTable
 from .hints import Hints
 from .layout import Layout, Table
+from .numbers import check_one_currency
 from .reshaping import side_by_side, with_joined_dates, with_months_down
 from .units import SET_UNITS, units_by_column, units_of_yields
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from . import words
-from .currencies import CODES
 from .dates import is_date
-from .numbers import looks_numeric, read_numbers
+from .numbers import CODES, looks_numeric, read_numbers
 from .statement import Statement
 from .words import fold
 

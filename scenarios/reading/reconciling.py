@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError, some_of, warn
 from . import words
+from .dates import is_date
 from .hints import Hints
 from .numbers import decimal_mark, number_or_nan
 from .positions import CASH, GROUP, LEFT_OUT, NOTE, POSITION, TOTAL, Row
@@ -21,6 +22,7 @@ _IN_PENCE = re.compile(r"\(p\)|pence|GBX|GBp|\dp$")
 _NO_VALUE = re.compile(  # headings of the past, or of shares of the whole
     "cost|paid|basis|book|invested|gain|begin|start|open|prior|previous|einstand|revient|weight|percent|allocation"
 )
+_OF_A_SNAPSHOT = {*words.DATE, "asof", "asofdate", "reportdate", "statementdate"}
 
 
 def column_of_values(statement: Statement, rows: list[Row], latest: Mapping[str, float], hints: Hints) -> int | None:
@@ -150,3 +152,18 @@ def check_repeats(rows: list[Row]) -> None:
             f"rows of one asset were added up, as lots or accounts: {some_of(merged)}; if one is a summary or a sale, "
             f"delete it; {ALL_HELD}"
         )
+
+
+def check_one_date(statement: Statement, rows: list[int], names: list[str]) -> None:
+    """Lots have dates too, but seldom the same ones for each of several assets."""
+    of_dates = [column for column, label in enumerate(statement.labels) if fold(label) in _OF_A_SNAPSHOT]
+    for column in of_dates:
+        by_date: dict[str, set[str]] = {}
+        for date, name in zip(statement.sheet.text(rows, column), names, strict=True):
+            by_date.setdefault(date, set()).add(name)
+        held = [own for date, own in by_date.items() if is_date(date)]
+        if len(held) > 1 and len(set.intersection(*held)) > max(1, len(set(names)) / 2):
+            raise InputError(
+                f"the same assets are listed on several dates, {some_of(by_date, 3)}; {ALL_HELD}; if each date is a "
+                "statement of its own, keep the latest"
+            )

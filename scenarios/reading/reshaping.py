@@ -126,3 +126,35 @@ def side_by_side(sheet: Sheet, name: str) -> list[tuple[Sheet, str]]:
         block = dataclasses.replace(sheet, cells=sheet.cells[:, start : start + starts[1]])
         blocks.append((block, title if named else f"{name} {number}"))
     return blocks
+
+
+def open_positions(sheet: Sheet) -> Sheet:
+    """Of an activity statement, whose rows start with their section and kind: its positions, and a row for its cash."""
+    if sheet.cells.shape[1] < 4 or not {"Header", "Data"} <= set(sheet.cells[:, 1]):
+        return sheet
+    section, kind, cells = sheet.cells[:, 0], sheet.cells[:, 1], sheet.cells[:, 2:].copy()
+    kept = section == "Open Positions"
+    if not kept.any():
+        raise InputError("this statement has no section Open Positions; export one that has")
+    labels = cells[kept.argmax()].tolist()
+    symbol, value = (words.column_named(role, role.title(), labels) for role in ("symbol", "value"))
+    order = np.flatnonzero(kept & np.isin(kind, ["Header", "Data"])).tolist()  # its totals repeat in other currencies
+    for row, amount in (cash := _cash_of_a_statement(section, cells)[:1]):
+        base = cells[(cells[:, 0] == "Base Currency"), 1][:1]
+        cells[row] = ""
+        cells[row, symbol], cells[row, value] = "Cash", amount
+        if len(base) and "Currency" in labels:
+            cells[row, labels.index("Currency")] = base[0]
+        order.append(row)
+    warn(f"of the statement, only the open positions {'and the cash ' if cash else ''}were read")
+    return dataclasses.replace(sheet, cells=cells[order], lines=sheet.lines[order])
+
+
+def _cash_of_a_statement(section: np.ndarray, cells: np.ndarray) -> list[tuple[int, str]]:
+    """The rows that state it, each with its amount."""
+    found = []
+    for title, item, heading in (("Net Asset Value", "Cash", "Current Total"), ("Cash Report", "Ending Cash", "Total")):
+        rows = np.flatnonzero(section == title)
+        if len(rows) and heading in (labels := cells[rows[0]].tolist()):
+            found += [(row, cells[row, labels.index(heading)]) for row in rows[cells[rows, 0] == item]]
+    return found

@@ -1,19 +1,15 @@
 """Finding the table of positions in a broker's export."""
 
-import dataclasses
 import re
 from typing import NamedTuple
-
-import numpy as np
 
 from ..errors import InputError, some_of, warn
 from . import words
 from .cells import Sheet
-from .currencies import marks_in
 from .dates import is_date
 from .hints import Hints
-from .numbers import looks_numeric
-from .roles import ROLES, check_roles_are_plain, find_identifiers, find_roles, heads_amounts, symbol_columns
+from .numbers import CODES, looks_numeric, marks_in
+from .reshaping import open_positions
 from .words import fold
 
 ALL_HELD = "if every row is held, set all_held = true under [portfolio]"
@@ -27,7 +23,17 @@ _SELL = re.compile(
     re.IGNORECASE,
 )
 _OPINION = re.compile("rating|analyst|consensus|recommend|advice|signal|note|comment|descr|name|class")
-_OF_A_SNAPSHOT = {*words.DATE, "asof", "asofdate", "reportdate", "statementdate"}
+ROLES = ("symbol", "shares", "price", "value", "currency")  # of the columns that a user may name
+_RANKINGS = {"shares": words.SHARES, "price": words.SHARE_PRICE, "value": words.MONEY, "amount": words.AMOUNT}
+_AMOUNTS = {*words.SHARES, *words.MONEY, *words.AMOUNT}
+_CURRENCY_AFTER = re.compile(rf"(\s(in|en|em|i))?\s({'|'.join(CODES)})$")
+_IN_THOUSANDS = re.compile(
+    r"000s?\)|\b(thousands?|[mb]illions?|mn|mm|mln|bn|mio|tsd|тыс|млн|[kmt](usd|eur|gbp|chf|sek))\b|"
+    r"(\(|[$€£] ?|\b[a-z]{3} )[km]\b|\b[km] ?[$€£]|[千万萬]",
+    re.IGNORECASE,
+)
+_TITLE_IN_THOUSANDS = re.compile(r"\bin (\S+ )?(thousands|[mb]illions|mio|tsd|teur)\b|\([$€£']*000s?\)", re.IGNORECASE)
+_OF_ANOTHER_SECURITY = re.compile("underlying|issuer|parent|benchmark|basiswert|emittent|sousjacent|emetteur")
 
 
 class Statement(NamedTuple):
@@ -57,7 +63,7 @@ def find_statement(sheets: list[Sheet], hints: Hints, all_held: bool = False) ->
     hints.check_roles(ROLES)
     found: list[Statement] = []
     of_trades: list[Statement] = []
-    for sheet in map(_open_positions, sheets):
+    for sheet in map(open_positions, sheets):
         for top in range(min(len(sheet.cells), _DEEPEST)):
             if _is_header(sheet, top, hints):
                 statement = _statement(sheet, top, hints)
@@ -137,21 +143,6 @@ def _has_closed_lots(statement: Statement) -> bool:
     return False
 
 
-def check_one_date(statement: Statement, rows: list[int], names: list[str]) -> None:
-    """Lots have dates too, but seldom the same ones for each of several assets."""
-    of_dates = [column for column, label in enumerate(statement.labels) if fold(label) in _OF_A_SNAPSHOT]
-    for column in of_dates:
-        by_date: dict[str, set[str]] = {}
-        for date, name in zip(statement.sheet.text(rows, column), names, strict=True):
-            by_date.setdefault(date, set()).add(name)
-        held = [own for date, own in by_date.items() if is_date(date)]
-        if len(held) > 1 and len(set.intersection(*held)) > max(1, len(set(names)) / 2):
-            raise InputError(
-                f"the same assets are listed on several dates, {some_of(by_date, 3)}; {ALL_HELD}; if each date is a "
-                "statement of its own, keep the latest"
-            )
-
-
 def currencies_of(statement: Statement, row: int) -> set[str]:
     """The marks beside a row's price and value, and in their headings."""
     columns = [statement.columns[role] for role in ("price", "value", "amount") if role in statement.columns]
@@ -159,33 +150,81 @@ def currencies_of(statement: Statement, row: int) -> set[str]:
     return marks_in([*cells, *(statement.labels[column] for column in columns)])
 
 
-def _open_positions(sheet: Sheet) -> Sheet:
-    """Of an activity statement, whose rows start with their section and kind: its positions, and a row for its cash."""
-    if sheet.cells.shape[1] < 4 or not {"Header", "Data"} <= set(sheet.cells[:, 1]):
-        return sheet
-    section, kind, cells = sheet.cells[:, 0], sheet.cells[:, 1], sheet.cells[:, 2:].copy()
-    kept = section == "Open Positions"
-    if not kept.any():
-        raise InputError("this statement has no section Open Positions; export one that has")
-    labels = cells[kept.argmax()].tolist()
-    symbol, value = (words.column_named(role, role.title(), labels) for role in ("symbol", "value"))
-    order = np.flatnonzero(kept & np.isin(kind, ["Header", "Data"])).tolist()  # its totals repeat in other currencies
-    for row, amount in (cash := _cash_of_a_statement(section, cells)[:1]):
-        base = cells[(cells[:, 0] == "Base Currency"), 1][:1]
-        cells[row] = ""
-        cells[row, symbol], cells[row, value] = "Cash", amount
-        if len(base) and "Currency" in labels:
-            cells[row, labels.index("Currency")] = base[0]
-        order.append(row)
-    warn(f"of the statement, only the open positions {'and the cash ' if cash else ''}were read")
-    return dataclasses.replace(sheet, cells=cells[order], lines=sheet.lines[order])
+def heads_amounts(label: str) -> bool:
+    return _bare(label) in _AMOUNTS
 
 
-def _cash_of_a_statement(section: np.ndarray, cells: np.ndarray) -> list[tuple[int, str]]:
-    """The rows that state it, each with its amount."""
-    found = []
-    for title, item, heading in (("Net Asset Value", "Cash", "Current Total"), ("Cash Report", "Ending Cash", "Total")):
-        rows = np.flatnonzero(section == title)
-        if len(rows) and heading in (labels := cells[rows[0]].tolist()):
-            found += [(row, cells[row, labels.index(heading)]) for row in rows[cells[rows, 0] == item]]
-    return found
+def _bare(label: str) -> str:
+    """Folded, and without its currency: Value in EUR is a value. A percentage is nothing that can be held."""
+    return "" if "%" in label else fold(_CURRENCY_AFTER.sub("", label))
+
+
+def find_roles(sheet: Sheet, labels: list[str], rows: list[int], hints: Hints) -> dict[str, int]:
+    """Columns by role. An "amount" is one that may be money or shares."""
+    numeric = [c for c in range(len(labels)) if not rows or any(map(looks_numeric, sheet.cells[rows, c]))]
+    if not any(heads_amounts(labels[column]) for column in numeric):
+        numeric = list(range(len(labels)))  # so that the error names the cell that is no number
+    columns = {}
+    for role, ranking in _RANKINGS.items():
+        if ranked := [c for word in ranking for c in numeric if _bare(labels[c]) == word]:
+            columns[role] = ranked[0]
+    if "shares" in columns and marks_in([labels[columns["shares"]], *sheet.cells[rows, columns["shares"]]]):
+        columns.setdefault("value", columns.pop("shares"))  # a position in dollars
+    of_currencies = [c for c, label in enumerate(labels) if fold(label) in words.CURRENCY or _has_codes(sheet, rows, c)]
+    if of_currencies:
+        columns["currency"] = of_currencies[-1]
+
+    named = {role: words.column_named(role, name, labels) for role in ROLES if (name := hints.heading(role))}
+    columns = {role: c for role, c in columns.items() if role not in hints.columns and c not in named.values()} | named
+    if hints.rules_out("shares") and "amount" in columns:
+        columns.setdefault("value", columns.pop("amount"))
+    return columns
+
+
+def check_roles_are_plain(labels: list[str], columns: dict[str, int], remarks: list[str], hints: Hints) -> None:
+    """Refuse headings that leave open how much is held. `remarks` are the file's titles and footnotes."""
+    role = next((role for role in ("shares", "value", "amount") if role in columns), None)
+    if role is None:
+        raise InputError("columns leaves neither shares nor values; name one of them")
+    label, key = labels[columns[role]], "shares" if role == "shares" else "value"
+    if role in hints.columns:
+        return
+    if len(alike := [other for other in labels if _bare(other) == _bare(label)]) > 1:
+        raise InputError(
+            f"several columns may be what is held: {some_of(alike)}; put all positions under one, or choose with "
+            f'columns = {{ {key} = "{label}" }} under [portfolio]'
+        )
+    if _IN_THOUSANDS.search(label):
+        raise InputError(f"column '{label}' is not in whole money; multiply it out, and head it Value")
+    if role != "shares" and (remark := next(filter(_TITLE_IN_THOUSANDS.search, remarks), None)):
+        raise InputError(f"by '{remark:.60}', '{label}' is not in whole money; multiply it out, and delete that line")
+    if role == "amount" and ("price" in columns or any(re.search("cost|price|paid", fold(own)) for own in labels)):
+        raise InputError(
+            f"beside a price, '{label}' may be money or shares; set columns = {{ shares = \"{label}\" }} or "
+            f'{{ value = "{label}" }} under [portfolio]'
+        )
+
+
+def symbol_columns(labels: list[str]) -> list[int]:
+    """By their headings, best first."""
+    folded = [fold(label) for label in labels]
+    return [folded.index(word) for word in dict.fromkeys([*words.SYMBOL, *words.NAME]) if word in folded]
+
+
+def find_identifiers(
+    sheet: Sheet, labels: list[str], rows: list[int], columns: dict[str, int], hints: Hints
+) -> list[int]:
+    """The columns that may name a position: by their headings, or else by holding mostly known assets."""
+    if "symbol" in columns:
+        return [columns["symbol"]]
+    free = [column for column in range(len(labels)) if column not in columns.values()]
+    if headed := symbol_columns(labels):  # an option or a bond is not the stock that it refers to
+        free = [column for column in free if not _OF_ANOTHER_SECURITY.search(fold(labels[column]))]
+    known = {column: sum(text in hints.assets for text in sheet.text(rows, column)) for column in free}
+    best = max(free, key=lambda column: (known[column], column in headed), default=0)
+    return [*headed, best] if known.get(best) and best not in headed else headed or free[:1] or [0]
+
+
+def _has_codes(sheet: Sheet, rows: list[int], column: int) -> bool:
+    """Whether every row has a currency's code. Some brokers give that column the heading of the next."""
+    return bool(rows) and all(cell in CODES for cell in sheet.cells[rows, column])
