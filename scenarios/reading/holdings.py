@@ -14,7 +14,7 @@ from ..errors import InputError, located, nearest, some_of, warn
 from ..frames import last_share_prices
 from .cells import read_sheets
 from .hints import Hints
-from .numbers import CODES, check_one_currency, looks_numeric
+from .numbers import CURRENCY_CODES, check_one_currency, looks_numeric
 from .positions import CASH, CASH_WORDS, GROUP, LEFT_OUT, LOT, NOTE, POSITION, RESTATED, Names, Row, read_rows
 from .reconciling import check_one_date, check_repeats, check_totals, check_values, column_of_values
 from .statement import Statement, currencies_of, find_statement
@@ -148,7 +148,9 @@ def _check_positions(positions: list[Row], universe: Universe) -> None:
 def _check_currencies(statement: Statement, rows: list[Row], universe: Universe, hints: Hints) -> None:
     marks = {f"'{row.written}' on line {row.line}": currencies_of(statement, row.place) for row in rows}
     marks |= {
-        f"the cash on line {row.line}": {row.written} for row in rows if row.written in CODES and row.kind == CASH
+        f"the cash on line {row.line}": {row.written}
+        for row in rows
+        if row.written in CURRENCY_CODES and row.kind == CASH
     }
     if not hints.rules_out("currency"):
         priced = [row.name for row in rows if _is_priced(row, universe)]

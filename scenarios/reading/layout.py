@@ -14,7 +14,7 @@ from .columns import FIELDS, Choice, Header, close_among
 from .dated import NoTable, find_dated
 from .dates import is_date
 from .hints import Hints
-from .numbers import decimal_mark, looks_numeric, marks_in, number_or_nan, read_numbers, without_remarks
+from .numbers import currency_marks, decimal_mark, looks_numeric, number_or_nan, read_numbers, without_remarks
 from .words import fold
 
 _SAMPLE, _SAMPLE_OF_ONE_ASSET = 200, 30  # rows
@@ -178,7 +178,7 @@ class Layout:
             return set()
         shown = self._sheet.cells[rows][:, [column] if self._currency is None else [column, self._currency]]
         in_heading = re.findall(r"\((.*)\)", self._header.label(column))  # elsewhere in it, EUR may be an asset
-        return marks_in([*shown.flat, *in_heading])
+        return currency_marks([*shown.flat, *in_heading])
 
     def _report_unknown_fields(self, choice: Choice) -> None:
         """They may be assets, beside one whose name is that of a field."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from . import words
 from .dates import is_date
-from .numbers import CODES, looks_numeric, read_numbers
+from .numbers import CURRENCY_CODES, looks_numeric, read_numbers
 from .statement import Statement
 from .words import fold
 
@@ -198,7 +198,7 @@ def _is_cash(row: Row, written: list[str], cells: list[str]) -> bool:
     ):
         return True
     is_a_money_fund = re.fullmatch("[A-Z]{3}XX", row.written)  # as America names them
-    return row.written in CODES or bool(is_a_money_fund) or _is_named_as_cash(written or cells)
+    return row.written in CURRENCY_CODES or bool(is_a_money_fund) or _is_named_as_cash(written or cells)
 
 
 def _with_cash_once(rows: list[Row]) -> list[Row]:

@@ -1,6 +1,5 @@
 """Sheets whose dates are not in one column, turned into sheets whose dates are."""
 
-import dataclasses
 import re
 from collections.abc import Collection
 
@@ -30,7 +29,7 @@ def with_months_down(sheet: Sheet, name: str, assets: Collection[str]) -> Sheet:
                 _check_headings(headings, places=list(parts))
                 lines = sheet.lines[[top if cells is sheet.cells else 0]].tolist()
                 lines += [sheet.lines[row if cells is sheet.cells else column] for row, column in list(rows)[1:]]
-                return dataclasses.replace(sheet, cells=np.array(list(rows.values()), object), lines=np.array(lines))
+                return sheet._replace(cells=np.array(list(rows.values()), object), lines=np.array(lines))
     return sheet
 
 
@@ -104,7 +103,7 @@ def with_joined_dates(sheet: Sheet, assets: Collection[str]) -> Sheet:
                 year, *rest = sheet.text(row, parts)
                 rest = [f"Q{rest[0].lstrip('Qq')}"] if "quarter" in labels and len(rest) == 1 else rest
                 cells[row, parts[0]] = "-".join([year, *rest]).strip("-")
-            return dataclasses.replace(sheet, cells=np.delete(cells, parts[1:], axis=1))
+            return sheet._replace(cells=np.delete(cells, parts[1:], axis=1))
     return sheet
 
 
@@ -123,7 +122,7 @@ def side_by_side(sheet: Sheet, name: str) -> list[tuple[Sheet, str]]:
     for number, start in enumerate(starts, 1):
         title = samples[start][0]
         named = not (is_date(title) or fold(title) in words.DATE)
-        block = dataclasses.replace(sheet, cells=sheet.cells[:, start : start + starts[1]])
+        block = sheet._replace(cells=sheet.cells[:, start : start + starts[1]])
         blocks.append((block, title if named else f"{name} {number}"))
     return blocks
 
@@ -147,7 +146,7 @@ def open_positions(sheet: Sheet) -> Sheet:
             cells[row, labels.index("Currency")] = base[0]
         order.append(row)
     warn(f"of the statement, only the open positions {'and the cash ' if cash else ''}were read")
-    return dataclasses.replace(sheet, cells=cells[order], lines=sheet.lines[order])
+    return sheet._replace(cells=cells[order], lines=sheet.lines[order])
 
 
 def _cash_of_a_statement(section: np.ndarray, cells: np.ndarray) -> list[tuple[int, str]]:

@@ -8,7 +8,7 @@ from . import words
 from .cells import Sheet
 from .dates import is_date
 from .hints import Hints
-from .numbers import CODES, looks_numeric, marks_in
+from .numbers import CURRENCY_CODES, currency_marks, looks_numeric
 from .reshaping import open_positions
 from .words import fold
 
@@ -26,7 +26,7 @@ _OPINION = re.compile("rating|analyst|consensus|recommend|advice|signal|note|com
 ROLES = ("symbol", "shares", "price", "value", "currency")  # of the columns that a user may name
 _RANKINGS = {"shares": words.SHARES, "price": words.SHARE_PRICE, "value": words.MONEY, "amount": words.AMOUNT}
 _AMOUNTS = {*words.SHARES, *words.MONEY, *words.AMOUNT}
-_CURRENCY_AFTER = re.compile(rf"(\s(in|en|em|i))?\s({'|'.join(CODES)})$")
+_CURRENCY_AFTER = re.compile(rf"(\s(in|en|em|i))?\s({'|'.join(CURRENCY_CODES)})$")
 _IN_THOUSANDS = re.compile(
     r"000s?\)|\b(thousands?|[mb]illions?|mn|mm|mln|bn|mio|tsd|тыс|млн|[kmt](usd|eur|gbp|chf|sek))\b|"
     r"(\(|[$€£] ?|\b[a-z]{3} )[km]\b|\b[km] ?[$€£]|[千万萬]",
@@ -147,7 +147,7 @@ def currencies_of(statement: Statement, row: int) -> set[str]:
     """The marks beside a row's price and value, and in their headings."""
     columns = [statement.columns[role] for role in ("price", "value", "amount") if role in statement.columns]
     cells = [statement.sheet.cells[row, column] for role, column in statement.columns.items() if role != "symbol"]
-    return marks_in([*cells, *(statement.labels[column] for column in columns)])
+    return currency_marks([*cells, *(statement.labels[column] for column in columns)])
 
 
 def heads_amounts(label: str) -> bool:
@@ -168,7 +168,7 @@ def find_roles(sheet: Sheet, labels: list[str], rows: list[int], hints: Hints) -
     for role, ranking in _RANKINGS.items():
         if ranked := [c for word in ranking for c in numeric if _bare(labels[c]) == word]:
             columns[role] = ranked[0]
-    if "shares" in columns and marks_in([labels[columns["shares"]], *sheet.cells[rows, columns["shares"]]]):
+    if "shares" in columns and currency_marks([labels[columns["shares"]], *sheet.cells[rows, columns["shares"]]]):
         columns.setdefault("value", columns.pop("shares"))  # a position in dollars
     of_currencies = [c for c, label in enumerate(labels) if fold(label) in words.CURRENCY or _has_codes(sheet, rows, c)]
     if of_currencies:
@@ -227,4 +227,4 @@ def find_identifiers(
 
 def _has_codes(sheet: Sheet, rows: list[int], column: int) -> bool:
     """Whether every row has a currency's code. Some brokers give that column the heading of the next."""
-    return bool(rows) and all(cell in CODES for cell in sheet.cells[rows, column])
+    return bool(rows) and all(cell in CURRENCY_CODES for cell in sheet.cells[rows, column])

@@ -1,4 +1,8 @@
-"""What data vendors and brokers call their columns and months: in Europe's main languages, Chinese and Japanese."""
+"""What data vendors and brokers call their columns and months, in Europe's main languages, Chinese and Japanese.
+
+Headings are compared after `fold`. Each list of headings is a *ranking*: if a table has several of the headings, the
+column whose heading comes first in the list is preferred.
+"""
 
 import re
 import unicodedata
@@ -9,13 +13,14 @@ from ..errors import InputError, nearest
 
 @lru_cache(maxsize=4096)
 def fold(label: str) -> str:
-    """A label without case, accents, punctuation, numbering or a unit in brackets."""
+    """Return a heading without case, accents, punctuation, numbering or a unit in brackets, for comparing headings."""
     plain = unicodedata.normalize("NFKD", label.casefold().replace("ł", "l").replace("ø", "o").replace("æ", "ae"))
-    plain = re.sub(r"[(\[]((?:un)?(?:adj|bereinigt|ajust)\w*\.?|raw)[)\]]", r"\1", plain)  # that is no unit
+    plain = re.sub(r"[(\[]((?:un)?(?:adj|bereinigt|ajust)\w*\.?|raw)[)\]]", r"\1", plain)  # (adjusted) is not a unit
     return re.sub(r"[\W_]", "", re.sub(r"^\d\.\s|(?<=\S)\s*[(\[].*[)\]]\W*$", "", plain))
 
 
 def _words(text: str) -> list[str]:
+    """Split text into folded headings."""
     return [fold(word) for word in text.split()]
 
 
@@ -29,8 +34,8 @@ SYMBOL = _words(
     "symbolisin symboolisin symboleisin simboloisin symbolcusip securityid epic comnam conm "
     "тикер инструмент 代码 股票代码 证券代码 代號 コード 銘柄コード"
 )
-OTHER_SYMBOL = _words("secid tscode gvkey permco cusip sedol id")  # only where dates repeat
-# Best first: adjusted closes, closes, then words that may also be tickers or mean something else.
+OTHER_SYMBOL = _words("secid tscode gvkey permco cusip sedol id")  # these count only in a table whose dates repeat
+# PRICE ranks adjusted closes first, then closes, then words that may also be tickers or mean something else.
 ADJUSTED = _words(
     "adjclose adjustedclose adjusted closeadj closeadjusted adjprice adjustedprice totalreturnindex "
     "totreturnindexgrossdvds adjschluss berschlusskurs bereinigterschlusskurs angepassterschlusskurs "
@@ -46,19 +51,17 @@ CLOSE = ADJUSTED + _words(
     "закрытие ценазакрытия закр 收盘价 收盘 收盤價 收盤 收市 終値"
 )
 UNADJUSTED = _words("unadjustedclose unadjclose closeunadjusted closeunadj rawclose closeraw schlusskursunbereinigt")
-PRICE = (
-    CLOSE
-    + UNADJUSTED
-    + _words(
-        "nav navpershare kurs preis cours prix precio prezzo preco koers cena "
-        "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
-    )
+_OTHER_PRICE = _words(
+    "nav navpershare kurs preis cours prix precio prezzo preco koers cena "
+    "pret prc mthprc dlyprc value цена 价格 单位净值 基準価額 株価"
 )
-PLAIN_PRICE = UNADJUSTED + PRICE[len(ADJUSTED) :]  # what a share trades at
+PRICE = CLOSE + UNADJUSTED + _OTHER_PRICE
+PLAIN_PRICE = UNADJUSTED + PRICE[len(ADJUSTED) :]  # the price at which a share trades
 RETURN = _words(
     "totalreturn return returns ret rendite rendement rendimiento "
     "rendimento retorno mthret dlyret доходность 收益率 リターン"
 )
+# These fields of an asset are recognised, but never read.
 OTHER = _words(
     "open high low volume vol change chg dividends stocksplits capitalgains adjopen adjhigh adjlow "
     "dividend exdividends distributions sharesoutstanding netassets totalnetassets marketcap "
@@ -76,7 +79,7 @@ TOTAL = _words(
     "итого всего 合计 总计 合計"
 )
 
-# Of a list of holdings.
+# The remaining headings are those of a list of holdings.
 NAME = _words(
     "description investmentname securityname securitydescription product produkt produit producto prodotto investment "
     "holding bezeichnung libelle navn namn наименование название 名称 证券名称 銘柄 銘柄名"
@@ -100,8 +103,10 @@ OF_A_SALE = _words(
     "datesold solddate saledate selldate dateofsale dateclosed closeddate exitdate proceeds saleproceeds salesproceeds "
     "verkaufsdatum"
 )
+FIELDS = frozenset([*PRICE, *RETURN, *OTHER, *CURRENCY])  # the columns that one asset of a history may have
 KEYWORDS = frozenset([*DATE, *SYMBOL, *PRICE, *RETURN, *OTHER, *NAME, *SHARES, *MONEY])
 
+# Each entry lists the ways in which a month's name may start.
 _MONTHS = [
     "jan ene gen sty ian янв",
     "feb fev lut фев",
@@ -119,19 +124,20 @@ _MONTHS = [
 
 
 def month_number(word: str) -> int | None:
+    """Return the month that a word names, from 1 to 12, or None if the word names no month."""
     folded = fold(word)
     return next((n for n, starts in enumerate(_MONTHS, 1) if folded.startswith(tuple(starts.split()))), None)
 
 
 def best_column(labels: list[str], ranking: list[str]) -> int | None:
-    """The place of the label that comes earliest in a ranking."""
+    """Return the index of the label that comes earliest in a ranking, or None if the ranking has none of the labels."""
     folded = [fold(label) for label in labels]
     return next((folded.index(word) for word in ranking if word in folded), None)
 
 
 def column_named(role: str, heading: str, labels: list[str]) -> int:
-    """The place of the heading that the user gives for a role."""
-    for compared in (str, str.casefold):
-        if compared(heading) in (alike := [compared(label) for label in labels]):
-            return alike.index(compared(heading))
+    """Return the index of the heading that the user names for a role. An exact match beats one that ignores case."""
+    for normalized in (str, str.casefold):
+        if normalized(heading) in (candidates := [normalized(label) for label in labels]):
+            return candidates.index(normalized(heading))
     raise InputError(f"columns.{role}: no column is headed '{heading}'; {nearest(heading, filter(None, labels))}")

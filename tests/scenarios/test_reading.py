@@ -261,7 +261,7 @@ def test_xls_and_ods_with_a_named_sheet(tmp_path):
     book.save(tmp_path / "b.xls")
     assert_reads(read_prices(tmp_path / "b.xls"), TWO)
     (tmp_path / "c.xls").write_bytes((tmp_path / "b.xls").read_bytes()[:600])
-    with pytest.raises(InputError, match=r"c.xls: not a sound workbook"):
+    with pytest.raises(InputError, match=r"c.xls: this is not a sound workbook"):
         read_prices(tmp_path / "c.xls")
 
 
