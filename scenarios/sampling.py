@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from .lattice import Lattice
 from .origin import Source, recorded, release_1_outcomes, release_1_shrinkage
 from .tree import Tree, columns_of, level_shapes
 
-_ByName = Mapping[str, float] | pd.Series
+_ByName: TypeAlias = Mapping[str, float] | pd.Series
 _MODELS = ("history", "student")
 _MOST_OUTCOMES = 600  # in a period of a lattice, by default
 
