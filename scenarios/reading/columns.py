@@ -141,7 +141,7 @@ def plain_close(asset: str, chosen: int, fields: dict[int, str]) -> dict[str, in
 
 def _fill_merged(labels: list[str]) -> list[str]:
     """Repeat each heading over the blanks to its right, which a merged cell leaves."""
-    return [*accumulate(labels, lambda previous, label: label or previous)]
+    return list(accumulate(labels, lambda previous, label: label or previous, initial=""))[1:]
 
 
 def closes_among(values: np.ndarray) -> tuple[int, ...]:

@@ -1,10 +1,14 @@
-"""What each row of a list of holdings is: a position, cash, a total or a note."""
+"""Deciding what each row of a list of holdings is: a position, cash, a total, a note, or a restatement of other rows.
 
-import itertools
+A *lot* is one purchase within a position. A *group* is a row such as Stocks, which sums the rows below it.
+"""
+
 import math
 import re
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, takewhile
 
 import numpy as np
 
@@ -13,268 +17,262 @@ from . import words
 from .dates import is_date
 from .numbers import CURRENCY_CODES, looks_numeric, read_numbers
 from .statement import Statement
-from .words import fold
+from .words import CASH_WORDS, fold
 
+# The kinds of row, in the words that `hedgetree data` shows.
 POSITION, CASH, TOTAL, NOTE = "position", "cash", "total", "note"
 LOT, GROUP, RESTATED, LEFT_OUT = "lot of a summary", "sum of a group", "cash restated", "left out"
-CASH_WORDS = re.compile(
-    r"(futures|total|available|free|settled)?cash|pendingactivity|coreposition|sweep|settlementfund|moneyaccount|liquid|"
-    r"verrechnungskonto|guthaben|barbestand|especes|efectivo|contant|likvid|денежныесредства|现金|可用资金|現金|預り金"
-)
-_MONEY_MARKET = re.compile("moneymarket|moneymkt|moneyfund|cashreserves|geldmarkt|monetaire|monetario")
+COUNTED = (POSITION, CASH, LEFT_OUT)  # the kinds that a file's totals include
+_MONEY_MARKET = "moneymarket|moneymkt|moneyfund|cashreserves|geldmarkt|monetaire|monetario"
 _DERIVATIVES = {"opt", "option", "options", "fop", "fut", "future", "war", "warrant", "cfd"}
-_OF_A_BANK = re.compile("deposit|sweep")
-_OF_A_LOT = re.compile(r"(?i)\blot|\bterm\b|bought|purchase|acquired|account|\d[-/.]\d+[-/.]\d")
-_RESTATES_CASH = re.compile("total|available|settled|withdraw")
-_TOTAL = re.compile(
-    r".*\bsub-?total\b.*|\w+ total|(grand )?total( \w+| .*(value|portfolio|account|worth))", re.IGNORECASE
-)
-# NASDAQ:AAPL, AAPL:xnas, AAPL US Equity and VOD.L
+_LOT_LABEL = re.compile(r"(?i)\blot|\bterm\b|bought|purchase|acquired|account|\d[-/.]\d+[-/.]\d")
+_TOTAL = re.compile(r"(?i).*\bsub-?total\b.*|\w+ total|(grand )?total( \w+| .*(value|portfolio|account|worth))")
+# The exchange in NASDAQ:AAPL, AAPL:xnas, AAPL US Equity or VOD.L.
 _EXCHANGE = re.compile(r"^[A-Z]{3,8}:(?=[A-Z0-9])|:[a-z]{4}$|( [A-Z]{2})? Equity$|\.[A-Z]{1,2}$")
+_TERM = re.compile("term|period|gain|duration")
+_NUMERIC_ROLES = ("shares", "price", "value", "amount")
+_NEAR_PAR = 0.02  # the price of a unit of cash is within this of 1
 
 
-class Names:
-    def __init__(self, assets: Collection[str], renamed: Mapping[str, str], left_out: Collection[str]) -> None:
-        self._exact = {asset: asset for asset in assets} | dict(renamed)
-        self.left_out, self.assets = left_out, assets
-        self._loose: dict[str, set[str]] = {}
-        for asset in assets:
-            for form in (asset, _EXCHANGE.sub("", asset)):
-                self._loose.setdefault(_loosely(form), set()).add(asset)
+@dataclass(frozen=True)
+class Universe:
+    """What a problem knows about its assets, against which a list of holdings is read."""
 
-    def asset(self, written: list[str]) -> str | None:
-        """The one that any of a row's identifiers names; or the only one that is like its symbol."""
-        if exact := [self._exact[text] for text in written if text in self._exact]:
+    assets: Collection[str] | None = None  # None accepts any name as an asset
+    latest: Mapping[str, float] = field(default_factory=dict)  # the history's last price of each asset
+    currencies: Mapping[str, set[str]] = field(default_factory=dict)  # the currency marks beside those prices
+    renamed: Mapping[str, str] = field(default_factory=dict)  # the asset, or "cash", for a name in the file
+    left_out: Collection[str] = ()  # the names of the positions to ignore
+    all_held: bool = False  # whether the user vouches that no row is a trade or repeats another row
+    allows_shorts: bool = True
+
+    def __contains__(self, name: str) -> bool:
+        return name in (self.assets or ())
+
+    def asset_named(self, names: list[str]) -> str | None:
+        """Return the asset that any of a row's names matches exactly, or else the only asset like its first name."""
+        if exact := [self.renamed.get(name, name) for name in names if name in self.renamed or name in self]:
             return exact[0]
-        if not written or fold(written[0]) in words.TOTAL:
+        if not names or fold(symbol := names[0]) in words.TOTAL:
             return None
-        # After a dot may come a class of shares, as in BRK.A, so that part stays.
-        forms = written[0], written[0] if re.search(r"\.[A-Z]+$", written[0]) else _EXCHANGE.sub("", written[0])
-        return next((min(own) for form in forms if len(own := self._loose.get(_loosely(form), ())) == 1), None)
+        # A suffix after a dot may be a class of shares, as in BRK.A, so it is never dropped from the file's symbol.
+        forms = [symbol] if re.search(r"\.[A-Z]+$", symbol) else [symbol, _EXCHANGE.sub("", symbol)]
+        matches = ([asset for asset, loose in self._loose_names.items() if _loosely(form) in loose] for form in forms)
+        return next((assets[0] for assets in matches if len(assets) == 1), None)
+
+    @cached_property
+    def _loose_names(self) -> dict[str, set[str]]:
+        """The loose spellings of each asset, with its exchange and without."""
+        return {asset: {_loosely(asset), _loosely(_EXCHANGE.sub("", asset))} for asset in self.assets or ()}
 
 
 def _loosely(name: str) -> str:
-    """BRK/B is BRK-B."""
+    """Return a symbol in capitals and with uniform punctuation, so that BRK/B matches BRK-B."""
     return re.sub(r"[\s./-]+", "-", name.upper())
 
 
-class Row(NamedTuple):
-    """Numbers are NaN where the file has none."""
+@dataclass(eq=False)
+class Row:
+    """One row of a list of holdings. Its numbers are NaN where the file has none."""
 
-    place: int  # in the sheet
+    index: int  # in the sheet
     line: int
-    written: str  # its name in the file
-    name: str  # the asset's, if it is known
-    kind: str
+    written: str  # the row's name in the file
     shares: float
     price: float
     value: float
+    name: str = ""  # the name of the asset if one is known, and otherwise `written`
+    kind: str = POSITION
 
     @property
     def amount(self) -> float:
-        """Of a position: its shares, or else its value."""
+        """The size of a position: its shares, or else its value."""
         return self.value if math.isnan(self.shares) else self.shares
 
     @property
     def money(self) -> float:
-        """Of cash, which a list of shares alone gives as those."""
+        """The row's value, or else shares × price. A missing price counts as 1, since cash may be listed as shares."""
         return self.shares * (self.price if self.price > 0 else 1) if math.isnan(self.value) else self.value
 
 
-def read_rows(statement: Statement, names: Names, decimal: str | None) -> list[Row]:
+def of_kind(rows: list[Row], *kinds: str) -> list[Row]:
+    """Return the rows that are of any of the given kinds."""
+    return [row for row in rows if row.kind in kinds]
+
+
+def read_rows(statement: Statement, universe: Universe, decimal: str | None) -> list[Row]:
+    """Read and classify each row by itself, and then reclassify the rows that only restate other rows."""
     numbers = zip(statement.rows, _numbers(statement, decimal).tolist(), strict=True)
-    rows = [_read_row(statement, place, own, names, decimal) for place, own in numbers]
-    rows = _with_lots_below(_with_marked_lots(statement, _with_cash_once(rows)), names)
-    return _with_bare_totals(_with_groups(rows, names))
-
-
-def _read_row(statement: Statement, place: int, numbers: list[float], names: Names, decimal: str | None) -> Row:
-    sheet, cells = statement.sheet, statement.sheet.text(place, slice(None))
-    written = [text for text in sheet.text(place, statement.identifiers) if text.strip("-")]
-    asset, remarks = names.asset(written), {fold(cell) for cell in cells if cell not in written}
-    if written and (contract := _kind_of_derivative(statement, cells, remarks)):  # it is not its underlying
-        written = [f"{written[0]} {contract}"]
-        asset = names.asset(written)
-    if "short" in remarks and _is_a_side(statement, cells):
-        numbers = [-abs(numbers[0]), numbers[1], -abs(numbers[2])]
-    row = Row(place, int(sheet.lines[place]), next(iter(written), ""), "", POSITION, *numbers)
-    if asset in (None, "cash") and math.isnan(row.money) and _is_named_as_cash(written or cells):
-        row = row._replace(value=_stray_amount(statement, place, decimal))
-    kind = _kind(row, written, asset, names, cells)
-    label = max(filter(None, cells), key=lambda cell: _is_named_as_cash([cell]))  # or else the first
-    shown = row.written or (label if kind in (NOTE, CASH) else "")
-    return row._replace(kind=kind, written=shown, name=asset or shown)
-
-
-def _kind_of_derivative(statement: Statement, cells: list[str], remarks: set[str]) -> str | None:
-    """Call and put say so in any column. Words such as future need one of types."""
-    pairs = zip(statement.labels, cells, strict=True)
-    types = {fold(cell) for label, cell in pairs if re.search("type|class|category", fold(label))}
-    return min(remarks & {"call", "put"} or types & _DERIVATIVES, default=None)
-
-
-def _is_a_side(statement: Statement, cells: list[str]) -> bool:
-    """Short may also be the term of a gain."""
-    labels = [fold(label) for label, cell in zip(statement.labels, cells, strict=True) if fold(cell) == "short"]
-    return any(not re.search("term|period|gain|duration", label) for label in labels)
-
-
-def _stray_amount(statement: Statement, place: int, decimal: str | None) -> float:
-    """A row's only number, in whichever column. Brokers and people put cash where there is room."""
-    sheet = statement.sheet
-    columns = [c for c, cell in enumerate(sheet.text(place, slice(None))) if looks_numeric(cell) and "%" not in cell]
-    if len(columns) != 1:
-        return math.nan
-    return float(read_numbers(sheet, np.array([place]), columns, [statement.labels[columns[0]]], decimal)[0, 0])
-
-
-def _numbers(statement: Statement, decimal: str | None) -> np.ndarray:
-    """(rows, 3): shares, price and value."""
-    sheet, columns = statement.sheet, statement.columns
-    roles = [role for role in ("shares", "price", "value", "amount") if role in columns]
-    places = [columns[role] for role in roles]
-    for role in set(roles) - {"price"}:
-        if any("%" in text for text in sheet.text(statement.rows, columns[role])):
-            raise InputError(f"column '{statement.labels[columns[role]]}' holds percentages; give money or shares")
-    # A note may stand in these columns, or spill into them.
-    is_lone = (sheet.cells[statement.rows] != "").sum(axis=1) == 1
-    has_numbers = np.array(
-        [_has_a_number(sheet.text(r, places), lone) for r, lone in zip(statement.rows, is_lone, strict=True)], bool
-    )
-    found = np.full((len(statement.rows), len(roles)), np.nan)
-    if has_numbers.any():
-        rows = np.array(statement.rows)[has_numbers]
-        found[has_numbers] = read_numbers(sheet, rows, places, [statement.labels[c] for c in places], decimal)
-    by_role: dict[str, np.ndarray] = dict(zip(roles, found.T, strict=True))
-    if "amount" in by_role:
-        by_role.setdefault(_role_of_amounts(by_role), by_role["amount"])
-    return np.column_stack([by_role.get(role, np.full(len(found), np.nan)) for role in ("shares", "price", "value")])
-
-
-def _has_a_number(cells: list[str], is_lone: bool) -> bool:
-    """Or a mistyped one."""
-    return any(looks_numeric(cell) or (not is_lone and re.fullmatch(r"\W?\d.{0,18}", cell)) for cell in cells)
-
-
-def _role_of_amounts(by_role: dict[str, np.ndarray]) -> str:
-    """An amount is money, unless it is that which the price turns into the value."""
-    if "shares" in by_role or not {"price", "value"} <= set(by_role):
-        return "value"
-    amount, price, value = (by_role[role] for role in ("amount", "price", "value"))
-    known = np.isfinite(amount * price * value)
-    return "shares" if known.any() and np.allclose((amount * price)[known], value[known], rtol=0.3) else "value"
-
-
-def _kind(row: Row, written: list[str], asset: str | None, names: Names, cells: list[str]) -> str:
-    if any(text in names.left_out for text in (*written, asset)):
-        return LEFT_OUT
-    if asset is not None:
-        return CASH if asset == "cash" else POSITION
-    if math.isnan(row.shares) and math.isnan(row.value):
-        return NOTE
-    if any(fold(text) in words.TOTAL for text in (row.written, cells[0])):
-        return TOTAL
-    if _is_cash(row, written, cells):
-        return CASH
-    if written and not (abs(row.shares) > 0 or abs(row.value) > 0):  # it was sold
-        return NOTE
-    # Total Stock Market is a fund, and a fund has a symbol or shares.
-    is_a_total = math.isnan(row.shares) and len(written) < 2 and _TOTAL.fullmatch(row.written or cells[0])
-    return TOTAL if is_a_total else POSITION
-
-
-def _is_named_as_cash(texts: list[str]) -> bool:
-    return any(CASH_WORDS.match(fold(text)) for text in texts)
-
-
-def _is_cash(row: Row, written: list[str], cells: list[str]) -> bool:
-    if row.written.lower() == "cash" or row.written.endswith("**") or _MONEY_MARKET.search(fold(" ".join(written))):
-        return True
-    if abs(row.price - 1) > 0.02 or abs(row.value - row.shares) > 0.02 * abs(row.value):  # cash is at par
-        return False
-    everything = fold(" ".join(cells))
-    if (row.price == 1 or row.shares == row.value) and (
-        _MONEY_MARKET.search(everything) or _OF_A_BANK.search(everything)
-    ):
-        return True
-    is_a_money_fund = re.fullmatch("[A-Z]{3}XX", row.written)  # as America names them
-    return row.written in CURRENCY_CODES or bool(is_a_money_fund) or _is_named_as_cash(written or cells)
-
-
-def _with_cash_once(rows: list[Row]) -> list[Row]:
-    """Total cash, or what of it is available, adds nothing to other rows of cash."""
-    restated = [row.kind == CASH and bool(_RESTATES_CASH.search(fold(row.written))) for row in rows]
-    if sum(restated) == sum(row.kind == CASH for row in rows) and any(restated):
-        restated[restated.index(True)] = False
-    return [row._replace(kind=RESTATED) if again else row for row, again in zip(rows, restated, strict=True)]
-
-
-def _with_bare_totals(rows: list[Row]) -> list[Row]:
-    """A row with no name is a total if it has a value to check and no shares, or if its shares are the others' sum."""
-    shares = np.nansum([row.shares for row in rows if row.written and row.kind in (POSITION, CASH)])
-    unnamed = [row for row in rows if row.kind == POSITION and not row.written]
-    for row in unnamed:
-        is_last = all(later.kind in (NOTE, TOTAL) for later in rows if later.line > row.line)
-        if not math.isnan(row.shares) and not (is_last and math.isclose(row.shares, shares)):
-            raise InputError(f"line {row.line}: the symbol is missing; fill it in, or delete the row")
-    return [row._replace(kind=TOTAL) if row.kind == POSITION and not row.written else row for row in rows]
-
-
-def _with_marked_lots(statement: Statement, rows: list[Row]) -> list[Row]:
-    """Where a column tells an asset's summary from its lots, the summary alone counts."""
-    for column in range(len(statement.labels)):
-        levels = [fold(text) for text in statement.sheet.text([row.place for row in rows], column)]
-        summed = {row.name for row, level in zip(rows, levels, strict=True) if level == "summary"}
-        pairs = zip(rows, levels, strict=True)
-        rows = [row._replace(kind=LOT) if level == "lot" and row.name in summed else row for row, level in pairs]
+    rows = [_read_row(statement, index, row_numbers, universe, decimal) for index, row_numbers in numbers]
+    _mark_restated_cash(of_kind(rows, CASH))
+    _mark_lots_by_column(rows, statement)
+    _mark_lots_by_sum(rows, universe)
+    _mark_groups(rows, universe)
+    _mark_unnamed_totals(rows)
     return rows
 
 
-def _with_lots_below(rows: list[Row], names: Names) -> list[Row]:
-    """Rows that name no asset, and that add up to the position above them, are that position's lots.
+def _numbers(statement: Statement, decimal: str | None) -> np.ndarray:
+    """Return the shares, the price and the value of each row, (rows, 3), with NaN where the file has none."""
+    sheet, rows = statement.sheet, np.array(statement.rows, int)
+    by_role = {role: statement.columns[role] for role in _NUMERIC_ROLES if role in statement.columns}
+    for role, column in by_role.items():
+        if role != "price" and "%" in "".join(statement.texts(column)):
+            raise InputError(f"column '{statement.labels[column]}' holds percentages; give money or shares")
+    # A note may stand in these columns, so only the rows with numbers are read.
+    columns, filled = list(by_role.values()), sheet.filled()
+    has_numbers = [_has_a_number(sheet.text(row, columns), is_alone=filled[row] == 1) for row in rows]
+    labels = [statement.labels[column] for column in columns]
+    table = np.full((len(rows), len(columns)), np.nan)
+    table[has_numbers] = read_numbers(sheet, rows[has_numbers], columns, labels, decimal)
+    found: dict[str, np.ndarray] = dict(zip(by_role, table.T, strict=True))
+    shares, price, value, amount = (found.get(role, np.full(len(rows), np.nan)) for role in _NUMERIC_ROLES)
+    # A column headed Amount holds shares if amount × price is roughly the value, and otherwise holds money.
+    known = np.isfinite(amount * price * value)
+    if "shares" not in found and known.any() and np.allclose((amount * price)[known], value[known], rtol=0.3):
+        shares = amount
+    return np.column_stack([shares, price, value if "value" in found else amount])
 
-    One row that equals the row above may be chance. That row is a lot only if it is labelled as one, or if the file
+
+def _has_a_number(cells: list[str], is_alone: bool) -> bool:
+    """Return whether a cell holds a number, or a short text that starts like one and is not alone in its row."""
+    return any(looks_numeric(cell) or (not is_alone and re.fullmatch(r"\W?\d.{0,18}", cell)) for cell in cells)
+
+
+def _read_row(statement: Statement, index: int, numbers: list[float], universe: Universe, decimal: str | None) -> Row:
+    """Read and classify one row, without regard to the other rows. `numbers` are its shares, price and value."""
+    sheet, cells = statement.sheet, statement.sheet.text(index)
+    names = [cells[column] for column in statement.identifiers if cells[column].strip("-")]
+    remarks = {fold(cell) for cell in cells if cell not in names}
+    headed_cells = [(fold(label), fold(cell)) for label, cell in zip(statement.labels, cells, strict=True)]
+    # A derivative must not be taken for its underlying. Call and put count in any column, other words only as a type.
+    types = {cell for heading, cell in headed_cells if re.search("type|class|category", heading)}
+    if names and (contracts := remarks & {"call", "put"} or types & _DERIVATIVES):
+        names = [f"{names[0]} {min(contracts)}"]
+    shares, price, value = numbers
+    # Short is the side of a position, unless its heading shows it to be the term of a gain.
+    if "short" in remarks and any(cell == "short" and not _TERM.search(heading) for heading, cell in headed_cells):
+        shares, value = -abs(shares), -abs(value)
+    row = Row(index, int(sheet.lines[index]), names[0] if names else "", shares, price, value)
+    asset = universe.asset_named(names)
+    # Brokers and people put the amount of cash wherever there is room, so take the row's only number.
+    if asset in (None, "cash") and math.isnan(row.money) and any(map(_is_cash_word, names or cells)):
+        columns = [column for column, cell in enumerate(cells) if looks_numeric(cell) and "%" not in cell]
+        if len(columns) == 1:
+            row.value = read_numbers(sheet, np.array([index]), columns, [statement.labels[columns[0]]], decimal).item()
+    if any(name in universe.left_out for name in (*names, asset)):
+        row.kind = LEFT_OUT
+    elif asset in (None, "cash"):
+        row.kind = CASH if asset else _kind_of_unknown(row, names, cells)
+    if not row.written and row.kind in (NOTE, CASH):
+        row.written = next(filter(_is_cash_word, cells), None) or next(filter(None, cells))
+    row.name = asset or row.written
+    return row
+
+
+def _kind_of_unknown(row: Row, names: list[str], cells: list[str]) -> str:
+    """Return the kind of a row that names no known asset. `names` are its identifiers, and `cells` all its texts."""
+    if math.isnan(row.amount):
+        return NOTE
+    if any(fold(text) in words.TOTAL for text in (row.written, cells[0])):
+        return TOTAL
+    if _is_cash(row, names, cells):
+        return CASH
+    if names and not (abs(row.shares) > 0 or abs(row.value) > 0):  # the position has been sold
+        return NOTE
+    # Total Stock Market is a fund and not a total, but a fund also has a symbol or shares.
+    is_a_total = math.isnan(row.shares) and len(names) < 2 and _TOTAL.fullmatch(row.written or cells[0])
+    return TOTAL if is_a_total else POSITION
+
+
+def _is_cash_word(text: str) -> bool:
+    """Return whether a text starts with one of the usual names for cash."""
+    return bool(CASH_WORDS.match(fold(text)))
+
+
+def _is_cash(row: Row, names: list[str], cells: list[str]) -> bool:
+    """Return whether a row is cash, a deposit or a money market fund. A weak hint counts only for a row at par."""
+    if row.written.lower() == "cash" or row.written.endswith("**") or re.search(_MONEY_MARKET, fold(" ".join(names))):
+        return True
+    if abs(row.price - 1) > _NEAR_PAR or abs(row.value - row.shares) > _NEAR_PAR * abs(row.value):
+        return False
+    is_at_par = row.price == 1 or row.shares == row.value
+    if is_at_par and re.search(f"{_MONEY_MARKET}|deposit|sweep", fold(" ".join(cells))):
+        return True
+    is_a_money_fund = bool(re.fullmatch("[A-Z]{3}XX", row.written))  # American money market funds have such tickers
+    return row.written in CURRENCY_CODES or is_a_money_fund or any(map(_is_cash_word, names or cells))
+
+
+def _mark_restated_cash(cash: list[Row]) -> None:
+    """Mark rows such as Total cash, which restate other rows. If all the cash is so named, its first row counts."""
+    restated = [row for row in cash if re.search("total|available|settled|withdraw", fold(row.written))]
+    for row in restated[1:] if len(restated) == len(cash) else restated:
+        row.kind = RESTATED
+
+
+def _mark_lots_by_column(rows: list[Row], statement: Statement) -> None:
+    """Mark the rows that some column calls Lot, if that column calls another row of the same asset Summary."""
+    for column in range(len(statement.labels)):
+        levels = dict(zip(rows, map(fold, statement.texts(column)), strict=True))
+        summarized = {row.name for row in rows if levels[row] == "summary"}
+        for row in rows:
+            if levels[row] == "lot" and row.name in summarized:
+                row.kind = LOT
+
+
+def _mark_lots_by_sum(rows: list[Row], universe: Universe) -> None:
+    """Mark as lots the rows that name no asset and add up to the position above them.
+
+    A single row may equal the row above by chance. Such a row is a lot only if it is labelled as one, or if the file
     has a total or other lots.
     """
 
     def is_labelled(row: Row) -> bool:
-        return is_date(row.written) or bool(_OF_A_LOT.search(row.written))
+        return is_date(row.written) or bool(_LOT_LABEL.search(row.written))
 
     def may_be_a_lot(row: Row) -> bool:
-        return row.kind == POSITION and row.name not in names.assets and (not row.written or is_labelled(row))
+        return row.kind == POSITION and row.name not in universe and (not row.written or is_labelled(row))
 
-    families = []  # the places of each position's lots
-    for place, row in enumerate(rows):
+    lots_by_position = []
+    for start, row in enumerate(rows, 1):
         if row.kind in (POSITION, LEFT_OUT) and not may_be_a_lot(row):
-            below = [own.amount for own in itertools.takewhile(may_be_a_lot, rows[place + 1 :])]
-            families.append(range(place + 1, place + 1 + _count_that_makes(row.amount, below)))
-    lists_lots = any(len(family) > 1 for family in families) or any(row.kind == TOTAL for row in rows)
-    lots = {place for family in families for place in family if lists_lots or is_labelled(rows[place])}
-    return [row._replace(kind=LOT) if place in lots else row for place, row in enumerate(rows)]
+            below = list(takewhile(may_be_a_lot, rows[start:]))
+            lots_by_position.append(below[: _count_that_makes(row.amount, [lot.amount for lot in below])])
+    lists_lots = any(len(lots) > 1 for lots in lots_by_position) or of_kind(rows, TOTAL)
+    for lot in chain(*lots_by_position):
+        if lists_lots or is_labelled(lot):
+            lot.kind = LOT
 
 
-def _with_groups(rows: list[Row], names: Names) -> list[Row]:
-    """A row that names no asset, and has no shares but the value of the next few rows, heads a group such as Stocks.
+def _mark_groups(rows: list[Row], universe: Universe) -> None:
+    """Mark as groups the rows that name no asset, have no shares, and have the value of the next few rows.
 
-    A group of one may be chance, and counts only in a file that has a total or other groups.
+    A group of one member may be chance, and counts only in a file that has a total or other groups.
     """
-    sizes: dict[int, int] = {}  # by the place of its heading, each group's members
-    for place, row in reversed(list(enumerate(rows))):
-        if row.kind not in (POSITION, CASH) or row.name in names.assets or not math.isnan(row.shares):
-            continue
-        later = (own for other, own in enumerate(rows) if other > place and other not in sizes)
-        below = [own for own in later if own.kind in (POSITION, CASH, LEFT_OUT)]
-        members = below[: _count_that_makes(row.value, [own.value for own in below])]
-        has_cash, has_shares = any(own.kind == CASH for own in members), any(abs(own.shares) > 0 for own in members)
-        if has_cash or (has_shares and row.kind == POSITION):
-            sizes[place] = len(members)
-    has_total = any(row.kind == TOTAL for row in rows) and any(rows[place].kind == POSITION for place in sizes)
-    if not (has_total or len(sizes) > 1 or max(sizes.values(), default=0) > 1):
-        return rows
-    return [row._replace(kind=GROUP) if place in sizes else row for place, row in enumerate(rows)]
+    sizes: dict[Row, int] = {}  # the number of members in each group
+    for start, row in reversed(list(enumerate(rows, 1))):  # backward, so that inner groups are not counted twice
+        if row.kind in (POSITION, CASH) and row.name not in universe and math.isnan(row.shares):
+            below = [later for later in of_kind(rows[start:], *COUNTED) if later not in sizes]
+            members = below[: _count_that_makes(row.value, [later.value for later in below])]
+            if of_kind(members, CASH) or (row.kind == POSITION and any(abs(member.shares) > 0 for member in members)):
+                sizes[row] = len(members)
+    has_total = of_kind(rows, TOTAL) and any(row.kind == POSITION for row in sizes)
+    if has_total or sum(sizes.values()) > 1:
+        for row in sizes:
+            row.kind = GROUP
 
 
 def _count_that_makes(total: float, amounts: list[float]) -> int:
-    """Return how many of the first amounts add up to the total, but for rounding; or 0 if no number of them does."""
+    """Return how many of the first amounts add up to the total, apart from rounding, or 0 if no number of them does."""
     is_equal = np.isclose(np.cumsum(amounts), total, rtol=5e-4, atol=1e-9)
     return int(is_equal.argmax()) + 1 if is_equal.any() else 0
+
+
+def _mark_unnamed_totals(rows: list[Row]) -> None:
+    """Mark an unnamed row as a total if it has no shares, or is last with the sum of all shares. Refuse any other."""
+    all_shares = np.nansum([row.shares for row in of_kind(rows, POSITION, CASH) if row.written])
+    for row in (row for row in of_kind(rows, POSITION) if not row.written):
+        is_last = all(later.kind in (NOTE, TOTAL) for later in rows if later.line > row.line)
+        if not math.isnan(row.shares) and not (is_last and math.isclose(row.shares, all_shares)):
+            raise InputError(f"line {row.line}: the symbol is missing; fill it in, or delete the row")
+        row.kind = TOTAL

@@ -106,6 +106,12 @@ OF_A_SALE = _words(
 FIELDS = frozenset([*PRICE, *RETURN, *OTHER, *CURRENCY])  # the columns that one asset of a history may have
 KEYWORDS = frozenset([*DATE, *SYMBOL, *PRICE, *RETURN, *OTHER, *NAME, *SHARES, *MONEY])
 
+# The ways in which the folded name of a row of cash may start.
+CASH_WORDS = re.compile(
+    r"(futures|total|available|free|settled)?cash|pendingactivity|coreposition|sweep|settlementfund|moneyaccount|liquid|"
+    r"verrechnungskonto|guthaben|barbestand|especes|efectivo|contant|likvid|денежныесредства|现金|可用资金|現金|預り金"
+)
+
 # Each entry lists the ways in which a month's name may start.
 _MONTHS = [
     "jan ene gen sty ian янв",

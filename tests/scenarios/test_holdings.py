@@ -68,7 +68,7 @@ def test_an_asset_is_never_taken_for_a_keyword_and_a_plain_list_brings_no_warnin
     [
         (EXPORTS["fidelity"], r"taken as cash: MMKXX\*\* \(600.00\), Pending Activity \(-100.00\)"),
         (EXPORTS["lots by date"], r"added up.*AAA \(lines 2, 3\)"),
-        (EXPORTS["flex query"], "lots were not added"),
+        (EXPORTS["flex query"], "taken for lots, and not added"),
         (EXPORTS["vanguard, with its trades"], "only the first table was read; another has rows from line 7"),
         ("asset,shares\nBRK/B,2", "BRK/B as BRK-B"),
         ("asset,shares,value\nAAA,2,250", "differ from the holdings' own: AAA -20%"),

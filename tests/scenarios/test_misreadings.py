@@ -67,7 +67,7 @@ def test_a_column_of_values_is_known_by_its_numbers(statement, tmp_path):
     ],
 )
 def test_rows_of_lots_and_of_groups_are_not_counted_twice(rows, tmp_path):
-    with pytest.warns(InputWarning, match="lots were not added|sums of the rows below"):
+    with pytest.warns(InputWarning, match="taken for lots, and not added|sums of the rows below"):
         held, cash = read_holdings(saved(tmp_path, f"Symbol,Quantity,Value\n{rows}"), PRICES)
     assert (held.to_dict(), cash) == ({"stocks": 3000, "bonds": 9700}, 500)
 
