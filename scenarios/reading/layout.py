@@ -169,7 +169,7 @@ class Layout:
         (column,) = choice.by_asset.values()
         if "" in (symbols := sheet.text(rows, self._symbol)):
             raise InputError(f"line {sheet.lines[rows[symbols.index('')]]}: the symbol is missing; fill it in")
-        return {str(asset): (group.to_numpy(), column) for asset, group in pd.Series(rows).groupby(symbols)}
+        return {str(asset): (group.to_numpy(), column) for asset, group in pd.Series(rows, symbols).groupby(level=0)}
 
     def _blank_all_but_numbers(self, rows: np.ndarray, column: int) -> None:
         """Empty the cells that are not numbers, so that an unused asset cannot stop the others from being read."""

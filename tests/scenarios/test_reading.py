@@ -246,6 +246,13 @@ def test_older_encodings(encoding, header, tmp_path):
     assert list(read_prices(path)) == header.split(",")[1:]
 
 
+def test_a_long_table_of_one_row_keeps_its_currency(tmp_path):
+    for name, currency in (("A", "USD"), ("B", "JPY")):
+        (tmp_path / f"{name}.csv").write_text(f"Date,Symbol,Close,Currency\n2024-03-14,{name},2,{currency}")
+    with pytest.raises(InputError, match="'B' is in JPY and 'A' in USD"):
+        read_prices([tmp_path / "A.csv", tmp_path / "B.csv"])
+
+
 def test_xls_and_ods_with_a_named_sheet(tmp_path):
     table = pd.DataFrame(TWO, DATES.rename("Date"))
     with pd.ExcelWriter(tmp_path / "a.ods") as book:
