@@ -12,13 +12,14 @@ from .correlations import correlation_matrices
 from .draws import LossLimits, match_moments, with_moments
 from .errors import InputError, check_asset_names, check_size, located, nearest
 from .estimates import matrix_power
-from .lattice import Lattice
+from .lattice import Lattice, equal_probabilities
 from .origin import Source, recorded, release_2_spread
 from .periods import periods_a_year
 from .tree import Tree, level_shapes
 
 ByPeriod = Mapping[str, float | Sequence[float]] | Sequence[Mapping[str, float]]
 _LEAST_OUTCOMES, _OUTCOMES_A_COLUMN = 40, 4  # for a lattice's default number of outcomes
+_HIGHEST_VOLATILITY = 1.5  # a larger one was probably written in percent
 _WORST_ALLOWED = -0.99  # no outcome's lognormal factor is further below 1 than this
 
 
@@ -99,13 +100,14 @@ class Assumptions(Source):
         yield version
 
     def _check_ranges(self, rates: Mapping[str, np.ndarray]) -> None:
+        """Refuse a missing volatility, and any mean or volatility so large that it is probably in percent."""
         for name, rate in rates.items():
             if (np.abs(rate) >= 1).any():
                 raise InputError(f"expected_returns: the mean of '{name}' must be between -1 and 1; write 0.07 for 7%")
         for name, volatility in self._volatilities.items():
             if name not in self._stated:
                 raise InputError(f"volatilities: '{name}' has no expected return; {nearest(name, self._stated)}")
-            if ((volatility < 0) | (volatility > 1.5)).any():
+            if ((volatility < 0) | (volatility > _HIGHEST_VOLATILITY)).any():
                 raise InputError(f"volatilities: the value for '{name}' must be from 0 to 1.5; write 0.16 for 16%")
         if missing := [name for name in self._stated if name not in self._volatilities]:
             raise InputError(f"volatilities: '{missing[0]}' has none; add a volatility, or 0 if there is no risk")
@@ -124,12 +126,9 @@ class Assumptions(Source):
         """
         columns = len(self._stated)
         outcomes = max(_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN * columns) if outcomes is None else outcomes
-        if periods < 1 or outcomes < 1:
-            raise InputError("a lattice needs at least 1 period and 1 outcome")
-        check_size(periods * outcomes, periods, columns)
+        probabilities = equal_probabilities(periods, outcomes, columns)
         scores = _normal_scores(np.random.default_rng(seed), 1, outcomes, columns)
         returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods))
-        probabilities = (np.full(outcomes, 1 / outcomes),) * periods
         return Lattice(self.assets, probabilities, returns, self.series, **self._calendar)
 
     @recorded
@@ -170,6 +169,7 @@ class Assumptions(Source):
         names = [*self.assets, *self.series]
         signed_spread = np.where(level < 0, -spread, spread)  # a negative amount falls as its factor rises
         covariance = correlation * np.outer(signed_spread, signed_spread)
+        # Lognormal factors with mean 1 and covariance C have logarithms with covariance log(1 + C), which needs C > −1.
         log_covariance = np.log1p(np.maximum(covariance, -0.99))
         factors = np.exp(scores @ matrix_power(log_covariance, 0.5) - np.diag(log_covariance) / 2)
         if scores.shape[1] > 1:  # a single branch keeps its plain draw, which matching would replace by the mean

@@ -30,6 +30,7 @@ def is_matrix(stated: Any) -> bool:
 
 
 def _is_list(stated: Any) -> bool:
+    """Return whether a value is a list, a tuple or an array with at least one entry."""
     return isinstance(stated, list | tuple | np.ndarray) and len(stated) > 0
 
 

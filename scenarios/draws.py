@@ -12,6 +12,8 @@ import numpy as np
 from .errors import some_of, warn
 from .estimates import degrees_of_freedom, matrix_power
 
+_ENOUGH_VOLATILITY = 0.98  # outcomes that keep a smaller share of the intended volatility bring a warning
+
 
 # The names of the next two classes are part of a checkpoint's record of its scenarios, so they must not change.
 class PastSurprises:
@@ -117,7 +119,7 @@ def match_moments(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def warn_of_lost_volatility(kept: np.ndarray, names: Sequence[str], fault: str, cure: str) -> None:
     """Warn if outcomes understate risk. `kept`, (columns,), is their volatility as a share of the intended one."""
-    if too_calm := [f"{names[column]} ({kept[column]:.0%})" for column in np.argsort(kept) if kept[column] < 0.98]:
+    if too_calm := [f"{names[c]} ({kept[c]:.0%})" for c in np.argsort(kept) if kept[c] < _ENOUGH_VOLATILITY]:
         warn(f"{fault} of {some_of(too_calm)}, so the plan looks safer than it is; {cure}")
 
 

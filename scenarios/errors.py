@@ -31,6 +31,7 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=3)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from .chain import MarkovStates
 from .errors import InputError, check_asset_names, check_size, is_formula, located, some_of
 from .lattice import Lattice
-from .reading.cells import Sheet, read_sheets
+from .reading.cells import HEADER_ROWS, Sheet, read_sheets
 from .reading.numbers import read_numbers, without_remarks
 from .reading.words import TOTAL, fold
 from .tree import Tree, columns_of
@@ -36,8 +36,8 @@ class _Rows:
     def __init__(
         self, sheet: Sheet, headers: list[tuple[str, ...]], decimal: str | None, series: Sequence[str]
     ) -> None:
-        for top in range(min(len(sheet.cells), 30)):
-            labels = sheet.text(top, slice(None))
+        for top in range(min(len(sheet.cells), HEADER_ROWS)):
+            labels = sheet.text(top)
             folded = [fold(label) for label in labels]
             if keys := next((header for header in headers if set(map(fold, header)) <= set(folded)), ()):
                 break
@@ -46,7 +46,7 @@ class _Rows:
             raise InputError(f"line 1: the header is missing or mistyped; write {expected}")
         self.keys = {key: labels.index(key) if key in labels else folded.index(fold(key)) for key in keys}
         self._sheet, self._decimal = sheet, decimal
-        filled = (sheet.cells != "").sum(axis=1)
+        filled = sheet.filled()
         self._rows = top + 1 + np.flatnonzero(filled[top + 1 :] > 1)  # a lone cell is a note
         if fold(sheet.text(-1, slice(1))[0]) in TOTAL:
             self._rows = self._rows[self._rows < len(filled) - 1]
@@ -69,9 +69,11 @@ class _Rows:
             self.require((returns >= -1) | (name in series), f"{what} is below -1; {cure}")
 
     def text(self, key: str) -> list[str]:
+        """Return a key column as text, (rows,)."""
         return self._sheet.text(self._rows, self.keys[key])
 
     def numbers(self, key: str) -> np.ndarray:
+        """Return a key column as numbers, (rows,)."""
         return read_numbers(self._sheet, self._rows, [self.keys[key]], [key], self._decimal)[:, 0]
 
     def require(self, holds: np.ndarray, fault: str, *names: list[str]) -> None:
@@ -127,6 +129,7 @@ def read_scenarios(
 
 
 def _lattice(rows: _Rows, today: str | None) -> Lattice:
+    """Build a lattice from the rows of a file. `today` names today's Markov state, if the user has stated one."""
     period = rows.periods()
     markov = None
     masks = [period == t for t in range(period.max() + 1)]
@@ -136,9 +139,8 @@ def _lattice(rows: _Rows, today: str | None) -> Lattice:
         first = [names[state] for state in np.unique(pairs[masks[0], 0])]
         if today is None and len(first) > 1:
             raise InputError(f"period 1 starts from {some_of(first)}; name today's state as scenarios.state")
-        markov = MarkovStates(
-            names, tuple(pairs[in_period] for in_period in masks), first[0] if today is None else str(today)
-        )
+        transitions = tuple(pairs[in_period] for in_period in masks)
+        markov = MarkovStates(names, transitions, first[0] if today is None else str(today))
     else:
         probability = rows.probabilities(period, "period")
     probabilities, returns = (tuple(column[in_period] for in_period in masks) for column in (probability, rows.returns))

@@ -11,10 +11,12 @@ from .frames import numeric_table
 from .periods import CALENDAR, LONGEST_HOLIDAY, days_a_year_of, for_a_period, part_periods, periods_a_year
 from .tree import columns_of
 
-MIN_RETURNS = 10
+MIN_RETURNS = 10  # complete periods, below which means and covariances are not worth estimating
 _LEFT_OUT = "periods left out"  # a key in the returns' attrs, from which a backtest learns of the gaps
 _HOLIDAYS = {"day": np.inf, "week": 1, "month": 5, "quarter": 6, "year": 7}  # days that a full period may lack
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])  # the usual ratios of stock splits
+# A split is suspected only in a move of over 0.35 in logarithms, just under 3 for 2, and of over 15 median moves.
+_SMALLEST_SPLIT, _SPLIT_IN_MOVES = 0.35, 15
 _SHORTEST_PADDING = 3  # repeats of a price
 _LONGEST_IN_CASH = 270  # days for which a fund may truly return nothing, between other returns
 _BY_CHANCE = 1e-5  # a run of equal prices that is less likely than this was filled in
@@ -112,7 +114,7 @@ def _dated_table(table: pd.DataFrame, period: str) -> pd.DataFrame:
         raise InputError("the table needs a row for each date, with the dates as its index; use pandas.to_datetime")
     table = table.sort_index(kind="stable").dropna(how="all")
     days = np.median(np.diff(table.index.unique()) / np.timedelta64(1, "D")) if table.index.nunique() > 1 else 0
-    if days > 1.5 * max(days_a_period, 2):
+    if days > 1.5 * max(days_a_period, 2):  # the margin allows for weekends and holidays
         raise InputError(f'quotes are {days:.0f} days apart, too far for period = "{period}"; use a longer period')
     return table
 
@@ -238,7 +240,7 @@ def _without_long_gaps(daily: pd.DataFrame) -> pd.DataFrame:
 def _warn_of_shifted_days(table: pd.DataFrame) -> None:
     """Warn if some assets seem to be dated a day early, as happens when local midnight is converted to UTC."""
     quotes = table.notna().groupby(table.index.day_of_week).sum().reindex(range(7), fill_value=0)
-    has_fridays, has_sundays = (quotes.loc[day] > quotes.max() / 4 for day in (4, 6))
+    has_fridays, has_sundays = (quotes.loc[day] > quotes.max() / 4 for day in (4, 6))  # Monday is 0
     if (early := table.columns[has_sundays & ~has_fridays]).size and (has_fridays & ~has_sundays).any():
         warn(
             f"the quotes of {some_of(early)} fall on Sunday to Thursday, and others' on Monday to Friday; if a time "
@@ -279,8 +281,8 @@ def _warn_of_splits(prices: pd.DataFrame) -> None:
     for asset, column in prices.items():
         moves = np.log(column.dropna()).diff().dropna().abs()
         usual = moves.median()
-        for date, move in moves[moves > max(0.35, 15 * usual)].items():
-            if np.abs(_SPLITS - move).min() < 0.02 + 3 * usual:
+        for date, move in moves[moves > max(_SMALLEST_SPLIT, _SPLIT_IN_MOVES * usual)].items():
+            if np.abs(_SPLITS - move).min() < 0.02 + 3 * usual:  # the market moved on that date too
                 suspects.append(f"{asset} on {date.date()} (by {np.exp(move):.2g}x)")
     if suspects:
         warn(f"prices jump as they would at a split: {some_of(suspects)}; if so, use adjusted closes")
@@ -292,7 +294,7 @@ def warn_of_stale_prices(prices: pd.DataFrame) -> None:
     for asset, column in prices.dropna(axis=1, how="all").items():
         dates = column.dropna().index.to_series()
         age = today - dates.iloc[-1]
-        if age > max(pd.Timedelta(days=7), 0.9 * dates.diff().median()):
+        if age > max(pd.Timedelta(days=7), 0.9 * dates.diff().median()):  # over a week, and about one whole step
             stale.append(f"{asset} ({age.days} days, from {dates.iloc[-1].date()})")
     if stale:
         warn(f"today's price is older than the others' for {some_of(stale)}; update the file, or check the orders")

@@ -123,3 +123,11 @@ class Lattice(Scenarios):
     def select(self, assets: Sequence[str]) -> Lattice:
         columns = selected_columns(self, assets)
         return replace(self, assets=tuple(assets), returns=tuple(returns[:, columns] for returns in self.returns))
+
+
+def equal_probabilities(periods: int, outcomes: int, columns: int) -> tuple[np.ndarray, ...]:
+    """Check the size of a lattice that is to be drawn, and return equal probabilities, (outcomes,), for each period."""
+    if periods < 1 or outcomes < 1:
+        raise InputError("a lattice needs at least 1 period and 1 outcome")
+    check_size(periods * outcomes, periods, columns)
+    return (np.full(outcomes, 1 / outcomes),) * periods

@@ -47,6 +47,7 @@ def origin_of(holder: object) -> Origin | None:
 
 
 def _checksum(holder: Any) -> float:
+    """Return the sum of squares of all the numbers in some scenarios, or in a problem's scenarios."""
     return sum(float(np.square(array).sum()) for array in getattr(holder, "scenarios", holder).arrays())
 
 

@@ -8,6 +8,7 @@ from .errors import InputError, nearest
 PERIODS_A_YEAR = {"day": 252, "week": 52, "month": 12, "quarter": 4, "year": 1}
 CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}  # as pandas names them
 _DAYS = {"day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
+_SHORTEST, _LONGEST = 0.85, 1.15  # the median gap between dates, as a multiple of its period's usual days
 LONGEST_HOLIDAY = 14  # days from one quote to the next
 # Holidays may leave this many weekdays without a quote at either end of a period.
 _IDLE_WEEKDAYS = {"week": 1, "month": 3, "quarter": 4, "year": 5}
@@ -36,7 +37,7 @@ def period_of(dates: pd.Index) -> str | None:
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 3:
         return None
     days = abs(dates.to_series().diff().median()) / pd.Timedelta(days=1)
-    return next((period for period, usual in _DAYS.items() if 0.85 * usual <= days <= 1.15 * usual), None)
+    return next((period for period, usual in _DAYS.items() if _SHORTEST * usual <= days <= _LONGEST * usual), None)
 
 
 def for_a_period(yearly: float, periods: int) -> float:
@@ -67,7 +68,7 @@ def _lacking(dates: pd.DatetimeIndex, all_dates: pd.DatetimeIndex, period: str, 
     calendar = CALENDAR[period]
     if step is None and every_row and period == "year" and len(dates) > 2:  # such as half-years
         rows = pd.Series(1, dates.to_period(calendar)).groupby(level=0).size()
-        return rows.index[rows < 0.75 * rows.median()]
+        return rows.index[rows < 0.75 * rows.median()]  # these years have clearly fewer rows than most
     if step is None or PERIODS_A_YEAR[step] <= PERIODS_A_YEAR[period]:
         return pd.PeriodIndex([], freq=calendar)
     span = pd.period_range(dates[0], dates[-1], freq=calendar)
@@ -88,7 +89,7 @@ def _lacking(dates: pd.DatetimeIndex, all_dates: pd.DatetimeIndex, period: str, 
     gap_stops = np.r_[days[0], days[1:][is_long], period_stops[-1]]
     overlap_starts = np.maximum(gap_starts, period_starts)  # (periods, gaps)
     idle_weekdays = np.busday_count(overlap_starts, np.minimum(gap_stops, period_stops))
-    missed = idle_weekdays > _IDLE_WEEKDAYS[period] + (5 if is_weekly else 0)
+    missed = idle_weekdays > _IDLE_WEEKDAYS[period] + (5 if is_weekly else 0)  # a weekly row spans 5 weekdays
     if is_weekly:  # a whole week is missing between two rows
         missed[:, 1:-1] |= np.busday_count(overlap_starts, np.minimum(gap_stops - 1, period_stops))[:, 1:-1] >= 5
     return span[(missed & (every_row | (gap_stops >= period_stops))).any(axis=1)]

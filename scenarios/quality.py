@@ -13,6 +13,7 @@ _EXCESS = re.compile(
     r"(?i)excess|(?:equity|risk|market|term).?premium$|(?:[-−–_ .]|minus|less|mkt|rm)\s*(?:rf|risk.?free)(?![a-z])"
     r"|^e?x_?ret|[_ .](?:xs|ex_?ret)$"
 )
+_MOST_NODES = 200  # of each group are compared with the model, to keep the check fast
 _FACTORS = {"smb", "hml", "rmw", "cma", "mom", "umd", "wml", "qmj", "bab"}  # long-short factors, or tickers
 
 
@@ -33,7 +34,7 @@ def quality(scenarios: Scenarios, model: ReturnModel | None = None) -> pd.DataFr
             "dominated nodes": sum(_dominated(returns[..., : len(scenarios.assets)]) for _, returns in groups),
         }
         if model is not None:
-            errors = np.max([_errors(p[:200], returns[:200], model) for p, returns in groups], axis=0)
+            errors = np.max([_errors(p[:_MOST_NODES], returns[:_MOST_NODES], model) for p, returns in groups], axis=0)
             row |= dict(zip(("mean error", "volatility error", "correlation error"), errors, strict=True))
         rows.append(row)
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="period"))
@@ -72,7 +73,7 @@ def scenario_warnings(scenarios: Scenarios) -> list[str]:
     assets, messages = len(scenarios.assets), []
     if scenarios.outcomes(0).returns[:, :assets].min() > 0.5:
         messages.append("every return of the first period is above 50%; scenarios take net returns, 0.05 for +5%")
-    elif (mean := np.dot(*scenarios.outcomes(0))[:assets]).max() > 10:
+    elif (mean := np.dot(*scenarios.outcomes(0))[:assets]).max() > 10:  # no asset returns 1,000% a period
         messages.append(
             f"'{scenarios.assets[mean.argmax()]}' returns {mean.max():,.0%} on average; "
             "if it is an amount of money and not an asset, list it in market.series"

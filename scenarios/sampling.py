@@ -16,7 +16,7 @@ from .draws import PastSurprises, StudentSurprises, loss_limits, with_moments
 from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .estimates import Prior, correlation_shrinkage, shrunk_covariance, with_views
 from .frames import numeric_table
-from .lattice import Lattice
+from .lattice import Lattice, equal_probabilities
 from .origin import Source, recorded, release_1_outcomes, release_1_shrinkage
 from .tree import Tree, columns_of, level_shapes
 
@@ -94,7 +94,7 @@ class ReturnModel(Source):
         traded = history[:, : len(self.assets)]
         if len(history) < 2 or not (np.isfinite(history).all() and (traded >= -1).all()):
             raise InputError("returns need two or more rows, no NaN and nothing below -1; period_returns makes them")
-        if traded.min() > 0.5:
+        if traded.min() > 0.5:  # no asset gains over 50% in every period
             raise InputError("the returns look like prices or gross returns; give net returns, 0.05 for +5%")
 
         toward_zero = _shrinkage("covariance_shrinkage", covariance_shrinkage, correlation_shrinkage(history))
@@ -135,6 +135,7 @@ class ReturnModel(Source):
             yield version
 
     def _surprises_of(self, model: str, covariance_shrinkage: float) -> PastSurprises | StudentSurprises:
+        """Return the source of random surprises that `model` names. Warn if the history is too short to show risk."""
         if model not in _MODELS:
             raise InputError(f"model '{model}' is unknown; {nearest(model, _MODELS)}")
         periods, assets = len(self._history), len(self.assets)
@@ -148,6 +149,7 @@ class ReturnModel(Source):
         return PastSurprises(self._history, covariance_shrinkage if periods <= assets else 0.0)
 
     def _prior(self, name: str, reference_weights: _ByName | None, risk_free: float | str) -> Prior:
+        """Check the reference portfolio and the risk-free rate, and return the prior of the given name."""
         assets = len(self.assets)
         weights = _by_name("reference_weights", 1 if reference_weights is None else reference_weights, self.assets, 0)
         if weights.min() < 0 or not weights.any():
@@ -203,11 +205,8 @@ class ReturnModel(Source):
         """
         if outcomes is None:
             outcomes = int(min(max(_MOST_OUTCOMES, 2 * len(self._names)), self._surprises.distinct))
-        if periods < 1 or outcomes < 1:
-            raise InputError("a lattice needs at least 1 period and 1 outcome")
-        check_size(periods * outcomes, periods, len(self._names))
+        probabilities = equal_probabilities(periods, outcomes, len(self._names))
         returns = self._draw(np.random.default_rng(seed), periods, outcomes)
-        probabilities = (np.full(outcomes, 1 / outcomes),) * periods
         return Lattice(self.assets, probabilities, tuple(returns), self.series, history=self._past)
 
     @recorded

@@ -274,7 +274,9 @@ def test_xls_and_ods_with_a_named_sheet(tmp_path):
 
 def test_named_columns_settle_what_guessing_cannot(tmp_path):
     text = "Made,When,What,Bid,Ask\n" + "".join(
-        f"2020-01-01,{date.date()},{name},{own[k]},99\n" for name, own in TWO.items() for k, date in enumerate(DATES)
+        f"2020-01-01,{date.date()},{name},{closes[k]},99\n"
+        for name, closes in TWO.items()
+        for k, date in enumerate(DATES)
     )
     assert_reads(read_prices(saved(tmp_path, text), columns={"date": "When", "symbol": "What", "value": "Bid"}), TWO)
     path = saved(tmp_path, LOOK_ALIKES["joined labels"][0])

@@ -67,7 +67,7 @@ def test_assumptions_by_period_with_series():
     returns = np.array(lattice.returns)
     assert returns.mean(axis=1) == pytest.approx(np.array([[0.09, 0.02, 5e4], [0.05, 0.04, -2e4]]))
     assert returns.std(axis=1) == pytest.approx(np.array([[0.1, 0, 12_500], [0.2, 0, 5000]]))
-    assert [np.corrcoef(own[:, 0], own[:, 2])[0, 1] for own in returns] == pytest.approx([0.5, -0.1])
+    assert [np.corrcoef(drawn[:, 0], drawn[:, 2])[0, 1] for drawn in returns] == pytest.approx([0.5, -0.1])
 
 
 @pytest.mark.parametrize(
@@ -164,8 +164,8 @@ def test_a_markov_lattice_expands_samples_and_survives_a_file(tmp_path):
         lattice.expand(),
         reference.plain_data(Problem(scenarios=REGIMES, utility=PowerUtility(2), cash=1)).tree,
     )
-    for own, other in zip(tree.arrays(), separate.arrays(), strict=True):
-        assert own == pytest.approx(other)
+    for array, other in zip(tree.arrays(), separate.arrays(), strict=True):
+        assert array == pytest.approx(other)
     assert lattice.widths == tree.widths == [1, 3, 8, 21]
     assert np.dot(*lattice.outcomes(2)) == pytest.approx(np.dot(*tree.outcomes(2)))
     assert lattice.sample(40_000)[:, 2, 0].mean() == pytest.approx(np.dot(*tree.outcomes(2))[0], abs=0.004)
@@ -182,7 +182,7 @@ MARKOV_FILE = """period,state,next_state,probability,stock
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "given", "message"),
+    ("old", "new", "keywords", "message"),
     [
         ("", "", {"state": None}, "period 1 starts from up, down; name today's"),
         ("", "", {"state": "Upp"}, "did you mean 'up'"),
@@ -194,7 +194,7 @@ MARKOV_FILE = """period,state,next_state,probability,stock
         ("-0.1\n1,down", "-5000\n1,down", {}, "line 3: .* list it in market.series"),
     ],
 )
-def test_faults_in_a_markov_file(old, new, given, message, tmp_path):
+def test_faults_in_a_markov_file(old, new, keywords, message, tmp_path):
     (tmp_path / "states.csv").write_text(MARKOV_FILE.replace(old, new) if old else MARKOV_FILE)
     with pytest.raises(InputError, match=message):
-        read_scenarios(tmp_path / "states.csv", **{"state": "up"} | given)
+        read_scenarios(tmp_path / "states.csv", **{"state": "up"} | keywords)
