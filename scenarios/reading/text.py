@@ -23,7 +23,7 @@ def read_bytes(path: Path) -> bytes:
             check_bytes(path.stat().st_size)
             return file.read(MAX_FILE_BYTES)
     except OSError as error:
-        raise InputError(f"the file cannot be read ({error.strerror}); check the path") from error
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from error
 
 
 def check_bytes(size: int, limit: int = MAX_FILE_BYTES) -> None:
