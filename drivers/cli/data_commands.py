@@ -16,7 +16,7 @@ from ...scenarios.reading.holdings import Holdings, Universe, holdings_in
 from ...scenarios.reading.market import MarketData, read_market
 from ...scenarios.reading.statement import find_statement
 from ..inputs.changes import parse_settings
-from ..inputs.portfolio_file import PortfolioFile
+from ..inputs.portfolio import PortfolioFile
 from ..inputs.starter import write_starter
 from ..runtime.storage import check_folder
 from .terminal import note

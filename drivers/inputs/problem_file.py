@@ -21,7 +21,7 @@ from ...scenarios.history import Conversion
 from ...scenarios.origin import with_origin
 from ...scenarios.reading.text import decode, read_bytes
 from ..runtime.options import Options
-from .portfolio_file import PortfolioFile
+from .portfolio import PortfolioFile
 
 _PAPERS_UTILITIES = {"U1": models.U1, "U2": models.U2, "U3": models.U3}
 _OF_BY_DEFAULT = {"cvar": "final_wealth"} | dict.fromkeys(_PAPERS_UTILITIES, "growth")  # otherwise, wealth

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...scenarios.errors import counted
-from ..solving import prospects
+from ..solving import expected_returns
 from ..solving.answer import Answer
 
 _HEADINGS = {"mean": "expected return", "volatility": "volatility", "past_mean": "past mean", "margin": "margin"}
@@ -18,7 +18,7 @@ def percent(value: float) -> str:
 
 def assumed(result: Answer) -> dict[str, str]:
     problem = result.problem
-    whole = prospects.of_portfolio(problem, result.first_stage)
+    whole = expected_returns.of_portfolio(problem, result.first_stage)
     if pd.isna(whole["mean"]):
         return {}
     text = (
@@ -56,14 +56,14 @@ def _how_it_is_held(result: Answer) -> str:
 
 
 def assumptions_table(result: Answer) -> pd.DataFrame:
-    table = prospects.by_asset(result.problem).dropna(axis=1, how="all").rename(columns=_HEADINGS)
+    table = expected_returns.by_asset(result.problem).dropna(axis=1, how="all").rename(columns=_HEADINGS)
     table.insert(0, "weight", result.first_stage / (result.first_stage.sum() or 1))
     return table.sort_values("weight", ascending=False, kind="stable").map(percent)
 
 
 def assumptions_note(result: Answer) -> str:
     problem = result.problem
-    note = f"Those of the coming {problem.period}, stated for a year. Cash earns {prospects.cash_return(problem):.1%}."
+    note = f"Those of the coming {problem.period}, stated for a year. Cash earns {expected_returns.cash_return(problem):.1%}."
     if problem.scenarios.history is None:
         return note
     return f"{note} The last column is the past mean's margin of error, with 95% confidence."

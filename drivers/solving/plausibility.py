@@ -7,8 +7,8 @@ import pandas as pd
 
 from ...models import Limits, Problem
 from ..lp.compiled import Compiled
-from . import prospects
-from .prospects import cash_return
+from . import expected_returns
+from .expected_returns import cash_return
 
 # Over cash, a year. Whole stock markets have paid premiums of 4% to 8%, at Sharpe ratios of 0.3 to 0.5.
 _HIGHEST_PREMIUM, _HIGHEST_SHARPE, _LEAST_PREMIUM = 0.2, 1.0, 0.02
@@ -22,7 +22,7 @@ def problem_warnings(model: Compiled) -> list[str]:
 
 def advice_warnings(problem: Problem, first_stage: pd.Series, has_states: bool) -> list[str]:
     """If today's portfolio is expected to earn more than markets pay. `first_stage` is its money, cash last."""
-    whole, each, cash = prospects.of_portfolio(problem, first_stage), prospects.by_asset(problem), cash_return(problem)
+    whole, each, cash = expected_returns.of_portfolio(problem, first_stage), expected_returns.by_asset(problem), cash_return(problem)
     is_held = first_stage.iloc[:-1].abs() >= _HELD * first_stage.sum()
     premiums = ((each["mean"] - cash) * np.sign(first_stage.iloc[:-1]))[is_held]
     if (premiums > _HIGHEST_PREMIUM).any() and whole.notna()["mean"]:

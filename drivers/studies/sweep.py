@@ -14,7 +14,7 @@ from ..runtime.errors import describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, catching_signals
-from ..solving import prospects
+from ..solving import expected_returns
 from ..solving.job import find_answer
 
 WEIGHT = "weight "  # starts the name of each asset's column
@@ -89,7 +89,7 @@ def _solve_case(make: Make, value: Hashable, comm: Any) -> Case:
         except Exception as error:
             reason, status = describe(error)
             return Case({"status": _FAILED.get(status, "failed"), "reason": reason}, (), error)
-    whole, money = prospects.of_portfolio(problem, result.first_stage), result.first_stage
+    whole, money = expected_returns.of_portfolio(problem, result.first_stage), result.first_stage
     row = {"status": result.status, "expected_return": whole["mean"], "volatility": whole["volatility"]}
     row |= {"spending": result.spending, "traded": result.orders["amount"].sum()}
     row |= {"final_wealth_5%": final["5%"], "final_wealth_mean": final["mean"], "final_wealth_95%": final["95%"]}

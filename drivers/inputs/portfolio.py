@@ -9,7 +9,7 @@ from ...scenarios.reading.currencies import PENCE
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.holdings import Holdings, Universe, holdings_in
 from ...scenarios.reading.roles import ROLES
-from .market_file import MarketFile
+from .market import MarketFile
 
 
 class PortfolioFile(MarketFile):
