@@ -1,4 +1,4 @@
-"""Keys of a problem file that are changed from outside it, as by --set and --over."""
+"""Changing the keys of a problem file from outside it, as --set and --over do."""
 
 import re
 import tomllib
@@ -9,86 +9,97 @@ from ...scenarios import InputError
 from ...scenarios.errors import nearest
 from .schema import ALTERNATIVES, SECTIONS
 
-Changes = Mapping[str, Any]  # by dotted key; None removes the key
-_ITEM = re.compile(r"""(?:"[^"]*"|'[^']*'|.)""", re.DOTALL)
+Changes = Mapping[str, Any]  # new values by dotted key; the value None removes the key
+_QUOTED_TEXT_OR_CHARACTER = re.compile(r"""(?:"[^"]*"|'[^']*'|.)""", re.DOTALL)
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """From texts such as objective.risk_aversion=3."""
-    pairs = (_key_and_rest(text, "--set", "objective.risk_aversion=3") for text in settings)
-    return {key: parse_value(rest) for key, rest in pairs}
+    """Turn the arguments of --set, such as objective.risk_aversion=3, into values by full dotted key."""
+    pairs = (_split_assignment(text, "--set", "objective.risk_aversion=3") for text in settings)
+    return {key: parse_value(value) for key, value in pairs}
 
 
 def parse_ranges(texts: Iterable[str]) -> dict[str, list[str]]:
-    """The values' texts by key, for a grid."""
+    """Turn the arguments of --over, such as objective.risk_aversion=2,5,10, into lists of unparsed values by key."""
     ranges: dict[str, list[str]] = {}
-    for key, values in map(parse_range, texts):
+    for text in texts:
+        key, listed = _split_assignment(text, "--over", "objective.risk_aversion=2,5,10")
+        values = _split_at_commas(listed)
+        if not any(values):
+            raise InputError(f"--over {text}: there are no values; write such as {key}=1,2,3")
         if key in ranges:
             raise InputError(f"--over names {key} twice; list all its values at once, with commas between")
-        ranges[key] = values
-    for section, keys in ALTERNATIVES:
-        if len(both := [own for own in keys if f"{section}.{own}" in ranges]) > 1:
-            raise InputError(f"--over names {' and '.join(both)}, which exclude each other; sweep one at a time")
+        ranges[key] = list(dict.fromkeys(values))
+    for table, keys in ALTERNATIVES:
+        rivals = [key for key in keys if f"{table}.{key}" in ranges]
+        if len(rivals) > 1:
+            raise InputError(f"--over names {' and '.join(rivals)}, which exclude each other; sweep one at a time")
     return ranges
 
 
-def parse_range(text: str) -> tuple[str, list[str]]:
-    """The key and the values' texts, from such as objective.risk_aversion=2,5,10. Commas in brackets stay."""
-    key, rest = _key_and_rest(text, "--over", "objective.risk_aversion=2,5,10")
+def _split_at_commas(text: str) -> list[str]:
+    """Split a text at the commas that are outside all brackets, braces and quotes."""
     values, depth = [""], 0
-    for item in _ITEM.findall(rest):
-        depth += (item in ("[", "{")) - (item in ("]", "}"))
-        values = [*values, ""] if item == "," and not depth else [*values[:-1], values[-1] + item]
-    if not any(values := [value.strip() for value in values]):
-        raise InputError(f"--over {text}: there are no values; write such as {key}=1,2,3")
-    return key, list(dict.fromkeys(values))
+    for piece in _QUOTED_TEXT_OR_CHARACTER.findall(text):
+        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(piece, 0)
+        if piece == "," and depth == 0:
+            values.append("")
+        else:
+            values[-1] += piece
+    return [value.strip() for value in values]
 
 
 def parse_value(text: str) -> Any:
-    """As TOML has it; or else text, since a shell takes quotes away; or None, if it is empty."""
+    """Parse a value as TOML. What is not TOML is taken for text, since a shell removes quotes. Nothing gives None."""
     try:
         return tomllib.loads(f"value = {text}")["value"] if text.strip() else None
     except tomllib.TOMLDecodeError:
-        listed = re.fullmatch(r"\[([^\[\]{}]*)\]", text.strip())
-        return [parse_value(item) for item in listed[1].split(",") if item.strip()] if listed else text.strip()
+        flat_list = re.fullmatch(r"\[([^\[\]{}]*)\]", text.strip())
+        return [parse_value(item) for item in flat_list[1].split(",") if item.strip()] if flat_list else text.strip()
 
 
-def _key_and_rest(text: str, flag: str, example: str) -> tuple[str, str]:
-    key, equals, rest = text.partition("=")
+def _split_assignment(text: str, flag: str, example: str) -> tuple[str, str]:
+    """Split KEY=VALUE into the full dotted key and the unparsed value. `flag` and `example` are for the error."""
+    key, equals, value = text.partition("=")
     if not (equals and key.strip()):
         raise InputError(f"{flag} {text}: give a key and a value, such as {flag} {example}")
-    return ".".join(path_of(key.strip())), rest
+    return full_key(key.strip()), value
 
 
-def path_of(key: str) -> list[str]:
-    """Its table and all below. The table may be left out, if only one has such a key."""
+def full_key(key: str) -> str:
+    """Check a dotted key, and return it with its table in front. Users may omit the table if only one has the key."""
     parts = [part.strip("\"'") for part in key.split(".")]
     if parts[0] not in SECTIONS:
         homes = [name for name, section in SECTIONS.items() if parts[0] in section.model_fields]
         if len(homes) > 1:
             raise InputError(f"several tables have '{key}'; write {' or '.join(f'{home}.{key}' for home in homes)}")
         parts = [*homes, *parts]
-    if parts[0] not in SECTIONS or parts[1:2] == [] or parts[1] not in SECTIONS[parts[0]].model_fields:
-        known = [f"{name}.{field}" for name, section in SECTIONS.items() for field in section.model_fields]
+    known = [f"{name}.{field}" for name, section in SECTIONS.items() for field in section.model_fields]
+    if ".".join(parts[:2]) not in known:
         raise InputError(f"the key '{key}' is unknown; {nearest(key, known)}")
-    return parts
+    return ".".join(parts)
 
 
-def changed(tables: dict[str, Any], changes: Changes) -> dict[str, Any]:
-    """In place. A key takes the place of those that it excludes, as branching does that of periods."""
+def apply_changes(tables: dict[str, Any], changes: Changes) -> dict[str, Any]:
+    """Change a parsed problem file in place, and return it. The keys of `changes` must be full ones.
+
+    Setting a key removes its alternatives. For example, setting scenarios.branching removes scenarios.periods.
+    """
     for key, value in changes.items():
-        *above, last = path = path_of(key)
+        path = key.split(".")
+        *parents, last = path
         table = tables
-        for depth, name in enumerate(above):
-            if not isinstance(table := table.setdefault(name, {}), dict):
-                whole = ".".join(above[: depth + 1])
-                raise InputError(f"'{key}' cannot be set, since {whole} is no table; set {whole}={{ {last} = ... }}")
+        for depth, name in enumerate(parents, 1):
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                parent = ".".join(parents[:depth])
+                raise InputError(f"'{key}' cannot be set, since {parent} is no table; set {parent}={{ {last} = ... }}")
         if value is None:
             table.pop(last, None)
             continue
         table[last] = value
         for section, keys in ALTERNATIVES:
             if section == path[0] and path[1] in keys:
-                for other in set(keys) - {path[1]}:
-                    tables[section].pop(other, None)
+                for alternative in set(keys) - {path[1]}:
+                    tables[section].pop(alternative, None)
     return tables

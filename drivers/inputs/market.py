@@ -1,20 +1,12 @@
-"""From a problem file's [market] and [scenarios], and the files that they name, to scenarios."""
+"""The history and the scenarios that a problem file's [market] and [scenarios] tables describe."""
 
 import math
 from functools import cached_property
+from typing import cast
 
 import pandas as pd
 
-from ...scenarios import (
-    Assumptions,
-    InputError,
-    Lattice,
-    ReturnModel,
-    Tree,
-    period_returns,
-    read_scenarios,
-    reduce_paths,
-)
+from ...scenarios import Assumptions, Lattice, ReturnModel, Tree, period_returns, read_scenarios, reduce_paths
 from ...scenarios.correlations import is_matrix
 from ...scenarios.errors import nearest, warn
 from ...scenarios.files import read_paths
@@ -25,240 +17,262 @@ from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.market import ROLES, MarketData, read_market
 from .problem_text import ProblemText
 
-# What a series of interest or of inflation is taken to stay within, a year, unless the user says how to read it.
-_HIGHEST_RATE, _WILDEST = 0.2, {"risk_free": 0.06, "inflation": 0.15}
+# These releases read some files differently from today, and their checkpoints can be resumed only on their reading.
+EARLIER_RELEASES = (2, 1)
+
+# Interest or inflation beyond these yearly limits has probably been misread, unless the user has said how to read it.
+_HIGHEST_RATE = 0.2
+_HIGHEST_VOLATILITY = {"risk_free": 0.06, "inflation": 0.15}
 
 
-class MarketFile(ProblemText):
+class Market:
+    """The market data of a problem file. Each file is read when it is first needed, and only once.
+
+    The data goes through three forms: `quotes` (prices or returns, by date), `history` (one return for each period),
+    and `scenarios()`. A *series* is a column that is drawn with the assets but is not traded, such as inflation.
+
+    Args:
+        file: The parsed problem file.
+        release: One of `EARLIER_RELEASES`, to read the data as that release did.
+    """
+
+    def __init__(self, file: ProblemText, release: int | None = None) -> None:
+        self.file, self.release = file, release
+        self._market, self._scenarios = file.spec.market, file.spec.scenarios
+
     @cached_property
     def series(self) -> dict[str, str]:
-        """Their names, each with how history holds it: as a "return", a "yield", an "amount" or a "level"."""
-        spec, given = self.spec, self.spec.market.series
-        if isinstance(given, dict):
-            return dict(given)
-        by_use = {spec.scenarios.signal: "level", spec.market.risk_free: "return", spec.market.inflation: "return"}
-        return {name: "amount" if name == spec.portfolio.cash_flows else by_use.get(name, "return") for name in given}
+        """This says what each series' column holds: a "return", a "yield", an "amount" or a "level".
 
-    def _series_held_as(self, *kinds: str) -> list[str]:
-        return [name for name, kind in self.series.items() if kind in kinds]
-
-    def _read_market(self, names: str | list[str], hints: Hints) -> MarketData:
-        paths = [self._beside(name) for name in ([names] if isinstance(names, str) else names)]
-        return read_market(paths, self.spec.market.returns is not None, hints)
+        Where the user only lists the names, that follows from the use which the problem file makes of each.
+        """
+        market = self._market
+        if isinstance(market.series, dict):
+            return dict(market.series)
+        kinds = {self._scenarios.signal: "level", market.risk_free: "return", market.inflation: "return"}
+        kinds |= {name: "amount" for name in market.series if name == self.file.spec.portfolio.cash_flows}
+        return {name: kinds.get(name, "return") for name in market.series}
 
     @cached_property
-    def _hints(self) -> Hints:
-        market, held = self.spec.market, self.spec.portfolio
-        known = {*(market.assets or ()), *self.series, *(held.shares or ()), *(held.values or ())}
-        with self.at("market", "encoding"):
-            layout = market.columns, market.sheet, market.encoding
-            hints = Hints(market.date_order, market.decimal, market.units, *layout, known, self.series, market.assets)
-        with self.at_its_key("market"):
+    def data(self) -> MarketData:
+        """This is all that the files of prices or returns hold, at any date, with market.price_factor applied."""
+        file, market, portfolio = self.file, self._market, self.file.spec.portfolio
+        names = {*(market.assets or ()), *self.series, *(portfolio.shares or ()), *(portfolio.values or ())}
+        formats = market.date_order, market.decimal, market.units, market.columns, market.sheet, market.encoding
+        with file.at("market", "encoding"):
+            hints = Hints(*formats, assets=names, kinds=self.series, traded=market.assets)
+        with file.in_table("market"):
             hints.check_roles(ROLES)
-        return hints
-
-    @cached_property
-    def quoted(self) -> MarketData:
-        """All that the files hold, whatever its date, with prices in the holdings' money."""
-        market = self.spec.market
-        data = self._read_market(market.prices or market.returns or [], self._hints)
-        given, traded = market.price_factor, [name for name in data.table if name not in self.series]
-        if "price_factor" not in market.given():
+        data = read_market(file.quote_paths(), market.returns is not None, hints)
+        if "price_factor" not in market.stated():
             return data
-        factors = given if isinstance(given, dict) else dict.fromkeys(traded, given)
-        if unknown := [name for name in factors if name not in traded]:
-            self.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], traded)}", "market", "price_factor")
+
+        assets = [name for name in data.table if name not in self.series]
+        factor = market.price_factor
+        factors = factor if isinstance(factor, dict) else dict.fromkeys(assets, factor)
+        if unknown := [name for name in factors if name not in assets]:
+            file.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], assets)}", "market", "price_factor")
         if market.prices is None or min(factors.values(), default=1) <= 0:
-            self.refuse("it multiplies prices; give those, and a factor above 0 such as 0.01", "market", "price_factor")
+            file.refuse("it multiplies prices; give those, and a factor above 0 such as 0.01", "market", "price_factor")
         return data._replace(table=data.table * pd.Series(factors).reindex(data.table.columns, fill_value=1))
 
-    def _between_start_and_end(self, table: pd.DataFrame) -> pd.DataFrame:
+    def between_start_and_end(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of a dated table from market.start to market.end."""
         dates: list[pd.Timestamp | None] = []
         for key in ("start", "end"):
-            given = getattr(self.spec.market, key)
-            with self.at("market", key):
-                dates.append(given and pd.Timestamp(stated_date(given, self.spec.market.date_order, key == "start")))
+            date = getattr(self._market, key)
+            with self.file.at("market", key):
+                dates.append(date and pd.Timestamp(stated_date(date, self._market.date_order, key == "start")))
         return table.loc[slice(*dates)]
 
     @cached_property
-    def _all_quotes(self) -> pd.DataFrame:
-        return self._between_start_and_end(self.quoted.table)
+    def quotes(self) -> pd.DataFrame:
+        """This has the prices or returns of every column, from market.start to market.end."""
+        return self.between_start_and_end(self.data.table)
 
-    @property
-    def prices(self) -> pd.DataFrame | None:
-        return None if self.spec.market.prices is None else self._all_quotes
+    def share_prices(self) -> pd.DataFrame:
+        """Return the prices that shares trade at, at any date: plain closes where a file has adjusted ones too."""
+        return self.data.table if self.release in (1, 2) else self.data.share_prices()
 
-    def _chosen(self, columns: tuple[str, ...]) -> list[str]:
-        chosen, available = self.spec.market.assets, [name for name in columns if name not in self.series]
-        for asset in chosen or ():
+    def _traded_assets(self, columns: tuple[str, ...]) -> list[str]:
+        """Return market.assets, checked against the columns that exist; by default, all columns but the series."""
+        listed = self._market.assets
+        available = [name for name in columns if name not in self.series]
+        for asset in listed or ():
             if asset in self.series:
-                self.refuse(f"'{asset}' is a series too, and so is not traded; list it once", "market", "assets")
+                self.file.refuse(f"'{asset}' is a series too, and so is not traded; list it once", "market", "assets")
             if asset not in available:
-                self.refuse(f"unknown asset '{asset}'; {nearest(asset, available)}", "market", "assets")
-        if chosen is not None and (not chosen or len(set(chosen)) < len(chosen)):
-            self.refuse("list at least one asset, and each once", "market", "assets")
-        return list(chosen or available)
+                self.file.refuse(f"unknown asset '{asset}'; {nearest(asset, available)}", "market", "assets")
+        if listed is not None and (not listed or len(set(listed)) < len(listed)):
+            self.file.refuse("list at least one asset, and each once", "market", "assets")
+        return list(listed or available)
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        market, table = self.spec.market, self._all_quotes
-        if table.empty:
-            self.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
-        if unknown := [name for name in self.series if name not in table]:
-            self.refuse(f"unknown series '{unknown[0]}'; {nearest(unknown[0], table.columns)}", "market", "series")
-        quotes, how = table[[*self._chosen(tuple(table.columns)), *self.series]], self._conversion()
-        with self.at("market", "prices" if market.returns is None else "returns"):
-            history = converted(quotes, how)
+        """This has a row for each past period, with the traded assets' returns and then the series' values."""
+        file, market, quotes = self.file, self._market, self.quotes
+        if quotes.empty:
+            file.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
+        if unknown := [name for name in self.series if name not in quotes]:
+            file.refuse(f"unknown series '{unknown[0]}'; {nearest(unknown[0], quotes.columns)}", "market", "series")
+        columns = [*self._traded_assets(tuple(quotes.columns)), *self.series]
+        amounts, levels, yields = (
+            [name for name in self.series if self.series[name] == kind] for kind in ("amount", "level", "yield")
+        )
+        how = Conversion(market.period, market.returns is not None, amounts, levels, yields, market.days_a_year)
+        how = how._replace(checks_coverage=self.release not in (1, 2), checks_gaps_and_live_quotes=self.release != 1)
+        with file.at("market", "prices" if market.returns is None else "returns"):
+            history = converted(quotes[columns], how)
         for key, names in (("assets", market.assets or ()), ("series", self.series)):
             if ended := [name for name in names if name not in history]:
-                self.refuse(f"the quotes of '{ended[0]}' end early; leave it out, or set market.end", "market", key)
+                file.refuse(f"the quotes of '{ended[0]}' end early; leave it out, or set market.end", "market", key)
         if market.inflation:
-            for name in how.amounts:
+            for name in amounts:
                 _warn_if_nominal(history[name])
-        for key in _WILDEST:
-            self._check_is_no_yield(quotes, history, key)
+        for key in _HIGHEST_VOLATILITY:
+            self._refuse_misread_rate(history, key)
         return history
 
-    def _conversion(self) -> Conversion:
-        market = self.spec.market
-        amounts, levels, yields = map(self._series_held_as, ("amount", "level", "yield"))
-        return Conversion(market.period, market.returns is not None, amounts, levels, yields, market.days_a_year)
+    def _refuse_misread_rate(self, history: pd.DataFrame, key: str) -> None:
+        """Refuse a series of interest or inflation that looks like yearly rates but was read as an index or returns.
 
-    def _check_is_no_yield(self, quotes: pd.DataFrame, history: pd.DataFrame, key: str) -> None:
-        """Refuse interest or inflation that is absurd as a period's return, unless the user has said that it is one."""
-        market, name = self.spec.market, getattr(self.spec.market, key)
+        `key` is "risk_free" or "inflation". Nothing is refused if the user has said what the column holds.
+        """
+        market = self._market
+        name = getattr(market, key)
         if name not in self.series or isinstance(market.series, dict):
             return
         year = periods_a_year(market.period, market.days_a_year)
-        mean, volatility = (1 + min(history[name].mean(), 1)) ** year - 1, history[name].std() * math.sqrt(year)
-        # An index this small, in hundredths, could not show a period's interest.
-        levels = quotes[name].dropna()
-        is_no_index = not market.returns and levels.max() < 100 * _HIGHEST_RATE and levels.round(2).equals(levels)
-        if mean > _HIGHEST_RATE or volatility > _WILDEST[key] or is_no_index:
-            figure = f"swing by {volatility:.0%}" if volatility > _WILDEST[key] else f"be {min(mean, 99):,.1%}"
-            self.refuse(
-                f"read as {'returns' if market.returns else 'an index'}, '{name}' would {figure} a year; if the column "
-                f'holds rates a year, write series = {{ "{name}" = "yield" }}; if not, check its units, and '
-                'write "return" there',
-                "market",
-                key,
-            )
+        mean = (1 + min(history[name].mean(), 1)) ** year - 1
+        volatility = history[name].std() * math.sqrt(year)
+        is_wild = volatility > _HIGHEST_VOLATILITY[key]
+        # Small numbers with two decimals are percentages: an index so coarse could not show one period's interest.
+        levels = self.quotes[name].dropna()
+        is_percent = not market.returns and levels.max() < 100 * _HIGHEST_RATE and levels.round(2).equals(levels)
+        if mean > _HIGHEST_RATE or is_wild or is_percent:
+            figure = f"swing by {volatility:.0%}" if is_wild else f"be {min(mean, 99):,.1%}"
+            fault = f"read as {'returns' if market.returns else 'an index'}, '{name}' would {figure} a year"
+            cure = f'if the column holds rates a year, write series = {{ "{name}" = "yield" }}'
+            self.file.refuse(f'{fault}; {cure}; if not, check its units, and write "return" there', "market", key)
 
     def benchmark(self) -> pd.Series | None:
-        """Its returns by period."""
-        market = self.spec.market
+        """Return the benchmark's return in each period, if the file names a benchmark."""
+        market = self._market
         if market.benchmark is None:
             return None
         units = market.units if isinstance(market.units, str) else None
-        hints = Hints(market.date_order, market.decimal, units)  # the others are about the assets' files
-        table = self._between_start_and_end(self._read_market(market.benchmark, hints).table)
-        with self.at("market", "benchmark"):
-            if table.shape[1] != 1:
-                raise InputError(f"the file has {table.shape[1]} series; give a file with one")
+        hints = Hints(market.date_order, market.decimal, units)  # the other hints are about the assets' files
+        data = read_market([self.file.path_of(market.benchmark)], market.returns is not None, hints)
+        table = self.between_start_and_end(data.table)
+        if table.shape[1] != 1:
+            self.file.refuse(f"the file has {table.shape[1]} series; give a file with one", "market", "benchmark")
+        with self.file.at("market", "benchmark"):
             return period_returns(table, market.period, returns=market.returns is not None).iloc[:, 0]
 
     @property
     def days_a_year(self) -> int | None:
-        market = self.spec.market
-        if market.days_a_year or market.period != "day" or not self.fits_history:
+        """This is the number of trading days in a year: as stated, or else as a daily history shows it."""
+        market = self._market
+        if self.release == 1:
+            return 252
+        if market.days_a_year or market.period != "day" or not self.file.fits_history:
             return market.days_a_year
         return days_a_year_of(self.history.index)
 
     def return_model(self, history: pd.DataFrame) -> ReturnModel:
-        """The file's rates are a year's, and the model's a period's."""
-        wanted, market = self.spec.scenarios, self.spec.market
-        year, own = periods_a_year(market.period, self.days_a_year), self._expected_returns_of_history()
-        with self.at_its_key("scenarios"):
+        """Fit the model of returns to a history. The file states rates for a year, and the model's are for a period."""
+        stated, year = self._scenarios, periods_a_year(self._market.period, self.days_a_year)
+        means = {asset: for_a_period(rate, year) for asset, rate in self._stated_means().items()}
+        # A wrong risk_free is let through here, since `Problem` refuses it with a better message.
+        interest = self._market.risk_free
+        if not isinstance(interest, str):
+            interest = for_a_period(max(interest, -1), year)
+        elif interest not in self.series:
+            interest = 0.0
+        with self.file.in_table("scenarios"):
             return ReturnModel(
                 history,
-                model=wanted.model,
-                mean_shrinkage=wanted.mean_shrinkage,
-                covariance_shrinkage=wanted.covariance_shrinkage,
-                expected_returns={name: for_a_period(rate, year) for name, rate in own.items()},
+                model=stated.model,
+                mean_shrinkage=stated.mean_shrinkage,
+                covariance_shrinkage=stated.covariance_shrinkage,
+                expected_returns=means,
                 series=list(self.series),
-                mean_prior=wanted.mean_prior,
-                reference_weights=wanted.reference_weights,
-                overall_return=wanted.overall_return and for_a_period(wanted.overall_return, year),
-                overall_sharpe=wanted.overall_sharpe and wanted.overall_sharpe / math.sqrt(year),
-                confidence=wanted.confidence,
-                risk_free=self._interest(year),
+                mean_prior=stated.mean_prior,
+                reference_weights=stated.reference_weights,
+                overall_return=stated.overall_return and for_a_period(stated.overall_return, year),
+                overall_sharpe=stated.overall_sharpe and stated.overall_sharpe / math.sqrt(year),
+                confidence=stated.confidence,
+                risk_free=interest,
             )
 
-    def _interest(self, year: int) -> float | str:
-        """For a period. A wrong one is left for the problem to refuse, which knows the cure."""
-        rate = self.spec.market.risk_free
-        if isinstance(rate, str):
-            return rate if rate in self.series else 0.0
-        return for_a_period(max(rate, -1), year)
-
-    def _expected_returns_of_history(self) -> dict[str, float]:
-        given = self.spec.scenarios.expected_returns
-        rates = (
-            {name: rate for name, rate in given.items() if not isinstance(rate, list)}
-            if isinstance(given, dict)
-            else {}
-        )
-        if len(rates) < len(given):
-            self.refuse(
-                "history has one mean for all periods; give one, or add volatilities", "scenarios", "expected_returns"
-            )
-        if any(abs(rate) >= 1 for rate in rates.values()):
-            self.refuse("expected_returns must be between -1 and 1; write 0.07 for 7% a year", "scenarios")
-        return rates
+    def _stated_means(self) -> dict[str, float]:
+        """Return scenarios.expected_returns for use with a history, which allows one yearly rate for each asset."""
+        stated = self._scenarios.expected_returns or {}
+        if isinstance(stated, list) or any(isinstance(rate, list) for rate in stated.values()):
+            fault = "history has one mean for all periods; give one, or add volatilities"
+            self.file.refuse(fault, "scenarios", "expected_returns")
+        means = cast(dict[str, float], stated)
+        if any(abs(rate) >= 1 for rate in means.values()):
+            self.file.refuse("expected_returns must be between -1 and 1; write 0.07 for 7% a year", "scenarios")
+        return means
 
     def fit(self, history: pd.DataFrame) -> Tree | Lattice:
-        wanted, model = self.spec.scenarios, self.return_model(history)
-        if wanted.signal is None:
+        """Return the scenarios that are fitted to a history. A backtest calls this at each date."""
+        stated, model = self._scenarios, self.return_model(history)
+        if stated.signal is None:
             return self._draw(model)
-        with self.at("scenarios", "signal"):
-            return model.markov_lattice(wanted.periods or 0, wanted.signal, wanted.states)
+        with self.file.at("scenarios", "signal"):
+            return model.markov_lattice(stated.periods or 0, stated.signal, stated.states)
 
     def _draw(self, model: ReturnModel | Assumptions) -> Tree | Lattice:
-        wanted = self.spec.scenarios
-        with self.at("scenarios", "periods" if wanted.periods else "branching"):
-            if wanted.periods:
-                return model.lattice(wanted.periods, wanted.outcomes, wanted.seed)
-            return model.tree(wanted.branching or [], wanted.seed)
+        stated = self._scenarios
+        with self.file.at("scenarios", "periods" if stated.periods else "branching"):
+            if stated.periods:
+                return model.lattice(stated.periods, stated.outcomes, stated.seed)
+            return model.tree(stated.branching or [], stated.seed)
 
     def _assumptions(self) -> Assumptions:
-        wanted, market = self.spec.scenarios, self.spec.market
-        with self.at_its_key("scenarios"):
+        """Return the model of returns that stated means, volatilities and correlations define."""
+        stated = self._scenarios
+        with self.file.in_table("scenarios"):
             model = Assumptions(
-                wanted.expected_returns,
-                wanted.volatilities or {},
-                0.0 if wanted.correlations is None else wanted.correlations,
-                period=market.period,
+                stated.expected_returns,
+                stated.volatilities or {},
+                0.0 if stated.correlations is None else stated.correlations,
+                period=self._market.period,
                 series=list(self.series),
-                amounts=wanted.amounts,
-                days_a_year=market.days_a_year,
+                amounts=stated.amounts,
+                days_a_year=self._market.days_a_year,
             )
-        chosen = self._chosen(model.assets)
-        if is_matrix(wanted.correlations) and chosen != [asset for asset in model.assets if asset in chosen]:
+        traded = self._traded_assets(model.assets)
+        # A matrix has no labels, so two orders of the assets would leave the meaning of its rows in doubt.
+        if is_matrix(stated.correlations) and traded != [asset for asset in model.assets if asset in traded]:
             cure = "list them in one order, or write pairs such as stocks.bonds = 0.2"
-            self.refuse(f"market.assets and expected_returns differ in order; {cure}", "scenarios", "correlations")
-        if wanted.correlations is None and len(chosen) > 1:
-            warn(
-                "no correlations are stated, so all are 0 and risks cancel more than they may; add them to [scenarios]"
-            )
+            self.file.refuse(f"market.assets and expected_returns differ in order; {cure}", "scenarios", "correlations")
+        if stated.correlations is None and len(traded) > 1:
+            warn("no correlations are stated, so all are 0, which may understate the risk; add them to [scenarios]")
         return model
 
     def scenarios(self, until: pd.Timestamp | None = None) -> Tree | Lattice:
-        wanted, decimal, series = self.spec.scenarios, self.spec.market.decimal, list(self.series)
-        if self.fits_history:
+        """Return the scenarios, from whichever source the file names. With `until`, no later history is used."""
+        file, stated = self.file, self._scenarios
+        decimal, series = self._market.decimal, list(self.series)
+        if file.fits_history:
             return self.fit(self.history.loc[:until])
-        if wanted.file is not None:
-            state = None if wanted.state is None else str(wanted.state)
-            scenarios = read_scenarios(self._beside(wanted.file), decimal=decimal, series=series, state=state)
-        elif wanted.paths is not None:
-            paths, assets = read_paths(self._beside(wanted.paths), decimal, series)
-            with self.at("scenarios", "branching"):
-                scenarios = reduce_paths(paths, assets, wanted.branching or [], series)
+        if stated.file is not None:
+            state = None if stated.state is None else str(stated.state)
+            scenarios = read_scenarios(file.path_of(stated.file), decimal=decimal, series=series, state=state)
+        elif stated.paths is not None:
+            paths, assets = read_paths(file.path_of(stated.paths), decimal, series)
+            with file.at("scenarios", "branching"):
+                scenarios = reduce_paths(paths, assets, stated.branching or [], series)
         else:
             scenarios = self._draw(self._assumptions())
-        return scenarios.select(self._chosen(scenarios.assets))
+        return scenarios.select(self._traded_assets(scenarios.assets))
 
 
 def _warn_if_nominal(amounts: pd.Series) -> None:
+    """Warn if a series of money is over 10% larger in the last quarter of its history than in the first."""
     quarter = len(amounts) // 4
     early, late = abs(amounts.iloc[:quarter].mean()), abs(amounts.iloc[-quarter:].mean())
     if late > 1.1 * early > 0:

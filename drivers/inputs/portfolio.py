@@ -1,73 +1,77 @@
-"""From a problem file's [portfolio], and the file that it names, to money by asset."""
+"""Today's holdings, as a problem file's [portfolio] table gives them, valued at the market's prices."""
 
 import pandas as pd
 
-from ...scenarios import InputError
 from ...scenarios.errors import nearest, some_of, warn
 from ...scenarios.history import warn_of_stale_prices
 from ...scenarios.reading.currencies import PENCE
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.holdings import Holdings, Universe, holdings_in
 from ...scenarios.reading.roles import ROLES
-from .market import MarketFile
+from .market import Market
 
 
-class PortfolioFile(MarketFile):
-    def _share_prices(self) -> pd.DataFrame:
-        return self.quoted.share_prices()
+def todays_prices(market: Market, assets: tuple[str, ...], until: pd.Timestamp | None = None) -> pd.Series | None:
+    """Return the last price of each asset up to market.end and `until`, or None if the file names no prices."""
+    if market.file.spec.market.prices is None:
+        return None
+    prices = market.between_start_and_end(market.share_prices()).loc[:until]
+    warn_of_stale_prices(prices[[asset for asset in assets if asset in prices]])
+    return prices.ffill().iloc[-1]
 
-    def todays_prices(self, assets: tuple[str, ...], until: pd.Timestamp | None) -> pd.Series | None:
-        if self.prices is None:
-            return None
-        known = self._between_start_and_end(self._share_prices()).loc[:until]
-        warn_of_stale_prices(known[[asset for asset in assets if asset in known]])
-        return known.ffill().iloc[-1]
 
-    def listed_holdings(self, assets: tuple[str, ...]) -> Holdings | None:
-        """Those of portfolio.file. They are checked against the newest prices, whatever market.end is."""
-        wanted, market = self.spec.portfolio, self.spec.market
-        if wanted.file is None:
-            return None
-        known = list(dict.fromkeys([*assets, *self._quoted_names()]))
-        if unknown := [asset for asset in wanted.names.values() if asset not in (*known, "cash")]:
-            self.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], known)}", "portfolio", "names")
-        with self.at("portfolio", "encoding"):
-            hints = Hints(None, market.decimal, None, wanted.columns, wanted.sheet, wanted.encoding, known)
-        with self.at_its_key("portfolio"):
-            hints.check_roles(ROLES)
-        latest = {} if self.prices is None else self._share_prices().ffill().iloc[-1].dropna().to_dict()
-        currencies = {} if self.prices is None else self.quoted.currencies
-        allows_shorts = self.spec.model.edits is not None
-        universe = Universe(known, latest, currencies, wanted.names, wanted.leave_out, wanted.all_held, allows_shorts)
-        return holdings_in(self._beside(wanted.file), hints, universe)
+def read_holdings_file(market: Market, assets: tuple[str, ...]) -> Holdings | None:
+    """Read portfolio.file, if there is one. It is checked against the newest prices, whatever market.end is."""
+    file, spec, stated = market.file, market.file.spec, market.file.spec.portfolio
+    if stated.file is None:
+        return None
+    known = list(dict.fromkeys([*assets, *_quoted_assets(market)]))
+    if unknown := [asset for asset in stated.names.values() if asset not in (*known, "cash")]:
+        file.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], known)}", "portfolio", "names")
+    with file.at("portfolio", "encoding"):
+        hints = Hints(None, spec.market.decimal, None, stated.columns, stated.sheet, stated.encoding, known)
+    with file.in_table("portfolio"):
+        hints.check_roles(ROLES)
+    newest = {} if spec.market.prices is None else market.share_prices().ffill().iloc[-1].dropna().to_dict()
+    currencies = {} if spec.market.prices is None else market.data.currencies
+    allows_shorts = spec.model.edits is not None
+    universe = Universe(known, newest, currencies, stated.names, stated.leave_out, stated.all_held, allows_shorts)
+    return holdings_in(file.path_of(stated.file), hints, universe)
 
-    def _quoted_names(self) -> list[str]:
-        return [name for name in self._all_quotes if name not in self.series] if self.fits_history else []
 
-    def holdings(self, assets: tuple[str, ...], prices: pd.Series | None) -> tuple[pd.Series, float]:
-        """Money by asset, and the cash that a holdings file lists."""
-        wanted = self.spec.portfolio
-        if wanted.equal is not None:
-            return pd.Series(wanted.equal / len(assets), list(assets)), 0.0
-        shares, values, cash = pd.Series(wanted.shares, dtype=float), pd.Series(wanted.values, dtype=float), 0.0
-        if (listed := self.listed_holdings(assets)) is not None:
-            shares, values, cash = listed[:3]
-        with self.at("portfolio", "file" if wanted.file else "shares" if wanted.shares else "values"):
-            if unknown := [asset for asset in (*shares.index, *values.index) if asset not in assets]:
-                raise InputError(self._why_unknown(unknown[0], assets))
-            if shares.empty:
-                return values, cash
-            if prices is None or prices.reindex(shares.index).isna().any():
-                raise InputError("shares need a price for each asset; give market.prices, or give values")
-        in_pence = [asset for asset in shares.index if PENCE in self.quoted.currencies.get(asset, ())]
-        if in_pence and "price_factor" not in self.spec.market.given():
-            warn(f"the prices of {some_of(in_pence)} are in pence; if your money is in pounds, set price_factor = 0.01")
-        return values.add(shares * prices[shares.index], fill_value=0), cash
+def _quoted_assets(market: Market) -> list[str]:
+    """Return every asset in the files of prices or returns, whether it is traded or not."""
+    return [name for name in market.quotes if name not in market.series] if market.file.fits_history else []
 
-    def _why_unknown(self, asset: str, assets: tuple[str, ...]) -> str:
-        other_cure = ", or list it in leave_out" if self.spec.portfolio.file else ""
-        if asset not in self._quoted_names():
-            return f"unknown asset '{asset}'; {nearest(asset, assets)}"
-        if self.spec.market.assets:
-            return f"'{asset}' is held, but is not in market.assets; add it there{other_cure}"
-        return f"'{asset}' is held, but its quotes end early; update them{other_cure}"
+
+def holdings_and_cash(market: Market, assets: tuple[str, ...], prices: pd.Series | None) -> tuple[pd.Series, float]:
+    """Return the money in each asset, and the cash. Cash is portfolio.cash plus any that portfolio.file lists."""
+    file, stated = market.file, market.file.spec.portfolio
+    if stated.equal is not None:
+        return pd.Series(stated.equal / len(assets), list(assets)), stated.cash
+    shares, values, cash = pd.Series(stated.shares, dtype=float), pd.Series(stated.values, dtype=float), stated.cash
+    if (listed := read_holdings_file(market, assets)) is not None:
+        shares, values, cash = listed.shares, listed.values, cash + listed.cash
+
+    key = "file" if stated.file else "shares" if stated.shares else "values"
+    if unknown := [asset for asset in (*shares.index, *values.index) if asset not in assets]:
+        file.refuse(_why_not_traded(market, unknown[0], assets), "portfolio", key)
+    if shares.empty:
+        return values, cash
+    if prices is None or prices.reindex(shares.index).isna().any():
+        file.refuse("shares need a price for each asset; give market.prices, or give values", "portfolio", key)
+    in_pence = [asset for asset in shares.index if PENCE in market.data.currencies.get(asset, ())]
+    if in_pence and "price_factor" not in file.spec.market.stated():
+        warn(f"the prices of {some_of(in_pence)} are in pence; if your money is in pounds, set price_factor = 0.01")
+    return values.add(shares * prices[shares.index], fill_value=0), cash
+
+
+def _why_not_traded(market: Market, held: str, assets: tuple[str, ...]) -> str:
+    """Return the message for an asset that is held, but is not among the scenarios' assets."""
+    spec = market.file.spec
+    other_cure = ", or list it in leave_out" if spec.portfolio.file else ""
+    if held not in _quoted_assets(market):
+        return f"unknown asset '{held}'; {nearest(held, assets)}"
+    if spec.market.assets:
+        return f"'{held}' is held, but is not in market.assets; add it there{other_cure}"
+    return f"'{held}' is held, but its quotes end early; update them{other_cure}"

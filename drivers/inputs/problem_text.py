@@ -1,4 +1,4 @@
-"""A problem file's text: parsed, checked as far as it can be alone, and with errors that point at the line."""
+"""Parsing a problem file, checking what can be checked without its data, and pointing errors at the right line."""
 
 import hashlib
 import re
@@ -16,10 +16,10 @@ from ...scenarios.errors import located, nearest
 from ...scenarios.reading.text import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
-from .changes import Changes, changed, path_of
+from .changes import Changes, apply_changes, full_key
 from .schema import ALTERNATIVES, SECTIONS, SHAPES, CVaR, Group, Spec
 
-# Among the keys of [scenarios]: each of these needs its partner, and each source of scenarios has no use for some.
+# In [scenarios], the first key of each pair means nothing without the second.
 _PARTNERS = (
     ("outcomes", "periods"),
     ("paths", "branching"),
@@ -32,158 +32,173 @@ _PARTNERS = (
     ("confidence", "expected_returns"),
     ("mean_prior", "mean_shrinkage"),
 )
-_OF_MEANS = ("mean_shrinkage", "mean_prior", "reference_weights", "overall_return", "overall_sharpe", "confidence")
-_OF_HISTORY = ("model", *_OF_MEANS, "covariance_shrinkage", "signal")
-_FROM_A_FILE = (*_OF_HISTORY, "expected_returns"), "this has no effect on scenarios from a file; remove it"
+_MEAN_KEYS = ("mean_shrinkage", "mean_prior", "reference_weights", "overall_return", "overall_sharpe", "confidence")
+_HISTORY_KEYS = ("model", *_MEAN_KEYS, "covariance_shrinkage", "signal")
+_UNUSED_WITH_A_FILE = (*_HISTORY_KEYS, "expected_returns"), "this has no effect on scenarios from a file; remove it"
+# For each source of scenarios: the keys of [scenarios] that it has no use for, and the message that refuses them.
 _EXCLUDED = {
-    "file": _FROM_A_FILE,
-    "paths": _FROM_A_FILE,
-    "volatilities": (_OF_HISTORY, "this is about history, which stated volatilities replace; remove it, or them"),
+    "file": _UNUSED_WITH_A_FILE,
+    "paths": _UNUSED_WITH_A_FILE,
+    "volatilities": (_HISTORY_KEYS, "this is about history, which stated volatilities replace; remove it, or them"),
     "signal": (
-        ("outcomes",),
+        ["outcomes"],
         "a state's outcomes are all the periods that began in it; remove this, or set market.start",
     ),
 }
-_OF_A_HOLDINGS_FILE = ("names", "leave_out", "all_held", "columns", "sheet", "encoding")  # of [portfolio]
+# These keys of [portfolio] say how to read portfolio.file.
+_HOLDINGS_FILE_KEYS = ("names", "leave_out", "all_held", "columns", "sheet", "encoding")
 
 
 class ProblemText:
+    """A problem file that has been parsed and checked. None of the data files that it names has been read yet.
+
+    Attributes:
+        changes: The values that replace the file's, by full dotted key.
+        spec: The file's tables, with those changes made.
+        options: The [solve] table.
+        fits_history: Whether the scenarios are fitted to history, rather than read from a file or from assumptions.
+    """
+
     def __init__(self, path: Path, changes: Changes | None = None) -> None:
-        self.path, self.changes = path, {".".join(path_of(key)): value for key, value in (changes or {}).items()}
+        self.path = path
+        self.changes = {full_key(key): value for key, value in (changes or {}).items()}
         with located(path):
-            self.text = read_text(path)
+            self._toml = _read_toml_text(path)
         self.spec = spec = self._parse()
-        self._check_alternatives()
-        self._check_scenario_keys()
-        if len(set(spec.market.series)) < len(spec.market.series):
-            self.refuse("list each series once", "market", "series")
-        for key in _OF_A_HOLDINGS_FILE:
-            if key in spec.portfolio.given() and spec.portfolio.file is None:
-                self.refuse("this goes with file; remove it, or use file", "portfolio", key)
-        for key, value in spec.solve.given().items():
-            with self.at("solve", key):
+        self.fits_history = spec.scenarios.stated().keys().isdisjoint({"file", "paths", "volatilities"})
+        self._check_key_combinations()
+        for key, value in spec.solve.stated().items():
+            with self.at("solve", key):  # one key at a time, so that an error names its line
                 Options(**{key: value})
-        self.options = Options(**spec.solve.given(), seed=spec.scenarios.seed)
+        self.options = Options(**spec.solve.stated(), seed=spec.scenarios.seed)
 
     def at(self, *keys: str) -> AbstractContextManager[None]:
+        """Attribute any `InputError` inside the block to a key, which is given as ("table", "key")."""
         return located(self._place(*keys))
 
     @contextmanager
-    def at_its_key(self, section: str) -> Iterator[None]:
-        """An error that starts with the name of one of a table's keys is placed at that key."""
+    def in_table(self, table: str) -> Iterator[None]:
+        """Attribute any `InputError` inside the block to a table, or to the key of it that starts the message."""
         try:
             yield
         except InputError as error:
             key, _, fault = str(error).partition(": ")
-            if key in getattr(self.spec, section).given():
-                self.refuse(fault, section, key)
-            self.refuse(str(error), section)
+            if key in getattr(self.spec, table).stated():
+                self.refuse(fault, table, key)
+            self.refuse(str(error), table)
 
     def refuse(self, fault: str, *keys: str) -> NoReturn:
+        """Raise an `InputError` about a key, which is given as ("table", "key")."""
         raise InputError(f"{self._place(*keys)}: {fault}")
 
     def _place(self, *keys: str) -> str:
-        """The file, the line on which a key or else its table stands, and the key."""
-        if any(key.split(".")[:2] == list(keys[:2]) for key in self.changes):
+        """Return a place such as "problem.toml, line 11, costs.buy". An absent key gets the line of its table."""
+        if any(changed.split(".")[:2] == list(keys[:2]) for changed in self.changes):
             return f"{self.path}, {'.'.join(keys)} as it was set"
-        lines, found = self.text.split("\n"), None
-        for key in keys:
+        lines = self._toml.split("\n")
+        found = None
+        for key in keys:  # each key is looked for from the line of the one before it
             pattern = re.compile(rf'^[^#]*?(?<![\w"])"?{re.escape(key)}"?\s*[=\].]')
-            found = next((n for n in range(found or 0, len(lines)) if pattern.match(lines[n])), found)
+            found = next((number for number in range(found or 0, len(lines)) if pattern.match(lines[number])), found)
         return f"{self.path}{'' if found is None else f', line {found + 1}'}, {'.'.join(keys)}"
 
     def _parse(self) -> Spec:
         try:
-            return Spec.model_validate(changed(tomllib.loads(self.text), self.changes))
+            return Spec.model_validate(apply_changes(tomllib.loads(self._toml), self.changes))
         except tomllib.TOMLDecodeError as error:
             cure = "write key = value, with text in plain quotes"
             raise InputError(f"{self.path}: this is not TOML: {error}; {cure}") from None
         except ValidationError as error:
-            fault = _likeliest(error.errors())
+            fault = _most_telling(error.errors())
+        # Besides keys, pydantic's locations hold positions in lists and the names of a union's types.
         keys = [str(key) for key in fault["loc"] if not re.fullmatch(r"float|int|str|bool|date|.*\[.*\]|\d+", str(key))]
         raise InputError(f"{self._place(*keys)}: {_explain(fault, keys)}")
 
-    def _check_alternatives(self) -> None:
-        for section, keys in ALTERNATIVES:
-            if len(given := [key for key in keys if key in getattr(self.spec, section).given()]) > 1:
-                self.refuse(f"{' and '.join(given)} exclude each other; keep one", section, given[1])
-        if self.spec.scenarios.given().keys().isdisjoint(SHAPES):
+    def _check_key_combinations(self) -> None:
+        """Refuse keys that exclude each other, and keys that lack another one that they need."""
+        for table, keys in ALTERNATIVES:
+            rivals = [key for key in keys if key in getattr(self.spec, table).stated()]
+            if len(rivals) > 1:
+                self.refuse(f"{' and '.join(rivals)} exclude each other; keep one", table, rivals[1])
+
+        scenario_keys = self.spec.scenarios.stated()
+        if scenario_keys.keys().isdisjoint(SHAPES):
             self.refuse(f"give one of: {', '.join(SHAPES)}", "scenarios")
-
-    def _check_scenario_keys(self) -> None:
-        given = self.spec.scenarios.given()
         for key, partner in _PARTNERS:
-            if key in given and partner not in given:
+            if key in scenario_keys and partner not in scenario_keys:
                 self.refuse(f"this goes with {partner}; remove it, or use {partner}", "scenarios", key)
-        for source, (keys, why) in _EXCLUDED.items():
-            if source in given and (excluded := [key for key in keys if key in given]):
-                self.refuse(why, "scenarios", excluded[0])
-        if self.fits_history and not {"prices", "returns"} & set(self.spec.market.given()):
-            self.refuse(
-                "give one of: prices, returns; or state expected_returns and volatilities in [scenarios]", "market"
-            )
+        for source, (unused_keys, fault) in _EXCLUDED.items():
+            for key in unused_keys:
+                if source in scenario_keys and key in scenario_keys:
+                    self.refuse(fault, "scenarios", key)
+
+        market, portfolio = self.spec.market, self.spec.portfolio
+        if self.fits_history and market.stated().keys().isdisjoint({"prices", "returns"}):
+            cure = "give one of: prices, returns; or state expected_returns and volatilities in [scenarios]"
+            self.refuse(cure, "market")
         with self.at("scenarios", "branching"):
-            level_widths(given.get("branching", []), 1)  # before any data is read
+            level_widths(scenario_keys.get("branching", []), 1)  # refuses too large a tree before any data is read
+        if len(set(market.series)) < len(market.series):
+            self.refuse("list each series once", "market", "series")
+        for key in _HOLDINGS_FILE_KEYS:
+            if key in portfolio.stated() and portfolio.file is None:
+                self.refuse("this goes with file; remove it, or use file", "portfolio", key)
 
-    @property
-    def fits_history(self) -> bool:
-        return (
-            self.spec.scenarios.file is None
-            and self.spec.scenarios.paths is None
-            and self.spec.scenarios.volatilities is None
-        )
-
-    def _beside(self, name: str) -> Path:
+    def path_of(self, name: str) -> Path:
+        """Return the path of a file that the problem file names. Names are relative to the problem file."""
         return self.path.parent / Path(name.replace("\\", "/")).expanduser()
 
-    def _inputs(self) -> list[Path]:
+    def quote_paths(self) -> list[Path]:
+        """Return the paths in market.prices or market.returns."""
+        names = self.spec.market.prices or self.spec.market.returns or []
+        return [self.path_of(name) for name in ([names] if isinstance(names, str) else names)]
+
+    def data_paths(self) -> list[Path]:
+        """Return the paths of all the data files that the problem file names."""
         spec = self.spec
-        market = spec.market.prices or spec.market.returns or []
         others = (spec.market.benchmark, spec.portfolio.file, spec.scenarios.file, spec.scenarios.paths)
-        return [self._beside(name) for name in ([market] if isinstance(market, str) else market) + list(others) if name]
-
-    def check_not_an_input(self, path: Path) -> None:
-        if path.resolve() in [own.resolve() for own in (self.path, *self._inputs())]:
-            raise InputError(f"{path} is an input of {self.path}; write to another file")
-
-    def scenario_recipe(self) -> list[Any]:
-        """List all that the scenarios rest on: two tables of the file, and the data."""
-        return [self.spec.market.given(), self.spec.scenarios.given(), list(self._checksums.values())]
+        return self.quote_paths() + [self.path_of(name) for name in others if name]
 
     @cached_property
-    def _checksums(self) -> dict[Path, str]:
-        return {path: hashlib.sha256(read_bytes(path)).hexdigest() for path in self._inputs() if path.is_file()}
+    def checksums(self) -> dict[Path, str]:
+        """This holds the SHA-256 of each data file."""
+        return {path: hashlib.sha256(read_bytes(path)).hexdigest() for path in self.data_paths() if path.is_file()}
 
     def sources(self) -> dict[str, str]:
-        """What is needed to repeat a run: the text of the problem and its edits, and a checksum of each data file."""
-        texts = {self.path.name: self.text}
+        """Return what a report needs to make a run repeatable: this file, its changes and edits, and the checksums."""
+        texts = {self.path.name: self._toml}
         if self.changes:
             texts["Keys that were set"] = "\n".join(f"{key} = {value!r}" for key, value in self.changes.items())
         if (edits := self.spec.model.edits) is not None:
-            texts[edits] = decode(read_bytes(self._beside(edits)))
-        sums = [f"{checksum}  {path.name}" for path, checksum in self._checksums.items()]
-        return texts | {"SHA-256 of the data": "\n".join(sums)}
+            texts[edits] = decode(read_bytes(self.path_of(edits)))
+        lines = [f"{checksum}  {path.name}" for path, checksum in self.checksums.items()]
+        return texts | {"SHA-256 of the data": "\n".join(lines)}
 
 
-def read_text(path: Path) -> str:
-    """In TOML a backslash is an escape, so those of Windows paths become slashes."""
-    text = decode(read_bytes(path)).replace("\xa0", " ")  # as pasted from a web page
+def _read_toml_text(path: Path) -> str:
+    """Read a problem file. The backslashes of Windows paths become slashes, since TOML would take them for escapes."""
+    text = decode(read_bytes(path)).replace("\xa0", " ")  # text pasted from a web page has no-break spaces
     file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx?|ods|parquet|py)"'
     return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), text, flags=re.I)
 
 
-def _likeliest(faults: list[Any]) -> Any:
-    """An unknown key explains a missing one; and of a union's faults, the deepest is of the type that was meant."""
-    first = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
-    return max(
-        (f for f in faults if f["loc"][:2] == first["loc"][:2]),
-        key=lambda f: (f is first and f["type"] == "extra_forbidden", len(f["loc"])),
-    )
+def _most_telling(faults: list[Any]) -> Any:
+    """Choose the one of pydantic's faults to report.
+
+    An unknown key comes first, since a misspelling also explains a missing key. Otherwise the first faulty key is
+    reported. A union has a fault for each of its types, and the deepest fault is of the type that the user meant.
+    """
+    if unknown_keys := [fault for fault in faults if fault["type"] == "extra_forbidden"]:
+        return unknown_keys[0]
+    of_first_key = [fault for fault in faults if fault["loc"][:2] == faults[0]["loc"][:2]]
+    return max(of_first_key, key=lambda fault: len(fault["loc"]))
 
 
 def _explain(fault: Any, keys: list[str]) -> str:
+    """Put one of pydantic's faults in the user's words, with a cure. `keys` lead from the table to the faulty key."""
     if fault["type"] == "extra_forbidden":
-        if len(keys) < 3 and (homes := [name for name, kind in SECTIONS.items() if keys[-1] in kind.model_fields]):
+        homes = [name for name, section in SECTIONS.items() if keys[-1] in section.model_fields]
+        if homes and len(keys) < 3:
             return f"unknown key here; move it under [{homes[0]}]"
         if len(keys) == 1:
             return f"unknown key; {nearest(keys[0], SECTIONS)}"
@@ -193,5 +208,5 @@ def _explain(fault: Any, keys: list[str]) -> str:
         return "this is missing; add it (hedgetree init writes an example)"
     if fault["type"].startswith("date"):
         return f"{fault['input']!r:.60} is not a date; write one such as 2021-12-31"
-    wanted = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
-    return f"{fault['input']!r:.60} {wanted}; correct it"
+    requirement = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
+    return f"{fault['input']!r:.60} {requirement}; correct it"

@@ -1,15 +1,16 @@
-"""The keys of a problem file."""
+"""The tables and keys of a problem file, with their types and defaults. Each class is one table."""
 
 import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-_PERIODS = {"daily": "day", "annual": "year"} | {f"{name}ly": name for name in ("week", "month", "quarter", "year")}
+_PERIOD_NAMES = {f"{name}ly": name for name in ("week", "month", "quarter", "year")}
+_PERIOD_NAMES |= {"daily": "day", "annual": "year"}
 
 
 def _undotted(table: Any) -> Any:
-    """TOML reads BRK.B = 1 as a table in a table."""
+    """Flatten nested tables into dotted names, since TOML reads BRK.B = 1 as a table BRK with a key B."""
     if not isinstance(table, dict):
         return table
     flat: dict[str, Any] = {}
@@ -18,23 +19,27 @@ def _undotted(table: Any) -> Any:
     return flat
 
 
-def _in_lower_case(word: Any) -> Any:
-    return _PERIODS.get(word.lower(), word.lower()) if isinstance(word, str) else word
+def _normalised(word: Any) -> Any:
+    """Put a word in lower case, and turn one such as "monthly" into the name of its period."""
+    return _PERIOD_NAMES.get(word.lower(), word.lower()) if isinstance(word, str) else word
 
 
-Table = Annotated[dict[str, float], BeforeValidator(_undotted)]
+Table = Annotated[dict[str, float], BeforeValidator(_undotted)]  # a number for each asset
 ByPeriod = Annotated[dict[str, float | list[float]], BeforeValidator(_undotted)] | list[Table]
 Names = Annotated[dict[str, str], BeforeValidator(_undotted)]
 Columns = dict[str, str | bool]
 Date = datetime.date | datetime.datetime | str | int  # text is read later, with the file's date_order
-AnyCase = BeforeValidator(_in_lower_case)
+AnyCase = BeforeValidator(_normalised)
 Units = Annotated[Literal["price", "fraction", "percent", "gross"], AnyCase]
 
 
 class Section(BaseModel):
+    """A table of a problem file. It refuses unknown keys, and converts no value to another type."""
+
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
-    def given(self) -> dict[str, Any]:
+    def stated(self) -> dict[str, Any]:
+        """Return the keys that the user has written, with their values. Defaults are left out."""
         return {key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set}
 
 
@@ -140,7 +145,7 @@ class Limits(Section):
 
 
 class Solve(Section):
-    """Only the keys that are given are used; Options has the defaults and checks the values."""
+    """The [solve] table. Only its stated keys are used, since `Options` has the defaults and checks the values."""
 
     method: Annotated[str, AnyCase] | None = None
     gap_bp: float | None = None
@@ -170,6 +175,8 @@ class Report(Section):
 
 
 class Spec(Section):
+    """A whole problem file."""
+
     market: Market = Field(default_factory=Market)
     portfolio: Portfolio
     costs: Costs = Field(default_factory=Costs)
@@ -184,7 +191,7 @@ class Spec(Section):
 
 SECTIONS: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
 SHAPES = ("branching", "periods", "file")  # the keys of [scenarios] that say whether it is a tree or a lattice
-# Of each of these groups of a table's keys, at most one is given.
+# Each entry is a table, and a group of its keys of which at most one may be stated.
 ALTERNATIVES = (
     ("scenarios", SHAPES),
     ("portfolio", ("equal", "shares", "values", "file")),

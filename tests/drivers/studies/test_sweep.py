@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hedgetree.drivers import Options, read_problem, solve, sweep
-from hedgetree.drivers.inputs.changes import parse_range, parse_ranges, parse_settings
+from hedgetree.drivers.inputs.changes import parse_ranges, parse_settings
 from hedgetree.models import PowerUtility, Problem
 from hedgetree.scenarios import InputError, Lattice
 from support import hedgetree, summary, write_problem
@@ -21,7 +21,7 @@ def test_values_are_toml_or_else_text():
         "costs.buy": {"KO": 0.01},
         "portfolio.lots": None,
     }
-    assert parse_range('branching=[2,3], [4],"a,b"') == ("scenarios.branching", ["[2,3]", "[4]", '"a,b"'])
+    assert parse_ranges(['branching=[2,3], [4],"a,b"']) == {"scenarios.branching": ["[2,3]", "[4]", '"a,b"']}
 
 
 @pytest.mark.parametrize(
