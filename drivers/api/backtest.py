@@ -3,54 +3,15 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ...models import Problem
 from ...scenarios import Lattice, Tree
-from ..output.notebook import backtest_summary
-from ..output.results import write_backtest
+from ..output.backtest_report import Backtest
 from ..runtime.options import Options
 from ..solving.job import check_arguments
-from ..studies.scoring import Scores
 from ..studies.walk_forward import History, WalkForward
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-class Backtest(Scores):
-    """What `backtest` found. In a notebook, it shows as a verdict with the measures.
-
-    Attributes:
-        status: "converged" if it reached the last date, or "interrupted".
-        wealth: Money before trading, with a row for each date and a column for each policy.
-        weights: hedgetree's after trading, with a row for each date.
-        measures: Return, volatility, Sharpe ratio and others, with a row for each policy.
-        differences: hedgetree less each other policy, by policy and measure, with a 95% interval from `low` to `high`.
-        warnings: Reasons for doubt, as sentences.
-        problem: As it was at the start.
-        options: Of each solve.
-    """
-
-    def _repr_html_(self) -> str:
-        return backtest_summary(self)
-
-    def write(self, folder: str | os.PathLike[str], report: bool = True) -> None:
-        """Write the files of `hedgetree backtest`: all of them, or on failure none. Under mpiexec, call it on one rank.
-
-        Args:
-            folder: It is made if need be.
-            report: Whether to draw report.html too.
-        """
-        write_backtest(self, Path(folder), report)
-
-    def plots(self) -> dict[str, "Figure"]:
-        """The report's Matplotlib figures: "wealth", "differences", "drawdown" and "allocation"."""
-        from ..output.backtest_plots import backtest_plots
-
-        return backtest_plots(self)
 
 
 def backtest(

@@ -1,8 +1,10 @@
-"""The commands and their arguments. What they do is imported late, so that --help is instant."""
+"""The commands, with their arguments and help. The code that runs them is imported late, so that --help is instant."""
 
+import functools
 import glob
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -24,39 +26,52 @@ def _option(text: str, *names: str, metavar: str | None = None) -> typer.models.
 ProblemPath = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem file (TOML).")]
 Settings = Annotated[
     list[str] | None,
-    _option(
-        "Change a key of the file, as in objective.risk_aversion=3. It may be repeated.", "--set", metavar="KEY=VALUE"
-    ),
+    _option("Change a key of the file, as in objective.risk_aversion=3. Repeatable.", "--set", metavar="KEY=VALUE"),
+]
+Ranges = Annotated[
+    list[str],
+    _option("A key and its values, as in objective.risk_aversion=2,5. Repeat it for a grid.", metavar="KEY=V1,V2,..."),
 ]
 Folder = Annotated[Path, _option("The folder to write to.", "--out")]
 OutFile = Annotated[Path, _option("The file to write.", "--out")]
-Method = Annotated[str | None, _option("ph-adp, adp, ph or ef.")]
-Solver = Annotated[str | None, _option("highs, or a solver of Pyomo's as in pyomo:cbc.")]
+Method = Annotated[str | None, _option("The method: ph-adp, adp, ph or ef.")]
+Solver = Annotated[str | None, _option("The solver: highs, or one of Pyomo's, as in pyomo:cbc.")]
 Gap = Annotated[float | None, _option("Stop at this gap, in basis points, whatever the horizon.")]
 TimeLimit = Annotated[float | None, _option("Stop a solve after this many seconds.")]
-Resume = Annotated[bool, _option("Go on from the checkpoint in the folder.", "--resume")]
+Resume = Annotated[bool, _option("Continue from the checkpoint in the output folder.", "--resume")]
 NoReport = Annotated[bool, _option("Do not draw report.html.", "--no-report")]
+VssEvpi = Annotated[bool, _option("Also value the stochastic solution and perfect information.", "--vss-evpi")]
 Prices = Annotated[list[Path] | None, _option("Your own price files, in place of the example data.")]
 Returns = Annotated[bool, _option("The files hold returns, not prices.", "--returns")]
-DateOrder = Annotated[str | None, _option("dmy, mdy or ymd, where dates leave it open.")]
-Decimal = Annotated[str | None, _option("The decimal mark, where numbers leave it open.")]
+DateOrder = Annotated[str | None, _option("The order of dates, if it is ambiguous: dmy, mdy or ymd.")]
+Decimal = Annotated[str | None, _option("The decimal mark, if it is ambiguous.")]
 Columns = Annotated[
     list[str] | None,
-    _option("A column's heading, as in value=Close. It may be repeated.", "--column", metavar="ROLE=HEADING"),
+    _option("The heading of a role's column, as in value=Close. Repeatable.", "--column", metavar="ROLE=HEADING"),
 ]
-Sheet = Annotated[str | None, _option("The sheet of a workbook.")]
-Encoding = Annotated[str | None, _option("Of a text file, such as cp1251.")]
-Units = Annotated[str | None, _option("price, fraction, percent or gross, where values leave it open.")]
+Sheet = Annotated[str | None, _option("The sheet to read, in a workbook.")]
+Encoding = Annotated[str | None, _option("The encoding of a text file, such as cp1251.")]
+Units = Annotated[str | None, _option("The units, if they are ambiguous: price, fraction, percent or gross.")]
 
 
-def _run(command: str, *arguments: object, **given: object) -> None:
-    """Arguments that were not given are left out."""
-    from .shell import run_command
+def _command(declaration: Callable[..., None]) -> Callable[..., None]:
+    """Register a command. The declaration gives only its name, arguments and help, and has no body.
 
-    raise typer.Exit(run_command(command, arguments, {key: v for key, v in given.items() if v is not None}))
+    The work is done by the function of the same name in `commands.py` or `data_commands.py`. That function gets the
+    arguments by keyword, apart from those that are None.
+    """
+
+    @functools.wraps(declaration)
+    def run(**arguments: object) -> None:
+        from .shell import run_command
+
+        stated = {name: value for name, value in arguments.items() if value is not None}
+        raise typer.Exit(run_command(declaration.__name__, stated))
+
+    return app.command()(run)
 
 
-@app.command()
+@_command
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
     prices: Prices = None,
@@ -71,22 +86,9 @@ def init(
     returns: Returns = False,
 ) -> None:
     """Write a commented problem file that runs as it is."""
-    layout = {"columns": columns, "sheet": sheet, "encoding": encoding}
-    _run(
-        "init",
-        folder,
-        prices or [],
-        template,
-        holdings,
-        returns,
-        date_order=date_order,
-        decimal=decimal,
-        units=units,
-        **layout,
-    )
 
 
-@app.command()
+@_command
 def solve(
     problem: ProblemPath,
     out: Folder,
@@ -95,42 +97,35 @@ def solve(
     time_limit: TimeLimit = None,
     resume: Resume = False,
     no_report: NoReport = False,
-    vss_evpi: Annotated[
-        bool, _option("Also value the stochastic solution and perfect information.", "--vss-evpi")
-    ] = False,
+    vss_evpi: VssEvpi = False,
     solver: Solver = None,
     settings: Settings = None,
 ) -> None:
     """Find today's trades, a policy for later, and the gap."""
-    overrides = {"method": method, "gap_bp": gap_bp, "time_limit": time_limit, "solver": solver}
-    _run("solve", problem, settings, out, resume, not no_report, vss_evpi, **overrides)
 
 
-@app.command()
+@_command
 def data(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
     returns: Returns = False,
     date_order: DateOrder = None,
     decimal: Decimal = None,
     units: Units = None,
-    holdings: Annotated[bool, _option("The files hold positions, if that is not plain.", "--holdings")] = False,
+    holdings: Annotated[bool, _option("Read the files as positions, not as prices.", "--holdings")] = False,
     columns: Columns = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     settings: Settings = None,
 ) -> None:
-    """Print prices, returns or holdings as they were understood; of a problem file, its holdings."""
-    layout = {"columns": columns, "sheet": sheet, "encoding": encoding}
-    _run("data", files, returns, holdings, settings, date_order=date_order, decimal=decimal, units=units, **layout)
+    """Print prices, returns or holdings as they were read. Given a problem file, print its holdings."""
 
 
-@app.command()
+@_command
 def scenarios(problem: ProblemPath, out: OutFile, settings: Settings = None) -> None:
     """Write the tree or lattice, and print its quality."""
-    _run("scenarios", problem, settings, out)
 
 
-@app.command()
+@_command
 def compare(
     problem: ProblemPath,
     gap_bp: Gap = None,
@@ -139,18 +134,12 @@ def compare(
     settings: Settings = None,
 ) -> None:
     """Run the four methods side by side."""
-    _run("compare", problem, settings, gap_bp=gap_bp, time_limit=time_limit, solver=solver)
 
 
-@app.command()
+@_command
 def sweep(
     problem: ProblemPath,
-    over: Annotated[
-        list[str],
-        _option(
-            "A key and its values, as in objective.risk_aversion=2,5,10. Several give a grid.", metavar="KEY=V1,V2,..."
-        ),
-    ],
+    over: Ranges,
     out: Folder,
     method: Method = None,
     gap_bp: Gap = None,
@@ -160,17 +149,14 @@ def sweep(
     settings: Settings = None,
 ) -> None:
     """Show how today's weights, risk and return change with a key."""
-    overrides = {"method": method, "gap_bp": gap_bp, "time_limit": time_limit, "solver": solver}
-    _run("sweep", problem, settings, over, out, not no_report, **overrides)
 
 
-@app.command()
+@_command
 def export(problem: ProblemPath, out: OutFile, settings: Settings = None) -> None:
     """Write the extensive form as .lp or .mps."""
-    _run("export", problem, settings, out)
 
 
-@app.command()
+@_command
 def backtest(
     problem: ProblemPath,
     start: Annotated[str, _option("The first date, such as 2012-12-31.")],
@@ -183,18 +169,16 @@ def backtest(
     settings: Settings = None,
 ) -> None:
     """Test the policy on history, against simpler ones."""
-    _run("backtest", problem, settings, start, out, resume, not no_report, method=method, gap_bp=gap_bp, solver=solver)
 
 
-@app.command()
+@_command
 def paper(
     out: Folder,
     prices: Prices = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the nine scenarios.")] = 0,
-    max_iterations: Annotated[int, typer.Option(min=4, help="The paper's N_max.")] = 200,
+    seed: Annotated[int, typer.Option(min=0, help="The seed for drawing the nine scenarios.")] = 0,
+    max_iterations: Annotated[int, typer.Option(min=4, help="The limit on iterations, the paper's N_max.")] = 200,
 ) -> None:
     """Run the experiment of Fulga (2009)."""
-    _run("paper", out, prices or [], seed, max_iterations)
 
 
 def _show_version(asked: bool) -> None:
@@ -209,12 +193,14 @@ def _show_version(asked: bool) -> None:
 def _common(
     version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
 ) -> None:
-    for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # ranks are our parallelism
+    # MPI ranks use the cores, so threads would only compete with them.
+    for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(threads, "1")
 
 
 def main() -> None:
-    """Run the command line. --prices takes several files, though the parser wants that flag before each of them."""
+    """Run the command line."""
+    # Users may list several files after --prices, or after init's --returns, but the parser needs --prices before each.
     arguments: list[str] = []
     for word in (path for typed in sys.argv[1:] for path in _expanded(typed)):
         follows_prices = arguments[-2:-1] == ["--prices"] and not word.startswith("-")
@@ -224,7 +210,7 @@ def main() -> None:
 
 
 def _expanded(word: str) -> list[str]:
-    """Return the files that a wildcard stands for, since Windows leaves that to the program; or else the word."""
+    """Expand ~ and wildcards in a word, which Windows leaves to the program. With no match, return the word itself."""
     word = os.path.expanduser(word)
     has_wildcard = any(mark in word for mark in "*?") and not os.path.exists(word)
     return (sorted(glob.glob(word)) if has_wildcard else []) or [word]

@@ -1,8 +1,12 @@
-"""The commands that need no model, and so start without Pyomo."""
+"""The commands `init` and `data`. They need no model, and so start without Pyomo.
+
+`app.py` declares each command's arguments. `flags` are those that say how to read a file, such as --date-order.
+"""
 
 import shlex
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,87 +20,85 @@ from ...scenarios.reading.holdings import Holdings, Universe, holdings_in
 from ...scenarios.reading.market import MarketData, read_market
 from ...scenarios.reading.statement import find_statement
 from ..inputs.changes import parse_settings
-from ..inputs.portfolio import PortfolioFile
+from ..inputs.market import Market
+from ..inputs.portfolio import holdings_and_cash, read_holdings_file, todays_prices
+from ..inputs.problem_text import ProblemText
 from ..inputs.starter import write_starter
 from ..runtime.storage import check_folder
 from .terminal import note
 
 
-def init(folder: Path, prices: list[Path], template: str, holdings: Path | None, returns: bool, **settled: Any) -> None:
+def init(
+    folder: Path, template: str, returns: bool, prices: Sequence[Path] = (), holdings: Path | None = None, **flags: Any
+) -> None:
     check_folder(folder)
-    path = write_starter(folder, prices, _with_columns(settled), template, holdings, returns)
+    path = write_starter(folder, list(prices), _parse_columns(**flags), template, holdings, returns)
     check = f"  hedgetree data {shlex.quote(str(path))}\n" if holdings else ""
     solve = f"  hedgetree solve {shlex.quote(str(path))} --out {shlex.quote(str(folder / 'result'))}"
     print(f"Wrote {path}. Next:\n{check}{solve}")
 
 
-def _with_columns(settled: dict[str, Any]) -> dict[str, Any]:
-    """From --column value=Close, and --column shares= for none."""
-    pairs = [text.partition("=") for text in settled.get("columns") or ()]
+def _parse_columns(columns: Sequence[str] = (), **other_flags: Any) -> dict[str, Any]:
+    """Return the flags with each --column ROLE=HEADING parsed. An empty heading means that no column has the role."""
+    pairs = [text.partition("=") for text in columns]
     if not all(equals for _, equals, _ in pairs):
         raise InputError("--column takes a role and a heading, such as --column value=Close")
-    others = {key: value for key, value in settled.items() if key != "columns"}
-    return others | ({"columns": {role: heading or False for role, _, heading in pairs}} if pairs else {})
+    return other_flags | ({"columns": {role: heading or False for role, _, heading in pairs}} if pairs else {})
 
 
-def data(files: list[Path], returns: bool, holdings: bool, settings: list[str] | None, **settled: Any) -> None:
-    hints = Hints(**_with_columns(settled))
+def data(files: list[Path], returns: bool, holdings: bool, settings: Sequence[str] = (), **flags: Any) -> None:
+    hints = Hints(**_parse_columns(**flags))
     if files[0].suffix.lower() == ".toml":
         if len(files) > 1 or hints != Hints() or returns:
             raise InputError("a problem file says how its data is read; give it alone, or with --set")
-        _show_problem(PortfolioFile(files[0], parse_settings(settings or ())))
+        _show_problem(ProblemText(files[0], parse_settings(settings)))
     elif settings:
         raise InputError("--set changes a problem file; give one, or leave it out")
     elif holdings or (not returns and _lists_holdings(files[0], hints)):
         for path in files:
             _show_holdings(path, holdings_in(path, hints, Universe()))
     else:
-        _show_quotes(read_market(files, returns, hints), returns)
+        quotes = read_market(files, returns, hints)
+        _describe_quotes(quotes, returns)
+        _print_csv(quotes.table)
 
 
 def _lists_holdings(path: Path, hints: Hints) -> bool:
-    """Prices may have a column of values, or of shares traded, but then they have many dates."""
+    """Return whether a file is a list of positions, rather than a history of prices."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            statement = find_statement(read_sheets(path, hints.sheet, hints.encoding), hints)
+            return find_statement(read_sheets(path, hints.sheet, hints.encoding), hints).lists_positions
     except InputError:
         return False
-    return statement.lists_positions
 
 
-def _tell_of_quotes(found: MarketData, returns: bool) -> None:
-    table, kind = found.table, "returns" if returns else "prices"
+def _describe_quotes(quotes: MarketData, returns: bool) -> None:
+    table, kind = quotes.table, "returns" if returns else "prices"
     note(f"{table.shape[1]} series of {kind}, {len(table)} dates, {table.isna().sum().sum()} values missing")
-    for account in found.accounts:
+    for account in quotes.accounts:
         note(account)
-
-
-def _show_quotes(found: MarketData, returns: bool) -> None:
-    _tell_of_quotes(found, returns)
-    _print(found.table)
 
 
 def _show_holdings(path: Path, held: Holdings) -> None:
     note(f"{counted(len({*held.shares.index, *held.values.index}), 'position')}, and cash of {held.cash:,.2f}")
     note(f"{path}: {held.account}")
-    _print(held.rows.map(never_a_formula))
+    _print_csv(held.rows.map(never_a_formula))
 
 
-def _show_problem(file: PortfolioFile) -> None:
-    """Its holdings, as they are checked against its prices and valued."""
-    assets, market = file.scenarios().assets, file.spec.market
-    if market.prices or market.returns:
-        _tell_of_quotes(file.quoted, market.returns is not None)
-    prices = file.todays_prices(assets, None)
-    money, cash = file.holdings(assets, prices)
-    cash += file.spec.portfolio.cash
-    if (listed := file.listed_holdings(assets)) is None:
-        _print(pd.concat([money, pd.Series({"cash": cash})]).rename_axis("asset").to_frame("value"))
+def _show_problem(file: ProblemText) -> None:
+    """Print a problem file's holdings, as a solve would check and value them."""
+    market = Market(file)
+    assets = market.scenarios().assets
+    if file.quote_paths():
+        _describe_quotes(market.data, file.spec.market.returns is not None)
+    money, cash = holdings_and_cash(market, assets, todays_prices(market, assets))
+    if (listed := read_holdings_file(market, assets)) is None:
+        _print_csv(pd.concat([money, pd.Series({"cash": cash})]).rename_axis("asset").to_frame("value"))
     else:
         _show_holdings(Path(file.spec.portfolio.file or ""), listed)
     note(f"Today's wealth is {money.sum() + cash:,.2f}, with cash of {cash:,.2f}, all taken to be in one currency.")
 
 
-def _print(table: pd.DataFrame) -> None:
+def _print_csv(table: pd.DataFrame) -> None:
     table.to_csv(sys.stdout, float_format="%.15g", lineterminator="\n")
     sys.stdout.flush()

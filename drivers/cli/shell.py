@@ -1,4 +1,7 @@
-"""What surrounds every command: who may print, and how errors and warnings look."""
+"""What surrounds every command: signals, which rank may print, and how errors become an exit status.
+
+Heavy modules are imported inside the functions, so that signals are caught from the start.
+"""
 
 import contextlib
 import gc
@@ -8,79 +11,55 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
-from functools import partial
 from importlib import import_module
 from typing import Any
 
 from ..runtime.launcher import is_further_rank
 from ..runtime.signals import STOP_SIGNALS, catching_signals
 
-_ALONE = ("init", "data")  # need neither a model nor MPI
+_DATA_COMMANDS = ("init", "data")  # these need neither a model nor MPI
 _STOP_GRACEFULLY = ("solve", "compare", "sweep", "backtest", "paper")
-_OBJECTS_A_COLLECTION = 50_000  # new ones; modules are no garbage, and searching them for it is a fifth of the start-up
+# New objects between garbage collections. At Python's default, searching the imports takes a fifth of the start-up.
+_GC_THRESHOLD = 50_000
 
 
-def run_command(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
-    """Returns the exit status."""
-    gc.set_threshold(_OBJECTS_A_COLLECTION)
-    with catching_signals(_acknowledge) if name in _STOP_GRACEFULLY else contextlib.nullcontext():
-        status = _run(name, arguments, given)
-    gc.freeze()  # or Python would search all of them once more as it exits
+def run_command(name: str, arguments: dict[str, Any]) -> int:
+    """Run the command of this name with these keyword arguments, and return the exit status."""
+    gc.set_threshold(_GC_THRESHOLD)
+    with catching_signals(_acknowledge_signal) if name in _STOP_GRACEFULLY else contextlib.nullcontext():
+        status = _run_and_report_errors(name, arguments)
+    gc.freeze()  # spares Python one more search of all objects as it exits
     # The work is done, and a late signal must not change the status.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     return status
 
 
-def _acknowledge() -> None:
-    """This runs in a signal's handler, perhaps in the middle of a print, so it writes to the descriptor itself."""
+def _acknowledge_signal() -> None:
+    """Tell the user that the run is stopping. A signal may interrupt a print, so this bypasses Python's streams."""
     if not is_further_rank():
         os.write(2, b"stopping with the best policy so far; signal again in two seconds to quit at once\n")
 
 
-def _load(name: str, arguments: tuple) -> Callable[..., int | None]:
-    """The command with its arguments. Importing Pyomo takes a while, so a problem file's own faults come first."""
-    if name in _ALONE:
-        return partial(getattr(import_module(".data_commands", __package__), name), *arguments)
-    if name != "paper":
-        from ..inputs.changes import parse_settings
-        from ..inputs.problem_text import ProblemText
-
-        problem, settings, *others = arguments
-        arguments = (problem, parse_settings(settings or ()), *others)
-        if name != "sweep":  # its cases may complete the file
-            ProblemText(*arguments[:2])
-    _import_pyomo_alone()
-    return partial(getattr(import_module(".commands", __package__), name), *arguments)
-
-
-def _import_pyomo_alone() -> None:
-    """Once anyone imports SciPy or Matplotlib, Pyomo imports most of the rest of them, which is a quarter of a small
-    command's time. Without its hook, it does so only if it needs them. The process is ours to change."""
-    import numpy  # noqa: F401  (first, so that Pyomo takes its numbers for numbers)
-    from pyomo.common.dependencies import DeferredImportCallbackFinder
-
-    sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, DeferredImportCallbackFinder)]
-
-
-def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
+def _run_and_report_errors(name: str, arguments: dict[str, Any]) -> int:
+    """Run a command with only rank 0 printing. An error becomes one line of text and an exit status."""
     from ..runtime.errors import describe
     from ..runtime.ranks import Communicator, launched_ranks
-    from . import terminal
+    from .terminal import show_warning
 
-    speaks = not is_further_rank()
-    if name in _ALONE and not speaks:
+    may_print = not is_further_rank()  # the launcher's word must do until MPI has loaded
+    if name in _DATA_COMMANDS and not may_print:
         return 0
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    warnings.showwarning = terminal.show_warning
+    warnings.showwarning = show_warning
     try:
-        ranks = Communicator() if name in _ALONE else launched_ranks()
-        speaks = ranks.rank == 0
-        with ranks.together(describe), terminal.silenced(ranks.rank > 0):
-            return _load(name, arguments)(**given) or 0
+        ranks = Communicator() if name in _DATA_COMMANDS else launched_ranks()
+        may_print = ranks.rank == 0
+        stdout, stderr = (sys.stdout, sys.stderr) if may_print else (io.StringIO(), io.StringIO())
+        with ranks.together(describe), contextlib.redirect_stdout(stdout), contextlib.redirect_stderr(stderr):
+            return _call(name, arguments) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
@@ -88,6 +67,31 @@ def _run(name: str, arguments: tuple, given: Mapping[str, Any]) -> int:
         message, status = describe(error)
         if os.environ.get("HEDGETREE_TRACEBACK"):
             traceback.print_exc()
-        if speaks:
+        if may_print:
             print(f"error: {message}", file=sys.stderr, flush=True)
         return status
+
+
+def _call(name: str, arguments: dict[str, Any]) -> int | None:
+    """Import a command's function and call it. Pyomo is slow to import, so the problem file is checked before that."""
+    if name in _DATA_COMMANDS:
+        return getattr(import_module(".data_commands", __package__), name)(**arguments)
+    if "problem" in arguments and name != "sweep":  # a sweep's file may be incomplete without the keys that vary
+        from ..inputs.changes import parse_settings
+        from ..inputs.problem_text import ProblemText
+
+        arguments["file"] = ProblemText(arguments.pop("problem"), parse_settings(arguments.pop("settings", ())))
+    _import_pyomo_without_its_hook()
+    return getattr(import_module(".commands", __package__), name)(**arguments)
+
+
+def _import_pyomo_without_its_hook() -> None:
+    """Import Pyomo, and remove the hook by which it loads most of SciPy and Matplotlib once anyone imports them.
+
+    That loading takes a quarter of a small command's time. Without the hook, Pyomo still loads what it needs. Only the
+    command line does this, since a library must not change its host's process.
+    """
+    import numpy  # noqa: F401  (imported first, so that Pyomo registers NumPy's number types)
+    from pyomo.common.dependencies import DeferredImportCallbackFinder
+
+    sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, DeferredImportCallbackFinder)]

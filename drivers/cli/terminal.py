@@ -1,12 +1,8 @@
-"""Printing: results to stdout, progress and warnings to stderr."""
+"""Printing to the terminal. Results go to stdout, and progress and warnings go to stderr."""
 
-from __future__ import annotations
-
-import contextlib
-import io
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -19,16 +15,8 @@ from ...scenarios import InputWarning
 if TYPE_CHECKING:
     from ..convergence.clock import Progress
 
-warned: dict[str, None] = {}  # the warnings so far, in order and each once
-
-
-@contextlib.contextmanager
-def silenced(silent: bool) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        if silent:
-            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        yield
+warned: list[str] = []  # the warnings about input that have been printed, in order
+_SECONDS_BETWEEN_LINES = 0.25
 
 
 def note(text: str) -> None:
@@ -36,67 +24,72 @@ def note(text: str) -> None:
 
 
 def note_from_any_rank(text: str) -> None:
-    """In one write, so that lines of several ranks do not run together."""
+    """Print a line even from a silenced rank. One write keeps the lines of several ranks from running together."""
     print(f"{text}\n", end="", file=sys.__stderr__, flush=True)
 
 
 def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """Print a warning as one line, in place of `warnings.showwarning`. A warning about input is printed only once."""
     if str(message) not in warned:
         note(f"warning: {message}")
         if issubclass(category, InputWarning):
-            warned[str(message)] = None
+            warned.append(str(message))
 
 
 class ProgressLog:
-    """A line an iteration, but no more than four a second."""
+    """The log of a solve. It prints a line for each iteration, but skips lines that come too fast to read."""
 
     def __init__(self) -> None:
-        self._held: Progress | None = None
-        self._last = -math.inf
+        self._unprinted: Progress | None = None
+        self._printed_at = -math.inf
 
-    def __call__(self, line: Progress) -> None:
-        if self._last == -math.inf:
+    def __call__(self, line: "Progress") -> None:
+        if self._printed_at == -math.inf:
             note(f"{'iteration':>9} {'seconds':>8} {'value':>11} {'bound':>11} {'gap, bp':>9}  today's trades, bp")
-        self._held = line
-        if line.seconds - self._last >= 0.25:
+        self._unprinted = line
+        if line.seconds - self._printed_at >= _SECONDS_BETWEEN_LINES:
             self.flush()
 
     def flush(self) -> None:
-        if line := self._held:
+        """Print the latest line, unless it has been printed."""
+        if line := self._unprinted:
             text = f"{line.iteration:9} {line.seconds:8.1f} {line.value:11.6f} {line.bound:11.6f} {line.gap_bp:9.2f}"
             test = f"  lose {line.todays_loss_bp:.3f}, limit {line.todays_limit_bp:.2g}"
-            note(text.replace("nan", "  -") + test * math.isfinite(line.todays_loss_bp))
-            self._held, self._last = None, line.seconds
+            note(text.replace("nan", "  -") + (test if math.isfinite(line.todays_loss_bp) else ""))
+            self._unprinted, self._printed_at = None, line.seconds
+
+
+def show(*frames: pd.DataFrame, facts: Mapping[str, str] | None = None) -> None:
+    """Print each table that is not empty, and then any facts, each beside its label."""
+    for frame in frames:
+        if frame.empty:
+            continue
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        for name in frame.index.names:
+            table.add_column(name, overflow="fold")
+        for name in frame.columns:
+            table.add_column(str(name), justify="right", overflow="fold")
+        for row in frame.reset_index().itertuples(index=False):
+            table.add_row(*map(str, row))
+        _print(table)
+    if facts:
+        grid = Table.grid(padding=(0, 2))
+        grid.add_column(style="bold")
+        for label, text in facts.items():
+            grid.add_row(label, text)
+        _print(grid)
 
 
 def _print(table: Table) -> None:
+    """Print a table without markup or trailing spaces. Output to a file or a pipe gets wide lines."""
     console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
     with console.capture() as drawn:
         console.print(table)
     print("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
-def show_table(frame: pd.DataFrame) -> None:
-    if frame.empty:
-        return
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name in frame.index.names:
-        table.add_column(name, overflow="fold")
-    for name in frame.columns:
-        table.add_column(str(name), justify="right", overflow="fold")
-    for row in frame.reset_index().itertuples(index=False):
-        table.add_row(*map(str, row))
-    _print(table)
-
-
-def show_facts(facts: Mapping[str, str]) -> None:
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold")
-    for row in facts.items():
-        table.add_row(*row)
-    _print(table)
-
-
 def formatted(frame: pd.DataFrame, forms: Mapping[str, str]) -> pd.DataFrame:
-    """Missing values as dashes, and the named columns in these formats."""
-    return frame.apply(lambda c: c.map(lambda v: "-" if pd.isna(v) else format(v, forms.get(str(c.name), ""))))
+    """Return a table as text. `forms` has a format for some of the columns, and a missing value becomes a dash."""
+    return frame.apply(
+        lambda column: column.map(lambda value: "-" if pd.isna(value) else format(value, forms.get(column.name, "")))
+    )

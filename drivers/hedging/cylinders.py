@@ -1,4 +1,6 @@
-"""Our models for mpi-sppy's own driver, which calls the functions here. docs/mpi-sppy.md has the commands.
+"""The module that lets mpi-sppy's own driver, generic_cylinders, solve a problem file.
+
+The driver finds the public functions here by their names. docs/mpi-sppy.md has the commands.
 
 By default each scenario is a whole path, and spokes give the bounds. With --adp, the hub runs `AdpExtension` alone.
 """
@@ -14,7 +16,7 @@ from mpi4py import MPI
 
 from ...scenarios import InputError
 from ..api.hub_scenarios import HubScenarios
-from ..cli.terminal import ProgressLog, show_facts, show_table
+from ..cli.terminal import ProgressLog, show
 from ..inputs.problem_file import read_problem
 from ..output import solve_wording
 from ..output.export import how_to_recover
@@ -25,24 +27,26 @@ from ..runtime.ranks import launched_ranks
 from ..solving.methods import linear_model
 from .whole_paths import WholePaths
 
-_AGREED, _AGREED_FOR = 1e-5, 10  # the scenarios' standard deviation, in initial wealth; and iterations
+# --fixer fixes a variable once its standard deviation over the scenarios has stayed this small for so many iterations.
+_FIXER_DEVIATION, _FIXER_ITERATIONS = 1e-5, 10  # the deviation is in multiples of initial wealth
 
 
 def inparser_adder(cfg: Any) -> None:
+    """Add our flags to the driver's command line, and make errors print as one line."""
     cfg.add_to_config("problem", "a hedgetree problem file", str, None)
     cfg.add_to_config("adp", "learn the later periods with hedgetree's AdpExtension, in place of spokes", bool, False)
     cfg.add_to_config("out", "with --adp, a folder for the files of hedgetree solve", str, None)
     cfg.add_branching_factors()
     if not os.environ.get("HEDGETREE_TRACEBACK"):
-        launched_ranks()  # all ranks must make this together
+        launched_ranks()  # this is a collective call, so it cannot wait until one rank has an error
         sys.excepthook = _show_error
 
 
 def _show_error(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
-    """Stand in for Python's traceback with one line, whether hedgetree or mpi-sppy raised the error."""
+    """Print one line in place of Python's traceback, whether hedgetree or mpi-sppy raised the error."""
     ranks = launched_ranks()
     with contextlib.suppress(BaseException), ranks.together(_describe):
-        raise error  # this ends all ranks, unless each of them has an error too
+        raise error  # `together` aborts all ranks, unless each of them has an error too
     if ranks.rank == 0:
         print(f"error: {_describe(error)[0]}", file=sys.stderr)
     if ranks.size > 1:
@@ -50,6 +54,7 @@ def _show_error(kind: type[BaseException], error: BaseException, traceback: Any)
 
 
 def _describe(error: BaseException) -> tuple[str, int]:
+    """Return the message and the exit status for an error, which may be one of mpi-sppy's."""
     message, status = describe(error)
     if isinstance(error, InputError | Infeasible | SolverError | KeyboardInterrupt):
         return message, status
@@ -59,7 +64,7 @@ def _describe(error: BaseException) -> tuple[str, int]:
 
 
 def kw_creator(cfg: Any) -> dict[str, Any]:
-    """Read the problem, and tell mpi-sppy how many scenarios there are."""
+    """Read the problem, tell mpi-sppy the number of scenarios, and return the keywords for `scenario_creator`."""
     if cfg.problem is None:
         raise InputError("name a problem file with --problem")
     problem, options = read_problem(cfg.problem)
@@ -83,8 +88,8 @@ def kw_creator(cfg: Any) -> dict[str, Any]:
 
 
 def id_fix_list_fct(scenario: pyo.ConcreteModel) -> tuple[None, list[tuple]]:
-    """Tell --fixer to fix each of today's variables once the scenarios have agreed on it. It can fix no later ones."""
-    return None, fixer_list(scenario, _AGREED, _AGREED_FOR)
+    """Tell --fixer to fix each of today's variables once the scenarios agree on it. Later variables cannot be fixed."""
+    return None, fixer_list(scenario, _FIXER_DEVIATION, _FIXER_ITERATIONS)
 
 
 def scenario_names_creator(num_scens: int, start: int | None = None) -> list[str]:
@@ -96,10 +101,11 @@ def scenario_creator(name: str, scenarios: WholePaths | HubScenarios) -> pyo.Con
 
 
 def hub_and_spoke_dict_callback(hub_dict: dict[str, Any], spokes: list, cfg: Any) -> None:
+    """With --adp, give the hub our bundled scenarios and `AdpExtension`."""
     if not cfg.adp:
         return
     if spokes:
-        raise InputError("a spoke would take the value functions for the truth; leave the spokes out, or --adp")
+        raise InputError("a spoke would treat the learned value functions as exact; leave the spokes out, or --adp")
     hub = hub_dict["opt_kwargs"]
     scenarios = hub["scenario_creator_kwargs"]["scenarios"]
     hub["all_scenario_names"], hub["all_nodenames"] = scenarios.names, scenarios.node_names
@@ -109,16 +115,15 @@ def hub_and_spoke_dict_callback(hub_dict: dict[str, Any], spokes: list, cfg: Any
 
 
 def scenario_denouement(rank: int, name: str, scenario: pyo.ConcreteModel) -> None:
-    """mpi-sppy requires this hook; there is nothing to add to its own output."""
+    """Do nothing. mpi-sppy requires this hook, but its own output is enough."""
 
 
 def custom_writer(wheel: Any, cfg: Any) -> None:
-    """Called on every rank at the end."""
+    """With --adp, print the result and write its files. mpi-sppy calls this on every rank at the end."""
     if not cfg.adp:
         return
     result = wheel.hub_dict["opt_kwargs"]["scenario_creator_kwargs"]["scenarios"].result()
     if wheel.global_rank == 0:
         if cfg.out is not None:
             result.write(cfg.out)
-        show_table(solve_wording.orders_table(result))
-        show_facts(solve_wording.answer(result) | solve_wording.run_facts(result))
+        show(solve_wording.orders_table(result), facts=solve_wording.summary_facts(result))

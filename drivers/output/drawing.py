@@ -1,4 +1,4 @@
-"""The look that all pictures share."""
+"""The style and the parts that all pictures share."""
 
 import html
 import io
@@ -14,11 +14,6 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9701a", "#9aa3ad"
 COLOURS = [BLUE, ORANGE, "#2e9464", "#c2415d", "#7d5bb5", "#3fb0c9", "#b5a020", "#8c5a3c"]
-MONEY = FuncFormatter(
-    lambda x, _: next(
-        f"{x / u:,.4g}{s}" for u, s in ((1e9, "bn"), (1e6, "M"), (1e3, "k"), (1, "")) if abs(x) >= u or u == 1
-    )
-)
 _STYLE = {
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -30,52 +25,72 @@ _STYLE = {
 }
 
 
+def _money(amount: float, _position: int) -> str:
+    """Format an amount for an axis, such as 1.5M."""
+    units = ((1e9, "bn"), (1e6, "M"), (1e3, "k"))
+    size, suffix = next(((size, suffix) for size, suffix in units if abs(amount) >= size), (1, ""))
+    return f"{amount / size:,.4g}{suffix}"
+
+
+MONEY = FuncFormatter(_money)
+
+
 @contextmanager
 def styled() -> Iterator[None]:
+    """Apply our style inside a `with` block or a decorated function, and leave the user's own settings alone."""
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         yield
 
 
-def canvas(x: str, y: str, height: float = 3.2, left: float = 0.15, right: float = 0.96) -> tuple[Figure, Axes]:
-    """Margins are fixed, since measuring text to fit them would take longer than drawing."""
-    figure = Figure((5.2, height))
+def canvas(
+    caption: str, x_label: str, y_label: str, left: float = 0.15, right: float = 0.96, height: float = 3.2
+) -> tuple[Figure, Axes]:
+    """Return an empty figure and its axes. The caption becomes the figure's label, which the report prints above it.
+
+    `left` and `right` place the axes, as shares of the width, and `height` is in inches. The margins are fixed, since
+    measuring the text to fit them would take longer than drawing.
+    """
+    figure = Figure((5.2, height), label=caption)
     figure.subplots_adjust(left=left, right=right, bottom=0.52 / height, top=1 - 0.32 / height)
-    axes = figure.add_subplot(xlabel=x, ylabel=y)
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(5))
     return figure, axes
 
 
 def legend_above(axes: Axes) -> None:
-    axes.legend(
-        loc="lower right", bbox_to_anchor=(1.03, 0.98), ncols=5, columnspacing=0.9, handlelength=1.2, handletextpad=0.4
-    )
+    spacing = {"columnspacing": 0.9, "handlelength": 1.2, "handletextpad": 0.4}
+    axes.legend(loc="lower right", bbox_to_anchor=(1.03, 0.98), ncols=5, **spacing)
 
 
-def short(name: str) -> str:
+def shortened(name: str) -> str:
     return name if len(name) <= 14 else name[:13] + "…"
 
 
-def largest(weights: pd.DataFrame, sizes: pd.Series, most: int, rest_by: str) -> pd.DataFrame:
-    """The columns of the largest assets, then the "sum" or the "mean" of the rest, then cash."""
-    assets = sizes.drop("cash").sort_values(ascending=False, kind="stable")
-    assets = assets[assets > 1e-6].index
-    shown, rest = (assets, assets[:0]) if len(assets) <= most + 1 else (assets[:most], assets[most:])
-    others = [weights[rest].agg(rest_by, axis=1).rename(f"{len(rest)} more, {rest_by}")] if len(rest) else []
-    return pd.concat([weights[shown], *others, weights["cash"]], axis=1)
+def largest_assets(weights: pd.DataFrame, sizes: pd.Series, count: int, combine: str) -> pd.DataFrame:
+    """Return the columns of the `count` assets with the largest `sizes`, then one column for the rest, and then cash.
+
+    `combine` is "sum" or "mean", and says how the rest become one column. A single asset left over keeps its own.
+    """
+    sizes = sizes.drop("cash").sort_values(ascending=False, kind="stable")
+    assets = sizes.index[sizes > 1e-6]
+    if len(assets) <= count + 1:
+        return weights[[*assets, "cash"]]
+    rest = weights[assets[count:]].agg(combine, axis=1).rename(f"{len(assets) - count} more, {combine}")
+    return pd.concat([weights[assets[:count]], rest, weights["cash"]], axis=1)
 
 
-def allocation(weights: pd.DataFrame, x: str) -> tuple[Figure, Axes]:
-    """Each row holds until the next, so the index needs one entry more than there are decisions."""
-    table = largest(weights, weights.abs().mean(), len(COLOURS) - 1, "sum")
-    figure, axes = canvas(x, "share of wealth", right=0.7)
-    colours = [*COLOURS[: table.shape[1] - 1], "#d5d9de"]
+def allocation(caption: str, weights: pd.DataFrame, x_label: str) -> tuple[Figure, Axes]:
+    """Plot weights as stacked steps. Each row holds until the next one, so a last row must mark where the steps end."""
+    table = largest_assets(weights, weights.abs().mean(), len(COLOURS) - 1, "sum")
+    figure, axes = canvas(caption, x_label, "share of wealth", right=0.7)
+    colours = [*COLOURS[: table.shape[1] - 1], "#d5d9de"]  # cash is pale grey
     owned, owed = table.clip(lower=0), table.clip(upper=0)  # short sales and loans are stacked below 0
     bands = axes.stackplot(table.index, owned.to_numpy().T, colors=colours, step="post", linewidth=0)
     if owed.any(axis=None):
         axes.stackplot(table.index, owed.to_numpy().T, colors=colours, step="post", linewidth=0)
         axes.axhline(0, color="black", linewidth=0.8)
-    labels = [short(name) for name in table.columns]
+    labels = [shortened(name) for name in table.columns]
     axes.legend(bands[::-1], labels[::-1], loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
     axes.set(xlim=(table.index[0], table.index[-1]), ylim=(owed.sum(axis=1).min(), max(owned.sum(axis=1).max(), 1)))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -83,11 +98,10 @@ def allocation(weights: pd.DataFrame, x: str) -> tuple[Figure, Axes]:
 
 
 def svg(figure: Figure, name: str) -> str:
-    """For use inside HTML: it scales with its box, and its text is text."""
-    text = io.StringIO()
+    """Return a figure as an <svg> element for an HTML page. The element scales with its box, and keeps text as text."""
+    file = io.StringIO()
     with styled(), matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    box = re.search(r'viewBox="[^"]*"', text.getvalue())
-    assert box is not None
-    body = text.getvalue()[text.getvalue().index(">", box.end()) :]
-    return f'<svg role="img" aria-label="{html.escape(name)}" {box[0]}' + re.sub(r'<g id="[^"]*"', "<g", body)
+        figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    # Of Matplotlib's opening tag, only the viewBox is kept. The groups' ids go, since each figure has the same ones.
+    view_box, body = re.split(r'(viewBox="[^"]*")[^>]*', file.getvalue(), maxsplit=1)[1:]
+    return f'<svg role="img" aria-label="{html.escape(name)}" {view_box}' + re.sub(r'<g id="[^"]*"', "<g", body)

@@ -1,9 +1,9 @@
-"""The extensive form as an LP or MPS file."""
+"""Writing the extensive form as an LP or MPS file."""
 
-import dataclasses
 import os
 import re
 import unicodedata
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,28 +20,20 @@ from ..solving.job import check_arguments
 from ..solving.methods import linear_model
 from ..solving.optimum_guess import states_at_the_optimum
 
-_OUTWARD = 0.001 * 1.8 ** np.arange(12)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Format:
-    comment: str  # what starts a line of comment
-    sense: int  # of the file's objective: 1 to maximise, −1 to minimise
-    options: dict[str, bool]  # of Pyomo's writer
-
-
-# MPS has no standard way to say "maximise": CBC ignores the usual extension, and GLPK cannot read it.
-_FORMATS = {".lp": _Format("\\", 1, {}), ".mps": _Format("*", -1, {"skip_objective_sense": True})}
+# Utility is replaced by tangents, which lie at these relative distances on each side of the optimal amounts.
+_TANGENT_OFFSETS = 0.001 * 1.8 ** np.arange(12)
+_COMMENT_MARKS = {".lp": "\\", ".mps": "*"}  # what starts a comment, in each of the formats
 
 
 def export(problem: Problem, path: str | os.PathLike[str]) -> tuple[float, float]:
     """Write the extensive form for another solver. Amounts in the file are multiples of initial wealth.
 
-    The problem is solved first, so that a few tangents around the solution make the file's optimum the true one.
+    The file is a linear program, in which tangents stand for the utility. The problem is solved first and the tangents
+    are placed around its solution, so that a few of them make the file's optimum the true one.
 
     Args:
         problem: A problem on a tree, or on a lattice that is small enough to be expanded to one.
-        path: The file. Its ending, .lp or .mps, chooses the format. An MPS file minimises.
+        path: The file to write. Its ending, .lp or .mps, chooses the format. An MPS file minimises.
 
     Returns:
         An offset and a factor, which the file's first lines state too. The problem's objective is
@@ -49,51 +41,56 @@ def export(problem: Problem, path: str | os.PathLike[str]) -> tuple[float, float
     """
     check_arguments(problem, Options())
     path = Path(path)
-    if path.suffix not in _FORMATS:
+    if path.suffix not in _COMMENT_MARKS:
         raise InputError(f"{path}: the format is taken from the ending; use .lp or .mps")
-    model, kind = linear_model(problem), _FORMATS[path.suffix]
-    tangents = FixedTangents(model, states_at_the_optimum(model), _OUTWARD, clearance=1e-3)
-    offset, factor = tangents.offset, kind.sense * tangents.factor
+    # MPS has no standard way to say "maximise": CBC ignores the usual extension, and GLPK cannot read it.
+    minimises = path.suffix == ".mps"
+    model = linear_model(problem)
+    tangents = FixedTangents(model, states_at_the_optimum(model), _TANGENT_OFFSETS, clearance=1e-3)
+    offset, factor = tangents.offset, -tangents.factor if minimises else tangents.factor
 
     def write(draft: Path) -> None:
-        whole = tangents.model(dict(enumerate(model.tree.reach.tolist())))
-        if kind.sense < 0:
-            whole.objective.expr, whole.objective.sense = -whole.objective.expr, pyo.minimize
-        whole.write(str(draft), io_options={"labeler": _Labeler(), **kind.options})
+        lp = tangents.model(dict(enumerate(model.tree.reach.tolist())))
+        options: dict[str, Any] = {"labeler": partial(_unique_label, taken=set())}
+        if minimises:
+            lp.objective.expr, lp.objective.sense = -lp.objective.expr, pyo.minimize
+            options["skip_objective_sense"] = True
+        lp.write(str(draft), io_options=options)
         notes = (f"Amounts are multiples of initial wealth, {problem.wealth:.2f}.", how_to_recover(offset, factor))
-        draft.write_bytes("".join(f"{kind.comment} {note}\n" for note in notes).encode() + draft.read_bytes())
+        header = "".join(f"{_COMMENT_MARKS[path.suffix]} {note}\n" for note in notes)
+        draft.write_bytes(header.encode() + draft.read_bytes())
 
     launched_ranks().on_first(lambda: write_together({path: write}))
     return offset, factor
 
 
 def how_to_recover(offset: float, factor: float) -> str:
+    """Return the formula that turns an exported model's objective into the problem's own."""
     return f"hedgetree's objective = {offset:.17g} + {factor:g} * this model's objective"
 
 
-@dataclasses.dataclass
-class _Labeler:
-    """Names such as holding(root,AAPL), unique, and with nothing in them that a file format could misread."""
+def _unique_label(component: Any, taken: set[str]) -> str:
+    """Return a name for a Pyomo variable or constraint, such as holding(root,AAPL), and add it to those `taken`.
 
-    taken: set[str] = dataclasses.field(default_factory=set)
-
-    def __call__(self, component: Any) -> str:
-        index, block = component.index(), component.parent_block()
-        places = [] if index is None else list(index) if isinstance(index, tuple) else [index]
-        names = [component.parent_component().local_name]
-        while block is not None and block.parent_block() is not None:
-            places = places if block.index() is None else [block.index(), *places]
-            block = block.parent_block()
-        name, *words = (_plain(str(word)) for word in names + places)
-        stem = (name if name[0].isalpha() else f"x{name}") + (f"({','.join(words)})" if words else "")
-        label, copies = stem, 1
-        while label in self.taken:
-            copies += 1
-            label = f"{stem}_{copies}"
-        self.taken.add(label)
-        return label
+    The brackets hold the indices of the enclosing blocks, outermost first, and then the component's own.
+    """
+    index, block = component.index(), component.parent_block()
+    indices = [] if index is None else list(index) if isinstance(index, tuple) else [index]
+    while block is not None and block.parent_block() is not None:
+        if block.index() is not None:
+            indices.insert(0, block.index())
+        block = block.parent_block()
+    name, *words = (_safe_word(str(word)) for word in (component.parent_component().local_name, *indices))
+    stem = (name if name[0].isalpha() else f"x{name}") + (f"({','.join(words)})" if words else "")
+    label, copies = stem, 1
+    while label in taken:
+        copies += 1
+        label = f"{stem}_{copies}"
+    taken.add(label)
+    return label
 
 
-def _plain(word: str) -> str:
+def _safe_word(word: str) -> str:
+    """Return a word of at most 60 characters, with none that an LP or MPS reader could misread."""
     unaccented = "".join(c for c in unicodedata.normalize("NFKD", word) if not unicodedata.combining(c))
     return re.sub(r"[^A-Za-z0-9_.]", "_", unaccented)[:60]

@@ -1,18 +1,27 @@
-"""The paper's two figures and its table, as pictures."""
+"""The files of the experiment of Fulga (2009): its two figures and its table, as pictures and as CSV."""
+
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..runtime.storage import write_together
 from ..studies.paper import Experiment
 from .drawing import BLUE, COLOURS, ORANGE, styled
 
 _INVESTORS = {"U1": ("U1, less risk-averse", BLUE), "U2": ("U2, more risk-averse", ORANGE)}
-_RULES = {"harmonic": "8/(n+20)", "polynomial": "1/n^(2/3)"}
+_STEPSIZE_FORMULAS = {"harmonic": "8/(n+20)", "polynomial": "1/n^(2/3)"}
 
 
-def paper_plots(experiment: Experiment) -> dict[str, Figure]:
+def write_experiment(experiment: Experiment, folder: Path) -> None:
+    """Write each of the experiment's tables as CSV, and the three that the paper shows as PNG too."""
     with styled():
-        return {"figure1": _wealth(experiment), "figure2": _final_wealth(experiment), "table1": _sharpe(experiment)}
+        figures = {"figure1": _wealth(experiment), "figure2": _final_wealth(experiment), "table1": _sharpe(experiment)}
+    tables = zip(("figure1", "figure2", "table1", "beyond"), experiment, strict=True)
+    writers = {folder / f"{name}.csv": table.to_csv for name, table in tables}
+    writers |= {folder / f"{name}.png": partial(figure.savefig, dpi=130) for name, figure in figures.items()}
+    write_together(writers)
 
 
 def _wealth(experiment: Experiment) -> Figure:
@@ -50,7 +59,7 @@ def _sharpe(experiment: Experiment) -> Figure:
     axes, sharpe = figure.add_subplot(), experiment.sharpe
     axes.set_title("Table 1. Sharpe ratio, a year, by scenario and stepsize rule")
     axes.axis("off")
-    labels = [f"{utility}, {_RULES[rule]}" for utility, rule in sharpe.index]
+    labels = [f"{utility}, {_STEPSIZE_FORMULAS[rule]}" for utility, rule in sharpe.index]
     cells = np.column_stack([labels, np.char.mod("%.2f", sharpe.to_numpy())]).tolist()
     header, widths = ["scenario", *map(str, sharpe.columns)], [2.2] + [1] * sharpe.shape[1]
     axes.table(cells, colLabels=header, colWidths=widths, cellLoc="center", bbox=axes.viewLim)

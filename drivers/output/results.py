@@ -1,22 +1,22 @@
-"""The files that a solve, a backtest, a sweep and the paper's experiment write."""
+"""The files that a solve writes, its report among them."""
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from ...scenarios.errors import never_a_formula
-from ..runtime.storage import Writer, text_writer, write_together
+from ..runtime.storage import Writer, text_writer
 from ..solving.answer import Answer, all_warnings
 from ..solving.outlook import Outlook
-from ..studies.paper import Experiment
-from ..studies.scoring import Scores
+from . import solve_wording as wording
+from .report import problem_facts, render_page, write_folder
 
-_FORMAT = 1
-_SCALARS = (
+_FORMAT = 1  # the version of result.json
+# result.json holds these fields of the result as they are.
+_PLAIN_FIELDS = (
     "status method iterations seconds ranks objective standard_error certainty_equivalent bound gap_bp value_function"
 )
 
@@ -28,9 +28,17 @@ def write_result(
     sources: Mapping[str, str] | None = None,
     information: dict[str, float | None] | None = None,
 ) -> None:
-    """`sources` are the texts of input files, by name, for the report; `information` is VSS and EVPI."""
+    """Write all the files of a solve, or on failure none.
+
+    Args:
+        result: The result of the solve.
+        folder: The folder to write to.
+        report: Whether to write report.html too.
+        sources: The texts of the input files, by name, for the report to quote.
+        information: VSS and EVPI, as `information_values` returns them.
+    """
     result = dataclasses.replace(result, warnings=all_warnings(result))
-    summary = {"format": _FORMAT} | {key: getattr(result, key) for key in _SCALARS.split()} | dict(information or {})
+    summary = {"format": _FORMAT} | {key: getattr(result, key) for key in _PLAIN_FIELDS.split()} | (information or {})
     summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
     summary |= {"first_stage": result.first_stage.to_dict(), "spending": result.spending}
     summary |= {"markov_state": result.markov_state, "chance_below_goal": result.outlook.below_goal}
@@ -41,55 +49,38 @@ def write_result(
         "outlook.csv": _outlook_table(result.outlook).to_csv,
         "policy.csv": None if result.plan is None else result.plan.to_csv,
         "policy.npz": None if result.policy is None else result.policy.save,
-        "report.html": None,
         "result.json": text_writer(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
     }
-    if report:
-        from .pages import solve_page
-
-        writers["report.html"] = text_writer(solve_page(result, sources or {}, information or {}))
-    write_together({folder / name: writer for name, writer in writers.items()})
+    write_folder(folder, writers, _page(result, sources or {}, information or {}) if report else None)
 
 
 def _outlook_table(outlook: Outlook) -> pd.DataFrame:
-    """A row for each date."""
+    """Return the outlook's tables side by side, with a row for each date."""
     tables = {"wealth": outlook.wealth, "spending": outlook.spending, "weight": outlook.weights}
     tables |= {f"state {name}": table for name, table in outlook.carried.items()}
     return pd.concat([table.add_prefix(f"{name} ") for name, table in tables.items() if table is not None], axis=1)
 
 
-def write_backtest(test: Scores, folder: Path, report: bool, sources: Mapping[str, str] | None = None) -> None:
-    tables = {
-        "wealth": test.wealth,
-        "weights": test.weights,
-        "measures": test.measures,
-        "differences": test.differences,
-    }
-    writers: dict[str, Writer | None] = {f"{name}.csv": table.to_csv for name, table in tables.items()}
-    writers["report.html"] = None
-    if report:
-        from .pages import backtest_page
+def _page(result: Answer, sources: Mapping[str, str], information: dict[str, float | None]) -> str:
+    from .solve_plots import solve_plots
 
-        writers["report.html"] = text_writer(backtest_page(test, sources or {}))
-    write_together({folder / name: writer for name, writer in writers.items()})
-
-
-def write_sweep(
-    table: pd.DataFrame, warnings: Sequence[str], folder: Path, report: bool, sources: Mapping[str, str]
-) -> None:
-    flat = table.reset_index().map(never_a_formula)
-    writers: dict[str, Writer | None] = {"sweep.csv": partial(flat.to_csv, index=False), "report.html": None}
-    if report:
-        from .pages import sweep_page
-
-        writers["report.html"] = text_writer(sweep_page(table, warnings, sources))
-    write_together({folder / name: writer for name, writer in writers.items()})
-
-
-def write_experiment(experiment: Experiment, folder: Path) -> None:
-    from .paper_plots import paper_plots
-
-    tables = zip(("figure1", "figure2", "table1", "beyond"), experiment, strict=True)
-    writers: dict[str, Writer] = {f"{name}.csv": table.to_csv for name, table in tables}
-    writers |= {f"{name}.png": partial(figure.savefig, dpi=130) for name, figure in paper_plots(experiment).items()}
-    write_together({folder / name: writer for name, writer in writers.items()})
+    about_states = "The weights are means over all the decisions that are made in each state, up to the horizon."
+    about_years = "There is a 5% chance of being below the low figure, and a 5% chance of being above the high one."
+    about_limits = "This is the gain in certainty equivalent from loosening each of today's limits by 1% of wealth."
+    return render_page(
+        title="What to trade today" if result.spending is None else "What to spend and trade today",
+        lead=wording.advice_facts(result) | wording.information_facts(information),
+        warnings=result.warnings,
+        first_tables=[
+            ("Orders", wording.orders_table(result), ""),
+            ("The allocation in each state", wording.states_table(result), about_states),
+        ],
+        figures=solve_plots(result),
+        last_tables=[
+            ("The returns that the advice assumes", wording.returns_table(result), wording.returns_note(result)),
+            ("Year by year", wording.years_table(result), about_years),
+            ("Binding limits", wording.limits_table(result), about_limits),
+        ],
+        facts=wording.run_facts(result) | problem_facts(result.problem, result.options),
+        sources=sources,
+    )

@@ -7,38 +7,46 @@ from matplotlib.ticker import AutoLocator, MaxNLocator, PercentFormatter
 
 from ...models.data import ProblemData
 from ..solving.answer import Answer
-from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest, legend_above, short, styled
+from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest_assets, legend_above, shortened, styled
 
 
+@styled()
 def solve_plots(result: Answer) -> dict[str, Figure]:
-    outlook, x = result.outlook, f"{result.problem.period}s from today"
-    invested = outlook.weights[outlook.weights.any(axis=1)]  # a last decision may spend everything
-    with styled():
-        figures = {"weights": _weights(result), "wealth": _fan(outlook.wealth, x, "wealth")}
-        if outlook.spending is not None:
-            figures["spending"] = _fan(outlook.spending, x, f"spending a {result.problem.period}")
-            figures["spending"].axes[0].set_ylim(bottom=0)
-        shown = invested if len(invested) else outlook.weights
-        figures["allocation"] = allocation(shown.reindex(range(shown.index[-1] + 2)).ffill().fillna(0), x)[0]
-        for name, table in outlook.carried.items():
-            unit, y = (result.problem.wealth, "money") if name in outlook.money_states else (1, "in the edit's units")
-            figures[f"state {name}"] = _fan(unit * table, x, y)
-        return figures | {"final wealth": _final_wealth(result), "convergence": _convergence(result)}
+    """Return the figures of a solve by name, in the report's order."""
+    outlook, period = result.outlook, result.problem.period
+    time = f"{period}s from today"
+    figures = {"weights": _weights(result), "wealth": _fan("Wealth under the policy", outlook.wealth, time, "wealth")}
+    if outlook.spending is not None:
+        figures["spending"] = _fan("Spending under the policy", outlook.spending, time, f"spending a {period}")
+        figures["spending"].axes[0].set_ylim(bottom=0)
+
+    invested = outlook.weights[outlook.weights.any(axis=1)]  # the last decision may spend everything
+    weights = invested if len(invested) else outlook.weights
+    steps = weights.reindex(range(weights.index[-1] + 2)).ffill().fillna(0)
+    figures["allocation"] = allocation("The glide path: mean allocation over time", steps, time)[0]
+
+    for name, table in outlook.carried.items():
+        scale, unit = (result.problem.wealth, "money") if name in outlook.money_states else (1, "in the edit's units")
+        figures[f"state {name}"] = _fan(f"The state '{name}', after each decision", scale * table, time, unit)
+    return figures | {"final wealth": _final_wealth(result), "convergence": _convergence(result)}
 
 
 def _weights(result: Answer) -> Figure:
-    problem, after = result.problem, result.first_stage
-    both = pd.DataFrame(
-        [np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth, after.to_numpy() / (after.sum() or 1)],
-        columns=after.index,
-    )
-    table = largest(both, both.abs().max() + both.diff().iloc[1].abs(), 19, "mean")  # what is large, or is traded
-    table = table[[*table.iloc[1, :-2].sort_values(ascending=False, kind="stable").index, *table.columns[-2:]]]
-    labels, places = [short(name) for name in table.columns], np.arange(table.shape[1])
-    left = 0.06 + 0.017 * max(map(len, labels))
-    figure, axes = canvas("share of wealth", "", height=max(1.0 + 0.2 * len(places), 2.2), left=left)
-    axes.barh(places - 0.2, table.iloc[0], 0.4, color=GREY, label="before")
-    axes.barh(places + 0.2, table.iloc[1], 0.4, color=BLUE, label="after")
+    """Plot the weights before and after today's trades, for the assets that are largest or are traded most."""
+    problem, money = result.problem, result.first_stage
+    before = np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth
+    after = money.to_numpy() / (money.sum() or 1)
+    both = pd.DataFrame([before, after], ["before", "after"], money.index)
+    table = largest_assets(both, both.abs().max() + np.abs(after - before), 19, "mean")
+    # The last two columns, which are cash and usually the mean of the other assets, stay at the bottom.
+    by_weight = table.loc["after"].iloc[:-2].sort_values(ascending=False, kind="stable").index
+    table = table[[*by_weight, *table.columns[-2:]]]
+
+    labels, places = [shortened(name) for name in table.columns], np.arange(table.shape[1])
+    left, height = 0.06 + 0.017 * max(map(len, labels)), max(1.0 + 0.2 * len(places), 2.2)
+    figure, axes = canvas("Weights before and after today's trades", "share of wealth", "", left, height=height)
+    axes.barh(places - 0.2, table.loc["before"], 0.4, color=GREY, label="before")
+    axes.barh(places + 0.2, table.loc["after"], 0.4, color=BLUE, label="after")
     axes.set_yticks(places, labels)
     axes.set_ylim(len(places) - 0.4, -0.6)
     axes.grid(False, axis="y")
@@ -47,18 +55,12 @@ def _weights(result: Answer) -> Figure:
     return figure
 
 
-def _fan(quantiles: pd.DataFrame, x: str, y: str) -> Figure:
-    figure, axes = canvas(x, y)
+def _fan(caption: str, quantiles: pd.DataFrame, x_label: str, y_label: str) -> Figure:
+    """Plot a fan chart: the median over time, inside bands that hold 50% and 90% of the outcomes."""
+    figure, axes = canvas(caption, x_label, y_label)
     for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
-        axes.fill_between(
-            quantiles.index,
-            quantiles[low],
-            quantiles[high],
-            color=BLUE,
-            alpha=alpha,
-            linewidth=0,
-            label=f"{low} to {high}",
-        )
+        band = quantiles.index, quantiles[low], quantiles[high]
+        axes.fill_between(*band, color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}")
     axes.plot(quantiles["50%"], color=BLUE, label="median")
     axes.margins(x=0)
     axes.yaxis.set_major_formatter(MONEY)
@@ -67,12 +69,14 @@ def _fan(quantiles: pd.DataFrame, x: str, y: str) -> Figure:
 
 
 def _final_wealth(result: Answer) -> Figure:
-    final = result.outlook.final_wealth.sort_index()
-    ends = np.quantile(final.index, [0.001, 0.999], weights=final.to_numpy(), method="inverted_cdf")
-    ends += np.array([-1, 1]) * 0.005 * result.problem.wealth
-    shares, edges = np.histogram(np.clip(final.index, *ends), 30, tuple(ends), weights=final.to_numpy())
-    figure, axes = canvas("final wealth", "probability")
-    axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.75)
+    """Plot a histogram of final wealth. The outer 0.1% on each side is counted in the end bars."""
+    distribution = result.outlook.final_wealth.sort_index()
+    amounts, probabilities = distribution.index, distribution.to_numpy()
+    ends = np.quantile(amounts, [0.001, 0.999], weights=probabilities, method="inverted_cdf")
+    ends += np.array([-1, 1]) * 0.005 * result.problem.wealth  # so that a sure outcome has some width
+    heights, edges = np.histogram(np.clip(amounts, *ends), 30, tuple(ends), weights=probabilities)
+    figure, axes = canvas("Final wealth", "final wealth", "probability")
+    axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.75)
     axes.axvline(result.problem.wealth, color=ORANGE, label="today's wealth")
     if result.problem.goal is not None:
         axes.axvline(result.problem.goal, color="black", linestyle="--", linewidth=1, label="goal")
@@ -83,23 +87,22 @@ def _final_wealth(result: Answer) -> Figure:
 
 
 def _convergence(result: Answer) -> Figure:
-    history, worth = result.history, result.certainty_equivalent
-    final, size = (result.objective, 1.0) if worth is None else (worth, max(abs(worth), 1e-12))
-    figure, axes = canvas("iteration", "bp from the final value")
-    distances = 1e4 * (history[["bound", "value"]] - final) / size
+    """Plot the bound and the policy's value by iteration, in basis points from the final value, on a log scale."""
+    history, equivalent = result.history, result.certainty_equivalent
+    caption = "Value and bound" if equivalent is None else "Value and bound, as certainty equivalents"
+    final, scale = (result.objective, 1.0) if equivalent is None else (equivalent, max(abs(equivalent), 1e-12))
+    figure, axes = canvas(caption, "iteration", "bp from the final value")
+    distances = 1e4 * (history[["bound", "value"]] - final) / scale
     for column, label, colour in (("bound", "bound", ORANGE), ("value", "policy", BLUE)):
-        measured = distances[column].dropna()  # an iteration without a figure would break the line
+        measured = distances[column].dropna()  # an iteration without a number would break the line
         if not measured.empty:
             axes.plot(measured, marker="o", markersize=3, color=colour, label=label)
-    extent = np.nan_to_num([distances.min(axis=None), distances.max(axis=None)])
-    ticks = [
-        t
-        for t in (0, *(sign * 10**k for k in range(6) for sign in (1, -1)))
-        if min(2 * extent[0], -1) <= t <= max(2 * extent[1], 1)
-    ]
+    bottom, top = 2 * np.nan_to_num([distances.min(axis=None), distances.max(axis=None)])
+    powers_of_ten = [sign * 10**power for power in range(6) for sign in (1, -1)]
+    ticks = [tick for tick in (0, *powers_of_ten) if min(bottom, -1) <= tick <= max(top, 1)]
     axes.set_yscale("symlog", linthresh=1)
     axes.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
-    axes.set(ylim=(min(2 * extent[0], -1.2), max(2 * extent[1], 1.2)), xlim=(0, 1.04 * history.index.max() + 0.5))
+    axes.set(ylim=(min(bottom, -1.2), max(top, 1.2)), xlim=(0, 1.04 * history.index.max() + 0.5))
     axes.minorticks_off()
     legend_above(axes)
     return figure

@@ -1,144 +1,214 @@
-"""A solve in plain words, for the terminal and the report alike."""
+"""The result of a solve as sentences and tables of text, for the terminal, the report and notebooks alike.
+
+*Facts* are sentences by label, such as {"Trade": "Buy 2 assets for 5,000."}. A table that does not apply is empty.
+"""
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from ...models.data import ProblemData
 from ...scenarios.errors import counted, some_of
+from ..solving import expected_returns
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
-from . import grounds
-from .wording import shown
+from .report import as_text
 
 _NO_EQUIVALENT = "none, as the objective is above the utility of any wealth; the gap is 10,000 × (bound − objective)"
 
 
-def answer(result: Answer) -> dict[str, str]:
-    """What to trade, what it costs, what to expect, and how sure that is."""
-    problem, orders, money = result.problem, result.orders, _money_form(result)
-    sides = [
-        f"{side} {counted(len(part), 'asset')} for {part['amount'].sum():{money}}"
-        for side, part in orders.groupby("side", sort=False)
-    ]
-    other = other_costs(ProblemData.of(problem), result.first_stage.to_numpy(), result.spending or 0)
-    cost = orders["cost"].sum()
-    of_edits = f" Edits {'take out' if other > 0 else 'bring in'} {abs(other):,.2f}." if other else ""
-    return {
-        **_spending(result),
-        "Trade": " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold.",
-        "Cost": f"{cost:,.2f}, or {cost / problem.wealth:.2%} of today's wealth of {problem.wealth:{money}}.{of_edits}",
-        **_debts(result.first_stage, money),
-        **_prospects(result),
-        **grounds.assumed(result),
-        **grounds.gain(result),
+def summary_facts(result: Answer) -> dict[str, str]:
+    return advice_facts(result) | run_facts(result)
+
+
+def summary_tables(result: Answer) -> list[pd.DataFrame]:
+    return [orders_table(result), limits_table(result), states_table(result)]
+
+
+def advice_facts(result: Answer) -> dict[str, str]:
+    """Say what to trade, what that costs, what to expect, and how sure the advice is."""
+    facts = {
+        "Spend": _spending(result),
+        "Trade": _trades(result),
+        "Cost": _cost(result),
+        "Owe": _debts(result),
+        "Expect": _outlook(result),
+        "Goal": _goal(result),
+        "Assumed": _assumed_returns(result),
+        "Gain": _gain_over_never_trading(result),
         "How sure": _assurance(result),
     }
+    return {label: text for label, text in facts.items() if text}  # an empty text does not apply to this result
 
 
-def _money_form(result: Answer) -> str:
-    return "z,.0f" if result.problem.wealth >= 1000 else "z,.2f"
+def _money(result: Answer, amount: float) -> str:
+    """Format an amount of money, with cents only if the whole portfolio is small."""
+    return format(amount, "z,.0f" if result.problem.wealth >= 1000 else "z,.2f")
 
 
-def _about(result: Answer, amount: float, typical: float) -> str:
-    """To the third digit of a typical amount; more would be false precision."""
-    digits = 2 - math.floor(math.log10(max(abs(typical), 1e-4 * result.problem.wealth)))
-    return format(round(amount, digits), _money_form(result) if digits <= 0 else f"z,.{max(digits, 2)}f")
+def _rounded_money(result: Answer, amount: float, typical: float) -> str:
+    """Format a forecast, rounded at the third digit of a typical amount. More digits would be false precision."""
+    decimals = 2 - math.floor(math.log10(max(abs(typical), 1e-4 * result.problem.wealth)))
+    rounded = round(amount, decimals)
+    return _money(result, rounded) if decimals <= 0 else f"{rounded:z,.{max(decimals, 2)}f}"
 
 
-def _spending(result: Answer) -> dict[str, str]:
+def _percent(rate: float) -> str:
+    return "over 1,000%" if rate >= 10 else as_text(rate, ".1%")
+
+
+def _spending(result: Answer) -> str:
     if result.spending is None:
-        return {}
-    today = f"{result.spending:{_money_form(result)}} this {result.problem.period}."
+        return ""
+    problem = result.problem
+    today = f"{_money(result, result.spending)} this {problem.period}."
     if result.certainty_equivalent is None:
-        return {"Spend": today}
-    period, sure = result.problem.period, result.certainty_equivalent * result.problem.wealth
-    yearly = f"a sure {_about(result, sure, sure)} a {period}"
-    worth = f"The whole plan is worth as much to you as {yearly}."
-    if result.problem.bequest:
-        worth = f"Spending and bequest together are worth {yearly} and as much at the end."
-    return {"Spend": f"{today} {worth}"}
+        return today
+    amount = result.certainty_equivalent * problem.wealth
+    sure = f"a sure {_rounded_money(result, amount, amount)} a {problem.period}"
+    if problem.bequest:
+        return f"{today} Spending and bequest together are worth {sure} and as much at the end."
+    return f"{today} The whole plan is worth as much to you as {sure}."
 
 
-def _prospects(result: Answer) -> dict[str, str]:
+def _trades(result: Answer) -> str:
+    sides = [
+        f"{side} {counted(len(orders), 'asset')} for {_money(result, orders['amount'].sum())}"
+        for side, orders in result.orders.groupby("side", sort=False)
+    ]
+    return " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold."
+
+
+def _cost(result: Answer) -> str:
+    cost, wealth = result.orders["cost"].sum(), result.problem.wealth
+    text = f"{cost:,.2f}, or {cost / wealth:.2%} of today's wealth of {_money(result, wealth)}."
+    if paid := other_costs(ProblemData.of(result.problem), result.first_stage.to_numpy(), result.spending or 0):
+        text += f" Payments that your edits define also {'take' if paid > 0 else 'bring in'} {abs(paid):,.2f} of cash."
+    return text
+
+
+def _debts(result: Answer) -> str:
+    """Describe borrowed cash and short sales, which only edits can allow."""
+    cash, holdings = result.first_stage["cash"], result.first_stage.drop("cash")
+    shorts = holdings[holdings < 0]
+    debts = [f"{_money(result, -cash)} of borrowed cash"] if cash < 0 else []
+    if len(shorts):
+        debts.append(f"{_money(result, -shorts.sum())} short in {some_of(shorts.index)}")
+    return f"After these trades: {', and '.join(debts)}." if debts else ""
+
+
+def _outlook(result: Answer) -> str:
+    """Describe the range of final wealth and, for a plan that spends, the range of spending half-way there."""
     problem, outlook = result.problem, result.outlook
-    mean, low, high = (_about(result, outlook.wealth[key].iloc[-1], problem.wealth) for key in ("mean", "5%", "95%"))
-    real = ", in today's money" if problem.inflation else ""
-    horizon = counted(problem.periods, problem.period)
-    wealth = f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten"
-    facts = {"Expect": f"{wealth}{real}, if the scenarios are right."}
-    if outlook.spending is not None and problem.periods > 1:
-        later, typical = outlook.spending.iloc[problem.periods // 2], outlook.spending["50%"].median()
-        middle, least, most = (_about(result, later[key], typical) for key in ("50%", "5%", "95%"))
-        spending = f"In {counted(problem.periods // 2, problem.period)}, spending of about {middle}"
-        left = f"At the end, about {mean} is left on average, and from {low} to {high} nine times in ten."
-        if low == high:
-            is_nothing = low == _about(result, 0, problem.wealth)
-            left = "Nothing is set aside for the end." if is_nothing else f"At the end, about {low} is left."
-        facts["Expect"] = (
-            f"{spending}, and from {least} to {most} nine times in ten{real}, if the scenarios are right. {left}"
-        )
-    if outlook.below_goal is not None:
-        facts["Goal"] = (
-            f"The chance of ending below {problem.goal:{_money_form(result)}} is {_chance(outlook.below_goal)}."
-        )
-    return facts
+    final = outlook.wealth.iloc[-1]
+    mean, low, high = (_rounded_money(result, final[key], problem.wealth) for key in ("mean", "5%", "95%"))
+    proviso = (", in today's money" if problem.inflation else "") + ", if the scenarios are right"
+    if outlook.spending is None or problem.periods == 1:
+        horizon = counted(problem.periods, problem.period)
+        return f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten{proviso}."
+
+    halfway = problem.periods // 2
+    later, typical = outlook.spending.iloc[halfway], outlook.spending["50%"].median()
+    median, least, most = (_rounded_money(result, later[key], typical) for key in ("50%", "5%", "95%"))
+    spending = f"In {counted(halfway, problem.period)}, spending of about {median}"
+    left = f"At the end, about {mean} is left on average, and from {low} to {high} nine times in ten."
+    if low == high:
+        is_nothing = low == _rounded_money(result, 0, problem.wealth)
+        left = "Nothing is set aside for the end." if is_nothing else f"At the end, about {low} is left."
+    return f"{spending}, and from {least} to {most} nine times in ten{proviso}. {left}"
 
 
-def _chance(probability: float) -> str:
-    if 0 < probability < 0.001 or 0.999 < probability < 1 - 1e-9:
-        return "under 0.1%" if probability < 0.5 else "over 99.9%"
-    return f"{probability:.0%}" if 0.1 <= probability <= 0.9 else f"{probability:.1%}"
+def _goal(result: Answer) -> str:
+    probability, goal = result.outlook.below_goal, result.problem.goal
+    if probability is None or goal is None:
+        return ""
+    chance = f"{probability:.0%}" if 0.1 <= probability <= 0.9 else f"{probability:.1%}"
+    if 0 < probability < 0.001 or 0.999 < probability < 1 - 1e-9:  # rounding would claim a certainty
+        chance = "under 0.1%" if probability < 0.5 else "over 99.9%"
+    return f"The chance of ending below {_money(result, goal)} is {chance}."
 
 
-def _debts(after: pd.Series, form: str) -> dict[str, str]:
-    """Only edits allow any."""
-    short = after.drop("cash")[lambda held: held < 0]
-    debts = [f"{-after['cash']:{form}} of borrowed cash"] if after["cash"] < 0 else []
-    if len(short):
-        debts.append(f"{-short.sum():{form}} short in {some_of(short.index)}")
-    return {"Owe": "After these trades: " + ", and ".join(debts) + "."} if debts else {}
+def _assumed_returns(result: Answer) -> str:
+    """State the return and the risk that the scenarios give today's portfolio, beside what history says of its mean."""
+    problem = result.problem
+    returns = expected_returns.of_portfolio(problem, result.first_stage)
+    if pd.isna(returns["mean"]):
+        return ""
+    mean = f"{_percent(returns['mean'])} a year{' before inflation' if problem.inflation else ''}"
+    text = f"The new portfolio earns {mean}, with a volatility of {_percent(returns['volatility'])}."
+    if problem.scenarios.history is not None and returns["margin"] >= 5e-4:  # a smaller margin would print as 0.0%
+        past = counted(len(problem.scenarios.history), problem.period)
+        text += f" Its mean over the past {past} was {_percent(returns['past_mean'])} ± {_percent(returns['margin'])}."
+    return text
+
+
+def _gain_over_never_trading(result: Answer) -> str:
+    """Compare the plan's certainty equivalent with that of leaving today's holdings alone."""
+    problem = result.problem
+    if result.outlook.never_trading is None or result.certainty_equivalent is None:
+        return ""
+    untraded, standard_error = result.outlook.never_trading
+    if untraded <= 1e-6:
+        return "Never trading could end in ruin."
+    gain = result.certainty_equivalent / untraded - 1
+    margin = 2 * standard_error / untraded
+    if abs(gain) <= max(margin, (result.gap_bp or 0) / 1e4, 5e-5):  # within sampling error, the gap, or rounding
+        return f"None to speak of: never trading is worth as much to you, to within {max(margin, abs(gain), 1e-4):.2%}."
+    amount = f"{abs(gain):.2%}" + (f" (± {math.ceil(1e4 * margin) / 1e4:.2%})" if standard_error else "")
+    if gain < 0:
+        why = ", which is not held to your rules on holdings" if problem.edits else ""
+        return f"None: the plan is worth {amount} less to you than never trading{why}."
+    how = ""
+    if result.spending is not None:
+        how = ", and spending as the plan would from the same wealth"
+    elif isinstance(problem.cash_flows, str) or np.max(problem.cash_flows) > 0:
+        how = ", with deposits left in cash"
+    return f"The plan is worth {amount} more to you than never trading{how}."
 
 
 def _assurance(result: Answer) -> str:
-    early = {"limit": "The run stopped short of its target. ", "interrupted": "The run was interrupted. "}
+    """Say how far from optimal the policy can be, and whether the run ended early."""
+    endings = {"limit": "The run stopped short of its target. ", "interrupted": "The run was interrupted. "}
     count = result.problem.scenarios.count
     scenarios = counted(count, "scenario") if count < 10**9 else f"10^{int(math.log10(count))} or more scenarios"
     if result.gap_bp is None:
         claim = f"This is the best policy found on {scenarios}; no bound on a better one is proved."
     else:
         how = "proved" if result.exact else "with 95% confidence"
-        gap = math.ceil(100 * result.gap_bp - 1e-6) / 100
+        gap = math.ceil(100 * result.gap_bp - 1e-6) / 100  # rounded up, so that the claim stays true
         claim = f"On {scenarios}, no policy is better by more than {gap:z.2f} bp ({how})."
-    return early.get(result.status, "") + claim
+    return endings.get(result.status, "") + claim
 
 
 def run_facts(result: Answer) -> dict[str, str]:
+    """State the method, the effort, and the objective with its bound."""
     error = "" if result.exact else f" ± {result.standard_error:.2g}"
-    worth, unit = result.certainty_equivalent, ProblemData.of(result.problem).objective.unit
+    equivalent, unit = result.certainty_equivalent, ProblemData.of(result.problem).objective.unit
+    effort = f"{counted(result.iterations, 'iteration')} and {result.seconds:.1f} s on {counted(result.ranks, 'rank')}"
     return {
         "Method": result.method + (f", {result.value_function}" if result.value_function else ""),
-        "Run": f"{result.status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s "
-        f"on {counted(result.ranks, 'rank')}",
+        "Run": f"{result.status} after {effort}",
         "Objective": f"{result.objective:.9g}{error}" + ("" if result.bound is None else f", bound {result.bound:.9g}"),
-        "Certainty equivalent": _NO_EQUIVALENT if worth is None else f"{worth:.6f} {unit}",
+        "Certainty equivalent": _NO_EQUIVALENT if equivalent is None else f"{equivalent:.6f} {unit}",
     }
 
 
 def information_facts(information: dict[str, float | None]) -> dict[str, str]:
-    names = {"vss_bp": "Value of the stochastic solution", "evpi_bp": "Value of perfect information"}
-    none = "unlimited: trading on mean returns breaks a rule later"
-    return {names[key]: none if value is None else f"{value:z,.1f} bp" for key, value in information.items()}
+    """State VSS and EVPI, as `information_values` returns them."""
+    labels = {"vss_bp": "Value of the stochastic solution", "evpi_bp": "Value of perfect information"}
+    unlimited = "unlimited: trading on mean returns breaks a rule later"
+    return {labels[key]: unlimited if value is None else f"{value:z,.1f} bp" for key, value in information.items()}
 
 
 def orders_table(result: Answer) -> pd.DataFrame:
     forms = {"amount": ",.2f", "cost": ",.2f", "shares": ",.2f" if result.problem.lots is None else ",.10g"}
     table = result.orders.set_index("asset")
-    return table.assign(**{c: [shown(v, form) for v in table[c]] for c, form in forms.items() if c in table})
+    return table.assign(**{name: [as_text(x, forms[name]) for x in table[name]] for name in forms if name in table})
 
 
 def limits_table(result: Answer) -> pd.DataFrame:
-    """What loosening each binding limit would gain. The bound says how much that can be at most."""
+    """Return the shadow price of each binding limit. The true gain can exceed that price by at most the gap."""
     table = result.shadow_prices.to_frame("bp for 1% of wealth").rename_axis("binding limit")
     if result.gap_bp is not None:
         table["at most"] = result.shadow_prices + max(result.gap_bp, 0)
@@ -146,25 +216,44 @@ def limits_table(result: Answer) -> pd.DataFrame:
 
 
 def states_table(result: Answer) -> pd.DataFrame:
-    """The mean allocation in each Markov state."""
-    if (table := result.outlook.weights_by_state) is None:
+    """Return the mean weights in each Markov state, without the assets whose weight would always print as 0%."""
+    if (by_state := result.outlook.weights_by_state) is None:
         return pd.DataFrame()
-    weights = table.iloc[:, 1:]
-    held = weights.loc[:, weights.abs().max() >= 0.005]
-    shares = pd.concat([table.iloc[:, :1].set_axis(["share of decisions"], axis=1), held], axis=1).map("{:z.0%}".format)
-    names = [f"{name} (today)" if name == result.markov_state else name for name in table.index]
-    return shares.set_axis(names).T.rename_axis("mean weight, in state")
+    frequency, weights = by_state.iloc[:, 0].rename("share of decisions"), by_state.iloc[:, 1:]
+    table = pd.concat([frequency, weights.loc[:, weights.abs().max() >= 0.005]], axis=1).map("{:z.0%}".format)
+    states = [f"{state} (today)" if state == result.markov_state else state for state in table.index]
+    return table.set_axis(states).T.rename_axis("mean weight, in state")
 
 
 def years_table(result: Answer) -> pd.DataFrame:
-    """The range of spending and wealth at the start of each year, for a plan that has several."""
+    """Return the range of spending and of wealth at the start of each year, for a plan of two years or more."""
     problem, outlook, year = result.problem, result.outlook, result.problem.periods_a_year
     if problem.periods < 2 * year:
         return pd.DataFrame()
-    dates, columns = range(0, problem.periods + 1, year), {}
-    tables = {} if outlook.spending is None else {f"spending a {problem.period}": outlook.spending}
-    for name, table in (tables | {"wealth": outlook.wealth}).items():
-        for key, label in (("5%", "low"), ("50%", "median"), ("95%", "high")):
-            own = table[key].reindex(dates)
-            columns[f"{name}, {label}"] = ["" if pd.isna(x) else _about(result, x, table["50%"].median()) for x in own]
+    dates = range(0, problem.periods + 1, year)
+    ranges = {} if outlook.spending is None else {f"spending a {problem.period}": outlook.spending}
+    columns = {}
+    for name, table in (ranges | {"wealth": outlook.wealth}).items():
+        typical = table["50%"].median()
+        for quantile, label in (("5%", "low"), ("50%", "median"), ("95%", "high")):
+            amounts = table[quantile].reindex(dates)  # there is no spending at the last date
+            columns[f"{name}, {label}"] = ["" if pd.isna(x) else _rounded_money(result, x, typical) for x in amounts]
     return pd.DataFrame(columns, pd.Index([date // year for date in dates], name="years from today"))
+
+
+def returns_table(result: Answer) -> pd.DataFrame:
+    """Return each asset's weight, expected return and volatility, and its past mean where there is a history."""
+    table = expected_returns.by_asset(result.problem).dropna(axis=1, how="all")
+    table = table.rename(columns={"mean": "expected return", "past_mean": "past mean"})
+    table.insert(0, "weight", result.first_stage / (result.first_stage.sum() or 1))
+    return table.sort_values("weight", ascending=False, kind="stable").map(_percent)
+
+
+def returns_note(result: Answer) -> str:
+    """Return the sentences that explain `returns_table`."""
+    problem = result.problem
+    cash = expected_returns.cash_return(problem)
+    note = f"These are the returns of the coming {problem.period}, stated for a year. Cash earns {cash:.1%}."
+    if problem.scenarios.history is None:
+        return note
+    return f"{note} The last column is the past mean's margin of error, with 95% confidence."

@@ -22,7 +22,11 @@ def problem_warnings(model: Compiled) -> list[str]:
 
 def advice_warnings(problem: Problem, first_stage: pd.Series, has_states: bool) -> list[str]:
     """If today's portfolio is expected to earn more than markets pay. `first_stage` is its money, cash last."""
-    whole, each, cash = expected_returns.of_portfolio(problem, first_stage), expected_returns.by_asset(problem), cash_return(problem)
+    whole, each, cash = (
+        expected_returns.of_portfolio(problem, first_stage),
+        expected_returns.by_asset(problem),
+        cash_return(problem),
+    )
     is_held = first_stage.iloc[:-1].abs() >= _HELD * first_stage.sum()
     premiums = ((each["mean"] - cash) * np.sign(first_stage.iloc[:-1]))[is_held]
     if (premiums > _HIGHEST_PREMIUM).any() and whole.notna()["mean"]:

@@ -107,3 +107,15 @@ def table_of(cases: Sequence[Case], index: pd.Index) -> pd.DataFrame:
     is_solved = table[weights].notna().any(axis=1).to_numpy()
     table.loc[is_solved, weights] = table.loc[is_solved, weights].fillna(0)
     return table[[*table.columns.difference([*weights, "reason"], sort=False), *weights, *{"reason"} & set(table)]]
+
+
+def labels_of(table: pd.DataFrame) -> pd.Index:
+    """Return a label for each case of a command-line sweep: the values that were set, with commas between."""
+    labels = [", ".join(value or "unset" for value in case) for case in table.index]
+    return pd.Index(labels, name=", ".join(key.split(".", 1)[-1] for key in table.index.names))
+
+
+def weights_of(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the weights in a sweep's table, with a row for each case's label and a column for each asset and cash."""
+    weights = table[[name for name in table if name.startswith(WEIGHT)]].set_axis(labels_of(table))
+    return weights.rename(columns=lambda name: name.removeprefix(WEIGHT))

@@ -1,0 +1,58 @@
+"""What the reports of a solve, a backtest and a sweep share: the HTML page, and some of its text."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...models import Problem
+from ...models.data import ProblemData
+from ...scenarios.errors import counted, some_of
+from ..runtime.options import Options
+from ..runtime.storage import Writer, text_writer, write_together
+
+_PACKAGES = ("hedgetree", "highspy", "mpi-sppy", "pyomo", "numpy", "pandas")  # a report lists their versions
+
+
+def as_text(value: float, form: str, missing: str = "n/a") -> str:
+    """Format a number. A negative one that rounds to zero loses its sign."""
+    return missing if pd.isna(value) else format(value, "z" + form)
+
+
+def problem_facts(problem: Problem, options: Options) -> dict[str, str]:
+    """Describe a problem and the options that it was solved with, as sentences by label."""
+    scenarios, data = problem.scenarios, ProblemData.of(problem)
+    sizes = f"{counted(len(problem.assets), 'asset')}, {counted(problem.periods, problem.period)}"
+    costs = f"buy {data.buy_cost.mean():.2%} and sell {data.sell_cost.mean():.2%} on average"
+    inflation = f"; inflation is {_rate(problem.inflation)}" if problem.inflation else ""
+    return {
+        "Scenarios": f"{sizes}, {scenarios}" + (f"; series {some_of(scenarios.series)}" if scenarios.series else ""),
+        "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
+        "Costs": f"{costs}; cash earns {_rate(problem.risk_free)}{inflation}",
+        "Options": ", ".join(f"{key} = {value}" for key, value in vars(options).items() if value is not None),
+    }
+
+
+def _rate(rate: float | str) -> str:
+    return f"the series {rate}" if isinstance(rate, str) else f"{rate:.2%} a year"
+
+
+def render_page(**parts: Any) -> str:
+    """Return a self-contained HTML report. The comment at the top of page.html.jinja lists the `parts`."""
+    from jinja2 import Environment
+
+    from .drawing import svg
+
+    versions = ", ".join([*(f"{name} {version(name)}" for name in _PACKAGES), f"Python {platform.python_version()}"])
+    template = Environment(autoescape=True).from_string((files(__package__) / "page.html.jinja").read_text("utf-8"))
+    return template.render(svg=svg, versions=versions, **parts)
+
+
+def write_folder(folder: Path, writers: Mapping[str, Writer | None], page: str | None) -> None:
+    """Write some files by name, and the page as report.html. With no page, an earlier run's report is removed."""
+    writers = {"report.html": None if page is None else text_writer(page), **writers}
+    write_together({folder / name: writer for name, writer in writers.items()})
