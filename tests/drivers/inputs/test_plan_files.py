@@ -10,7 +10,7 @@ import pytest
 import reference
 from hedgetree.drivers import Options, Policy, backtest, information_values, read_problem, solve
 from hedgetree.drivers.inputs.starter import write_starter
-from hedgetree.drivers.output.solve_wording import answer
+from hedgetree.drivers.output.solve_wording import advice_facts
 from hedgetree.models import PowerUtility, Problem
 from hedgetree.scenarios import InputError, InputWarning, ReturnModel, Tree, example_prices, scenario_table
 from plans import REGIMES, case_with
@@ -182,7 +182,7 @@ def test_what_is_left_at_the_end_is_told_and_a_confidence_level_is_no_tail(tmp_p
     text = path.read_text().replace("periods = 30", "periods = 2").replace("min_spending = 24000", limits)
     path.write_text(text.replace("bequest = 16", "bequest = 0"))
     with pytest.warns(InputWarning, match="its tail is 0.05"):
-        told = answer(solve(*read_problem(path)))
+        told = advice_facts(solve(*read_problem(path)))
     assert "At the end, about 300,000 is left" in told["Expect"]
 
 
