@@ -13,10 +13,9 @@ if TYPE_CHECKING:
     from .ph.extension import AdpExtension
     from .runtime.errors import Infeasible, SolverError
     from .runtime.options import Options
-    from .studies.comparison import compare
     from .studies.information import information_values
     from .studies.measures import performance
-    from .studies.sweep import sweep
+    from .studies.sweep import compare, sweep
 
 __all__ = [
     "AdpExtension",
@@ -46,7 +45,7 @@ _HOMES = {
     "Result": ".api.solve",
     "SolverError": ".runtime.errors",
     "backtest": ".api.backtest",
-    "compare": ".studies.comparison",
+    "compare": ".studies.sweep",
     "export": ".output.export",
     "information_values": ".studies.information",
     "performance": ".studies.measures",

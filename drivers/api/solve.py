@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...models import Problem
 from ..convergence.clock import Progress
-from ..output.notebook import solve_summary
-from ..output.results import write_result
+from ..output.results import solve_summary, write_result
 from ..runtime.options import Options
 from ..solving.answer import Answer
 from ..solving.job import find_answer

@@ -34,10 +34,11 @@ from ..solving.answer import Answer
 from ..solving.job import find_answer
 from ..solving.oversight import Oversight
 from ..solving.resuming import OtherProblem
-from ..studies import comparison, walk_forward
+from ..studies import walk_forward
 from ..studies.information import information_values
 from ..studies.paper import run_experiment
 from ..studies.sweep import Case, solve_cases, table_of
+from ..studies.sweep import compare as compare_methods
 from .terminal import ProgressLog, formatted, note, note_from_any_rank, show, warned
 
 STOPPED = 4  # the exit status after a limit or a signal
@@ -105,7 +106,7 @@ def _vss_and_evpi(result: Answer) -> dict[str, float | None]:
 def compare(file: ProblemText, **flags: Any) -> int:
     options, problem = _with_flags(file.options, flags), _read_problem(file)
     with located(file.path):
-        table = comparison.compare(problem, options)
+        table = compare_methods(problem, options)
     forms = {"objective": ".9g", "certainty_equivalent": ".6f", "gap_bp": ".2f", "iterations": ".0f", "seconds": ".2f"}
     show(formatted(table.drop(columns="reason", errors="ignore"), forms))
     for method, reason in table.get("reason", pd.Series()).dropna().items():

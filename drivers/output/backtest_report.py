@@ -11,8 +11,7 @@ import pandas as pd
 
 from ...models import Problem
 from ..runtime.options import Options
-from .notebook import html_summary
-from .report import as_text, problem_facts, render_page, write_folder
+from .report import as_text, html_summary, problem_facts, render_page, write_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

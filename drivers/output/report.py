@@ -1,5 +1,6 @@
-"""What the reports of a solve, a backtest and a sweep share: the HTML page, and some of its text."""
+"""What the reports of a solve, a backtest and a sweep share: the HTML page, a notebook's summary, and some text."""
 
+import html
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -16,6 +17,7 @@ from ..runtime.options import Options
 from ..runtime.storage import Writer, text_writer, write_together
 
 _PACKAGES = ("hedgetree", "highspy", "mpi-sppy", "pyomo", "numpy", "pandas")  # a report lists their versions
+_MAX_ROWS = 30  # a notebook shows no more of a table
 
 
 def as_text(value: float, form: str, missing: str = "n/a") -> str:
@@ -56,3 +58,13 @@ def write_folder(folder: Path, writers: Mapping[str, Writer | None], page: str |
     """Write some files by name, and the page as report.html. With no page, an earlier run's report is removed."""
     writers = {"report.html": None if page is None else text_writer(page), **writers}
     write_together({folder / name: writer for name, writer in writers.items()})
+
+
+def html_summary(facts: Mapping[str, str], warnings: tuple[str, ...], tables: list[pd.DataFrame]) -> str:
+    """Return labelled facts, warnings and tables as a fragment of HTML."""
+    cell = '<{0} style="text-align: left; vertical-align: top">{1}</{0}>'.format
+    lines = [*facts.items(), *(("Warning", warning) for warning in warnings)]
+    rows = "".join(f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(text))}</tr>" for name, text in lines)
+    shown = [table.reset_index().to_html(index=False, border=0, max_rows=_MAX_ROWS) for table in tables if len(table)]
+    # These classes keep a notebook from taking a dollar sign for the start of a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><table>{rows}</table>{"".join(shown)}</div>'

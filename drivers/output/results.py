@@ -1,4 +1,4 @@
-"""The files that a solve writes, its report among them."""
+"""The files that a solve writes, its report among them, and its summary in a notebook."""
 
 import dataclasses
 import json
@@ -12,7 +12,7 @@ from ..runtime.storage import Writer, text_writer
 from ..solving.answer import Answer, all_warnings
 from ..solving.outlook import Outlook
 from . import solve_wording as wording
-from .report import problem_facts, render_page, write_folder
+from .report import html_summary, problem_facts, render_page, write_folder
 
 _FORMAT = 1  # the version of result.json
 # result.json holds these fields of the result as they are.
@@ -84,3 +84,8 @@ def _page(result: Answer, sources: Mapping[str, str], information: dict[str, flo
         facts=wording.run_facts(result) | problem_facts(result.problem, result.options),
         sources=sources,
     )
+
+
+def solve_summary(result: Answer) -> str:
+    """Return the result of a solve as a fragment of HTML, for a notebook."""
+    return html_summary(wording.summary_facts(result), result.warnings, wording.summary_tables(result))

@@ -1,7 +1,5 @@
 """Measures of performance, from one return a period."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
@@ -61,10 +59,3 @@ def absolute_measures(returns: np.ndarray, year: int, risk_free: float) -> dict[
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     """NaN where there is no risk to divide by."""
     return above / np.where(np.abs(below) > 1e-10, below, np.nan)
-
-
-def block_resamples(count: int, resamples: int, random: np.random.Generator) -> np.ndarray:
-    """(resamples, count) of periods, in circular blocks of about count^(1/3), which keep short-run dependence."""
-    length = max(round(count ** (1 / 3)), 1)
-    starts = random.integers(count, size=(resamples, math.ceil(count / length), 1))
-    return ((starts + np.arange(length)) % count).reshape(resamples, -1)[:, :count]

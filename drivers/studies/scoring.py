@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ import pandas as pd
 from ...models import Problem
 from ...models.data import ProblemData
 from ..runtime.options import Options
-from .measures import absolute_measures, block_resamples, performance
+from .measures import absolute_measures, performance
 from .rivals import POLICIES
 
 _RESAMPLES = 2000
@@ -100,3 +101,10 @@ def _measures(problem: Problem, series: np.ndarray, interest: float) -> dict[str
         "costs": year * costs.mean(axis=-1),
         "certainty_equivalent": np.maximum(curve.certainty_equivalent(scaled, 1.0), 0) ** year - 1,
     }
+
+
+def block_resamples(count: int, resamples: int, random: np.random.Generator) -> np.ndarray:
+    """(resamples, count) of periods, in circular blocks of about count^(1/3), which keep short-run dependence."""
+    length = max(round(count ** (1 / 3)), 1)
+    starts = random.integers(count, size=(resamples, math.ceil(count / length), 1))
+    return ((starts + np.arange(length)) % count).reshape(resamples, -1)[:, :count]

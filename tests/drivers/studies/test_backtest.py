@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hedgetree.drivers import Options, backtest, solve
-from hedgetree.drivers.studies.measures import block_resamples
+from hedgetree.drivers.studies.scoring import block_resamples
 from hedgetree.scenarios import InputError, ReturnModel, example_prices, period_returns
 from support import HISTORY, hedgetree, small_problem, started, write_problem
 
