@@ -1,1 +1,1 @@
-"""Many solves for one question: comparisons, backtests, sweeps and the paper's experiment."""
+"""Studies that take many solves: comparisons of methods, sweeps, backtests and the experiment of Fulga (2009)."""

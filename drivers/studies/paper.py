@@ -1,116 +1,107 @@
-"""The experiment of Fulga (2009), and how its results fare against the optimum and on unseen history."""
+"""The experiment of Fulga (2009), with two checks that the paper lacks: against the optimum, and on unseen history.
 
-import dataclasses
+The scenarios are a *fan*, a tree that branches only in the first month. A *variant* is one utility with one stepsize.
+"""
+
 import itertools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...models import U1, U2, U3, Problem
 from ...models.data import ProblemData
-from ...scenarios import InputError, InputWarning, ReturnModel
+from ...scenarios import InputError, InputWarning, ReturnModel, Tree
 from ..runtime.options import STEPSIZES, Options
 from ..runtime.ranks import launched_ranks
-from ..solving.answer import Answer
 from ..solving.job import find_answer
 from ..solving.oversight import Oversight
 from .measures import performance
 
 UTILITIES = {"U1": U1, "U2": U2, "U3": U3}
-ASSETS, MONTHS, BRANCHES, RISK_FREE = 15, 10, 9, 0.10
-COST = 0.005  # the paper does not state its own
+ASSETS, MONTHS, BRANCHES, RISK_FREE = 15, 10, 9, 0.10  # as in the paper
+COST = 0.005  # the paper does not state its trading costs
+_MIN_MONTHS = 30  # this leaves 20 months to draw the fan from, and 10 unseen
 
-
-class Variant(NamedTuple):
-    """One utility with one stepsize rule."""
-
-    wealth: np.ndarray  # (iterations, scenarios, months + 1), in percent of the initial investment
-    summary: dict[str, float | str]
+# A variant's wealth in percent of the initial investment, (iterations, scenarios, months + 1), and its row of `beyond`.
+Variant = tuple[np.ndarray, dict[str, float | str]]
 
 
 class Experiment(NamedTuple):
-    wealth: pd.DataFrame  # Figure 1: mean wealth, by utility, stepsize and iteration; a column a month
-    final_wealth: pd.DataFrame  # Figure 2: by utility, stepsize and the last four iterations; a column a scenario
-    sharpe: pd.DataFrame  # Table 1: by utility and stepsize; a column a scenario
-    beyond: pd.DataFrame  # by utility and stepsize
+    """The experiment's tables. Each is indexed by utility and stepsize, and the first two by iteration as well."""
+
+    wealth: pd.DataFrame  # Figure 1: mean wealth, with a column for each month
+    final_wealth: pd.DataFrame  # Figure 2: the last four iterations, with a column for each scenario
+    sharpe: pd.DataFrame  # Table 1: Sharpe ratios, with a column for each scenario
+    beyond: pd.DataFrame  # the checks that go beyond the paper
 
 
-def run_experiment(
-    returns: pd.DataFrame, seed: int, max_iterations: int, progress: Callable[[str], None]
-) -> Experiment:
-    """The fan is drawn from the first two thirds of the months. Each rank takes some of the variants."""
-    if len(returns) < 30:
-        raise InputError(f"the experiment needs 30 months of history, and there are {len(returns)}; give more")
-    returns, split, ranks = returns.iloc[:, :ASSETS], 2 * len(returns) // 3, launched_ranks()
-    fan = ReturnModel(returns.iloc[:split]).tree([BRANCHES] + [1] * (MONTHS - 1), seed)
-    start = Problem(
-        scenarios=fan, utility=U1, of="growth", holdings=1.0, buy_cost=COST, sell_cost=COST, risk_free=RISK_FREE
-    )
-    options = Options(value_function="separable", hedged_periods=MONTHS, max_iterations=max_iterations)
+def run_experiment(returns: pd.DataFrame, seed: int, max_iterations: int, log: Callable[[str], None]) -> Experiment:
+    """Run every variant. The fan is drawn from the first two thirds of the monthly returns, and the rest are unseen."""
+    if len(returns) < _MIN_MONTHS:
+        raise InputError(f"the experiment needs {_MIN_MONTHS} months of history, but has {len(returns)}; give more")
+    split, ranks = 2 * len(returns) // 3, launched_ranks()
+    seen, unseen = returns.iloc[:split, :ASSETS], returns.iloc[split:, :ASSETS]
+    fan = ReturnModel(seen).tree([BRANCHES] + [1] * (MONTHS - 1), seed)
     keys = list(itertools.product(UTILITIES, STEPSIZES))
     variants: list[Variant] = []
-    for first in range(0, len(keys), ranks.size):
 
-        def run_own(own: list[tuple[str, str]] = keys[first + ranks.rank :][:1]) -> list[Variant]:
-            return [
-                _run_variant(
-                    dataclasses.replace(start, utility=UTILITIES[utility]),
-                    dataclasses.replace(options, stepsize=rule),
-                    returns.iloc[split:],
-                )
-                for utility, rule in own
-            ]
+    def run_next_variant() -> list[Variant]:
+        """Run this rank's variant of the current round. The last round may have none for this rank."""
+        number = len(variants) + ranks.rank
+        return [_run_variant(fan, *keys[number], max_iterations, unseen)] if number < len(keys) else []
 
-        variants += itertools.chain(*ranks.gather(run_own))
-        if any(variant.summary["status"] == "interrupted" for variant in variants):
+    while len(variants) < len(keys):
+        variants += itertools.chain(*ranks.gather(run_next_variant))
+        if any(checks["status"] == "interrupted" for _, checks in variants):
             raise KeyboardInterrupt
-        progress(f"{len(variants)} of {len(keys)} variants done")
+        log(f"{len(variants)} of {len(keys)} variants done")
     return _tabulate(dict(zip(keys, variants, strict=True)))
 
 
-def _run_variant(problem: Problem, options: Options, unseen: pd.DataFrame) -> Variant:
-    comm, iterates = launched_ranks().alone(), list[np.ndarray]()
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # that a fan knows the future is the point
-        result = find_answer(problem, options, Oversight(watch=iterates.append), comm)
+def _run_variant(fan: Tree, utility: str, stepsize: str, iterations: int, unseen: pd.DataFrame) -> Variant:
+    """Solve one variant on this rank alone, by the paper's method and by the extensive form."""
+    money: dict[str, Any] = {"holdings": 1.0, "buy_cost": COST, "sell_cost": COST, "risk_free": RISK_FREE}
+    problem = Problem(scenarios=fan, utility=UTILITIES[utility], of="growth", **money)
+    options = Options(value_function="separable", hedged_periods=MONTHS, max_iterations=iterations, stepsize=stepsize)
+    comm, wealth_by_iteration = launched_ranks().alone(), list[np.ndarray]()
+    # A fan draws a warning that it knows the future, but here that is the subject of the experiment.
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        result = find_answer(problem, options, Oversight(watch=wealth_by_iteration.append), comm)
         optimum = find_answer(problem, Options(method="ef", gap_bp=0.1), comm=comm)
-    paths = problem.scenarios.expand().paths(MONTHS)
     promised, best = result.certainty_equivalent, optimum.certainty_equivalent
     assert promised is not None and best is not None  # the paper's problem has no edits
-    summary: dict[str, float | str] = {
+    return 100 * np.array(wealth_by_iteration)[:, fan.paths(MONTHS)], {
         "status": result.status,
         "iterations": result.iterations,
         "promised": promised - 1,
         "loss_bp": 1e4 * (best / promised - 1),
-        "unseen": _on_unseen(result, result.first_stage.to_numpy(), unseen),
-        "unseen_ef": _on_unseen(result, optimum.first_stage.to_numpy(), unseen),
-        "unseen_no_trade": _on_unseen(result, np.append(ProblemData.of(problem).held, 0), unseen),
+        "unseen": _return_on_unseen(problem, result.first_stage.to_numpy(), unseen),
+        "unseen_ef": _return_on_unseen(problem, optimum.first_stage.to_numpy(), unseen),
+        "unseen_no_trade": _return_on_unseen(problem, np.append(ProblemData.of(problem).held, 0), unseen),
     }
-    return Variant(100 * np.array(iterates)[:, paths], summary)
 
 
-def _on_unseen(result: Answer, money: np.ndarray, unseen: pd.DataFrame) -> float:
-    """The sure return that is worth as much as holding this for one month, any of the unseen ones."""
-    data = ProblemData.of(result.problem)
-    growth = data.money.growth(unseen.to_numpy(), 1) @ money / result.problem.wealth
+def _return_on_unseen(problem: Problem, money: np.ndarray, unseen: pd.DataFrame) -> float:
+    """Return the certainty-equivalent return of holding `money`, with cash last, for a random unseen month."""
+    data = ProblemData.of(problem)
+    growth = data.money.growth(unseen.to_numpy(), 1) @ money / problem.wealth
     curve = data.objective.curve
     return float(curve.certainty_equivalent(curve.scaled(growth, 1.0).mean(), 1.0)) - 1
 
 
 def _tabulate(variants: dict[tuple[str, str], Variant]) -> Experiment:
+    """Arrange the variants, which are given by utility and stepsize, as the experiment's tables."""
     scenarios, names = pd.RangeIndex(1, BRANCHES + 1, name="scenario"), ["utility", "stepsize"]
-    wealth, final, sharpe = {}, {}, {}
-    for key, variant in variants.items():
-        iterations, last = pd.RangeIndex(1, len(variant.wealth) + 1, name="iteration"), variant.wealth[-1]
-        wealth[key] = pd.DataFrame(variant.wealth.mean(axis=1), iterations)
-        final[key] = pd.DataFrame(variant.wealth[..., -1], iterations, scenarios).tail(4)
-        returns = pd.DataFrame((last[:, 1:] / last[:, :-1] - 1).T, columns=scenarios)
-        sharpe[key] = performance(returns, "month", RISK_FREE)["sharpe"]
-    return Experiment(
-        pd.concat(wealth, names=names),
-        pd.concat(final, names=names),
-        pd.DataFrame(sharpe).T.rename_axis(names),
-        pd.DataFrame([v.summary for v in variants.values()], pd.MultiIndex.from_tuples(variants, names=names)),
-    )
+    mean, final, sharpe = {}, {}, {}
+    for key, (wealth, _) in variants.items():
+        iterations = pd.RangeIndex(1, len(wealth) + 1, name="iteration")
+        mean[key] = pd.DataFrame(wealth.mean(axis=1), iterations)
+        final[key] = pd.DataFrame(wealth[..., -1], iterations, scenarios).tail(4)
+        last_returns = wealth[-1, :, 1:] / wealth[-1, :, :-1] - 1  # (scenarios, months)
+        sharpe[key] = performance(pd.DataFrame(last_returns.T, columns=scenarios), "month", RISK_FREE)["sharpe"]
+    sharpe_table = pd.DataFrame(sharpe).T.rename_axis(names)
+    beyond = pd.DataFrame([checks for _, checks in variants.values()], sharpe_table.index)
+    return Experiment(pd.concat(mean, names=names), pd.concat(final, names=names), sharpe_table, beyond)

@@ -1,4 +1,7 @@
-"""The policies of a backtest. Each takes the problem at a date, and gives money after trading, cash last."""
+"""The policies that a backtest compares: hedgetree's own, and four simpler rivals.
+
+A policy takes the problem at a date, and returns the money in each asset after trading, with cash last.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,30 +11,36 @@ import numpy as np
 from ...models import Problem
 from ...models.data import ProblemData
 from ..adp.experience import Experience
-from ..convergence.run import Stop
+from ..runtime.errors import Infeasible
 from ..runtime.options import Options
+from ..runtime.signals import Abandoned
 from ..solving.job import find_answer
 from ..solving.oversight import Oversight
 from .information import on_mean_returns
 
+Rule = Callable[[Problem, Options], np.ndarray]
+_RIVALS_GAP_BP = 0.1  # the rivals' problems are small, so they are solved almost exactly
+
 
 def optimise(problem: Problem, options: Options, experience: Experience | None = None) -> np.ndarray:
+    """Solve the problem, and take its first decision. An interrupted solve is abandoned, and gives no trade."""
     result = find_answer(problem, options, Oversight(experience=experience))
     if result.status == "interrupted":
-        raise Stop(result.status)
+        raise Abandoned
     return result.first_stage.to_numpy()
 
 
 def hold(problem: Problem, options: Options) -> np.ndarray:
     """Never trade, except to sell in proportion for a withdrawal that cash cannot pay."""
     data = ProblemData.of(problem)
-    shortfall = max(-problem.cash, 0) / max(-data.outlay(-data.held), 1e-300)
-    return np.append(data.held * max(1 - shortfall, 0), max(problem.cash, 0))
+    proceeds_of_all = max(-data.outlay(-data.held), 1e-300)  # above 0, so that it can divide
+    share_sold = min(max(-problem.cash, 0) / proceeds_of_all, 1)
+    return np.append(data.held * (1 - share_sold), max(problem.cash, 0))
 
 
 def equal(problem: Problem, options: Options) -> np.ndarray:
-    """The same amount in each asset after costs, and no cash."""
-    from scipy.optimize import brentq  # late, as it slows every start
+    """Trade to the same amount in each asset, with no cash left once the costs are paid."""
+    from scipy.optimize import brentq  # imported late, since it would slow the start of every command
 
     data = ProblemData.of(problem)
 
@@ -43,25 +52,35 @@ def equal(problem: Problem, options: Options) -> np.ndarray:
 
 
 def myopic(problem: Problem, options: Options) -> np.ndarray:
-    """The optimum for the first period alone."""
+    """Take the decision that is optimal for the coming period alone."""
     flow = problem.cash_flows if isinstance(problem.cash_flows, str) else ProblemData.of(problem).flows[0]
     first = dataclasses.replace(problem, scenarios=problem.scenarios.expand(1), cash_flows=flow, discount=1.0)
-    return optimise(first, _exactly(options))
+    return _optimise_exactly(first, options)
 
 
 def forecast(problem: Problem, options: Options) -> np.ndarray:
-    """The plan for all periods, as if each return were sure to be its mean."""
-    return optimise(on_mean_returns(problem), _exactly(options))
+    """Plan all periods as if each return were sure to be its mean, and take that plan's first decision."""
+    return _optimise_exactly(on_mean_returns(problem), options)
 
 
-def _exactly(options: Options) -> Options:
-    return Options(method="ef", gap_bp=min(options.gap_bp, 0.1))
+def _optimise_exactly(problem: Problem, options: Options) -> np.ndarray:
+    return optimise(problem, Options(method="ef", gap_bp=min(options.gap_bp, _RIVALS_GAP_BP)))
 
 
-POLICIES: dict[str, Callable[[Problem, Options], np.ndarray]] = {
-    "hedgetree": optimise,
-    "hold": hold,
-    "equal": equal,
-    "myopic": myopic,
-    "forecast": forecast,
-}
+RIVALS: dict[str, Rule] = {"hold": hold, "equal": equal, "myopic": myopic, "forecast": forecast}
+POLICY_NAMES = ["hedgetree", *RIVALS]  # in the order of a backtest's arrays
+
+
+def trade(policy: Rule, problem: Problem, money: np.ndarray, options: Options) -> tuple[np.ndarray, bool]:
+    """Apply a policy to a problem, with `money` in place of the problem's holdings and cash.
+
+    Return the money after trading, and whether the policy had no feasible plan and so held instead.
+    """
+    if money[-1] - ProblemData.of(problem).outlay(-money[:-1]) <= 0:  # selling everything would not pay the debts
+        return np.zeros_like(money), False
+    holdings = dict(zip(problem.assets, money[:-1], strict=True))
+    problem = dataclasses.replace(problem, holdings=holdings, cash=float(money[-1]), lots=None)
+    try:
+        return policy(problem, options), False
+    except Infeasible:
+        return hold(problem, options), True
