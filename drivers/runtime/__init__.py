@@ -1,1 +1,1 @@
-"""What any run needs around it: options, errors, ranks, signals and safe writing."""
+"""What every run needs around it: options, errors, MPI ranks, signals, and the safe writing of files."""

@@ -1,10 +1,10 @@
-"""Failures other than bad input."""
+"""The failures other than bad input, and the message and exit status that any error is reported with."""
 
 from .signals import Abandoned
 
 
 class Infeasible(Exception):
-    """No policy meets all the rules. The message says which of them clash."""
+    """No policy meets all the rules. The message says which rules conflict."""
 
 
 class SolverError(RuntimeError):
@@ -12,8 +12,11 @@ class SolverError(RuntimeError):
 
 
 def describe(error: BaseException) -> tuple[str, int]:
-    """One message for an error, and the exit status that goes with it."""
-    from ...scenarios import InputError
+    """Return the message and the exit status for an error.
+
+    The status is 2 for bad input, 3 for an infeasible problem, 4 for an interruption, and 1 for any other failure.
+    """
+    from ...scenarios import InputError  # imported late, since it brings NumPy and pandas with it
 
     if isinstance(error, Abandoned):
         return "interrupted before there was a policy, so no result was written", 4

@@ -1,6 +1,7 @@
-"""The ranks that work together: MPI's, or this process alone."""
+"""Communication between MPI ranks, such that no rank is left waiting for one that has failed.
 
-from __future__ import annotations
+A process that was started without MPI is a single rank, so other code need not ask whether MPI is in use.
+"""
 
 import os
 import sys
@@ -16,21 +17,28 @@ from .signals import Abandoned, alone
 
 T = TypeVar("T")
 INSTALL_MPI = "install the extra hedgetree[mpich], or hedgetree[mpi] to use a cluster's own MPI"
-_PATIENCE = 3.0  # seconds that a failing rank waits for the others to fail too
-_give_way = getattr(os, "sched_yield", partial(time.sleep, 0))  # Windows has only the second
+_PATIENCE = 3.0  # the seconds that a failing rank waits for the others to fail too
+_POLL_INTERVAL = 0.005  # the seconds between its looks at whether they have
+_FLUSH_TIME = 0.05  # the seconds that the launcher gets to pass on a message, before the ranks are killed
+_give_way = getattr(os, "sched_yield", partial(time.sleep, 0))  # Windows has no sched_yield
 
 
 class Communicator:
-    """An mpi4py communicator, or None for this process alone, on which no rank is left waiting for a failed one."""
+    """A group of ranks that work together. All of them must call `gather`, `on_each`, `on_first` and `deal` in step.
+
+    Args:
+        comm: An mpi4py communicator, or None for this process alone.
+    """
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
+        # Failing ranks meet on a communicator of their own, since the others may be inside a collective call.
         self._failures = comm.Dup() if self.size > 1 else None
 
     def gather(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's result of `work`. An error on any rank is raised on all."""
+        """Call `work` on every rank, and return the results in order of rank. An error on any rank is raised on all."""
         if self.size == 1:
             with alone():
                 return [work()]
@@ -43,57 +51,62 @@ class Communicator:
         while not arrived.Test():  # MPI's own waiting starves any rank that shares a core with this one
             _give_way()
         outcomes = self.comm.allgather(outcome)
-        outcomes[self.rank] = outcome  # the original has the traceback
+        outcomes[self.rank] = outcome  # a pickled error has lost its traceback, but the original has it
         if failures := [other for other in outcomes if isinstance(other, BaseException)]:
             raise failures[0]
         return outcomes
 
     def on_each(self, work: Callable[[], T]) -> T:
-        """Return this rank's own result of `work`, without sending it. An error on any rank is raised on all."""
+        """Call `work` on every rank, and return only this rank's result. An error on any rank is raised on all."""
         results: list[T] = []
         self.gather(lambda: results.append(work()))
         return results[0]
 
     def deal(self, work: Callable[[], list[T]]) -> list[T]:
-        """`work` gives an item for each rank. Returns those for this one, from every rank."""
+        """Exchange items between all ranks. `work` makes an item for each rank, and this rank gets one from each."""
         items = self.on_each(work)
         return items if self.size == 1 else self.comm.alltoall(items)
 
     def free(self) -> None:
+        """Release the communicator that was made for failures, since MPI allows only a limited number."""
         if self._failures is not None:
             self._failures.Free()
 
     def alone(self) -> Any:
-        """A communicator on which this rank solves by itself."""
+        """Return the `comm` with which this rank can solve a problem by itself."""
         return None if self.size == 1 else sys.modules["mpi4py.MPI"].COMM_SELF
 
     def on_first(self, work: Callable[[], T]) -> T:
-        """The result of `work`, done by rank 0 alone."""
+        """Call `work` on rank 0 only, and return its result, or raise its error, on every rank."""
         return self.gather(lambda: work() if self.rank == 0 else None)[0]  # type: ignore[return-value]
 
     @contextmanager
     def together(self, describe: Callable[[BaseException], tuple[str, int]]) -> Iterator[None]:
-        """Let an error through if all ranks have one. Otherwise the others would wait for ever, so end them."""
+        """Guard a block that all ranks run. An error is raised as usual if every rank has one within a few seconds.
+
+        Otherwise the other ranks would wait for ever, so this rank prints its error and aborts them all. `describe`
+        returns the message and the exit status for an error.
+        """
         try:
             yield
         except BaseException as error:
             if self._failures is not None:
-                everyone = self._failures.Ibarrier()
-                deadline = time.monotonic() + _PATIENCE + self.rank / self.size  # staggered, so one speaks
-                while not everyone.Test():
+                all_have_failed = self._failures.Ibarrier()
+                deadline = time.monotonic() + _PATIENCE + self.rank / self.size  # staggered, so only one prints
+                while not all_have_failed.Test():
                     if time.monotonic() > deadline:
                         message, status = describe(error)
                         print(f"error on rank {self.rank}: {message}", file=sys.__stderr__, flush=True)
                         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
-                        time.sleep(0.05)
+                        time.sleep(_FLUSH_TIME)
                         self.comm.Abort(status)
-                    time.sleep(0.005)
+                    time.sleep(_POLL_INTERVAL)
             raise
 
 
 @cache
 def launched_ranks() -> Communicator:
-    """All the ranks that mpiexec or srun started, or else this process."""
+    """Return all the ranks that mpiexec or srun started, or else this process alone. The first call is collective."""
     launcher.leave_interactive_step()
     if not launcher.may_have_peers():
         return Communicator()
@@ -114,7 +127,7 @@ def launched_ranks() -> Communicator:
 
 @contextmanager
 def ranks_of(comm: Any) -> Iterator[Communicator]:
-    """The ranks of an mpi4py communicator; with None, all that were launched."""
+    """Yield the ranks of an mpi4py communicator. If `comm` is None, yield all the ranks that were launched."""
     if comm is None:
         yield launched_ranks()
         return

@@ -1,7 +1,8 @@
 """Turning Ctrl-C, SIGTERM and SIGUSR2 into a request to stop, which is answered within a few seconds.
 
-A run looks for the request between its steps. If a step is still going on after a short grace, the step is abandoned.
-That is safe only for work that one rank does by itself, and only while the run is searching for a better policy.
+A run checks for the request between its steps. If a step is still going on after a short grace period, a *reminder*
+signal raises `Abandoned` inside the step. That is safe only when two conditions hold: the run is `searching` for a
+better policy, rather than finishing the one that it has, and the rank is working `alone`, outside any MPI call.
 """
 
 import signal
@@ -12,23 +13,23 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from types import FrameType
 
-# Open MPI kills its ranks a second after the first two, but only passes the third on. Windows lacks it.
+# Open MPI kills its ranks a second after SIGINT or SIGTERM, but only passes SIGUSR2 on. Windows has no SIGUSR2.
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
-_ECHO = 2.0  # seconds within which a second signal is the first one again, passed on by a launcher
-_GRACE = 1.5  # seconds that a step has to end by itself
-_AGAIN = 0.5  # seconds between later attempts to end it
+_ECHO_SECONDS = 2.0  # a second signal within this time is taken for the first one, passed on by a launcher
+_GRACE_SECONDS = 1.5  # a step has this long to end by itself
+_RETRY_SECONDS = 0.5  # after that, the attempt to end it is repeated at this interval
 
 
 class Abandoned(KeyboardInterrupt):
-    """Some work was dropped because a signal had waited long enough for it."""
+    """Some work was dropped, because it did not end soon enough after a signal."""
 
 
 class _Phase(threading.local):
-    """What the thread is doing. Handlers of signals run in the main thread, and so see that thread's phase."""
+    """What a thread is doing. Signal handlers run in the main thread, and so see that thread's phase."""
 
-    is_searching = False  # for a better policy, and not finishing the one that it has
-    is_alone = False  # in work that involves no other rank
-    interruption: "Interruption | None" = None
+    is_searching = False  # whether the run is looking for a better policy
+    is_alone = False  # whether the current work involves no other rank
+    interruption: "Interruption | None" = None  # the handler that is installed
 
 
 _PHASE = _Phase()
@@ -36,7 +37,13 @@ _PHASE = _Phase()
 
 @dataclass
 class Interruption:
-    """The handler of the signals, which notes the first one."""
+    """The signal handler, which records the request to stop.
+
+    Attributes:
+        announce: A function that is called when the first signal arrives.
+        since: The time of the first signal, by `time.monotonic`, or None if there has been no signal.
+        is_overdue: Whether the grace period has passed.
+    """
 
     announce: Callable[[], None] = lambda: None
     since: float | None = None
@@ -48,13 +55,13 @@ class Interruption:
         if self._is_reminding:
             self._is_reminding, self.is_overdue = False, True
             if _PHASE.is_searching:  # foreign code may swallow the exception, so ask again until the search has ended
-                self._remind_in(_AGAIN)
+                self._remind_in(_RETRY_SECONDS)
             _abandon_if_due()
         elif self.since is None:
             self.since = time.monotonic()
-            self._remind_in(_GRACE)
+            self._remind_in(_GRACE_SECONDS)
             self.announce()
-        elif time.monotonic() - self.since > _ECHO:
+        elif time.monotonic() - self.since > _ECHO_SECONDS:
             raise KeyboardInterrupt
 
     def _remind_in(self, seconds: float) -> None:
@@ -62,7 +69,7 @@ class Interruption:
         self._reminder.start()
 
     def _remind(self) -> None:
-        """Only a real signal wakes a main thread that is waiting for a solver's process."""
+        """Send the main thread a signal. Nothing else wakes that thread while it waits for a solver's process."""
         self._is_reminding = True
         if hasattr(signal, "pthread_kill"):
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
@@ -70,6 +77,7 @@ class Interruption:
             signal.raise_signal(signal.SIGINT)
 
     def close(self) -> None:
+        """Cancel the reminders. One that is just firing may start another, so this loops until none is left."""
         while self._reminder is not None:
             reminder, self._reminder = self._reminder, None
             reminder.cancel()
@@ -78,7 +86,10 @@ class Interruption:
 
 @contextmanager
 def catching_signals(announce: Callable[[], None] = lambda: None) -> Iterator[Interruption]:
-    """Note the first signal and carry on; a later one raises KeyboardInterrupt. Nested uses share the note."""
+    """Inside the block, record the first signal and carry on. A later signal raises KeyboardInterrupt.
+
+    Nested blocks share one `Interruption`. Python lets only the main thread catch signals.
+    """
     if _PHASE.interruption is not None:
         yield _PHASE.interruption
         return
@@ -106,6 +117,7 @@ def alone(is_alone: bool = True) -> AbstractContextManager[None]:
 
 @contextmanager
 def _phase(is_searching: bool, is_alone: bool) -> Iterator[None]:
+    """Set the thread's phase for a block. Overdue work is abandoned on entry and on exit, if the phase allows."""
     before = _PHASE.is_searching, _PHASE.is_alone
     try:
         _PHASE.is_searching, _PHASE.is_alone = is_searching, is_alone
@@ -118,14 +130,14 @@ def _phase(is_searching: bool, is_alone: bool) -> Iterator[None]:
 
 @contextmanager
 def polling() -> Iterator[Callable[[], bool]]:
-    """Wrap foreign code that no exception may pass through. Yields a function that tells that code when to return."""
+    """Protect foreign code that no exception may pass through, and yield a function that tells it when to return."""
     interruption, may_abandon = _PHASE.interruption, _PHASE.is_searching and _PHASE.is_alone
     with alone(False):
         yield lambda: may_abandon and interruption is not None and interruption.is_overdue
 
 
 def abandon_if_signalled() -> None:
-    """Call this when a solver has failed. Ctrl-C reaches a solver's own process too, and that is no fault."""
+    """Raise `Abandoned` if a signal has come. Call this when a solver fails, since Ctrl-C kills its process too."""
     if (interruption := _PHASE.interruption) is not None and interruption.since is not None:
         interruption.is_overdue = True
         raise Abandoned

@@ -1,4 +1,4 @@
-"""Writing files so that a failure damages nothing, and our versioned archives of arrays."""
+"""Writing files so that a failure damages nothing, and the archives of arrays that hold policies and checkpoints."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -10,12 +10,15 @@ import numpy as np
 from ...scenarios import InputError
 
 Arrays = dict[str, np.ndarray]
-Writer = Callable[[Path], object]
-FORMAT = 4  # of policies and checkpoints; each part of one reads its own earlier layouts
+Writer = Callable[[Path], object]  # a function that writes one file, at the path that it is given
+FORMAT = 4  # the version of the archives; the code that owns each part of an archive reads that part's earlier layouts
 
 
 def write_together(writers: Mapping[Path, Writer | None]) -> None:
-    """Write every file beside its place, and only then move them all in. None removes an earlier run's file."""
+    """Write all of some files, or on failure none. A writer of None removes any file that an earlier run left.
+
+    Each file is first written as a draft in its folder. The drafts are renamed only once all of them are complete.
+    """
     drafts = {path: path.with_name(f".draft-{path.name}") for path, write in writers.items() if write}
     path = next(iter(writers))
     try:
@@ -33,7 +36,7 @@ def write_together(writers: Mapping[Path, Writer | None]) -> None:
             else:
                 path.unlink(missing_ok=True)
     except OSError as error:
-        cause = error.__cause__ if isinstance(error.__cause__, OSError) else error  # a writer may have come here too
+        cause = error.__cause__ if isinstance(error.__cause__, OSError) else error  # writers may nest this call
         raise OSError(f"{path} cannot be written ({cause.strerror or cause}); earlier files are unchanged") from cause
     finally:
         for draft in drafts.values():
@@ -46,6 +49,8 @@ def text_writer(text: str) -> Writer:
 
 
 def archive_writer(kind: str, arrays: Arrays) -> Writer:
+    """Return a writer of an .npz archive. `kind` says what the archive holds, such as "policy" or "checkpoint"."""
+
     def write(path: Path) -> None:
         with path.open("wb") as file:
             np.savez(file, allow_pickle=False, kind=kind, format=FORMAT, entries=len(arrays), **arrays)
@@ -54,6 +59,7 @@ def archive_writer(kind: str, arrays: Arrays) -> Writer:
 
 
 def read_archive(path: Path, kind: str) -> Arrays:
+    """Return the arrays of an archive. Refuse one that is damaged, of another kind, or from a later release."""
     if not path.exists():
         raise InputError(f"{path}: there is no such {kind}; check the path")
     with refusing_damage(path, kind):
@@ -62,7 +68,8 @@ def read_archive(path: Path, kind: str) -> Arrays:
         stored_kind, version = arrays.pop("kind"), arrays.pop("format")
         if stored_kind == kind and version > FORMAT:
             raise InputError(f"{path} has format {version}, from a later release; upgrade hedgetree")
-        entries = arrays.pop("entries") if version >= 4 else len(arrays)  # a damaged directory can hide some
+        # Damage to a zip file's directory can hide arrays, so archives record their number from format 4 on.
+        entries = arrays.pop("entries") if version >= 4 else len(arrays)
         if stored_kind != kind or entries != len(arrays):
             raise KeyError(kind)
     return arrays
@@ -75,19 +82,21 @@ def refusing_damage(path: Path | None, kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except Exception as error:  # a flipped bit can bring nearly any kind, from zipfile and from NumPy
+    except Exception as error:  # a flipped bit can make zipfile or NumPy raise nearly any kind of error
         raise InputError(f"{path} is not a hedgetree {kind}, or is damaged; solve again to write one") from error
 
 
 def under(prefix: str, arrays: Arrays) -> Arrays:
+    """Return the arrays with each name changed to "prefix/name", so that several parts can share an archive."""
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
 
 
 def part(prefix: str, arrays: Arrays) -> Arrays:
-    """The inverse of `under`."""
+    """Return the arrays that `under` gave this prefix, with their original names."""
     return {name.removeprefix(f"{prefix}/"): a for name, a in arrays.items() if name.startswith(f"{prefix}/")}
 
 
 def check_folder(folder: Path) -> None:
+    """Refuse an output folder that a file is in the way of, so that a long run does not fail at its end."""
     if blocker := next((path for path in (folder, *folder.parents) if path.exists() and not path.is_dir()), None):
         raise InputError(f"{blocker} is a file, where a folder is needed; name another")

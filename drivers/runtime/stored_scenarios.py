@@ -1,4 +1,4 @@
-"""Trees and lattices as named arrays, for policies and checkpoints."""
+"""Turning trees and lattices into named arrays and back, so that policies and checkpoints can hold them."""
 
 import itertools
 from collections.abc import Mapping
@@ -11,13 +11,14 @@ from .storage import Arrays
 
 
 def scenario_names(scenarios: Tree | Lattice) -> dict[str, Any]:
-    """Return the names that go with the arrays, in a form that JSON can hold."""
+    """Return the names of the assets, the series and the Markov states, in a form that JSON can hold."""
     markov = getattr(scenarios, "markov", None)
     states = markov and {"names": markov.names, "today": markov.today}
     return {"assets": scenarios.assets, "series": scenarios.series, "markov": states}
 
 
 def scenario_arrays(scenarios: Tree | Lattice) -> Arrays:
+    """Return the scenarios' numbers. A lattice has arrays for each period, with names such as "returns 0"."""
     if isinstance(scenarios, Tree):
         return {"parent": scenarios.parent, "probability": scenarios.probability, "returns": scenarios.returns}
     kinds = {"probability": scenarios.probabilities, "returns": scenarios.returns}
@@ -26,7 +27,7 @@ def scenario_arrays(scenarios: Tree | Lattice) -> Arrays:
 
 
 def scenarios_from(names: Mapping[str, Any], arrays: Arrays) -> Tree | Lattice:
-    """Rebuild scenarios from what `scenario_names` and `scenario_arrays` gave. Other arrays are passed over."""
+    """Rebuild scenarios from what `scenario_names` and `scenario_arrays` returned. Other arrays are ignored."""
     assets, series, markov = tuple(names["assets"]), tuple(names["series"]), names["markov"]
     if "parent" in arrays:
         return Tree(assets, arrays["parent"], arrays["probability"], arrays["returns"], series=series)
