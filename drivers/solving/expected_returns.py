@@ -1,6 +1,12 @@
-"""The returns that the advice rests on: those of the coming period, stated for a year."""
+"""The returns that the advice rests on: those of the coming period, stated for a year and before inflation.
 
-from typing import NamedTuple
+Each portfolio is described by four figures:
+
+- `mean`: its expected return in the scenarios, compounded over a year.
+- `volatility`: the yearly standard deviation of that return.
+- `past_mean`: its mean return in the history that the scenarios were fitted to, or NaN without a history.
+- `margin`: the half-width of a 95% confidence interval around `past_mean`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,25 +14,30 @@ import pandas as pd
 from ...models import Problem
 from ...scenarios.periods import for_a_period
 
-_CONFIDENT = 1.96  # standard errors, for 95%
+_Z_95 = 1.96  # a 95% confidence interval reaches this many standard errors to each side
+_EMPTY = 1e-7  # a portfolio with less than this share of today's wealth is rounding error, and has no weights
 
 
-class Prospect(NamedTuple):
-    """Each array is (portfolios,). Means are compounded over a year, and are before inflation."""
-
-    mean: np.ndarray
-    volatility: np.ndarray
-    past_mean: np.ndarray  # NaN without a history
-    margin: np.ndarray  # within which the history places the true mean, with 95% confidence
+def by_asset(problem: Problem) -> pd.DataFrame:
+    """Return the four figures of each asset, with a row for each asset."""
+    all_in_one_asset = np.eye(len(problem.assets) + 1)[:-1]
+    return _figures(problem, all_in_one_asset).set_axis(pd.Index(problem.assets, name="asset"))
 
 
 def cash_return(problem: Problem) -> float:
-    """A year."""
-    return float(prospect(problem, np.eye(1, len(problem.assets) + 1, len(problem.assets))).mean[0])
+    """Return the expected yearly interest on cash."""
+    all_in_cash = np.eye(len(problem.assets) + 1)[-1:]
+    return float(_figures(problem, all_in_cash)["mean"].item())
 
 
-def prospect(problem: Problem, weights: np.ndarray) -> Prospect:
-    """`weights` are (portfolios, assets + 1), with cash last."""
+def of_portfolio(problem: Problem, money: pd.Series) -> pd.Series:
+    """Return the four figures for the money in each asset, with cash last. They are NaN if the money sums to 0."""
+    total = money.sum() if money.sum() > _EMPTY * problem.wealth else np.nan
+    return _figures(problem, money.to_numpy()[None] / total).iloc[0]
+
+
+def _figures(problem: Problem, weights: np.ndarray) -> pd.DataFrame:
+    """Return the four figures, with a row for each portfolio. `weights` is (portfolios, assets + 1), with cash last."""
     scenarios, year = problem.scenarios, problem.periods_a_year
     probability, outcomes = scenarios.outcomes(0)
     returns = _with_cash(problem, outcomes) @ weights.T  # (outcomes, portfolios)
@@ -34,28 +45,17 @@ def prospect(problem: Problem, weights: np.ndarray) -> Prospect:
     variance = probability @ (returns - mean) ** 2
     # Assumptions state the volatility of a whole year's return. A history's is annualised by convention.
     volatility = _compounded_volatility(mean, variance, year) if scenarios.period else np.sqrt(year * variance)
+    table = pd.DataFrame({"mean": _compounded(mean, year), "volatility": volatility})
     columns, history = [*scenarios.assets, *scenarios.series], scenarios.history
     if history is None or not set(columns) <= set(history.columns):
-        return Prospect(_compounded(mean, year), volatility, np.nan * mean, np.nan * mean)
-    past = _with_cash(problem, history[columns].to_numpy()) @ weights.T
-    margin = _CONFIDENT * year * past.std(axis=0, ddof=1) / np.sqrt(len(past))
-    return Prospect(_compounded(mean, year), volatility, _compounded(past.mean(axis=0), year), margin)
-
-
-def by_asset(problem: Problem) -> pd.DataFrame:
-    """A row for each, with the fields of `Prospect`."""
-    each = prospect(problem, np.eye(len(problem.assets), len(problem.assets) + 1))
-    return pd.DataFrame(each._asdict(), pd.Index(problem.assets, name="asset"))
-
-
-def of_portfolio(problem: Problem, money: pd.Series) -> pd.Series:
-    """The fields of `Prospect`, for money in each asset and in cash. They are NaN if that comes to nothing."""
-    total = money.sum() if money.sum() > 1e-7 * problem.wealth else np.nan
-    return pd.DataFrame(prospect(problem, money.to_numpy()[None] / total)._asdict()).iloc[0]
+        return table.assign(past_mean=np.nan, margin=np.nan)
+    past = _with_cash(problem, history[columns].to_numpy()) @ weights.T  # (past periods, portfolios)
+    margin = _Z_95 * year * past.std(axis=0, ddof=1) / np.sqrt(len(past))
+    return table.assign(past_mean=_compounded(past.mean(axis=0), year), margin=margin)
 
 
 def _with_cash(problem: Problem, returns: np.ndarray) -> np.ndarray:
-    """(rows, assets + 1) from (rows, assets + series)."""
+    """Replace the series' columns by the return on cash, so that (rows, assets + series) becomes (rows, assets + 1)."""
     assets = len(problem.assets)
     if isinstance(problem.risk_free, str):
         return returns[:, [*range(assets), assets + problem.scenarios.series.index(problem.risk_free)]]
@@ -64,6 +64,7 @@ def _with_cash(problem: Problem, returns: np.ndarray) -> np.ndarray:
 
 
 def _compounded(mean: np.ndarray, year: int) -> np.ndarray:
+    """Return (1 + mean)ⁿ − 1, the expected return over a year of n independent periods."""
     with np.errstate(over="ignore"):
         return np.maximum(1 + mean, 0) ** year - 1
 

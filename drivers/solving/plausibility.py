@@ -1,4 +1,4 @@
-"""Signs that a valid problem is not the one that its author meant."""
+"""Warnings that a valid problem is probably not the one that its author meant, such as one with a slip in its units."""
 
 from collections.abc import Iterator
 
@@ -8,39 +8,40 @@ import pandas as pd
 from ...models import Limits, Problem
 from ..lp.compiled import Compiled
 from . import expected_returns
-from .expected_returns import cash_return
 
-# Over cash, a year. Whole stock markets have paid premiums of 4% to 8%, at Sharpe ratios of 0.3 to 0.5.
-_HIGHEST_PREMIUM, _HIGHEST_SHARPE, _LEAST_PREMIUM = 0.2, 1.0, 0.02
-_HIGHEST_RATE = 0.12  # of interest or inflation, a year
-_HELD = 0.1  # of wealth: a position that the advice rests on
-
-
-def problem_warnings(model: Compiled) -> list[str]:
-    return [*_about_costs(model), *_about_discounts(model), *_about_tails(model), *dict.fromkeys(_about_series(model))]
+# A premium is a yearly return over cash. Whole stock markets have paid 4% to 8%, at Sharpe ratios of 0.3 to 0.5.
+_HIGHEST_PREMIUM, _HIGHEST_SHARPE = 0.2, 1.0
+_FREE_PREMIUM = 0.02  # this much is allowed without any risk, so that a safe bond draws no warning
+_LARGE_WEIGHT = 0.1  # the advice rests on any position that has this share of wealth
+_HIGHEST_COST = 0.1  # a cost this high is probably a percentage
+_LOWEST_DISCOUNT = 0.5  # a smaller discount factor is probably a rate
+_LARGEST_TAIL = 0.5  # a larger tail of CVaR is probably a confidence level
+_HIGHEST_RATE, _WIDEST_RANGE = 0.12, 0.8  # these are the yearly limits for a series of interest or inflation
+_LEAST_FLOW = 1e-4  # a series of money that stays below this share of wealth, and below 1, probably holds returns
 
 
 def advice_warnings(problem: Problem, first_stage: pd.Series, has_states: bool) -> list[str]:
-    """If today's portfolio is expected to earn more than markets pay. `first_stage` is its money, cash last."""
-    whole, each, cash = (
-        expected_returns.of_portfolio(problem, first_stage),
-        expected_returns.by_asset(problem),
-        cash_return(problem),
-    )
-    is_held = first_stage.iloc[:-1].abs() >= _HELD * first_stage.sum()
-    premiums = ((each["mean"] - cash) * np.sign(first_stage.iloc[:-1]))[is_held]
-    if (premiums > _HIGHEST_PREMIUM).any() and whole.notna()["mean"]:
-        asset = premiums.idxmax()
-        claim = f"'{asset}' earning {_yearly(each['mean'][asset])}"
-    elif whole["mean"] - cash > _HIGHEST_SHARPE * whole["volatility"] + _LEAST_PREMIUM:
-        claim = f"earning {_yearly(whole['mean'])} with a volatility of {whole['volatility']:.0%}"
+    """Warn if today's portfolio is expected to earn more than markets pay.
+
+    `first_stage` is the money after today's trades, with cash last. `has_states` says if there are Markov states.
+    """
+    portfolio = expected_returns.of_portfolio(problem, first_stage)
+    means, cash = expected_returns.by_asset(problem)["mean"], expected_returns.cash_return(problem)
+    positions = first_stage.iloc[:-1]
+    premiums = (means - cash) * np.sign(positions)  # a short position earns the opposite of the asset's premium
+    premiums = premiums[positions.abs() >= _LARGE_WEIGHT * first_stage.sum()]
+    if (premiums > _HIGHEST_PREMIUM).any() and pd.notna(portfolio["mean"]):
+        claim = f"'{premiums.idxmax()}' earning {_yearly(means[premiums.idxmax()])}"
+    elif portfolio["mean"] - cash > _HIGHEST_SHARPE * portfolio["volatility"] + _FREE_PREMIUM:
+        claim = f"earning {_yearly(portfolio['mean'])} with a volatility of {portfolio['volatility']:.0%}"
     else:
         return []
-    cure = f"check the scenarios, and that their period is a {problem.period}"
-    if problem.scenarios.history is not None:
-        cure = "state your own means with overall_return or expected_returns, or shrink past ones with mean_shrinkage"
-    if has_states and problem.scenarios.history is not None:
+    if problem.scenarios.history is None:
+        cure = f"check the scenarios, and that their period is a {problem.period}"
+    elif has_states:
         cure = "a state's means are those of its own past periods, noise and all; use fewer states, or no signal"
+    else:
+        cure = "state your own means with overall_return or expected_returns, or shrink past ones with mean_shrinkage"
     return [f"the advice rests on {claim} while cash earns {cash:.1%}, which is more than markets pay; {cure}"]
 
 
@@ -48,24 +49,25 @@ def _yearly(rate: float) -> str:
     return f"{rate:.0%} a year" if rate < 10 else "over 1,000% a year"
 
 
-def _about_costs(model: Compiled) -> Iterator[str]:
-    if (dearest := max(model.data.buy_cost.max(), model.data.sell_cost.max())) >= 0.1:
+def problem_warnings(model: Compiled) -> list[str]:
+    """Return the warnings that can be given before solving."""
+    return [*_parameter_warnings(model), *dict.fromkeys(_series_warnings(model))]
+
+
+def _parameter_warnings(model: Compiled) -> Iterator[str]:
+    """Warn of a cost, a discount or a tail of CVaR that seems to be in the wrong units."""
+    if (dearest := max(model.data.buy_cost.max(), model.data.sell_cost.max())) >= _HIGHEST_COST:
         yield f"a trade costs {dearest:.0%} of its amount; costs are fractions, 0.005 for 0.5%"
-
-
-def _about_discounts(model: Compiled) -> Iterator[str]:
-    if (typical := np.median(model.problem.discount)) < 0.5:
+    if (typical := np.median(model.problem.discount)) < _LOWEST_DISCOUNT:
         yield f"a discount of {typical:g} makes the future count for little; it is a factor, 0.96 for a rate of 4%"
-
-
-def _about_tails(model: Compiled) -> Iterator[str]:
     for limits in model.problem.edits:
-        if isinstance(limits, Limits) and limits.max_cvar and (tail := limits.max_cvar["tail"]) > 0.5:
+        if isinstance(limits, Limits) and limits.max_cvar and (tail := limits.max_cvar["tail"]) > _LARGEST_TAIL:
             yield f"max_cvar is of the worst {tail:.0%} of outcomes; for a confidence level of 95%, its tail is 0.05"
 
 
-def _about_series(model: Compiled) -> Iterator[str]:
-    problem, added = model.problem, [state for own in model.dynamics.added for state in own]
+def _series_warnings(model: Compiled) -> Iterator[str]:
+    """Warn of a series that seems to have been read as the wrong kind, or that may count inflation twice."""
+    problem, added = model.problem, [state for states in model.dynamics.added for state in states]
     for name in _series_among(problem.risk_free, problem.inflation):
         values = model.data.columns[name]
         if (yearly := (1 + values.median) ** problem.periods_a_year - 1) > _HIGHEST_RATE:
@@ -73,13 +75,13 @@ def _about_series(model: Compiled) -> Iterator[str]:
                 f"'{name}' is {values.median:.1%} a {problem.period}, which comes to {_yearly(yearly)}; if it is a "
                 'rate a year, read it from history as a "yield", or restate it for one period'
             )
-        elif (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > 0.8:
+        elif (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > _WIDEST_RANGE:
             yield (
                 f"'{name}' runs from {values.lowest:.0%} to {values.highest:.0%} a {problem.period}, which is wild "
                 "for a rate; among prices, a series must be an index that grows at that rate, or be read as a 'yield'"
             )
     for name in _series_among(problem.cash_flows, *(state.flow for state in added)):
-        if 0 < np.abs(model.data.columns[name]).max() < min(1e-4 * problem.wealth, 1):
+        if 0 < np.abs(model.data.columns[name]).max() < min(_LEAST_FLOW * problem.wealth, 1):
             yield f"'{name}' is taken for money, but is next to nothing; from history, read it as an \"amount\""
     for state in added:
         if problem.inflation and isinstance(state.growth, str) and state.nominal is None:
@@ -89,5 +91,6 @@ def _about_series(model: Compiled) -> Iterator[str]:
             )
 
 
-def _series_among(*given: object) -> list[str]:
-    return [name for name in given if isinstance(name, str)]
+def _series_among(*numbers_or_names: object) -> list[str]:
+    """Return the arguments that are names of series, rather than fixed numbers."""
+    return [name for name in numbers_or_names if isinstance(name, str)]
