@@ -1,12 +1,11 @@
 """The commands, with their arguments and help. The code that runs them is imported late, so that --help is instant."""
 
-import functools
 import glob
 import os
 import sys
-from collections.abc import Callable
+from inspect import Parameter, Signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,168 +16,100 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_REQUIRED = Parameter.empty
 
 
-def _option(text: str, *names: str, metavar: str | None = None) -> typer.models.OptionInfo:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+def _argument(name: str, kind: Any, metavar: str, text: str) -> Parameter:
+    """Declare a positional argument of a command. `metavar` stands for the argument in the help."""
+    argument = typer.Argument(metavar=metavar, help=text)
+    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=Annotated[kind, argument])
 
 
-ProblemPath = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A problem file (TOML).")]
-Settings = Annotated[
-    list[str] | None,
-    _option("Change a key of the file, as in objective.risk_aversion=3. Repeatable.", "--set", metavar="KEY=VALUE"),
-]
-Ranges = Annotated[
-    list[str],
-    _option("A key and its values, as in objective.risk_aversion=2,5. Repeat it for a grid.", metavar="KEY=V1,V2,..."),
-]
-Folder = Annotated[Path, _option("The folder to write to.", "--out")]
-OutFile = Annotated[Path, _option("The file to write.", "--out")]
-Method = Annotated[str | None, _option("The method: ph-adp, adp, ph or ef.")]
-Solver = Annotated[str | None, _option("The solver: highs, or one of Pyomo's, as in pyomo:cbc.")]
-Gap = Annotated[float | None, _option("Stop at this gap, in basis points, whatever the horizon.")]
-TimeLimit = Annotated[float | None, _option("Stop a solve after this many seconds.")]
-Resume = Annotated[bool, _option("Continue from the checkpoint in the output folder.", "--resume")]
-NoReport = Annotated[bool, _option("Do not draw report.html.", "--no-report")]
-VssEvpi = Annotated[bool, _option("Also value the stochastic solution and perfect information.", "--vss-evpi")]
-Prices = Annotated[list[Path] | None, _option("Your own price files, in place of the example data.")]
-Returns = Annotated[bool, _option("The files hold returns, not prices.", "--returns")]
-DateOrder = Annotated[str | None, _option("The order of dates, if it is ambiguous: dmy, mdy or ymd.")]
-Decimal = Annotated[str | None, _option("The decimal mark, if it is ambiguous.")]
-Columns = Annotated[
-    list[str] | None,
-    _option("The heading of a role's column, as in value=Close. Repeatable.", "--column", metavar="ROLE=HEADING"),
-]
-Sheet = Annotated[str | None, _option("The sheet to read, in a workbook.")]
-Encoding = Annotated[str | None, _option("The encoding of a text file, such as cp1251.")]
-Units = Annotated[str | None, _option("The units, if they are ambiguous: price, fraction, percent or gross.")]
+def _option(name: str, kind: Any, text: str, default: Any = None, flag: str = "", **more: Any) -> Parameter:
+    """Declare an option. Its flag follows from its name, as --gap-bp does from gap_bp, unless `flag` is given.
+
+    An option of the kind `bool` is a switch that is off by default. Any further keywords go to `typer.Option`.
+    """
+    option = typer.Option(flag or f"--{name.replace('_', '-')}", help=text, **{"show_default": False, **more})
+    default = False if kind is bool else default
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
 
 
-def _command(declaration: Callable[..., None]) -> Callable[..., None]:
-    """Register a command. The declaration gives only its name, arguments and help, and has no body.
+def _command(name: str, parameters: list[Parameter], text: str) -> None:
+    """Register a command, with the text of its help.
 
     The work is done by the function of the same name in `commands.py` or `data_commands.py`. That function gets the
     arguments by keyword, apart from those that are None.
     """
 
-    @functools.wraps(declaration)
     def run(**arguments: object) -> None:
         from .shell import run_command
 
-        stated = {name: value for name, value in arguments.items() if value is not None}
-        raise typer.Exit(run_command(declaration.__name__, stated))
+        raise typer.Exit(run_command(name, {key: value for key, value in arguments.items() if value is not None}))
 
-    return app.command()(run)
-
-
-@_command
-def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
-    prices: Prices = None,
-    date_order: DateOrder = None,
-    decimal: Decimal = None,
-    units: Units = None,
-    template: Annotated[str, _option("portfolio (the default), retirement or pension.")] = "portfolio",
-    holdings: Annotated[Path | None, _option("Your broker's export of positions, in place of equal amounts.")] = None,
-    columns: Columns = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    returns: Returns = False,
-) -> None:
-    """Write a commented problem file that runs as it is."""
+    run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]  # Typer reads the parameters from here
+    app.command(name, help=text)(run)
 
 
-@_command
-def solve(
-    problem: ProblemPath,
-    out: Folder,
-    method: Method = None,
-    gap_bp: Gap = None,
-    time_limit: TimeLimit = None,
-    resume: Resume = False,
-    no_report: NoReport = False,
-    vss_evpi: VssEvpi = False,
-    solver: Solver = None,
-    settings: Settings = None,
-) -> None:
-    """Find today's trades, a policy for later, and the gap."""
+PROBLEM = _argument("problem", Path, "PROBLEM", "A problem file (TOML).")
+DIR = _argument("folder", Path, "DIR", "The folder to write to.")
+FILES = _argument("files", list[Path], "FILE...", "Data files, or one problem file.")
+OUT_FOLDER = _option("out", Path, "The folder to write to.", _REQUIRED)
+OUT_FILE = _option("out", Path, "The file to write.", _REQUIRED)
+METHOD = _option("method", str, "The method: ph-adp, adp, ph or ef.")
+SOLVER = _option("solver", str, "The solver: highs, or one of Pyomo's, as in pyomo:cbc.")
+GAP = _option("gap_bp", float, "Stop at this gap, in basis points, whatever the horizon.")
+TIME_LIMIT = _option("time_limit", float, "Stop a solve after this many seconds.")
+RESUME = _option("resume", bool, "Continue from the checkpoint in the output folder.")
+NO_REPORT = _option("no_report", bool, "Do not write report.html.")
+VSS_EVPI = _option("vss_evpi", bool, "Also value the stochastic solution and perfect information.")
+PRICES = _option("prices", list[Path], "Your own price files, in place of the example data.")
+TEMPLATE = _option("template", str, "The kind of problem: portfolio (the default), retirement or pension.", "portfolio")
+HOLDINGS = _option("holdings", Path, "Your broker's export of positions, in place of equal amounts.")
+AS_HOLDINGS = _option("holdings", bool, "Read the files as positions, not as prices.")
+START = _option("start", str, "The first date, such as 2012-12-31.", _REQUIRED)
+SEED = _option("seed", int, "The seed for drawing the nine scenarios.", 0, min=0, show_default=True)
+ITERATIONS = _option("max_iterations", int, "The limit on iterations, N_max.", 200, min=4, show_default=True)
+_ABOUT_SET = "Change a key of the file, as in objective.risk_aversion=3. Repeat it for several keys."
+SET = _option("settings", list[str], _ABOUT_SET, flag="--set", metavar="KEY=VALUE")
+_ABOUT_OVER = "A key and its values, as in objective.risk_aversion=2,5. Repeat it for a grid."
+OVER = _option("over", list[str], _ABOUT_OVER, _REQUIRED, metavar="KEY=V1,V2,...")
+_ABOUT_COLUMN = "The heading of the column that has a role, as in value=Close. Repeat it for several roles."
+HOW_TO_READ = (
+    _option("returns", bool, "The files hold returns, not prices."),
+    _option("date_order", str, "The order of dates, if it is ambiguous: dmy, mdy or ymd."),
+    _option("decimal", str, "The decimal mark, if it is ambiguous."),
+    _option("units", str, "The units, if they are ambiguous: price, fraction, percent or gross."),
+    _option("columns", list[str], _ABOUT_COLUMN, flag="--column", metavar="ROLE=HEADING"),
+    _option("sheet", str, "The sheet to read, in a workbook."),
+    _option("encoding", str, "The encoding of a text file, such as cp1251."),
+)
 
-
-@_command
-def data(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
-    returns: Returns = False,
-    date_order: DateOrder = None,
-    decimal: Decimal = None,
-    units: Units = None,
-    holdings: Annotated[bool, _option("Read the files as positions, not as prices.", "--holdings")] = False,
-    columns: Columns = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    settings: Settings = None,
-) -> None:
-    """Print prices, returns or holdings as they were read. Given a problem file, print its holdings."""
-
-
-@_command
-def scenarios(problem: ProblemPath, out: OutFile, settings: Settings = None) -> None:
-    """Write the tree or lattice, and print its quality."""
-
-
-@_command
-def compare(
-    problem: ProblemPath,
-    gap_bp: Gap = None,
-    time_limit: TimeLimit = None,
-    solver: Solver = None,
-    settings: Settings = None,
-) -> None:
-    """Run the four methods side by side."""
-
-
-@_command
-def sweep(
-    problem: ProblemPath,
-    over: Ranges,
-    out: Folder,
-    method: Method = None,
-    gap_bp: Gap = None,
-    time_limit: TimeLimit = None,
-    no_report: NoReport = False,
-    solver: Solver = None,
-    settings: Settings = None,
-) -> None:
-    """Show how today's weights, risk and return change with a key."""
-
-
-@_command
-def export(problem: ProblemPath, out: OutFile, settings: Settings = None) -> None:
-    """Write the extensive form as .lp or .mps."""
-
-
-@_command
-def backtest(
-    problem: ProblemPath,
-    start: Annotated[str, _option("The first date, such as 2012-12-31.")],
-    out: Folder,
-    method: Method = None,
-    gap_bp: Gap = None,
-    resume: Resume = False,
-    no_report: NoReport = False,
-    solver: Solver = None,
-    settings: Settings = None,
-) -> None:
-    """Test the policy on history, against simpler ones."""
-
-
-@_command
-def paper(
-    out: Folder,
-    prices: Prices = None,
-    seed: Annotated[int, typer.Option(min=0, help="The seed for drawing the nine scenarios.")] = 0,
-    max_iterations: Annotated[int, typer.Option(min=4, help="The limit on iterations, the paper's N_max.")] = 200,
-) -> None:
-    """Run the experiment of Fulga (2009)."""
+_command("init", [DIR, TEMPLATE, PRICES, HOLDINGS, *HOW_TO_READ], "Write a commented problem file that runs as it is.")
+_command(
+    "solve",
+    [PROBLEM, OUT_FOLDER, METHOD, GAP, TIME_LIMIT, RESUME, NO_REPORT, VSS_EVPI, SOLVER, SET],
+    "Find today's trades, a policy for later, and the gap.",
+)
+_command(
+    "data",
+    [FILES, AS_HOLDINGS, *HOW_TO_READ, SET],
+    "Print prices, returns or holdings as they were read. Given a problem file, print its holdings.",
+)
+_command("scenarios", [PROBLEM, OUT_FILE, SET], "Write the tree or lattice, and print its quality.")
+_command("compare", [PROBLEM, GAP, TIME_LIMIT, SOLVER, SET], "Run the four methods side by side.")
+_command(
+    "sweep",
+    [PROBLEM, OVER, OUT_FOLDER, METHOD, GAP, TIME_LIMIT, NO_REPORT, SOLVER, SET],
+    "Show how today's weights, risk and return change with a key.",
+)
+_command("export", [PROBLEM, OUT_FILE, SET], "Write the extensive form as .lp or .mps.")
+_command(
+    "backtest",
+    [PROBLEM, START, OUT_FOLDER, METHOD, GAP, RESUME, NO_REPORT, SOLVER, SET],
+    "Test the policy on history, against simpler ones.",
+)
+_command("paper", [OUT_FOLDER, PRICES, SEED, ITERATIONS], "Run the experiment of Fulga (2009).")
 
 
 def _show_version(asked: bool) -> None:
