@@ -25,6 +25,7 @@ from ..inputs.problem_file import build_problem
 from ..inputs.problem_text import ProblemText
 from ..output import backtest_report, solve_wording, sweep_report
 from ..output import export as exporting
+from ..output.report import formatted
 from ..output.results import write_result
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
@@ -39,13 +40,14 @@ from ..studies.information import information_values
 from ..studies.paper import run_experiment
 from ..studies.sweep import Case, solve_cases, table_of
 from ..studies.sweep import compare as compare_methods
-from .terminal import ProgressLog, formatted, note, note_from_any_rank, show, warned
+from .terminal import ProgressLog, note, note_from_any_rank, show, warned
 
 STOPPED = 4  # the exit status after a limit or a signal
 _MAX_SWEEP_CASES = 1000
 
 
 def scenarios(file: ProblemText, out: Path) -> None:
+    """Write the scenarios as CSV, and print how well they match the model of returns."""
     market = Market(file)
     drawn = market.scenarios()
     for warning in scenario_warnings(drawn):
@@ -61,6 +63,7 @@ def scenarios(file: ProblemText, out: Path) -> None:
 
 
 def solve(file: ProblemText, out: Path, resume: bool, no_report: bool, vss_evpi: bool, **flags: Any) -> int:
+    """Solve the problem, write the result's files, and print the advice."""
     check_folder(out)
     options, problem, log = _with_flags(file.options, flags), _read_problem(file), ProgressLog()
     with located(file.path):
@@ -104,6 +107,7 @@ def _vss_and_evpi(result: Answer) -> dict[str, float | None]:
 
 
 def compare(file: ProblemText, **flags: Any) -> int:
+    """Solve the problem by each method, and print a row for each."""
     options, problem = _with_flags(file.options, flags), _read_problem(file)
     with located(file.path):
         table = compare_methods(problem, options)
@@ -117,6 +121,7 @@ def compare(file: ProblemText, **flags: Any) -> int:
 def sweep(
     problem: Path, over: list[str], out: Path, no_report: bool, settings: Sequence[str] = (), **flags: Any
 ) -> int:
+    """Solve the problem for every combination of the values in --over. Each case reads the problem file anew."""
     changes = parse_settings(settings)
     check_folder(out)
     ranges = parse_ranges(over)
@@ -144,6 +149,7 @@ def sweep(
 
 
 def export(file: ProblemText, out: Path) -> None:
+    """Write the extensive form, and say how to read its objective."""
     problem = build_problem(Market(file))
     with located(file.path):
         offset, factor = exporting.export(problem, out)
@@ -152,6 +158,7 @@ def export(file: ProblemText, out: Path) -> None:
 
 
 def backtest(file: ProblemText, start: str, out: Path, resume: bool, no_report: bool, **flags: Any) -> int:
+    """Run a backtest from the date `start`, write its files, and print its verdict."""
     check_folder(out)
     if not file.fits_history:
         cure = "use periods or branching, with market.prices alone"
@@ -202,6 +209,7 @@ def _run_backtest(market: Market, start: str, options: Options, path: Path, resu
 
 
 def paper(out: Path, seed: int, max_iterations: int, prices: Sequence[Path] = ()) -> None:
+    """Run the experiment of Fulga (2009), write its figures, and print its tables."""
     from ..output.paper_plots import write_experiment  # Matplotlib is slow to import
 
     check_folder(out)

@@ -31,6 +31,7 @@ from .terminal import note
 def init(
     folder: Path, template: str, returns: bool, prices: Sequence[Path] = (), holdings: Path | None = None, **flags: Any
 ) -> None:
+    """Write a starting problem file, and print the commands to run next."""
     check_folder(folder)
     path = write_starter(folder, list(prices), _parse_columns(**flags), template, holdings, returns)
     check = f"  hedgetree data {shlex.quote(str(path))}\n" if holdings else ""
@@ -47,6 +48,7 @@ def _parse_columns(columns: Sequence[str] = (), **other_flags: Any) -> dict[str,
 
 
 def data(files: list[Path], returns: bool, holdings: bool, settings: Sequence[str] = (), **flags: Any) -> None:
+    """Print the data as CSV on stdout, and how it was read on stderr."""
     hints = Hints(**_parse_columns(**flags))
     if files[0].suffix.lower() == ".toml":
         if len(files) > 1 or hints != Hints() or returns:

@@ -20,6 +20,7 @@ _SECONDS_BETWEEN_LINES = 0.25
 
 
 def note(text: str) -> None:
+    """Print a line of progress or a remark, apart from the results."""
     print(text, file=sys.stderr, flush=True)
 
 
@@ -86,10 +87,3 @@ def _print(table: Table) -> None:
     with console.capture() as drawn:
         console.print(table)
     print("\n".join(line.rstrip() for line in drawn.get().splitlines()))
-
-
-def formatted(frame: pd.DataFrame, forms: Mapping[str, str]) -> pd.DataFrame:
-    """Return a table as text. `forms` has a format for some of the columns, and a missing value becomes a dash."""
-    return frame.apply(
-        lambda column: column.map(lambda value: "-" if pd.isna(value) else format(value, forms.get(column.name, "")))
-    )

@@ -1,6 +1,6 @@
 """The module that lets mpi-sppy's own driver, generic_cylinders, solve a problem file.
 
-The driver finds the public functions here by their names. docs/mpi-sppy.md has the commands.
+The driver finds the public functions here by their names. docs/guides/mpi-sppy.md has the commands.
 
 By default each scenario is a whole path, and spokes give the bounds. With --adp, the hub runs `AdpExtension` alone.
 """
@@ -60,7 +60,8 @@ def _describe(error: BaseException) -> tuple[str, int]:
         return message, status
     if re.search("quadratic|degree", str(error), re.I):
         return "these options of mpi-sppy need a solver of quadratic programs, which this solver is not", status
-    return f"mpi-sppy stopped with {' '.join(message.split())}; docs/mpi-sppy.md lists the options that work", status
+    one_line = " ".join(message.split())
+    return f"mpi-sppy stopped with {one_line}; docs/guides/mpi-sppy.md lists the options that work", status
 
 
 def kw_creator(cfg: Any) -> dict[str, Any]:

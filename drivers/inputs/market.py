@@ -23,6 +23,7 @@ EARLIER_RELEASES = (2, 1)
 # Interest or inflation beyond these yearly limits has probably been misread, unless the user has said how to read it.
 _HIGHEST_RATE = 0.2
 _HIGHEST_VOLATILITY = {"risk_free": 0.06, "inflation": 0.15}
+_NOMINAL_RISE = 1.1  # a series of money that grew by this factor may not be in today's money
 
 
 class Market:
@@ -42,9 +43,9 @@ class Market:
 
     @cached_property
     def series(self) -> dict[str, str]:
-        """This says what each series' column holds: a "return", a "yield", an "amount" or a "level".
+        """The kind of figure in each series' column: a "return", a "yield", an "amount" or a "level".
 
-        Where the user only lists the names, that follows from the use which the problem file makes of each.
+        Where the user only lists the names, each kind follows from how the problem file uses the series.
         """
         market = self._market
         if isinstance(market.series, dict):
@@ -55,7 +56,7 @@ class Market:
 
     @cached_property
     def data(self) -> MarketData:
-        """This is all that the files of prices or returns hold, at any date, with market.price_factor applied."""
+        """Everything that the files of prices or returns hold, at any date, with market.price_factor applied."""
         file, market, portfolio = self.file, self._market, self.file.spec.portfolio
         names = {*(market.assets or ()), *self.series, *(portfolio.shares or ()), *(portfolio.values or ())}
         formats = market.date_order, market.decimal, market.units, market.columns, market.sheet, market.encoding
@@ -87,7 +88,7 @@ class Market:
 
     @cached_property
     def quotes(self) -> pd.DataFrame:
-        """This has the prices or returns of every column, from market.start to market.end."""
+        """The prices or returns of every column, from market.start to market.end."""
         return self.between_start_and_end(self.data.table)
 
     def share_prices(self) -> pd.DataFrame:
@@ -109,7 +110,7 @@ class Market:
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """This has a row for each past period, with the traded assets' returns and then the series' values."""
+        """The traded assets' returns and then the series' values, with a row for each past period."""
         file, market, quotes = self.file, self._market, self.quotes
         if quotes.empty:
             file.refuse("no quote lies between start and end; widen them", "market", "start" if market.start else "end")
@@ -171,7 +172,7 @@ class Market:
 
     @property
     def days_a_year(self) -> int | None:
-        """This is the number of trading days in a year: as stated, or else as a daily history shows it."""
+        """The number of trading days in a year: as stated, or else as a daily history shows it."""
         market = self._market
         if self.release == 1:
             return 252
@@ -225,6 +226,7 @@ class Market:
             return model.markov_lattice(stated.periods or 0, stated.signal, stated.states)
 
     def _draw(self, model: ReturnModel | Assumptions) -> Tree | Lattice:
+        """Draw a lattice from a model of returns if scenarios.periods is stated, or else a tree."""
         stated = self._scenarios
         with self.file.at("scenarios", "periods" if stated.periods else "branching"):
             if stated.periods:
@@ -272,10 +274,10 @@ class Market:
 
 
 def _warn_if_nominal(amounts: pd.Series) -> None:
-    """Warn if a series of money is over 10% larger in the last quarter of its history than in the first."""
+    """Warn if a series of money is clearly larger in the last quarter of its history than in the first."""
     quarter = len(amounts) // 4
     early, late = abs(amounts.iloc[:quarter].mean()), abs(amounts.iloc[-quarter:].mean())
-    if late > 1.1 * early > 0:
+    if late > _NOMINAL_RISE * early > 0:
         warn(
             f"'{amounts.name}' is taken to be in today's money, but it rose by {late / early - 1:.0%} over the "
             "history; if that is inflation, restate the column at today's prices"

@@ -103,6 +103,7 @@ class ProblemText:
         return f"{self.path}{'' if found is None else f', line {found + 1}'}, {'.'.join(keys)}"
 
     def _parse(self) -> Spec:
+        """Parse the TOML, apply the changes, and check the result against the schema."""
         try:
             return Spec.model_validate(apply_changes(tomllib.loads(self._toml), self.changes))
         except tomllib.TOMLDecodeError as error:
@@ -161,7 +162,7 @@ class ProblemText:
 
     @cached_property
     def checksums(self) -> dict[Path, str]:
-        """This holds the SHA-256 of each data file."""
+        """The SHA-256 of each data file."""
         return {path: hashlib.sha256(read_bytes(path)).hexdigest() for path in self.data_paths() if path.is_file()}
 
     def sources(self) -> dict[str, str]:

@@ -19,6 +19,7 @@ _PLANS = {
     "retirement": {"problem.toml": "retirement.toml"},
     "pension": {"problem.toml": "pension.toml", "edits.py": "pension-edits.py"},
 }
+_ENOUGH_RETURNS = 36  # three years of months, the usual least sample for means and covariances
 
 
 def write_starter(
@@ -87,6 +88,7 @@ def _portfolio_writers(
 
 
 def _relative(path: Path, folder: Path) -> str:
+    """Return a path as a problem file in `folder` should name it."""
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # on Windows, the two are on different drives
@@ -102,7 +104,7 @@ def _as_toml(value: object) -> str:
 def _choose_period(table: pd.DataFrame, source: str, returns: bool) -> tuple[str, pd.DataFrame]:
     """Choose the period for a table of quotes, and return it with the history of returns that it gives.
 
-    The choice is the first of month, week, day, quarter and year to give 36 returns, or else the one that gives most.
+    The choice is the first of month, week, day, quarter and year to give enough returns, or else the one with most.
     """
     histories, faults = {}, []
     for period in ("month", "week", "day", "quarter", "year"):
@@ -113,4 +115,4 @@ def _choose_period(table: pd.DataFrame, source: str, returns: bool) -> tuple[str
             faults.append(error)
     if not histories:
         raise InputError(f"{source}: {faults[0]}")
-    return max(histories.items(), key=lambda item: min(len(item[1]), 36))
+    return max(histories.items(), key=lambda item: min(len(item[1]), _ENOUGH_RETURNS))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...models import Problem
 from ..runtime.options import Options
-from .report import as_text, html_summary, problem_facts, render_page, write_folder
+from .report import as_text, formatted, html_summary, problem_facts, render_page, write_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,11 +114,8 @@ def _assurance(test: Backtest) -> str:
 
 def measures_table(test: Backtest) -> pd.DataFrame:
     """Return the measures as text, with a row for each measure and a column for each policy."""
-    rows = {}
-    for name, values in test.measures.items():
-        heading, form = _MEASURES[name]
-        rows[heading] = [as_text(value, form) for value in values]
-    return pd.DataFrame(rows, test.measures.index).T.rename_axis("measure")
+    table = formatted(test.measures, {name: form for name, (_, form) in _MEASURES.items()}, "n/a")
+    return table.rename(columns=lambda name: _MEASURES[name][0]).T.rename_axis("measure")
 
 
 def differences_table(test: Backtest) -> pd.DataFrame:

@@ -10,10 +10,12 @@ import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, PercentFormatter
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9701a", "#9aa3ad"
 COLOURS = [BLUE, ORANGE, "#2e9464", "#c2415d", "#7d5bb5", "#3fb0c9", "#b5a020", "#8c5a3c"]
+_LONGEST_NAME = 14  # in characters
+_LEAST_WEIGHT = 1e-6  # an asset with less is not held, but for rounding error
 _STYLE = {
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -58,13 +60,19 @@ def canvas(
     return figure, axes
 
 
-def legend_above(axes: Axes) -> None:
+def finished(figure: Figure, y_format: Formatter | None = None) -> Figure:
+    """Put the legend in a row above the axes, set the format of the y axis if one is given, and return the figure."""
+    axes = figure.axes[0]
+    if y_format is not None:
+        axes.yaxis.set_major_formatter(y_format)
     spacing = {"columnspacing": 0.9, "handlelength": 1.2, "handletextpad": 0.4}
     axes.legend(loc="lower right", bbox_to_anchor=(1.03, 0.98), ncols=5, **spacing)
+    return figure
 
 
 def shortened(name: str) -> str:
-    return name if len(name) <= 14 else name[:13] + "…"
+    """Cut a long name short, so that it fits the fixed margins."""
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
 def largest_assets(weights: pd.DataFrame, sizes: pd.Series, count: int, combine: str) -> pd.DataFrame:
@@ -73,7 +81,7 @@ def largest_assets(weights: pd.DataFrame, sizes: pd.Series, count: int, combine:
     `combine` is "sum" or "mean", and says how the rest become one column. A single asset left over keeps its own.
     """
     sizes = sizes.drop("cash").sort_values(ascending=False, kind="stable")
-    assets = sizes.index[sizes > 1e-6]
+    assets = sizes.index[sizes > _LEAST_WEIGHT]
     if len(assets) <= count + 1:
         return weights[[*assets, "cash"]]
     rest = weights[assets[count:]].agg(combine, axis=1).rename(f"{len(assets) - count} more, {combine}")

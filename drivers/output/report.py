@@ -21,8 +21,13 @@ _MAX_ROWS = 30  # a notebook shows no more of a table
 
 
 def as_text(value: float, form: str, missing: str = "n/a") -> str:
-    """Format a number. A negative one that rounds to zero loses its sign."""
-    return missing if pd.isna(value) else format(value, "z" + form)
+    """Format a value. A negative number that rounds to zero loses its sign."""
+    return missing if pd.isna(value) else format(value, form and "z" + form)
+
+
+def formatted(table: pd.DataFrame, forms: Mapping[str, str], missing: str = "-") -> pd.DataFrame:
+    """Return a table as text. `forms` has a number format for some of the columns, and the others are left plain."""
+    return table.apply(lambda column: column.map(as_text, form=forms.get(column.name, ""), missing=missing))
 
 
 def problem_facts(problem: Problem, options: Options) -> dict[str, str]:

@@ -7,7 +7,10 @@ from matplotlib.ticker import AutoLocator, MaxNLocator, PercentFormatter
 
 from ...models.data import ProblemData
 from ..solving.answer import Answer
-from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, largest_assets, legend_above, shortened, styled
+from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, finished, largest_assets, shortened, styled
+
+_MAX_BARS = 19  # the picture of the weights names this many assets, and gives the others one bar
+_HISTOGRAM_BINS = 30
 
 
 @styled()
@@ -37,12 +40,13 @@ def _weights(result: Answer) -> Figure:
     before = np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth
     after = money.to_numpy() / (money.sum() or 1)
     both = pd.DataFrame([before, after], ["before", "after"], money.index)
-    table = largest_assets(both, both.abs().max() + np.abs(after - before), 19, "mean")
+    table = largest_assets(both, both.abs().max() + np.abs(after - before), _MAX_BARS, "mean")
     # The last two columns, which are cash and usually the mean of the other assets, stay at the bottom.
     by_weight = table.loc["after"].iloc[:-2].sort_values(ascending=False, kind="stable").index
     table = table[[*by_weight, *table.columns[-2:]]]
 
     labels, places = [shortened(name) for name in table.columns], np.arange(table.shape[1])
+    # The margin and the figure grow with the labels, which are not measured.
     left, height = 0.06 + 0.017 * max(map(len, labels)), max(1.0 + 0.2 * len(places), 2.2)
     figure, axes = canvas("Weights before and after today's trades", "share of wealth", "", left, height=height)
     axes.barh(places - 0.2, table.loc["before"], 0.4, color=GREY, label="before")
@@ -51,8 +55,7 @@ def _weights(result: Answer) -> Figure:
     axes.set_ylim(len(places) - 0.4, -0.6)
     axes.grid(False, axis="y")
     axes.xaxis.set(major_locator=MaxNLocator(5, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1))
-    legend_above(axes)
-    return figure
+    return finished(figure)
 
 
 def _fan(caption: str, quantiles: pd.DataFrame, x_label: str, y_label: str) -> Figure:
@@ -63,9 +66,7 @@ def _fan(caption: str, quantiles: pd.DataFrame, x_label: str, y_label: str) -> F
         axes.fill_between(*band, color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}")
     axes.plot(quantiles["50%"], color=BLUE, label="median")
     axes.margins(x=0)
-    axes.yaxis.set_major_formatter(MONEY)
-    legend_above(axes)
-    return figure
+    return finished(figure, MONEY)
 
 
 def _final_wealth(result: Answer) -> Figure:
@@ -74,16 +75,14 @@ def _final_wealth(result: Answer) -> Figure:
     amounts, probabilities = distribution.index, distribution.to_numpy()
     ends = np.quantile(amounts, [0.001, 0.999], weights=probabilities, method="inverted_cdf")
     ends += np.array([-1, 1]) * 0.005 * result.problem.wealth  # so that a sure outcome has some width
-    heights, edges = np.histogram(np.clip(amounts, *ends), 30, tuple(ends), weights=probabilities)
+    heights, edges = np.histogram(np.clip(amounts, *ends), _HISTOGRAM_BINS, tuple(ends), weights=probabilities)
     figure, axes = canvas("Final wealth", "final wealth", "probability")
     axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.75)
     axes.axvline(result.problem.wealth, color=ORANGE, label="today's wealth")
     if result.problem.goal is not None:
         axes.axvline(result.problem.goal, color="black", linestyle="--", linewidth=1, label="goal")
     axes.xaxis.set(major_locator=AutoLocator(), major_formatter=MONEY)
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    legend_above(axes)
-    return figure
+    return finished(figure, PercentFormatter(1))
 
 
 def _convergence(result: Answer) -> Figure:
@@ -98,11 +97,11 @@ def _convergence(result: Answer) -> Figure:
         if not measured.empty:
             axes.plot(measured, marker="o", markersize=3, color=colour, label=label)
     bottom, top = 2 * np.nan_to_num([distances.min(axis=None), distances.max(axis=None)])
+    # The scale is linear within 1 bp of the final value, and logarithmic beyond that.
     powers_of_ten = [sign * 10**power for power in range(6) for sign in (1, -1)]
     ticks = [tick for tick in (0, *powers_of_ten) if min(bottom, -1) <= tick <= max(top, 1)]
     axes.set_yscale("symlog", linthresh=1)
     axes.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
     axes.set(ylim=(min(bottom, -1.2), max(top, 1.2)), xlim=(0, 1.04 * history.index.max() + 0.5))
     axes.minorticks_off()
-    legend_above(axes)
-    return figure
+    return finished(figure)

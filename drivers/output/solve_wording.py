@@ -13,16 +13,22 @@ from ...scenarios.errors import counted, some_of
 from ..solving import expected_returns
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
-from .report import as_text
+from .report import as_text, formatted
 
+_LEAST_MARGIN = 5e-4  # a smaller margin of error would print as 0.0%
+_LEAST_GAIN = 5e-5  # a smaller gain would print as 0.00%
+_LEAST_WEIGHT = 0.005  # a smaller weight would print as 0%
+_RUIN = 1e-6  # a smaller certainty equivalent, as a multiple of wealth, is 0 but for rounding
 _NO_EQUIVALENT = "none, as the objective is above the utility of any wealth; the gap is 10,000 × (bound − objective)"
 
 
 def summary_facts(result: Answer) -> dict[str, str]:
+    """Return the facts that the terminal and a notebook show."""
     return advice_facts(result) | run_facts(result)
 
 
 def summary_tables(result: Answer) -> list[pd.DataFrame]:
+    """Return the tables that the terminal and a notebook show."""
     return [orders_table(result), limits_table(result), states_table(result)]
 
 
@@ -59,6 +65,7 @@ def _percent(rate: float) -> str:
 
 
 def _spending(result: Answer) -> str:
+    """Say what to spend today, and what sure amount in every period would be as good as the plan."""
     if result.spending is None:
         return ""
     problem = result.problem
@@ -137,7 +144,7 @@ def _assumed_returns(result: Answer) -> str:
         return ""
     mean = f"{_percent(returns['mean'])} a year{' before inflation' if problem.inflation else ''}"
     text = f"The new portfolio earns {mean}, with a volatility of {_percent(returns['volatility'])}."
-    if problem.scenarios.history is not None and returns["margin"] >= 5e-4:  # a smaller margin would print as 0.0%
+    if problem.scenarios.history is not None and returns["margin"] >= _LEAST_MARGIN:
         past = counted(len(problem.scenarios.history), problem.period)
         text += f" Its mean over the past {past} was {_percent(returns['past_mean'])} ± {_percent(returns['margin'])}."
     return text
@@ -149,11 +156,11 @@ def _gain_over_never_trading(result: Answer) -> str:
     if result.outlook.never_trading is None or result.certainty_equivalent is None:
         return ""
     untraded, standard_error = result.outlook.never_trading
-    if untraded <= 1e-6:
+    if untraded <= _RUIN:
         return "Never trading could end in ruin."
     gain = result.certainty_equivalent / untraded - 1
     margin = 2 * standard_error / untraded
-    if abs(gain) <= max(margin, (result.gap_bp or 0) / 1e4, 5e-5):  # within sampling error, the gap, or rounding
+    if abs(gain) <= max(margin, (result.gap_bp or 0) / 1e4, _LEAST_GAIN):  # within sampling error or the gap
         return f"None to speak of: never trading is worth as much to you, to within {max(margin, abs(gain), 1e-4):.2%}."
     amount = f"{abs(gain):.2%}" + (f" (± {math.ceil(1e4 * margin) / 1e4:.2%})" if standard_error else "")
     if gain < 0:
@@ -202,9 +209,9 @@ def information_facts(information: dict[str, float | None]) -> dict[str, str]:
 
 
 def orders_table(result: Answer) -> pd.DataFrame:
+    """Return today's orders as text, with a row for each order."""
     forms = {"amount": ",.2f", "cost": ",.2f", "shares": ",.2f" if result.problem.lots is None else ",.10g"}
-    table = result.orders.set_index("asset")
-    return table.assign(**{name: [as_text(x, forms[name]) for x in table[name]] for name in forms if name in table})
+    return formatted(result.orders.set_index("asset"), forms, "n/a")
 
 
 def limits_table(result: Answer) -> pd.DataFrame:
@@ -220,7 +227,7 @@ def states_table(result: Answer) -> pd.DataFrame:
     if (by_state := result.outlook.weights_by_state) is None:
         return pd.DataFrame()
     frequency, weights = by_state.iloc[:, 0].rename("share of decisions"), by_state.iloc[:, 1:]
-    table = pd.concat([frequency, weights.loc[:, weights.abs().max() >= 0.005]], axis=1).map("{:z.0%}".format)
+    table = pd.concat([frequency, weights.loc[:, weights.abs().max() >= _LEAST_WEIGHT]], axis=1).map("{:z.0%}".format)
     states = [f"{state} (today)" if state == result.markov_state else state for state in table.index]
     return table.set_axis(states).T.rename_axis("mean weight, in state")
 

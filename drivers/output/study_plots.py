@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, Formatter, LogLocator, MaxNLocator, PercentFormatter
 
 from ..studies.sweep import labels_of, weights_of
-from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, legend_above, shortened, styled
+from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, finished, shortened, styled
 
 _MAX_LABELS = 8  # the number of cases that can be named along an axis
 _MAX_LEVEL_CHARACTERS = 30  # labels with more characters than this in all are slanted
@@ -52,10 +52,8 @@ def _policy_lines(caption: str, table: pd.DataFrame, y_label: str, formatter: Fo
         width, layer = (2.2, 4) if policy == "hedgetree" else (1, 3)
         axes.plot(values, color=colour, label=policy, linewidth=width, zorder=layer)
     axes.margins(x=0)
-    axes.yaxis.set_major_formatter(formatter)
     _label_dates(axes)
-    legend_above(axes)
-    return figure
+    return finished(figure, formatter)
 
 
 def _differences(leads: pd.DataFrame) -> Figure:
@@ -68,8 +66,7 @@ def _differences(leads: pd.DataFrame) -> Figure:
     axes.set_yticks(places, [f"over {policy}" for policy in leads.index])
     axes.set_ylim(len(places) - 0.5, -0.5)
     axes.xaxis.set(major_locator=AutoLocator(), major_formatter=PercentFormatter(1))
-    legend_above(axes)
-    return figure
+    return finished(figure)
 
 
 @styled()
@@ -133,10 +130,8 @@ def _final_wealth(table: pd.DataFrame) -> Figure:
     axes.bar(places, high - low, 0.5, bottom=low, color=BLUE, alpha=0.25, label="5% to 95%")
     axes.plot(places, table["final_wealth_mean"].to_numpy(), "o", color=BLUE, label="mean")
     axes.use_sticky_edges = False
-    axes.yaxis.set_major_formatter(MONEY)
-    legend_above(axes)
     _label_cases(axes, table)
-    return figure
+    return finished(figure, MONEY)
 
 
 def _spending(table: pd.DataFrame) -> Figure:
