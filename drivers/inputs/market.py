@@ -74,7 +74,7 @@ class Market:
         if unknown := [name for name in factors if name not in assets]:
             file.refuse(f"unknown asset '{unknown[0]}'; {nearest(unknown[0], assets)}", "market", "price_factor")
         if market.prices is None or min(factors.values(), default=1) <= 0:
-            file.refuse("it multiplies prices; give those, and a factor above 0 such as 0.01", "market", "price_factor")
+            file.refuse("this needs market.prices, and a factor above 0 such as 0.01", "market", "price_factor")
         return data._replace(table=data.table * pd.Series(factors).reindex(data.table.columns, fill_value=1))
 
     def between_start_and_end(self, table: pd.DataFrame) -> pd.DataFrame:

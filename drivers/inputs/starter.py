@@ -47,7 +47,7 @@ def write_starter(
     elif template not in _PLANS:
         raise InputError(f"template '{template}' is unknown; {nearest(template, ['portfolio', *_PLANS])}")
     elif prices or hints or holdings:
-        raise InputError(f"the {template} template states assumptions, and reads no files; leave out it or the files")
+        raise InputError(f"the {template} template reads no data files; leave out --template, or the files")
     else:
         writers = {name: text_writer(_template(source).render()) for name, source in _PLANS[template].items()}
     for name in writers:

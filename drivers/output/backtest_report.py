@@ -123,7 +123,7 @@ def differences_table(test: Backtest) -> pd.DataFrame:
     columns: dict[str, dict[str, str]] = {}
     for (rival, name), values in test.differences.iterrows():
         heading, form = _MEASURES[name]
-        columns.setdefault(f"less {rival}", {})[heading] = "{} ({} to {})".format(*(as_text(x, form) for x in values))
+        columns.setdefault(f"minus {rival}", {})[heading] = "{} ({} to {})".format(*(as_text(x, form) for x in values))
     return pd.DataFrame(columns).rename_axis("hedgetree")
 
 
@@ -135,16 +135,18 @@ def write_backtest(test: Backtest, folder: Path, report: bool, sources: Mapping[
 
 def _page(test: Backtest, sources: Mapping[str, str]) -> str:
     about_policies = (
-        "The policy hold never trades; equal rebalances to equal weights; myopic optimises one period ahead; and "
-        "forecast plans all periods on mean returns. All pay the same costs and have the same cash flows."
+        "hedgetree is compared with four simpler policies, which pay the same costs and have the same cash flows. "
+        "'hold' never trades; 'equal' rebalances to equal weights; 'myopic' optimises one period ahead; and 'forecast' "
+        "plans all periods on mean returns. A certainty equivalent is the sure return that you would find as good."
     )
+    about_differences = "Each difference is followed by its 95% interval, which comes from a block bootstrap."
     return render_page(
         title="Did it pay?",
         lead=verdict(test),
         warnings=test.warnings,
         first_tables=[("Measures", measures_table(test), about_policies)],
         figures=test.plots(),
-        last_tables=[("Differences", differences_table(test), "The 95% intervals come from a block bootstrap.")],
+        last_tables=[("Differences", differences_table(test), about_differences)],
         facts=problem_facts(test.problem, test.options),
         sources=sources,
     )

@@ -119,11 +119,12 @@ def _outlook(result: Answer) -> str:
     later, typical = outlook.spending.iloc[halfway], outlook.spending["50%"].median()
     median, least, most = (_rounded_money(result, later[key], typical) for key in ("50%", "5%", "95%"))
     spending = f"In {counted(halfway, problem.period)}, spending of about {median}"
+    spending += "" if least == most else f", and from {least} to {most} nine times in ten"
     left = f"At the end, about {mean} is left on average, and from {low} to {high} nine times in ten."
     if low == high:
         is_nothing = low == _rounded_money(result, 0, problem.wealth)
         left = "Nothing is set aside for the end." if is_nothing else f"At the end, about {low} is left."
-    return f"{spending}, and from {least} to {most} nine times in ten{proviso}. {left}"
+    return f"{spending}{proviso}. {left}"
 
 
 def _goal(result: Answer) -> str:
@@ -168,7 +169,7 @@ def _gain_over_never_trading(result: Answer) -> str:
         return f"None: the plan is worth {amount} less to you than never trading{why}."
     how = ""
     if result.spending is not None:
-        how = ", and spending as the plan would from the same wealth"
+        how = " while spending what the plan would spend from the same wealth"
     elif isinstance(problem.cash_flows, str) or np.max(problem.cash_flows) > 0:
         how = ", with deposits left in cash"
     return f"The plan is worth {amount} more to you than never trading{how}."

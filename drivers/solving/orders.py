@@ -79,8 +79,8 @@ def _in_lots(
     if unpaid > 0:
         warnings.append(f"whole lots cannot pay the last {unpaid:,.2f} that is owed, so one sale is of part of a lot")
     if (is_unlisted := np.isnan(lot_shares) & (np.abs(planned) > _LEAST_ORDER * wealth)).any():
-        names, cure = some_of(np.array(problem.assets)[is_unlisted]), "list them, with 0 for any fraction"
-        warnings.append(f"lots does not list {names}, and so trades them in lots of 1; {cure}")
+        names, cure = some_of(np.array(problem.assets)[is_unlisted]), "list them, with 0 to allow any fraction"
+        warnings.append(f"lots does not list {names}, so they are traded in lots of 1; {cure}")
     return trades, warnings
 
 

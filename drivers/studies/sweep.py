@@ -20,7 +20,7 @@ from ..solving.job import check_arguments, find_answer
 
 WEIGHT = "weight "  # this starts the name of each asset's column
 _FAILED = {2: "refused", 3: "infeasible", 4: "interrupted"}  # a failed case's status, by its error's exit status
-_NO_POLICY_YET = {"status": "interrupted", "reason": "it had no policy yet"}
+_NO_POLICY_YET = {"status": "interrupted", "reason": "the solve had no policy yet"}
 _COMPARED = ("status", "objective", "certainty_equivalent", "gap_bp", "iterations", "seconds")
 Make = Callable[[Any], Problem | tuple[Problem, Options]]
 
@@ -98,7 +98,7 @@ def solve_cases(make: Make, values: Sequence[Hashable], log: Callable[[Any, Case
 
     def solve_unless_interrupted(value: Hashable) -> Case:
         if interruption.since is not None:
-            return Case({"status": "interrupted", "reason": "it was not started"})
+            return Case({"status": "interrupted", "reason": "the solve was not started"})
         case = _solve_case(make, value, ranks.alone())
         log(value, case)
         return case

@@ -195,7 +195,7 @@ def walk_forward(
     remarks = [] if start.problem is problem else [_DRAWN_OTHERWISE]
     for name, count in zip(POLICY_NAMES, ledger.stuck, strict=True):
         if count:
-            remarks.append(f"{name} had no feasible plan at {count} dates, and held")
+            remarks.append(f"{name} had no feasible plan at {count} dates, and held its assets instead")
     return ledger, history.warnings + remarks
 
 
