@@ -1,4 +1,4 @@
-"""Time long lattices against Y, Clarabel's time on the 10,000-scenario tree, and write their table.
+"""Time long lattices, and write their tables into the benchmarks page.
 
 With --baseline, also time an earlier commit. Those ratios are printed, and are not for the docs.
 """
@@ -33,56 +33,49 @@ class Row(NamedTuple):
     label: str
     instance: str
     gap_bp: float
-    most_y: float | None = None  # its target; without one, it is to be four times as fast as the baseline
 
 
 ROWS = [
     Row("20 stocks × 12 months × 395", DEMO, 1),
     Row("20 stocks × 48 months × 395", "stocks:20,48,395", 8),
     Row("a saver with costs, 5 assets × 30 years", "saver:5,30,44", 3),
-    *(Row(f"`{name}`", f"case:{name}", years, 1) for name, years in (("saver-20-cautious", 20), ("saver-40", 40))),
-    *(Row(f"`retiree-{years}`", f"case:retiree-{years}", years, 1) for years in (20, 30)),
-    Row("the retirement template", "template:retirement", 30, 1),
-    Row("the pension template", "template:pension", 10, 1),
-    Row("the 80-year life cycle", "example:life-cycle", 10, 4),
-    Row("500 assets × 12 months × 600", "factors:500,12,600", 1, 4),
+    *(Row(f"`{name}`", f"case:{name}", years) for name, years in (("saver-20-cautious", 20), ("saver-40", 40))),
+    *(Row(f"`retiree-{years}`", f"case:retiree-{years}", years) for years in (20, 30)),
+    Row("the retirement template", "template:retirement", 30),
+    Row("the pension template", "template:pension", 10),
+    Row("the 80-year life cycle", "example:life-cycle", 10),
+    Row("500 assets × 12 months × 600", "factors:500,12,600", 1),
 ]
 ON_ONE_RANK = [ROWS[1], ROWS[2], ROWS[9]]
+ON_THE_BASELINE = ROWS[:3]
 
 
-def verdict(ratio: float, most: float) -> str:
-    return f"{ratio:.2f}" if ratio <= most else f"**{ratio:.2f}**"
-
-
-def against_y(bench: Bench, y: float) -> list[list[str]]:
-    table = [["instance", "gap", "ph-adp", "memory", "in Y", "target", "ph-adp to adp"]]
+def times_table(bench: Bench) -> list[list[str]]:
+    table = [["problem", "gap", "time of ph-adp", "memory", "time of ph-adp ÷ time of adp"]]
     for row in ROWS:
-        plain, hedged = (bench.time(row.instance, method, 2, row.gap_bp) for method in ("adp", "ph-adp"))
-        figures = [f"{row.gap_bp:g} bp", f"{hedged:.1f} s", f"{bench.rows[-1].get('megabytes', 0):,.0f} MB"]
-        in_y = [verdict(hedged / y, row.most_y), f"{row.most_y:g} Y"] if row.most_y else [f"{hedged / y:.2f}", ""]
-        table.append([row.label, *figures, *in_y, verdict(hedged / plain, 1.3)])
+        direct = bench.time(row.instance, "adp", 2, row.gap_bp)
+        hedged = bench.time(row.instance, "ph-adp", 2, row.gap_bp)
+        memory = f"{bench.rows[-1].get('megabytes', 0):,.0f} MB"
+        table.append([row.label, f"{row.gap_bp:g} bp", f"{hedged:.1f} s", memory, f"{hedged / direct:.2f}"])
     return table
 
 
-def growth(bench: Bench, seeds: int) -> list[list[str]]:
-    def line(what: str, ratio: float, most: float) -> list[str]:
-        return [what, verdict(ratio, most), f"at most {most:g}"]
-
+def ratios_table(bench: Bench, seeds: int) -> list[list[str]]:
+    """Return how the cost of a solve changes with Markov states, with the horizon and with a second rank."""
     markov = bench.time("markov:20,12,3", "ph-adp", 2) / measured(bench, DEMO, "ph-adp")
-    table = [["ratio", "measured", "target"], line("20 × 12: three Markov states to one", markov, 3)]
+    ratios = {"20 stocks × 12 months: time with three Markov states ÷ time with one": markov}
     for years in (4, 40):
         bench.time(f"saver:5,{years},44", "ph-adp", 2, years)
     short, long = bench.rows[-2:]
-    for what, key, most in (("time", "seconds", 20), ("memory", "megabytes", 10)):
-        table.append(line(f"the saver at 1 bp a year: {what} for 40 years to 4", long[key] / short[key], most))
+    for what, key in (("time", "seconds"), ("memory", "megabytes")):
+        ratios[f"the saver at 1 bp a year: {what} for 40 years ÷ {what} for 4"] = long[key] / short[key]
     for row in ON_ONE_RANK:
         on_two = [measured(bench, row.instance, "ph-adp")]
         on_two += [bench.time(row.instance, "ph-adp", 2, row.gap_bp, seed=seed) for seed in range(1, seeds)]
         on_one = [bench.time(row.instance, "ph-adp", 1, row.gap_bp, seed=seed) for seed in range(seeds)]
         gain = statistics.median(one / two for one, two in zip(on_one, on_two, strict=True))
-        shown = f"{gain:.2f}" if gain >= 1.7 else f"**{gain:.2f}**"
-        table.append([f"{row.label}: one rank's time to two ranks'", shown, "at least 1.7"])
-    return table
+        ratios[f"{row.label}: time on one rank ÷ time on two"] = gain
+    return [["comparison", "ratio"], *([what, f"{ratio:.2f}"] for what, ratio in ratios.items())]
 
 
 def measured(bench: Bench, instance: str, solver: str) -> float:
@@ -106,14 +99,14 @@ def small_command(source: Path | None) -> float:
 
 
 def against_baseline(bench: Bench, commit: str, command_seconds: float) -> None:
-    """The baseline is stopped at ten times our time, which is the aim."""
+    """Print how much faster this source is than the commit, whose runs are stopped at ten times our time."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "scenarios", "models", "drivers"], cwd=HERE.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(Path(folder, "hedgetree"), filter="data")
         print(f"A small command takes {command_seconds / small_command(Path(folder)):.2f} of the baseline's time.")
         baseline = Bench(CAP, None, repeat_below=0, source=Path(folder))
-        jobs = [(row.instance, "ph-adp", row.gap_bp) for row in ROWS if not row.most_y]
+        jobs = [(row.instance, "ph-adp", row.gap_bp) for row in ON_THE_BASELINE]
         for instance, solver, gap_bp in [*jobs, ("tree:20,10,10,5", "adp", 1), (DEMO, "backtest", 3)]:
             ours = measured(bench, instance, solver)
             theirs = baseline.time(instance, solver, 2, gap_bp, cap=round(10 * ours) + 1)
@@ -126,16 +119,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--baseline", metavar="COMMIT", help="such as 5927146, release 1")
     parser.add_argument("--seeds", type=int, default=3, help="for the ratios of one rank to two")
-    parser.add_argument("--out", type=Path, default=HERE.parent / "docs")
+    parser.add_argument("--out", type=Path, default=HERE.parent / "docs" / "reference")
     arguments, bench = parser.parse_args(), Bench(CAP, None, repeat_below=2)
-    y = statistics.median(bench.time("tree:20,10,10,5", "clarabel", 1) for _ in range(3))
-    tables = against_y(bench, y), growth(bench, arguments.seeds)
+    tables = times_table(bench), ratios_table(bench, arguments.seeds)
     backtest, command = bench.time(DEMO, "backtest", 2, 3), small_command(None)
     whole = (
-        f"The ten-year backtest of 20 stocks, 120 solves to 3 bp, takes {backtest:.0f} s, or {backtest / y:.0f} Y.\n"
+        f"The ten-year backtest of 20 stocks, which makes 120 solves to 3 bp, takes {backtest:.0f} s.\n"
         f"A whole command on 20 scenarios takes {command:.1f} s, nearly all of it in imports and the report."
     )
-    text = "\n\n".join([f"Y was {y:.1f} s.", *map(markdown, tables), whole])
+    text = "\n\n".join([*map(markdown, tables), whole])
     replace_between(arguments.out / "benchmarks.md", MARKS, text)
     if arguments.baseline:
         bench.time("tree:20,10,10,5", "adp", 2)

@@ -10,7 +10,7 @@ from pathlib import Path
 from bench import HERE, launch
 from write_up import markdown, replace_between
 
-MARKS = "<!-- measured: written by benchmarks/many_ranks.py -->", "<!-- end of measured -->"
+MARKS = "<!-- measured: written by benchmarks/many_ranks.py -->", "<!-- end of many ranks -->"
 JOB = {"instance": "stocks:20,12,395", "gap_bp": 1}
 
 
@@ -56,9 +56,8 @@ def count(instance: str, gap_bp: float) -> None:
 
 
 def main() -> None:
-    table = [
-        ["ranks", "passes", "exchanges", "sent by all", "the busiest rank", "of which all repeat", "critical path"]
-    ]
+    times = ["time of the busiest rank", "time that every rank repeats", "critical path"]
+    table = [["ranks", "passes", "exchanges", "sent by all", *times]]
     for ranks in (1, 2, 4, 8, 16):
         run = launch(Path(__file__).resolve(), JOB, ranks)
         counts = [str(number) for number in (ranks, run["passes"], run["exchanges"])]
@@ -66,7 +65,7 @@ def main() -> None:
             [*counts, f"{run['megabytes']:.0f} MB", *(f"{run[k]:.1f} s" for k in ("busiest", "repeated", "path"))]
         )
         print(table[-1], flush=True)
-    replace_between(HERE.parent / "docs" / "clusters.md", MARKS, markdown(table))
+    replace_between(HERE.parent / "docs" / "reference" / "benchmarks.md", MARKS, markdown(table))
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def main() -> None:
         "--weekly-returns", type=Path, help="a CSV of 49 industries; by default a factor model stands in"
     )
     parser.add_argument("--cap", type=int, default=60, help="seconds that HiGHS and stock mpi-sppy may take")
-    parser.add_argument("--out", type=Path, default=HERE.parent / "docs")
+    parser.add_argument("--out", type=Path, default=HERE.parent / "docs" / "reference")
     parser.add_argument("--tiny", action="store_true", help="only check that it all runs")
     arguments = parser.parse_args()
     weekly_returns = arguments.weekly_returns and str(arguments.weekly_returns.resolve())
