@@ -14,9 +14,9 @@ from hedgetree.models import PowerUtility, Problem
 from hedgetree.scenarios import Lattice
 
 AGES, LAST_WORKING_AGE = np.arange(20, 101), 65
-REPLACEMENT = 0.68212  # the pension, over the last level of pay
+REPLACEMENT = 0.68212  # the pension, as a share of the last level of pay
 PERMANENT, TRANSITORY = np.sqrt(0.0106), np.sqrt(0.0738)  # standard deviations of the shocks to log pay
-SURVIVAL = np.exp(-np.diff(np.exp((AGES - 88) / 10)))  # for each year
+SURVIVAL = np.exp(-np.diff(np.exp((AGES - 88) / 10)))  # the chance of living through each year
 
 
 def usual_pay(age):
@@ -26,7 +26,7 @@ def usual_pay(age):
 
 
 def year(age):
-    """Probabilities and outcomes of the year that ends at an age. Each shock takes three values, as in quadrature."""
+    """Return the probabilities and outcomes of the year that ends at this age, with three values for each shock."""
     normal = [(-np.sqrt(3), 1 / 6), (0, 2 / 3), (np.sqrt(3), 1 / 6)]
     of_pay = normal if age <= LAST_WORKING_AGE else [(0, 1)]
     probabilities, outcomes = [], []
@@ -38,7 +38,7 @@ def year(age):
 
 
 def earnings(stage):
-    """Pay that is drawn afresh each year could be `cash_flows`. This pay remembers its level, so that is a state."""
+    """Add pay as income. Its shocks last, so its level is a carried state, which `cash_flows` could not express."""
     level = stage.carry("level", initial=usual_pay(AGES[0]) / stage.initial_wealth, growth="level growth")
     pay = stage.carry("pay", growth="pay growth")  # the next pay is this year's level, grown by both shocks
     stage.level_stays = pyo.Constraint(expr=level.after == level.before)

@@ -1,7 +1,7 @@
 import pyomo.environ as pyo
 
 LOAN, SHORT = 0.3, 0.1  # the most that may be owed, in cash and in each asset, as shares of wealth before trading
-SPREAD, LENDING_FEE = 0.02 / 12, 0.005 / 12  # a month: over the risk-free rate on a loan, and on a short position
+SPREAD, LENDING_FEE = 0.02 / 12, 0.005 / 12  # monthly: the extra interest on a loan, and the fee on a short position
 
 
 def edit(stage):

@@ -1,4 +1,4 @@
-"""hedgetree's scenario models and its extension, under mpi-sppy's stock PH.
+"""Run hedgetree's scenario models and its extension under mpi-sppy's stock PH.
 
 Run it with:  mpiexec -n 2 python examples/stock-ph/run.py
 """
