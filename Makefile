@@ -25,8 +25,10 @@ lint: .venv/ready
 	for layer in scenarios models drivers; do ln -sfn ../../$$layer .typecheck/hedgetree/$$layer; done
 	$(RUN) mypy -p hedgetree
 
+# Any warning, such as a broken link or a malformed docstring, fails the build.
 docs: .venv/ready
-	$(RUN) python docs/write_api.py
+	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/docs/index.html"
 
 benchmark: .venv/ready
 	$(RUN) python benchmarks/run.py $(ARGS)

@@ -38,7 +38,9 @@ def test_a_layer_knows_nothing_above_it(layer):
 
 
 def test_packages_import_only_from_those_before_them_in_the_docs_table():
-    order = re.findall(r"^\| `([\w/]+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M)
+    order = re.findall(
+        r"^\| `([\w/]+)/` \|", (ROOT / "docs" / "explanation" / "architecture.md").read_text("utf-8"), re.M
+    )
     assert {f"drivers/{path.parent.name}" for path in ROOT.glob("drivers/*/__init__.py")} == set(order[2:])
     for place, package in enumerate(order):
         later = tuple(f"hedgetree.{other.replace('/', '.')}." for other in order[place + 1 :])
