@@ -71,9 +71,8 @@ class ForwardPass:
         cuts = self._function.tables[date].lowest(nodes.row, states)
         promised = height(cuts.coefficients, states)
         promised_at = np.maximum(self._function.points(cuts, promised), curve.floor + ON_THE_FLOOR)
-        residual = curve.tangent(promised, promised_at, self.point) - curve.tangent(
-            found.amount, found.point, self.point
-        )
+        delivered = curve.tangent(found.amount, found.point, self.point)
+        residual = curve.tangent(promised, promised_at, self.point) - delivered
         residual = np.where(is_broken, 0, self._model.objective.remaining[date] * residual)
         importance = self._as_chances(found.importance, date, markov)
         return Visits(*nodes, found.columns[:, solver.stage.after], found.columns, is_broken, residual, importance)

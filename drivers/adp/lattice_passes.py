@@ -170,10 +170,7 @@ class LatticePasses(Passes):
             self.caveats = [_NOT_SHOWN.format("the run was interrupted before the worst paths were searched")]
             return True
         policy = self._forward(today, ROUGH_TOLERANCE).shared_among(self.run.ranks)
-        slack, random = (
-            self._margin / self._model.periods,
-            self._random(),
-        )  # each date may use up its part of the margin
+        slack, random = self._margin / self._model.periods, self._random()  # each date may use its part of the margin
         must_decide = is_last or self._failed_searches >= _MOST_SEARCHES
         for rounds_left in reversed(range(_PROBING_ROUNDS)):
             visits = simulate(self._model, policy, WorstPaths(self.function, random))
@@ -255,18 +252,15 @@ class LatticePasses(Passes):
         by_path = np.sum([visited.weight * visited.residual for visited in visits[1 + is_final :]], axis=0)
         mean, error, upper = mean_and_upper_limit(by_path[visits[1].weight > 0])
         scaled = self._model.objective.total * (forward.amount - forward.point) - known_residual
-        value, lowest, one_down = (
-            self._model.value(scaled - loss, forward.point) for loss in (mean, upper, mean + error)
-        )
+        losses = mean, upper, mean + error
+        value, lowest, one_down = (self._model.value(scaled - loss, forward.point) for loss in losses)
 
         self._rounds_beyond_utility = self._rounds_beyond_utility + 1 if lowest == math.inf else 0
         if self._rounds_beyond_utility > _LUCKY_ROUNDS and self._model.has_rewards:
             raise NoCertaintyEquivalent
         if np.isfinite(lowest):
-            self.run.bounds.incumbent, self._visits = (
-                Incumbent(today, value, lowest, value - one_down, is_final),
-                visits,
-            )
+            self.run.bounds.incumbent = Incumbent(today, value, lowest, value - one_down, confirmed=is_final)
+            self._visits = visits
 
     def _tolerance(self, share: float) -> float:
         """Return the tolerance of stage problems that may waste this `share` of their date's part of the gap."""

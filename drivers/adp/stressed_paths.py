@@ -54,9 +54,8 @@ class ImportanceSample:
         if self._with_worst:
             outcome[-1] = stress[-1].argmax()
 
-        self._ratios = np.minimum(
-            self._ratios * by_way[:, paths, outcome] / probability[paths, outcome], _LARGEST_RATIO
-        )
+        ratios = self._ratios * by_way[:, paths, outcome] / probability[paths, outcome]
+        self._ratios = np.minimum(ratios, _LARGEST_RATIO)
         self._surprises += equal[paths, outcome] / importance[paths, outcome]
         for_surprise = _SHARES[_SURPRISE] * self._ratios[_SURPRISE] * (self._surprises - date) / self._dates
         density = _SHARES @ self._ratios + for_surprise  # the chance of drawing each path, over its probability

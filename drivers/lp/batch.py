@@ -111,9 +111,8 @@ class Batch:
         # The lists below have an entry for each period.
         self._decisions = [np.flatnonzero(self.period == period) for period in np.unique(self.period)]
         self.stages = [model.stages[self.period[decisions[0]]] for decisions in self._decisions]
-        self._variants = [
-            model.variants[self.period[ids[0]]].take(model.row[self.node[ids]]) for ids in self._decisions
-        ]
+        nodes = [self.node[decisions] for decisions in self._decisions]
+        self._variants = [model.variants[tree.depth[of_date[0]]].take(model.row[of_date]) for of_date in nodes]
         self.columns = [self._add_columns(place) for place in range(len(self.stages))]  # (decisions, own columns)
         self.width = self.program.width
         self.program.likely_basic.append(self.after.ravel())
@@ -129,9 +128,8 @@ class Batch:
     def _add_columns(self, place: int) -> np.ndarray:
         """Add and return the columns of the batch's `place`-th period. The state before a decision needs no columns."""
         stage, decisions, states = self.stages[place], self._decisions[place], self.after.shape[1]
-        lower, upper = (
-            self._variants[place].by_node(bound, len(decisions))[:, states:].ravel() for bound in ("lower", "upper")
-        )
+        stages = self._variants[place]
+        lower, upper = (stages.by_node(bound, len(decisions))[:, states:].ravel() for bound in ("lower", "upper"))
         columns = self.program.add_columns(len(lower), lower, upper).reshape(len(decisions), -1)
         self.after[decisions] = columns[:, stage.after - states]
         return columns

@@ -285,10 +285,8 @@ class Program:
         return self._run({}) == Status.kInfeasible
 
     def _solve_integer(self, gap: float) -> highspy.HighsModelStatus:
-        options = {
-            "mip_abs_gap": gap * self._cost_scale,
-            "mip_heuristic_run_feasibility_jump": self.width > _FEW_COLUMNS,
-        }
+        gap, is_large = gap * self._cost_scale, self.width > _FEW_COLUMNS
+        options = {"mip_abs_gap": gap, "mip_heuristic_run_feasibility_jump": is_large}
         return self._run(_INTEGER | options)
 
     def _solve_continuous(self) -> highspy.HighsModelStatus:

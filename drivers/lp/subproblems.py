@@ -126,9 +126,8 @@ class Subproblems:
         solution, value, reference, _ = rounds(incoming, feasibility_cuts, tolerance)
         x, slopes = solution.x, solution.reduced_costs[batch.incoming]
         self._last_x = x[: batch.width].copy()
-        return Solved(
-            batch.decisions(x), x[batch.after], value, reference, x[batch.incoming], slopes, feasibility_cuts, solution
-        )
+        after, incoming = x[batch.after], x[batch.incoming]
+        return Solved(batch.decisions(x), after, value, reference, incoming, slopes, feasibility_cuts, solution)
 
     def _rounds(
         self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float, most: int = _ROUNDS

@@ -69,9 +69,8 @@ class StagewiseScenarios(SolvedElsewhere):
         lp.reference = terms.shared_reference
         solved = lp.solve(before, self._run.rule.tolerance(2))
         if period:
-            self._unlearned.append(
-                (period, local, before, self._function.cuts_from(lp, solved), solved.feasibility_cuts)
-            )
+            cuts = self._function.cuts_from(lp, solved)
+            self._unlearned.append((period, local, before, cuts, solved.feasibility_cuts))
         return solved.after
 
     def learn(self) -> None:

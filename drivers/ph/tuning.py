@@ -64,10 +64,8 @@ class Tuner:
         self.terms = PHTerms(zeros, zeros, zeros, finest=zeros + _FIRST_STEP, farthest=zeros + 1, reference=1.0)
         self.count, self.has_consensus = 0, False
         self._users_rho = np.full(zeros.shape, np.nan)
-        self._balancing, self._averaging = (
-            ResidualBalancing((len(self.average), self._group.max() + 1)),
-            CycleAveraging(),
-        )
+        self._balancing = ResidualBalancing((len(self.average), self._group.max() + 1))
+        self._averaging = CycleAveraging()
 
     def start(self, decisions: np.ndarray) -> None:
         """Take the scale from the scenarios' first decisions, which were made with no penalty."""
@@ -106,9 +104,7 @@ class Tuner:
         overall = np.sqrt(self._importance @ residual**2)  # (groups,)
         overall = np.maximum(overall, _OF_THE_RESIDUAL * overall.max())
         by_group = np.clip(_OF_THE_RESIDUAL * overall, least, _LONGEST_STEP)
-        strayed = ((np.abs(self.strayed) / size)[..., None] * self._in_group).max(
-            axis=2
-        )  # (scenarios, periods, groups)
+        strayed = ((np.abs(self.strayed) / size)[..., None] * self._in_group).max(axis=2)  # the most in each group
         return np.maximum(by_group[self._group] * size, strayed[..., self._group] * size / _TANGENTS_REACH)
 
     def _by_node(self, differences: np.ndarray) -> np.ndarray:

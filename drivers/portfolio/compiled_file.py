@@ -107,9 +107,5 @@ def _from_format_2(header: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Return what a header of format 1 or 2 lacks. Their states do not grow, and their lattices have only assets."""
     states = list(zip(header["states"], arrays["initial"].tolist(), strict=True))[len(arrays["held"]) + 1 :]
     added = [_stored_state(State(name, None, None, initial, Role.CARRIED)) for name, initial in states]
-    return {
-        "added": [added] * len(arrays["flows"]),
-        "cash_flows": arrays["flows"].tolist(),
-        "series": [],
-        "markov": None,
-    }
+    flows = arrays["flows"].tolist()
+    return {"added": [added] * len(flows), "cash_flows": flows, "series": [], "markov": None}

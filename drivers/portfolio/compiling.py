@@ -51,10 +51,7 @@ def expanded(model: Compiled) -> Compiled:
     """Return a lattice's model on the tree of all its nodes. The stages stay the same, so checkpoints fit both."""
     tree, row = listed_nodes(model.lattice.expand(), model.periods)
     by_period = zip(model.variants, model.chain.states_by_date(model.periods - 1), strict=True)
-    variants = tuple(
-        stages if stages.are_alike else Variants(stages.distinct, stages.variant[markov])
-        for stages, markov in by_period
-    )
+    variants = tuple(old if old.are_alike else Variants(old.distinct, old.variant[markov]) for old, markov in by_period)
     data = dataclasses.replace(model.data, problem=dataclasses.replace(model.problem, scenarios=tree))
     return dataclasses.replace(model, data=data, variants=variants, tree=tree, row=row)
 

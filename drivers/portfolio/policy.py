@@ -257,6 +257,5 @@ def _known_from(arrays: Arrays) -> KnownDecisions:
 def _from_format_1(arrays: Arrays, initial: np.ndarray) -> Arrays:
     """Return what a file of format 1 lacks. It knows today's decision alone, and its header names its kind of cuts."""
     kind = UtilityCuts if json.loads(str(arrays["model/header"]))["plain"] else CertaintyCuts
-    return {"cuts": np.array(kind.stored_name)} | under(
-        "known 0", {"before": initial[None], "after": arrays["today"][None]}
-    )
+    today = {"before": initial[None], "after": arrays["today"][None]}
+    return {"cuts": np.array(kind.stored_name)} | under("known 0", today)

@@ -91,9 +91,8 @@ def stakes_of(curve: Curve, tree: Tree, paths: np.ndarray, terms: TypicalTerms, 
         grown_so_far = np.column_stack([np.ones(len(paths)), terms.growth[:, :-1]])
         slope = mean_by_node(from_each_period_on(marginal * terms.slopes) / grown_so_far)
     stake = mean_by_node(from_each_period_on(marginal * at_risk))
-    return Stakes(
-        float(reference[0]), np.minimum(mean_by_node(terms.at_hand), stake / slope), slope, float(reference[0])
-    )
+    free_money, equivalent = np.minimum(mean_by_node(terms.at_hand), stake / slope), float(reference[0])
+    return Stakes(equivalent, free_money, slope, consumption=equivalent)
 
 
 def by_analogy(curve: Curve, amounts: np.ndarray, old: float, new: float) -> np.ndarray:

@@ -166,9 +166,8 @@ class PyomoSubproblem:
 
     def failure(self, cause: object) -> SolverError:
         """Return the error for a solver that found no solution. If the problem is at fault, raise its error instead."""
-        Subproblems(self._compiled, self._branches, self._function).solve(
-            self._compiled.dynamics.initial, _ANY_SOLUTION
-        )
+        compiled = Subproblems(self._compiled, self._branches, self._function)
+        compiled.solve(self._compiled.dynamics.initial, _ANY_SOLUTION)
         return failure(cause)
 
     def _add_tangents_and_cuts(self, exact: _Exact, utilities: np.ndarray, tolerance: float) -> bool:

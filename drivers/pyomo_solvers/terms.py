@@ -27,11 +27,8 @@ class Term:
     def __init__(self, model: ScenarioModel, name: str, node: str, curve: Curve, point: float) -> None:
         self._model, self._name, self._node, self._curve = model, name, node, curve
         self._components = components = model.components_of(name)
-        self.amount, self.utility, self.weight = (
-            components.amount[node],
-            components.utility[node],
-            components.weight[node],
-        )
+        self.amount, self.utility = components.amount[node], components.utility[node]
+        self.weight = components.weight[node]
         self.point = self.reference = point
         self._points: list[float] = []  # of the tangents that were added to the ladder
         self._tangent_count = 0  # in the model

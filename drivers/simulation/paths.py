@@ -27,9 +27,8 @@ def all_outcomes(model: Compiled, date: int, earlier: Visits) -> Branching:
 
 def on_lattice(model: Compiled, date: int, parent: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> Branching:
     """Return the branching in which each `parent` is followed by one of the lattice's own outcomes."""
-    return Branching(
-        parent, outcome, weight, model.chain.destination[date - 1][outcome], model.lattice.returns[date - 1]
-    )
+    markov = model.chain.destination[date - 1][outcome]
+    return Branching(parent, outcome, weight, markov, model.lattice.returns[date - 1])
 
 
 def distinct_states(model: Compiled, date: int, earlier: Visits) -> Branching:

@@ -19,9 +19,7 @@ class Branching(NamedTuple):
 
     parent: np.ndarray  # the node's row in the visits of the previous date
     outcome: np.ndarray  # the row of `returns` that leads to the node
-    weight: (
-        np.ndarray
-    )  # the node's probability; on a sampled path, that probability over the chance of drawing the path
+    weight: np.ndarray  # the node's probability; on a sampled path, that over the chance of drawing the path
     row: np.ndarray  # the row of the node's stage and value function: on a lattice, its Markov state
     returns: np.ndarray  # (outcomes, columns of the scenarios)
 

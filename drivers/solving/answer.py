@@ -77,10 +77,8 @@ def verify(run: Run) -> None:
     """
     model, bounds, best = run.model, run.bounds, run.bounds.incumbent
     assert best is not None
-    allowance, visits = (
-        FINAL_CHECK_TOLERANCE * max(abs(best.value), bounds.money_value, LITTLE_MONEY),
-        follow(model, best.plan),
-    )
+    visits = follow(model, best.plan)
+    allowance = FINAL_CHECK_TOLERANCE * max(abs(best.value), bounds.money_value, LITTLE_MONEY)
     surely_worth = min(best.lowest, best.value - _STANDARD_ERRORS * best.error)
     if rule := broken_rule(model, visits):
         fault = f"its decisions break {rule}"

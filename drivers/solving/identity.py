@@ -11,7 +11,7 @@ from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays
 
 _BINS = 251  # the length of a sketch; it is a prime, so that the columns of a table do not fall into the same bins
-_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 1e-13  # sketches that differ by less are the same
+_RTOL, _ATOL = 1e-11, 1e-13  # sketches that differ by less are the same
 
 
 def sketch(*arrays: np.ndarray | sparse.csr_array) -> np.ndarray:
@@ -63,11 +63,7 @@ def first_difference(identity: Arrays, other: Arrays) -> str | None:
 
 
 def _is_same(one: np.ndarray, other: np.ndarray | None) -> bool:
-    return (
-        other is not None
-        and one.shape == other.shape
-        and np.allclose(other, one, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING)
-    )
+    return other is not None and one.shape == other.shape and np.allclose(other, one, _RTOL, _ATOL)
 
 
 def require_same_on_all_ranks(ranks: Communicator, identity: Arrays) -> None:

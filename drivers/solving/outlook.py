@@ -81,9 +81,8 @@ class OutlookMaker:
         final = pd.Series(wealth[-1][1], problem.wealth * wealth[-1][0])
         below_goal = None
         if problem.goal is not None:
-            below_goal = min(
-                float(final[final.index < problem.goal - FINAL_CHECK_TOLERANCE * problem.wealth].sum()), 1.0
-            )
+            is_below = final.index < problem.goal - FINAL_CHECK_TOLERANCE * problem.wealth
+            below_goal = min(float(final[is_below].sum()), 1.0)
 
         def range_of(state: int) -> pd.DataFrame:
             return _range((visited.after[:, state], visited.weight) for visited in visits)

@@ -113,10 +113,8 @@ class Kelley:
     def _count_repeats(self, problems: np.ndarray, proposed: np.ndarray) -> np.ndarray:
         """Note the LP's proposals, and return how often in a row each has now been repeated."""
         is_repeat = np.abs(proposed - self._proposed[problems]).max(axis=1) <= _SAME_STATE
-        self._proposed[problems], self._repeats[problems] = (
-            proposed,
-            np.where(is_repeat, self._repeats[problems] + 1, 0),
-        )
+        self._proposed[problems] = proposed
+        self._repeats[problems] = np.where(is_repeat, self._repeats[problems] + 1, 0)
         return self._repeats[problems]
 
     def _step_toward(self, problems: np.ndarray, proposed: np.ndarray) -> np.ndarray:
@@ -165,9 +163,8 @@ class Kelley:
 
         # The reference may be far too rich, both for this tangent and for the LP's bound on any decision.
         is_lowest = reference <= curve.floor + REFERENCE_CLEARANCE
-        is_far_below = upper < reference - _FAR_BELOW * np.minimum(
-            curve.risk_tolerance(reference), _MOST_RISK_TOLERANCE
-        )
+        risk_tolerance = np.minimum(curve.risk_tolerance(reference), _MOST_RISK_TOLERANCE)
+        is_far_below = upper < reference - _FAR_BELOW * risk_tolerance
         must_move = is_far_below & ~is_lowest & (self._function.slope_ratio(gentle.points, reference) > RESCALE)
         is_ruined = is_far_below & is_lowest & np.isfinite(search.best[problems])
         is_stuck = is_ruined | (~is_found & ~must_move & (self._repeats[problems] >= _MOST_REPEATS))

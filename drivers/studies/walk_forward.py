@@ -168,10 +168,7 @@ def walk_forward(
     The public `backtest` describes the arguments.
     """
     ranks, periods = launched_ranks(), len(history.growth)
-    ledger, trial_points = (
-        Ledger(problem),
-        StoredTrialPoints(),
-    )  # each date's solve starts from the trial_points of earlier ones
+    ledger, trial_points = Ledger(problem), StoredTrialPoints()  # each solve starts from the last one's trial points
     policies: list[Rule] = [partial(optimise, trial_points=trial_points), *RIVALS.values()]
     with ranks.together(describe), catching_signals(), warnings.catch_warnings(action="ignore", category=InputWarning):
         loaded = load_checkpoint(checkpoint, resume and checkpoint is not None, ranks)

@@ -119,7 +119,6 @@ class _SlopeTerm(FeasibilityTerm):
     def update(self, reference: np.ndarray, tolerance: float) -> None:
         batch = self.batch
         marginal = batch.model.curve.marginal(self.typical_amounts(), reference[batch.frontier_subproblem])
-        slopes = ((batch.frontier_weight * marginal)[:, None, None] * self._table.slopes[self.rows]).reshape(
-            -1, _PIECES
-        )
+        weight = batch.frontier_weight * marginal
+        slopes = (weight[:, None, None] * self._table.slopes[self.rows]).reshape(-1, _PIECES)
         self._segments.shape(np.zeros(len(slopes)), Pieces(_EDGES[None], slopes))
