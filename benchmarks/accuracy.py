@@ -1,4 +1,4 @@
-"""The errors in docs/checks.md: of savers and retirees against their grids, and of the outlook against plain paths."""
+"""The errors that the manual reports: of savers and retirees against grids, and of the outlook against plain paths."""
 
 import itertools
 import sys

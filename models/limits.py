@@ -161,11 +161,11 @@ def _all_weights(limits: Limits, assets: Sequence[str]) -> list[float]:
 
 def _stated_by_asset(limits: Limits, name: str, assets: Sequence[str]) -> list[float]:
     """Return `min_weight` or `max_weight` for each asset, with the unstated default where the user gave none."""
-    given, default = getattr(limits, name), _NO_FLOOR if name == "min_weight" else _NO_CAP
-    if isinstance(given, _Unstated):
+    stated, default = getattr(limits, name), _NO_FLOOR if name == "min_weight" else _NO_CAP
+    if isinstance(stated, _Unstated):
         return [default] * len(assets)
-    listed = set(map(name_of, given.keys())) if isinstance(given, Mapping | pd.Series) else set(assets)
-    weights = by_asset(name, given, assets).tolist()
+    listed = set(map(name_of, stated.keys())) if isinstance(stated, Mapping | pd.Series) else set(assets)
+    weights = by_asset(name, stated, assets).tolist()
     return [weight if asset in listed else default for asset, weight in zip(assets, weights, strict=True)]
 
 

@@ -1,7 +1,8 @@
-"""The Pyomo block of one decision. Every method's model is made of this block; docs/model.md has its equations.
+"""The Pyomo block of one decision. Every method's model is made of this block.
 
-A stage has `states`, each with a role, and `utility_terms`, which are linear in those states. Amounts are multiples of
-initial wealth. Numbers in brackets are those of the equations in Fulga (2009).
+docs/explanation/model.md has its equations. A stage has `states`, each with a role, and `utility_terms`, which are
+linear in those states. Amounts are multiples of initial wealth. Numbers in brackets are those of the equations in Fulga
+(2009).
 """
 
 import math

@@ -151,14 +151,14 @@ def _is_late_in_utc(text: str) -> bool:
     return bool(_LATE_IN_UTC.search(text))
 
 
-def stated_date(given: object, order: str | None = None, first_day: bool = False) -> datetime.date:
+def stated_date(stated: object, order: str | None = None, first_day: bool = False) -> datetime.date:
     """Read one date from a user's setting.
 
     A year, a quarter or a month stands for its last day, or for its first day if `first_day` is set.
     """
-    if isinstance(given, datetime.date):
-        return datetime.date(given.year, given.month, given.day)
-    text = str(given).strip()
+    if isinstance(stated, datetime.date):
+        return datetime.date(stated.year, stated.month, stated.day)
+    text = str(stated).strip()
     is_a_year = len(text) == 4
     orders = [order] if order else ["dmy"] if _DOTTED.match(text) else ORDERS
     readings = {date for order in orders if (date := _read_date(text, order, allow_numbers=is_a_year))}

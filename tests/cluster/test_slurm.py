@@ -1,4 +1,4 @@
-"""The script of docs/clusters.md, and an interactive shell, under a real Slurm."""
+"""The script of docs/guides/clusters.md, and an interactive shell, under a real Slurm."""
 
 import os
 import pty
