@@ -5,7 +5,7 @@ import numpy as np
 from ...models.tolerances import LP_TOLERANCE
 from .penalty import PHTerms
 
-LEAST_FACTOR, MOST_FACTOR = 1e-4, 1e4  # on ρ
+_LEAST_FACTOR, _MOST_FACTOR = 1e-4, 1e4  # on ρ
 _FULL_STEP, _SHRINKING = 0.25, 0.85  # of a factor's logarithm; the step shrinks whenever the factor turns back
 _TOO_LOW, _TOO_HIGH = 4, 2  # ρ is too low, or too high, if one residual is so many times the other
 _SHORTEST_CYCLE = 8  # iterations
@@ -20,7 +20,7 @@ class ResidualBalancing:
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.factor, self.ceiling = np.ones(shape), MOST_FACTOR
+        self.factor, self.ceiling = np.ones(shape), _MOST_FACTOR
         self._step, self._direction = np.full(shape, _FULL_STEP), np.zeros(shape)
 
     def update(self, disagreement: np.ndarray, movement: np.ndarray) -> None:
@@ -29,11 +29,11 @@ class ResidualBalancing:
         direction = is_too_low.astype(float) - is_too_high
         self._step *= np.where(direction * self._direction < 0, _SHRINKING, 1)
         self._direction = np.where(direction != 0, direction, self._direction)
-        self.factor = np.clip(self.factor * np.exp(direction * self._step), LEAST_FACTOR, self.ceiling)
+        self.factor = np.clip(self.factor * np.exp(direction * self._step), _LEAST_FACTOR, self.ceiling)
 
-    def revive(self, forget: bool) -> None:
-        self._step[:] = _FULL_STEP
-        self.factor[forget | (np.abs(np.log10(self.factor)) > 2)] = 1
+    def restart(self, factor: float) -> None:
+        """Set every factor to this one, or to the ceiling, and take full steps again."""
+        self.factor[:], self._step[:] = min(factor, self.ceiling), _FULL_STEP
 
 
 class CycleAveraging:

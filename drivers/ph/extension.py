@@ -156,20 +156,16 @@ class AdpExtension(Extension):
         run.end_round(_INTEGER_PATIENCE if run.model.integer else _PATIENCE)
 
         self._tuner.rescale()
-        if reviews.is_stuck():
+        if reviews.is_lost():
             self._restart()
 
     def _restart(self) -> None:
         """Free a hub that is lost by the utility's floor, where no ρ suits all scenarios. Any cuts show the way out."""
-        way_out = None
-        if self._reviews.is_lost and (self._hedges_today_alone or self._ends_in_cuts):
-            way_out = self._relaxed or self._passes.first_stages().prove()
-        if way_out is not None:
+        has_cuts = self._hedges_today_alone or self._ends_in_cuts
+        if has_cuts and (way_out := self._relaxed or self._passes.first_stages().prove()):
             self._tuner.restart_from(way_out.after)
-        elif self._reviews.is_lost and self._tuner.has_wound_up and self._may_cap_rho():
+        elif self._tuner.has_wound_up and self._may_cap_rho():
             self._tuner.restart_gently()
-        else:
-            self._tuner.start_afresh()
 
     def _may_cap_rho(self) -> bool:
         """Say whether ρ may be capped.

@@ -6,7 +6,6 @@ the consensus is about as good as the present cuts allow. Otherwise the review *
 
 import math
 
-from ...models.tolerances import REFERENCE_CLEARANCE
 from ..convergence.run import Run
 
 _INTERVAL, _LARGE_TREE = 4, 5000  # iterations between reviews; a tree with more nodes has twice as many
@@ -15,7 +14,7 @@ _FIRST_GAP = 4  # times the target, until a pass has measured the gap; a pass fr
 _REGRET_OF_THE_GAP = 0.25  # a review waits while the consensus loses more than this share of the gap that is still open
 _FAR_OFF = 0.1  # a policy or a consensus is far off if it loses this share of the value
 _PROGRESS = 0.9  # a pass makes progress if it shrinks the gap to this share
-_PATIENCE, _MORE_PATIENCE = 10.0, 1.5  # the passes without progress before a restart, and their growth after each
+_PATIENCE, _MORE_PATIENCE = 10.0, 1.5  # the passes without progress of a stuck hub, and their growth each time
 # A wait counts as a part of a pass without progress. When far off, one longest wait is then already too long.
 _WAIT_WHEN_NEAR, _WAIT_WHEN_FAR_OFF = 0.5, 1.5
 
@@ -32,7 +31,7 @@ class Reviews:
         self._interval = _INTERVAL * (2 if len(run.model.tree.parent) > _LARGE_TREE else 1)
         self._waits = 0  # in a row
         self._gap_to_beat, self._patience = math.inf, _PATIENCE
-        self._idle_passes, self._restarts = 0.0, 0  # since the last progress
+        self._idle_passes, self._times_stuck = 0.0, 0  # since the last progress
         self._has_made_a_pass = self.is_slow = False
 
     def is_due(self, iterations: int) -> bool:
@@ -55,24 +54,19 @@ class Reviews:
         """Say whether a consensus that has been waited for still loses a large part of all that the plan is worth."""
         return _FAR_OFF * max(self._bounds.estimate, self._bounds.money_value) < regret < math.inf
 
-    def is_stuck(self) -> bool:
-        """Count a pass, and say whether the hub needs a restart.
+    def is_lost(self) -> bool:
+        """Count a pass, and say whether the hub needs a restart, because it is stuck far off or is stuck again.
 
-        Patience grows, so a hub that is only slow gets there.
+        Patience grows each time, so that a hub that is only slow still gets there.
         """
         if self._bounds.gap < _PROGRESS * self._gap_to_beat:
-            self._gap_to_beat, self._idle_passes, self._restarts = self._bounds.gap, 0, 0
+            self._gap_to_beat, self._idle_passes, self._times_stuck = self._bounds.gap, 0, 0
         self._idle_passes, self._has_made_a_pass = self._idle_passes + 1, True
-        if self._idle_passes <= (1 if self._is_ruined else self._patience):
+        if self._idle_passes <= self._patience:
             return False
-        self._idle_passes, self._restarts, self.is_slow = 0, self._restarts + 1, True
-        self._patience *= 1 if self._is_ruined else _MORE_PATIENCE
-        return True
-
-    @property
-    def is_lost(self) -> bool:
-        """Whether a hub that is stuck cannot free itself, because it is far off or has been stuck before."""
-        return self._is_far_off or self._restarts > 1
+        self._idle_passes, self._times_stuck, self.is_slow = 0, self._times_stuck + 1, True
+        self._patience *= _MORE_PATIENCE
+        return self._is_far_off or self._times_stuck > 1
 
     @property
     def _is_far_off(self) -> bool:
@@ -81,8 +75,3 @@ class Reviews:
         if bounds.incumbent is None:
             return True
         return bounds.bound - bounds.incumbent.lowest > _FAR_OFF * bounds.measure.size(bounds.incumbent.lowest - floor)
-
-    @property
-    def _is_ruined(self) -> bool:
-        incumbent = self._run.bounds.incumbent
-        return incumbent is not None and incumbent.value < self._run.bounds.measure.floor + REFERENCE_CLEARANCE

@@ -15,7 +15,7 @@ from ..lp.hints import Stakes
 from ..runtime.storage import Arrays
 from ..simulation.plan import passive_plan
 from ..values.value_function import ValueFunction
-from .acceleration import MOST_FACTOR, CycleAveraging, ResidualBalancing
+from .acceleration import CycleAveraging, ResidualBalancing
 from .bundles import Bundles
 from .penalty import PHTerms
 
@@ -162,18 +162,6 @@ class Tuner:
             self.terms = self.terms._replace(price=price, reference=reference)
             self._averaging.reset()
 
-    def start_afresh(self) -> None:
-        assert self._stakes is not None
-        scale, terms = self._stakes, self.terms
-        marginal = scale.marginal * self._model.curve.marginal(scale.reference, terms.reference)  # (nodes,)
-        typical = self._bundles.average(np.abs(terms.price))[:, self._group == 0].max(axis=1)
-        shrink = np.where(typical > 100 * marginal, marginal / np.maximum(typical, 1e-300), 1)[self._bundles.nodes]
-        self.terms = terms._replace(price=terms.price * shrink[..., None])
-        self._balancing.revive(forget=shrink.min() < 1)
-        self._balancing.ceiling = MOST_FACTOR
-        self._averaging.reset()
-        self._set_rho()
-
     def restart_from(self, after: np.ndarray) -> None:
         """Start again with no prices, and with these states, (nodes, states), as the consensus.
 
@@ -181,8 +169,7 @@ class Tuner:
         """
         self.average, self.decisions, self._stakes = after, after[self._bundles.nodes], None
         self.terms = self.terms._replace(price=0 * self.terms.price, consensus=self.decisions)
-        self._balancing.revive(forget=True)
-        self._balancing.factor[:] = min(_RESTART_FACTOR, self._balancing.ceiling)
+        self._balancing.restart(_RESTART_FACTOR)
         self._averaging.reset()
         self.rescale()
 
