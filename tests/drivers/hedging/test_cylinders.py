@@ -9,7 +9,7 @@ from hedgetree.drivers import Options, read_problem, solve
 from reference import optimum
 from support import ENVIRONMENT, ROOT, summary, write_problem
 
-PAGE = (ROOT / "docs" / "mpi-sppy.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "guides" / "mpi-sppy.md").read_text("utf-8")
 WITH_ADP, WITH_SPOKES = re.findall(r"^(mpiexec [^`]*?generic_cylinders.*?)\n```", PAGE, re.S | re.M)
 DRIVER = "python -m mpi4py -m mpisppy.generic_cylinders --module-name hedgetree.drivers.hedging.cylinders"
 DRIVER += " --problem problem.toml"
