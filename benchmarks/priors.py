@@ -92,7 +92,7 @@ def main() -> None:
         named.append(settings.get("overall_sharpe") or "the past's")
         table.append([*map(str, named), *(f"{100 * gain:+.2f}" for gain in (*gains, np.mean(gains)))])
         print(*table[-1], sep="\t", flush=True)
-    replace_between(HERE.parent / "docs" / "estimates.md", MARKS, markdown(table))
+    replace_between(HERE.parent / "docs" / "explanation" / "estimates.md", MARKS, markdown(table))
 
 
 if __name__ == "__main__":

@@ -69,9 +69,9 @@ class _ValueSpace:
         return scale, [relative @ self._solver.future.risk_axes, *(single[:, None] for single in singles)]
 
     def _scale(self, states: np.ndarray) -> np.ndarray:
-        """Return each state's value above the utility's floor.
+        """Return a size to divide each state by: its value above the utility's floor, or with no floor, its money.
 
-        Near the boundary, that shrinks far faster than money.
+        As a state nears infeasibility, its value shrinks far faster than its money, so such states get finer clusters.
         """
         if np.isinf(floor := self._function.model.curve.floor):
             return np.maximum(np.abs(states).sum(axis=1), _SMALLEST)

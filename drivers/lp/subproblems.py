@@ -146,7 +146,7 @@ class Subproblems:
             utility = terms.in_lp(solution.x)
             direct, direct_excess = future.direct_value(solution.x)
             is_unsettled = utility - terms.exact(amounts) + direct_excess > _SLACK * tolerance * self._stake(reference)
-            if self.reference is None:  # far above the reference utility is flat, and any error would look small
+            if self.reference is None:  # scaled utility is flat far above the reference, and would hide any error
                 reached = self._own_references(np.maximum(amounts, terms.points))
                 is_unsettled |= self._model.curve.marginal(reference, reached) > RESCALE
             is_final = not is_unsettled.any() or bool(self.program.halt and self.program.halt(True))

@@ -118,6 +118,7 @@ class UtilityTerms:
         """
         curve, batch, segments = self._curve, self._batch, self._segments
         assert isinstance(curve, HyperbolicCurve)
+        # The last segment has no end, so a price is below that segment's slope only through rounding.
         prices = np.maximum(segments.prices(solution), np.maximum(segments.slopes[:, -1], _LEAST_PRICE))
         y = curve.amount_at(prices / self.weight, self._reference)
         at_y = curve.equivalents_by_group(y, self.weight, self.subproblem)

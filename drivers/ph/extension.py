@@ -202,7 +202,10 @@ class AdpExtension(Extension):
     # Exchanges with the hub, and between ranks.
 
     def _share_decisions(self) -> None:
-        """Gather all scenarios' decisions on every rank. If any rank has failed, all ranks raise its error now."""
+        """Gather all scenarios' decisions on every rank. If any rank has failed, all ranks raise its error now.
+
+        The first decisions also give the tuner its first consensus and ρ.
+        """
 
         def local_decisions() -> np.ndarray:
             if self._failure is not None:

@@ -175,9 +175,10 @@ class PyomoSubproblem:
         curve, points = self._curve, np.array([term.point for term in self._terms])
         excess = self._weights * (self._heights + self._slopes * utilities - self._utilities(exact, self.scaled_at))
         allowed = tolerance * self.stake()
-        # Far above the reference utility is flat, and any error would look small.
-        reached = max(exact.points.min(), points.min())
-        is_flat = self.reference is None and curve.marginal(self.scaled_at, reached) > RESCALE
+        # If even the poorest term is far above the reference, scaled utility is flat there and hides any error. Then
+        # every term gets a tangent, whatever the error seems to be.
+        poorest = max(exact.points.min(), points.min())
+        is_flat = self.reference is None and curve.marginal(self.scaled_at, poorest) > RESCALE
         if excess.sum() <= allowed and not is_flat:
             return False
         # Tangents overrate a fall, so a solution may plunge. Following it only part of the way down damps that.

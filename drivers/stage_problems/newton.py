@@ -209,12 +209,15 @@ class Newton:
     def _quadratic(self, now: _Iterates, future: Evaluation, root: np.ndarray) -> _Quadratic:
         """Return the second-order expansion at each iterate.
 
-        A step is unlikely to move more than half of all money, or to go further than the risk tolerance. And since a
-        step gains at least ½‖root @ d‖², it is also limited by the problem's gap.
+        The length of a step d is ‖root @ d‖. A step is unlikely to move more than half of all money, or to have a
+        squared length above the risk tolerance. And since a step gains at least half its squared length, the gap limits
+        it too.
         """
-        all_money = np.linalg.norm(root, axis=(1, 2)) * np.abs(now.after).sum(axis=1) / np.sqrt(root.shape[1])
+        typical_length = np.linalg.norm(root, axis=(1, 2))  # of a step of √states in a typical direction
+        length_of_all_money = typical_length * np.abs(now.after).sum(axis=1) / np.sqrt(root.shape[1])
         gap = np.maximum(now.upper - self._search.best[now.problems], 0)
-        longest = np.minimum(all_money / 2, np.sqrt(np.minimum(2 * gap, self._curve.risk_tolerance(future.point))))
+        squared_length = np.minimum(2 * gap, self._curve.risk_tolerance(future.point))
+        longest = np.minimum(length_of_all_money / 2, np.sqrt(squared_length))
         return _Quadratic(now.after.copy(), future.tangent[:, :-1].copy(), root, longest)
 
     def _cautious_quadratic(self, now: _Iterates) -> _Quadratic:

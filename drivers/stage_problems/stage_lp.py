@@ -23,7 +23,7 @@ class Optima(NamedTuple):
     """The optimal solutions of some problems, with a row for each problem."""
 
     columns: np.ndarray  # (problems, columns of the stage)
-    promised: np.ndarray  # the value that the LP's cuts allow the future
+    promised: np.ndarray  # of a `StageLP` alone: its last column, which is the value that the cuts allow the future
     unproved: np.ndarray  # how much higher the true optimum may be, because of the solver's tolerances
     slopes: np.ndarray  # (problems, states) the slopes of the optimum in the incoming state
     duals: np.ndarray  # (problems, rows of the stage)

@@ -17,7 +17,9 @@ def run(slurm, *words, cwd=None):
 
 def submit(slurm, folder):
     """The job's number, once it has saved a checkpoint."""
-    script = re.search(r"#!/bin/bash\n.*?(?=```)", (ROOT / "docs" / "guides" / "clusters.md").read_text("utf-8"), re.S)[0]
+    script = re.search(r"#!/bin/bash\n.*?(?=```)", (ROOT / "docs" / "guides" / "clusters.md").read_text("utf-8"), re.S)[
+        0
+    ]
     (folder / "job.sh").write_text(script.replace("--ntasks=64", "--ntasks=2"))
     job = run(slurm, "sbatch", "--parsable", "job.sh", cwd=folder)
     wait_for((folder / "result" / "checkpoint.npz").exists)
