@@ -127,7 +127,7 @@ def _means(values: np.ndarray, group: np.ndarray, weight: np.ndarray | None = No
 
 
 def _split(places: np.ndarray, group: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Halve the `count` clusters that have the largest sums of squares, each about across its longest axis."""
+    """Split up to `count` clusters with the largest sums of squares, through the mean and across the longest axis."""
     offsets = places - _means(places, group)[group]
     squares = np.bincount(group, np.einsum("ij,ij->i", offsets, offsets))
     side = np.sign(offsets @ random.standard_normal(places.shape[1], np.float32))

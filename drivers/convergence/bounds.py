@@ -48,8 +48,9 @@ class Proof(NamedTuple):
         if measure.of_scaled(0.0, reference) < bound < math.inf:
             scaled = measure.to_scaled(bound, reference) + BOUND_ALLOWANCE * max(abs(reference), 1.0)
             bound = max(bound, measure.of_scaled(scaled, reference))
-        unit = model.objective.total * measure.slope_of_scaled(bound, reference, model.richest_reference)
-        return cls(bound, float(slopes[model.dynamics.money].max()) / unit, duals / unit)
+        utility_per_value = model.objective.total * measure.slope_of_scaled(bound, reference, model.richest_reference)
+        # Each holding and cash has a slope of its own. Today's money is valued at the largest of those slopes.
+        return cls(bound, float(slopes[model.dynamics.money].max()) / utility_per_value, duals / utility_per_value)
 
 
 class Bounds:

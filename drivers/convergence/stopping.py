@@ -78,7 +78,7 @@ class GapRule(StoppingRule):
         super().__init__(bounds, gap_bp)
         self._fineness = 1.0  # a factor on all tolerances, which falls whenever the run stalls
         self._value_to_beat = -math.inf
-        self._regret = 0.0  # what today's decision was last found to lose, in multiples of what it may lose
+        self._loss_over_allowance = 0.0  # of today's decision, when it was last tested
         self._estimates: list[float] = []  # by round, the lower limit that confirming would likely have given
 
     def record(self, proof: Proof) -> None:
@@ -108,13 +108,14 @@ class GapRule(StoppingRule):
         bounds = self.bounds
         # No decision can lose more than the gap of a policy that starts with it.
         loss = bounds.bound - incumbent.lowest if incumbent.confirmed else math.inf
-        # Where little is left in the end, less than a basis point of today's wealth is asked, until a run stalls.
+        # The allowance is below 1 bp of today's wealth if the final value is small, or if the hints ask for more
+        # precision. Each stall of the run loosens the allowance, up to 1 bp.
         allowed = min(bounds.todays_tolerance / self._fineness, bounds.basis_point_today)
         if loss > allowed:
             loss = min(loss, regret(incumbent.plan))
-        self._regret = loss / allowed
+        self._loss_over_allowance = loss / allowed
         bounds.todays_test = max(loss, 0) / bounds.basis_point_today, allowed / bounds.basis_point_today
-        return self._regret <= 1
+        return self._loss_over_allowance <= 1
 
     def unmet(self, regret: Callable[[Plan], float]) -> list[str]:
         bounds, incumbent = self.bounds, self.bounds.incumbent
@@ -154,7 +155,9 @@ class GapRule(StoppingRule):
             if math.isinf(self.bounds.bound) and incumbent.value > self._value_to_beat:  # progress that no gap shows
                 self._value_to_beat = incumbent.value + _PROGRESS_IN_VALUE * abs(incumbent.value)
                 self._rounds_since_mark = 0
-        distance = max(self.bounds.gap / self.target, self._regret if self.bounds.gap <= self.target else 0)
+        distance = max(
+            self.bounds.gap / self.target, self._loss_over_allowance if self.bounds.gap <= self.target else 0
+        )
         if self._stalled(distance, _PROGRESS * distance, patience):
             if self._fineness <= _FINEST:
                 return "limit"

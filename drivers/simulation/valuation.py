@@ -64,6 +64,7 @@ def mean_and_upper_limit(sample: np.ndarray) -> tuple[float, float, float]:
     """Return a sample's mean, the mean's standard error, and a one-sided 95% upper limit for the true mean.
 
     Bellman residuals are skewed, so Student's quantile t is raised by Johnson's correction, skew · (2t² + 1) / (6√n).
+    A negative skew counts as 0.
     """
     from scipy.special import stdtrit  # imported late, as it slows every start
 

@@ -132,9 +132,10 @@ class Search:
         if not len(problems):
             return
         point, reference = self.at_best.point[problems], self.reference[problems]
-        ratio = self.function.slope_ratio(point, reference)
-        # Far above the reference utility is flat, and the LP's `rounding` could make the cut false by any amount.
+        ratio = self.function.slope_ratio(point, reference)  # marginal utility at the point over that at the reference
+        # Utility is flat far above the reference, where the LP's `rounding` could make the cut false by any amount.
         upper = np.where(ratio < RESCALE**-2, np.maximum(upper, self.best[problems]) + rounding, upper)
+        # A cut is stated at its own point, unless that lies so far below the reference that its slopes would vanish.
         point = np.where(ratio < RESCALE**2, np.maximum(point, self.model.curve.floor + REFERENCE_CLEARANCE), reference)
         factor, offset = self.function.conversion(reference, point)
         incoming = optima.columns[:, : self.states.shape[1]]
