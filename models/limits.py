@@ -1,11 +1,12 @@
 """The usual limits on a portfolio, as an edit."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
@@ -13,6 +14,9 @@ from ..scenarios import InputError
 from ..scenarios.frames import name_of
 from .problem import ByAsset, FieldError, by_asset, by_period
 
+Share: TypeAlias = float | Sequence[float]  # one for all periods, or one for each period
+Shares: TypeAlias = ByAsset | Mapping[str, Share] | Sequence[ByAsset]
+_BY_PERIOD = ("min_weight", "max_weight", "groups", "min_cash", "max_cash", "max_turnover")  # fields that take lists
 _MOST_LEVERAGE = 10  # times wealth; a weight limit beyond this was surely meant as a percentage
 
 
@@ -30,12 +34,12 @@ class Group:
     Args:
         assets: The names of the assets in the group.
         min_weight: The least that the assets may make up together, as a share of wealth after trading.
-        max_weight: The most that the assets may make up together.
+        max_weight: The most that the assets may make up together. Either limit may be a list, one for each period.
     """
 
     assets: Sequence[str]
-    min_weight: float = _NO_FLOOR
-    max_weight: float = _NO_CAP
+    min_weight: Share = _NO_FLOOR
+    max_weight: Share = _NO_CAP
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,9 @@ class Limits:
 
     A weight is a share of wealth after trading. Where another edit allows shorting or borrowing, a limit may be below 0
     or above 1. A limit that you state then holds, even one of 0 or 1, and a limit that you leave out does not.
+
+    A limit on weights, cash or turnover may be a list with an entry for each decision, from today's on. In a dict by
+    asset, each entry may be such a list.
 
     Args:
         min_weight: The least weight of each asset: one number for all, or a dict in which a missing asset has no floor.
@@ -57,42 +64,32 @@ class Limits:
         max_cvar: A dict such as {"tail": 0.05, "loss": 0.1}. In the worst `tail` of the coming period's outcomes, the
             mean loss may be at most `loss`, as a share of wealth after trading. Cash flows are no gain or loss.
         min_final_wealth: The least money at the horizon.
+        max_cash: The greatest weight of cash.
+        locked: The names of the assets that are neither bought nor sold.
 
     Example:
         Limits(max_weight=0.5, min_cash=0.02, groups={"defensive": Group(["KO", "XOM"], min_weight=0.3)})
     """
 
-    min_weight: ByAsset = _NO_FLOOR
-    max_weight: ByAsset = _NO_CAP
+    min_weight: Shares = _NO_FLOOR
+    max_weight: Shares = _NO_CAP
     groups: Mapping[str, Group] = field(default_factory=dict)
-    min_cash: float = _NO_FLOOR
-    max_turnover: float | None = None
+    min_cash: Share = _NO_FLOOR
+    max_turnover: Share | None = None
     min_spending: float | Sequence[float] | None = None
     max_spending: float | Sequence[float] | None = None
     max_cvar: Mapping[str, float] | None = None
     min_final_wealth: float | None = None
+    max_cash: Share = _NO_CAP
+    locked: Sequence[str] = ()
 
     def __call__(self, stage: pyo.Block) -> None:
-        assets = list(stage.assets)
-        check_limits(self, assets, stage.periods, spends=hasattr(stage, "spending"))
-        stage.wealth_after = pyo.Var()
-        stage.valuation_after = pyo.Constraint(expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash)
-        held = dict(stage.holding.items())
-        stage.implied_when_long_only = []
-        lowest, highest = (_stated_by_asset(self, name, assets) for name in ("min_weight", "max_weight"))
-        _limit_weights(stage, "weight", held, lowest, highest)
-
-        groups = self.groups.values()
-        held = {name: sum(held[a] for a in dict.fromkeys(g.assets)) for name, g in self.groups.items()}
-        _limit_weights(stage, "group", held, [g.min_weight for g in groups], [g.max_weight for g in groups])
-
-        if not isinstance(self.min_cash, _Unstated):
-            stage.min_cash = pyo.Constraint(expr=stage.cash >= self.min_cash * stage.wealth_after)
-            if self.min_cash <= 0:
-                stage.implied_when_long_only.append(stage.min_cash)
-        if self.max_turnover is not None:
-            traded = sum(stage.buy.values()) + sum(stage.sell.values())
-            stage.max_turnover = pyo.Constraint(expr=traded <= self.max_turnover * stage.wealth)
+        now = _in_period(self, stage.period, stage.periods)
+        _check_one_period(now, list(stage.assets), stage.periods, spends=hasattr(stage, "spending"))
+        _limit_shares(stage, now)
+        if self.locked:
+            names = list(dict.fromkeys(map(name_of, self.locked)))
+            stage.locked = pyo.Constraint(names, rule=lambda _, asset: stage.buy[asset] + stage.sell[asset] <= 0)
         _limit_spending(stage, self.min_spending, self.max_spending)
         if self.max_cvar is not None:
             _limit_cvar(stage, **self.max_cvar)
@@ -101,15 +98,51 @@ class Limits:
             stage.min_final_wealth = pyo.Constraint(range(len(outcomes)), rule=lambda _, k: outcomes[k].wealth >= least)
 
 
+def _in_period(limits: Limits, period: int, periods: int) -> Any:
+    """Return the limits of one period, in which each list by period is replaced by that period's entry."""
+
+    def entry(name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple | np.ndarray):
+            if len(value) != periods:
+                raise FieldError(name, f"the list has {len(value)} entries; give one, or {periods}: one a period")
+            return value[period]
+        if isinstance(value, Group):
+            return Group(value.assets, entry(name, value.min_weight), entry(name, value.max_weight))
+        return {key: entry(name, item) for key, item in value.items()} if isinstance(value, Mapping) else value
+
+    return replace(limits, **{name: entry(name, getattr(limits, name)) for name in _BY_PERIOD})
+
+
+def _limit_shares(stage: pyo.Block, limits: Any) -> None:
+    """Add one period's limits on weights, cash and turnover."""
+    stage.wealth_after = pyo.Var()
+    stage.valuation_after = pyo.Constraint(expr=stage.wealth_after == sum(stage.holding.values()) + stage.cash)
+    stage.implied_when_long_only = []
+    held, groups = dict(stage.holding.items()), limits.groups.values()
+    lowest, highest = (_stated_by_asset(limits, name, list(held)) for name in ("min_weight", "max_weight"))
+    _limit_weights(stage, "weight", held, lowest, highest)
+    in_groups = {name: sum(held[a] for a in dict.fromkeys(group.assets)) for name, group in limits.groups.items()}
+    _limit_weights(stage, "group", in_groups, [g.min_weight for g in groups], [g.max_weight for g in groups])
+    if not isinstance(limits.min_cash, _Unstated):
+        stage.min_cash = pyo.Constraint(expr=stage.cash >= limits.min_cash * stage.wealth_after)
+        stage.implied_when_long_only += [stage.min_cash] * bool(limits.min_cash <= 0)
+    if not isinstance(limits.max_cash, _Unstated):
+        stage.max_cash = pyo.Constraint(expr=stage.cash <= limits.max_cash * stage.wealth_after)
+        stage.implied_when_long_only += [stage.max_cash] * bool(limits.max_cash >= 1)
+    if limits.max_turnover is not None:
+        traded = sum(stage.buy.values()) + sum(stage.sell.values())
+        stage.max_turnover = pyo.Constraint(expr=traded <= limits.max_turnover * stage.wealth)
+
+
 def drop_implied_limits(stage: pyo.Block) -> None:
     """Switch off the floors up to 0 and the caps from 1 up, on a stage where nothing can be held short or borrowed."""
     for limit in getattr(stage, "implied_when_long_only", ()):
         limit.deactivate()
 
 
-def check_long_only(limits: Limits, assets: Sequence[str]) -> None:
+def check_long_only(limits: Limits, assets: Sequence[str], periods: int) -> None:
     """Refuse a weight limit outside 0 to 1, for a problem in which no decision may sell short or borrow."""
-    for weight in _all_weights(limits, assets):
+    for weight in (w for period in range(periods) for w in _all_weights(_in_period(limits, period, periods), assets)):
         if not 0 <= weight <= 1:
             raise InputError(
                 f"a weight limit is {weight:g}; give one from 0 to 1, 0.25 for 25%, unless an edit allows shorting or "
@@ -119,7 +152,15 @@ def check_long_only(limits: Limits, assets: Sequence[str]) -> None:
 
 def check_limits(limits: Limits, assets: Sequence[str], periods: int, spends: bool) -> None:
     """Refuse limits that are no numbers, or that are out of range, before they are put on a stage."""
+    for period in range(periods):
+        _check_one_period(_in_period(limits, period, periods), assets, periods, spends)
+
+
+def _check_one_period(limits: Limits, assets: Sequence[str], periods: int, spends: bool) -> None:
     _check_weights(limits, assets)
+    if isinstance(limits.locked, str) or not isinstance(limits.locked, Iterable):
+        raise FieldError("locked", 'give a list of assets, such as ["property"]')
+    by_asset("locked", dict.fromkeys(limits.locked, 1), assets)  # this refuses an unknown asset
     if limits.max_turnover is not None and not (isinstance(limits.max_turnover, Real) and limits.max_turnover >= 0):
         raise FieldError("max_turnover", "give a share of wealth from 0 up, such as 0.5")
     _check_spending(limits, periods, spends)
@@ -153,10 +194,11 @@ def _check_weights(limits: Limits, assets: Sequence[str]) -> None:
             raise InputError(f"a weight limit is {weight!s:.40}; give a share of wealth, 0.25 for 25%")
 
 
-def _all_weights(limits: Limits, assets: Sequence[str]) -> list[float]:
+def _all_weights(limits: Limits, assets: Sequence[str]) -> list[Any]:
+    """List every limit on a weight in one period's limits."""
     of_assets = [*_stated_by_asset(limits, "min_weight", assets), *_stated_by_asset(limits, "max_weight", assets)]
     of_groups = [weight for group in limits.groups.values() for weight in (group.min_weight, group.max_weight)]
-    return [*of_assets, *of_groups, limits.min_cash]
+    return [*of_assets, *of_groups, limits.min_cash, limits.max_cash]
 
 
 def _stated_by_asset(limits: Limits, name: str, assets: Sequence[str]) -> list[float]:

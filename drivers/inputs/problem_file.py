@@ -131,7 +131,7 @@ def _edits(file: ProblemText, assets: tuple[str, ...], periods: int, spends: boo
             limits = models.Limits(**arguments)
             check_limits(limits, assets, periods, spends)
             if edits_file is None:  # only an edit can allow short sales
-                check_long_only(limits, assets)
+                check_long_only(limits, assets, periods)
         edits.append(limits)
     if edits_file is not None:
         edits.append(_load_edit(file.path_of(edits_file)))

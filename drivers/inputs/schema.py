@@ -26,6 +26,7 @@ def _normalised(word: Any) -> Any:
 
 Table = Annotated[dict[str, float], BeforeValidator(_undotted)]  # a number for each asset
 ByPeriod = Annotated[dict[str, float | list[float]], BeforeValidator(_undotted)] | list[Table]
+Share = float | list[float]  # one for all periods, or one for each period
 Names = Annotated[dict[str, str], BeforeValidator(_undotted)]
 Columns = dict[str, str | bool]
 Date = datetime.date | datetime.datetime | str | int  # text is read later, with the file's date_order
@@ -123,8 +124,8 @@ class Scenarios(Section):
 
 class Group(Section):
     assets: list[str]
-    min_weight: float = 0.0
-    max_weight: float = 1.0
+    min_weight: Share = 0.0
+    max_weight: Share = 1.0
 
 
 class CVaR(Section):
@@ -133,10 +134,12 @@ class CVaR(Section):
 
 
 class Limits(Section):
-    min_weight: float | Table = 0.0
-    max_weight: float | Table = 1.0
-    min_cash: float = 0.0
-    max_turnover: float | None = Field(default=None, ge=0)
+    min_weight: Share | ByPeriod = 0.0
+    max_weight: Share | ByPeriod = 1.0
+    min_cash: Share = 0.0
+    max_cash: Share = 1.0
+    max_turnover: Share | None = None
+    locked: list[str] = []
     groups: dict[str, Group] = {}
     min_spending: float | list[float] | None = None
     max_spending: float | list[float] | None = None

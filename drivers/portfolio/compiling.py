@@ -87,7 +87,7 @@ def _compile(data: ProblemData, precision: float) -> Compiled:
         _check_same_states(blocks[0].added, built[0][0].added, period)
     if not any(block.allows_debt for blocks in built for block in blocks):
         for limits in (edit for edit in problem.edits if isinstance(edit, Limits)):
-            check_long_only(limits, problem.assets)
+            check_long_only(limits, problem.assets, problem.periods)
     dynamics = Dynamics(problem, [blocks[0].added for blocks in built])
     return Compiled(
         data,
