@@ -13,6 +13,7 @@ from .draws import LossLimits, match_moments, with_moments
 from .errors import InputError, check_asset_names, check_size, located, nearest
 from .estimates import matrix_power
 from .lattice import Lattice, equal_probabilities
+from .lengths import checked_lengths
 from .origin import Source, recorded, release_2_spread
 from .periods import periods_a_year
 from .tree import Tree, level_shapes
@@ -113,7 +114,9 @@ class Assumptions(Source):
             raise InputError(f"volatilities: '{missing[0]}' has none; add a volatility, or 0 if there is no risk")
 
     @recorded
-    def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
+    def lattice(
+        self, periods: int, outcomes: int | None = None, seed: int = 0, lengths: Sequence[float] | None = None
+    ) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and have the stated moments.
 
         Periods with the same assumptions have the same outcomes, so that sampling puts no noise into a glide path.
@@ -123,16 +126,18 @@ class Assumptions(Source):
             outcomes: The number of outcomes in each period. The default is 40, or four for each asset and series if
                 that is more.
             seed: The seed of the random number generator.
+            lengths: The length of each period, as a number of the assumptions' `period`s. Returns compound over each.
         """
+        lengths = checked_lengths(lengths, periods)
         columns = len(self._stated)
         outcomes = max(_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN * columns) if outcomes is None else outcomes
         probabilities = equal_probabilities(periods, outcomes, columns)
         scores = _normal_scores(np.random.default_rng(seed), 1, outcomes, columns)
-        returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods))
-        return Lattice(self.assets, probabilities, returns, self.series, **self._calendar)
+        returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods, lengths))
+        return Lattice(self.assets, probabilities, returns, self.series, **self._calendar, lengths=lengths)
 
     @recorded
-    def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
+    def tree(self, branching: Sequence[int], seed: int = 0, lengths: Sequence[float] | None = None) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the stated means and variances.
 
         The branches have the stated correlations too, if there are more branches than assets and series.
@@ -140,15 +145,17 @@ class Assumptions(Source):
         Args:
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
             seed: The seed of the random number generator.
+            lengths: The length of each period, as a number of the assumptions' `period`s. Returns compound over each.
         """
-        shapes = level_shapes(branching, len(self._stated))
+        shapes, lengths = level_shapes(branching, len(self._stated)), checked_lengths(lengths, len(branching))
         random = np.random.default_rng(seed)
         scores = [_normal_scores(random, nodes, branches, len(self._stated)) for nodes, branches in shapes]
-        returns = list(map(self._outcomes, scores, self._moments(len(shapes))))
+        returns = list(map(self._outcomes, scores, self._moments(len(shapes), lengths)))
         probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
-        return replace(Tree.from_branching(self.assets, probabilities, returns, self.series), **self._calendar)
+        tree = Tree.from_branching(self.assets, probabilities, returns, self.series)
+        return replace(tree, **self._calendar, lengths=lengths)
 
-    def _moments(self, periods: int) -> list[_Moments]:
+    def _moments(self, periods: int, lengths: tuple[float, ...] | None) -> list[_Moments]:
         """Convert the stated yearly moments to those of each period, with the assets first and then the series."""
         names = [*self.assets, *self.series]
         means, volatilities = (  # each (periods, columns)
@@ -161,7 +168,8 @@ class Assumptions(Source):
         spread = np.where(is_money, volatilities, self._relative_spread(rates, volatilities, self._year))
         order = [self._stated.index(name) for name in names]
         correlations = _each_period("correlations", self._correlations[:, order][:, :, order], periods)
-        return list(map(_Moments, level, spread, correlations))
+        of_one_period = list(map(_Moments, level, spread, correlations))
+        return [_over(*pair, ~is_money) for pair in zip(lengths or [1] * periods, of_one_period, strict=True)]
 
     def _outcomes(self, scores: np.ndarray, moments: _Moments) -> np.ndarray:
         """Turn independent standard normal scores, (nodes, branches, columns), into returns and amounts."""
@@ -176,6 +184,23 @@ class Assumptions(Source):
             floor = np.full(len(names), _WORST_ALLOWED)
             factors = 1 + with_moments(factors, np.zeros(len(names)), covariance, LossLimits(floor, floor), names)
         return level * factors - np.where(np.isin(names, list(self._money)), 0, 1)
+
+
+def _over(length: float, moments: _Moments, is_rate: np.ndarray) -> _Moments:
+    """Return the moments of a period of some length, from those of a period of length 1.
+
+    The logarithms of lognormal returns have means and covariances in proportion to the length. An amount is still for
+    one unit of time, and keeps its mean and its volatility.
+    """
+    if length == 1:
+        return moments
+    level, spread, correlation = moments
+    time = np.where(is_rate, length, 1.0)
+    logarithmic = np.log1p(np.maximum(correlation * np.outer(spread, spread), _WORST_ALLOWED))
+    covariance = np.expm1(logarithmic * np.sqrt(np.outer(time, time)))
+    spread = np.sqrt(np.diag(covariance))
+    scale = np.outer(spread, spread)
+    return _Moments(level**time, spread, np.divide(covariance, scale, out=np.array(correlation), where=scale > 0))
 
 
 def relative_spread(mean: np.ndarray, volatility: np.ndarray, periods_a_year: int) -> np.ndarray:

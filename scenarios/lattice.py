@@ -11,6 +11,7 @@ import pandas as pd
 
 from .chain import Chain, MarkovStates
 from .errors import InputError, check_size, counted
+from .lengths import checked_lengths
 from .origin import recorded
 from .tree import Outcomes, Scenarios, Tree, check_names, check_outcomes, selected_columns
 
@@ -33,6 +34,8 @@ class Lattice(Scenarios):
         period: The time between decisions, if the returns were made for one: "day", "week", "month", "quarter" or
             "year". A `Problem` that states no period takes this one.
         days_a_year: The number of days in a year, if the period is a day and that number is not 252.
+        lengths: The length of each period, in such periods, if the returns were made for periods of different lengths.
+            A `Problem` that states no lengths takes these.
 
     Example:
         Ten periods, in each of which a stock gains 20% or loses 10%:
@@ -48,6 +51,7 @@ class Lattice(Scenarios):
     history: pd.DataFrame | None = field(default=None, repr=False)
     period: str | None = None
     days_a_year: int | None = None
+    lengths: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         check_names(self)
@@ -55,6 +59,7 @@ class Lattice(Scenarios):
             raise InputError("a lattice needs probabilities and returns for each of at least one period")
         for probability, returns, source in zip(self.probabilities, self.returns, self._chain.source, strict=True):
             check_outcomes(self, probability, returns, np.bincount(source, probability)[source])
+        object.__setattr__(self, "lengths", checked_lengths(self.lengths, self.periods))
 
     def __str__(self) -> str:
         states = f"{counted(self._chain.count, 'Markov state')}, and " if self.markov else ""
@@ -92,7 +97,8 @@ class Lattice(Scenarios):
             probability.append(self.probabilities[period][outcome])
             returns.append(self.returns[period][outcome])
         nodes = np.concatenate(parents), np.concatenate(probability), np.vstack(returns)
-        return Tree(self.assets, *nodes, None, self.series, self.history, self.period, self.days_a_year)
+        calendar = self.period, self.days_a_year, self.lengths and self.lengths[:periods]
+        return Tree(self.assets, *nodes, None, self.series, self.history, *calendar)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         outcomes = self._chain.draw(count, seed)

@@ -83,6 +83,8 @@ def recorded(method: Draw) -> Draw:
             return scenarios
         call = inspect.signature(method).bind(source, *arguments, **keywords)
         call.apply_defaults()
+        if call.arguments.get("lengths", ()) is None:  # earlier checkpoints recorded the call without that argument
+            del call.arguments["lengths"]
         request = (method.__name__, call.args[1:])
         return with_origin(scenarios, [*recipe, *request], partial(source._redrawn, *request))  # noqa: SLF001
 

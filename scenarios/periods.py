@@ -40,7 +40,7 @@ def period_of(dates: pd.Index) -> str | None:
     return next((period for period, usual in _DAYS.items() if _SHORTEST * usual <= days <= _LONGEST * usual), None)
 
 
-def for_a_period(yearly: float, periods: int) -> float:
+def for_a_period(yearly: float, periods: float) -> float:
     """Return the rate for one period that compounds to the `yearly` rate over a year of `periods` periods."""
     return (1 + yearly) ** (1 / periods) - 1
 

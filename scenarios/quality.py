@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import some_of
+from .lengths import joined_moments
 from .sampling import ReturnModel
 from .tree import Scenarios
 
@@ -34,13 +35,15 @@ def quality(scenarios: Scenarios, model: ReturnModel | None = None) -> pd.DataFr
             "dominated nodes": sum(_dominated(returns[..., : len(scenarios.assets)]) for _, returns in groups),
         }
         if model is not None:
-            errors = np.max([_errors(p[:_MOST_NODES], returns[:_MOST_NODES], model) for p, returns in groups], axis=0)
+            length = int(scenarios.lengths[period]) if scenarios.lengths else 1
+            by_group = [_errors(p[:_MOST_NODES], returns[:_MOST_NODES], model, length) for p, returns in groups]
+            errors = np.max(by_group, axis=0)
             row |= dict(zip(("mean error", "volatility error", "correlation error"), errors, strict=True))
         rows.append(row)
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="period"))
 
 
-def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel) -> np.ndarray:
+def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel, length: int) -> np.ndarray:
     """Return the largest absolute errors in a mean, a volatility and a correlation, over some nodes.
 
     `probability` is (nodes, branches), and `returns` is (nodes, branches, columns). Series are ignored, since a series
@@ -52,7 +55,8 @@ def _errors(probability: np.ndarray, returns: np.ndarray, model: ReturnModel) ->
         return mean, volatility, covariance / np.maximum(np.outer(volatility, volatility), 1e-24)
 
     assets = len(model.assets)
-    targets = moments(model.mean[:assets], model.covariance[:assets, :assets])
+    of_one_period = model.mean[:assets], model.covariance[:assets, :assets]
+    targets = moments(*joined_moments(*of_one_period, np.ones(assets, bool), length))
     errors = []
     for p, outcomes in zip(probability, returns[..., :assets], strict=True):
         mean = p @ outcomes

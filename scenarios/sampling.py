@@ -17,6 +17,7 @@ from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .estimates import Prior, correlation_shrinkage, shrunk_covariance, with_views
 from .frames import numeric_table
 from .lattice import Lattice, equal_probabilities
+from .lengths import checked_lengths, joined, joined_moments, whole_lengths
 from .origin import Source, recorded, release_1_outcomes, release_1_shrinkage
 from .tree import Tree, columns_of, level_shapes
 
@@ -53,6 +54,8 @@ class ReturnModel(Source):
             replaces only its own asset's mean.
         risk_free: The interest on cash for one period, or the name of the series that holds it. Risk premiums are
             measured from this rate.
+        amounts: The names of the series that are no rates, such as pay or a signal. Over a period of several lengths,
+            they are averaged, whereas all other columns compound.
 
     Attributes:
         assets: The names of the assets.
@@ -81,6 +84,7 @@ class ReturnModel(Source):
         overall_sharpe: float | None = None,
         confidence: float | Mapping[str, float] | pd.Series | None = None,
         risk_free: float | str = 0.0,
+        amounts: Sequence[str] = (),
     ) -> None:
         returns = numeric_table(returns)
         check_size(0, 0, len(returns.columns))
@@ -89,6 +93,8 @@ class ReturnModel(Source):
         self.assets, self.series = tuple(name for name in returns.columns if name not in series), tuple(series)
         check_asset_names(self.assets)
         self._names = [*self.assets, *self.series]
+        columns_of(amounts, self.series, "series")
+        self._is_rate = ~np.isin(self._names, list(amounts))
         self._history = history = returns[self._names].to_numpy(float)
         self._past = pd.DataFrame(history, returns.index.copy(deep=True), self._names, copy=True)  # for the scenarios
         traded = history[:, : len(self.assets)]
@@ -178,7 +184,7 @@ class ReturnModel(Source):
         return blended
 
     @recorded
-    def tree(self, branching: Sequence[int], seed: int = 0) -> Tree:
+    def tree(self, branching: Sequence[int], seed: int = 0, lengths: Sequence[float] | None = None) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the model's means and variances.
 
         The branches have the model's correlations too, if there are more branches than assets.
@@ -186,15 +192,19 @@ class ReturnModel(Source):
         Args:
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
             seed: The seed of the random number generator.
+            lengths: The length of each period, as a whole number of the history's periods. Returns compound over each.
         """
-        shapes = level_shapes(branching, len(self._names))
-        random = np.random.default_rng(seed)
-        returns = [self._draw(random, *shape) for shape in shapes]
+        shapes, lengths = level_shapes(branching, len(self._names)), checked_lengths(lengths, len(branching))
+        random, by_period = np.random.default_rng(seed), zip(shapes, whole_lengths(lengths, len(shapes)), strict=True)
+        returns = [self._draw(random, *shape, length) for shape, length in by_period]
         probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
-        return replace(Tree.from_branching(self.assets, probabilities, returns, self.series), history=self._past)
+        tree = Tree.from_branching(self.assets, probabilities, returns, self.series)
+        return replace(tree, history=self._past, lengths=lengths)
 
     @recorded
-    def lattice(self, periods: int, outcomes: int | None = None, seed: int = 0) -> Lattice:
+    def lattice(
+        self, periods: int, outcomes: int | None = None, seed: int = 0, lengths: Sequence[float] | None = None
+    ) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and match the model as a tree's branches do.
 
         Args:
@@ -202,15 +212,21 @@ class ReturnModel(Source):
             outcomes: The number of outcomes in each period. By default every past period is an outcome, so that the
                 seed does not matter. That default is capped at 600, or at twice the number of assets if that is more.
             seed: The seed of the random number generator.
+            lengths: The length of each period, as a whole number of the history's periods. Returns compound over each.
+                A longer period joins past periods at random, so the seed then matters.
         """
         if outcomes is None:
             outcomes = int(min(max(_MOST_OUTCOMES, 2 * len(self._names)), self._surprises.distinct))
         probabilities = equal_probabilities(periods, outcomes, len(self._names))
-        returns = self._draw(np.random.default_rng(seed), periods, outcomes)
-        return Lattice(self.assets, probabilities, tuple(returns), self.series, history=self._past)
+        random, lengths = np.random.default_rng(seed), checked_lengths(lengths, periods)
+        if lengths is None:
+            returns = tuple(self._draw(random, periods, outcomes))
+        else:
+            returns = tuple(self._draw(random, 1, outcomes, length)[0] for length in whole_lengths(lengths, periods))
+        return Lattice(self.assets, probabilities, returns, self.series, history=self._past, lengths=lengths)
 
     @recorded
-    def markov_lattice(self, periods: int, signal: str, states: int) -> Lattice:
+    def markov_lattice(self, periods: int, signal: str, states: int, lengths: Sequence[float] | None = None) -> Lattice:
         """Build a lattice whose outcomes depend on a signal, through Markov states.
 
         The outcomes from a state are the past periods that began in that state, and each leads to the state in which
@@ -223,6 +239,8 @@ class ReturnModel(Source):
                 portfolio over the last six periods.
             states: The number of states, which are quantile bins of the signal. Two states are named low and high.
                 Three are named low, middle and high. More are numbered from 1.
+            lengths: The length of each period, as a whole number of the history's periods. A longer period's outcomes
+                are the runs of so many consecutive past periods.
         """
         if not isinstance(self._surprises, PastSurprises):
             raise InputError('states take their outcomes from the history itself; use model = "history"')
@@ -233,9 +251,19 @@ class ReturnModel(Source):
         known = np.flatnonzero(~np.isnan(values))
         markov = states_of(values[known], states, periods)
         returns = self._draw(np.random.default_rng(0), 1, len(self._history))[0, known[1:]]
-        source = markov.transitions[0][:, 0]
-        probabilities = (1 / np.bincount(source)[source],) * periods  # the outcomes from a state are equally likely
-        return Lattice(self.assets, probabilities, (returns,) * periods, self.series, markov, self._past)
+        lengths, (starts, ends) = checked_lengths(lengths, periods), markov.transitions[0].T
+        probabilities, outcomes, transitions = [], [], []
+        for length in whole_lengths(lengths, periods):
+            runs = len(returns) - length + 1
+            if runs < 1 or len(set(starts[:runs])) < len(set(starts)):
+                raise InputError(f"lengths: some state starts no run of {length} past periods; use shorter lengths")
+            steps = [returns[first : first + runs] for first in range(length)]
+            outcomes.append(joined(steps, self._is_rate) if length > 1 else returns)
+            transitions.append(np.column_stack([starts[:runs], ends[length - 1 :]]))
+            probabilities.append(1 / np.bincount(starts[:runs])[starts[:runs]])  # a state's runs are equally likely
+        markov = replace(markov, transitions=tuple(transitions))
+        arrays = tuple(probabilities), tuple(outcomes)
+        return Lattice(self.assets, *arrays, self.series, markov, self._past, lengths=lengths)
 
     def _signal(self, name: str) -> np.ndarray:
         """Return the signal's value at the end of each past period, (periods,), with NaN where it is not yet known."""
@@ -245,10 +273,18 @@ class ReturnModel(Source):
             raise InputError(f"signal '{name}' is not a series; {nearest(name, [*self.series, 'volatility'])}")
         return recent_volatility(self._history[:, : len(self.assets)])
 
-    def _draw(self, random: np.random.Generator, nodes: int, branches: int) -> np.ndarray:
-        """Draw returns, (nodes, branches, assets + series), that have the model's moments at every node."""
-        surprises = self._surprises.draw(random, nodes, branches)
-        return self._with_moments(surprises, self.mean, self.covariance, self._loss_limits, self._names)
+    def _draw(self, random: np.random.Generator, nodes: int, branches: int, length: int = 1) -> np.ndarray:
+        """Draw returns, (nodes, branches, assets + series), that have the model's moments at every node.
+
+        For a period of some `length`, so many independent draws are joined.
+        """
+        surprises, mean, covariance = self._surprises.draw(random, nodes, branches), self.mean, self.covariance
+        if length > 1:
+            draws = (self._surprises.draw(random, nodes, branches) for _ in range(length))
+            shuffled = (self.mean + draw[:, random.permutation(branches)] for draw in draws)
+            mean, covariance = joined_moments(mean, covariance, self._is_rate, length)
+            surprises = joined((np.maximum(step, self._loss_limits.ruinous) for step in shuffled), self._is_rate) - mean
+        return self._with_moments(surprises, mean, covariance, self._loss_limits, self._names)
 
 
 def _shrinkage(name: str, setting: float | str, automatic: float) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, check_asset_names, check_size, counted, nearest
+from .lengths import checked_lengths
 from .origin import Source, origin_of, recorded
 from .periods import periods_a_year
 
@@ -36,6 +37,7 @@ class Scenarios(Source):
     history: pd.DataFrame | None
     period: str | None
     days_a_year: int | None
+    lengths: tuple[float, ...] | None
 
     def _recipe(self) -> list[Any] | None:
         return None if (origin := origin_of(self)) is None else [origin.recipe]
@@ -166,6 +168,8 @@ class Tree(Scenarios):
         period: The time between decisions, if the returns were made for one: "day", "week", "month", "quarter" or
             "year". A `Problem` that states no period takes this one.
         days_a_year: The number of days in a year, if the period is a day and that number is not 252.
+        lengths: The length of each period, in such periods, if the returns were made for periods of different lengths.
+            A `Problem` that states no lengths takes these.
 
     Example:
         One period, in which a stock gains 20% or loses 10%:
@@ -182,6 +186,7 @@ class Tree(Scenarios):
     history: pd.DataFrame | None = field(default=None, repr=False)
     period: str | None = None
     days_a_year: int | None = None
+    lengths: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         check_names(self)
@@ -193,6 +198,7 @@ class Tree(Scenarios):
         if len(totals) != self.decisions or not totals.all():
             raise InputError("all leaves of a tree must be at the same depth")
         check_outcomes(self, self.probability, self.returns, totals)
+        object.__setattr__(self, "lengths", checked_lengths(self.lengths, self.periods))
 
     def __str__(self) -> str:
         return f"a tree of {counted(self.count, 'scenario')}"
@@ -297,7 +303,8 @@ class Tree(Scenarios):
             return self
         kept = slice(self._starts[periods + 1])
         nodes = self.parent[kept], self.probability[kept], self.returns[kept], self.labels and self.labels[kept]
-        return Tree(self.assets, *nodes, self.series, self.history, self.period, self.days_a_year)
+        calendar = self.period, self.days_a_year, self.lengths and self.lengths[:periods]
+        return Tree(self.assets, *nodes, self.series, self.history, *calendar)
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         paths = self.paths(self.periods)[:, 1:]
@@ -326,10 +333,12 @@ def outcomes_below(tree: Tree, node: int) -> Outcomes:
 def fan(like: Scenarios, paths: np.ndarray, probability: np.ndarray) -> Tree:
     """Return a tree that branches only at the root, into one chain of nodes for each path.
 
-    `paths` holds net returns, (paths, periods, assets + series). The names of the columns are taken from `like`.
+    `paths` holds net returns, (paths, periods, assets + series). The columns' names and the periods' lengths are
+    taken from `like`.
     """
     later = [np.ones((len(paths), 1))] * (paths.shape[1] - 1)
-    return Tree.from_branching(like.assets, [probability[None], *later], list(paths.swapaxes(0, 1)), like.series)
+    tree = Tree.from_branching(like.assets, [probability[None], *later], list(paths.swapaxes(0, 1)), like.series)
+    return replace(tree, lengths=like.lengths)
 
 
 def level_shapes(branching: Sequence[int], columns: int) -> list[tuple[int, int]]:
