@@ -2,7 +2,18 @@
 
 from .limits import Group, Limits
 from .problem import Problem
-from .utility import U1, U2, U3, CustomUtility, ExponentialUtility, LogUtility, MeanCVaR, PiecewiseUtility, PowerUtility
+from .utility import (
+    U1,
+    U2,
+    U3,
+    CustomUtility,
+    ExponentialUtility,
+    LinearUtility,
+    LogUtility,
+    MeanCVaR,
+    PiecewiseUtility,
+    PowerUtility,
+)
 
 __all__ = [
     "U1",
@@ -12,6 +23,7 @@ __all__ = [
     "ExponentialUtility",
     "Group",
     "Limits",
+    "LinearUtility",
     "LogUtility",
     "MeanCVaR",
     "PiecewiseUtility",

@@ -160,8 +160,8 @@ class Curve(ABC):
             nearest, farthest = nearest / above_floor, np.minimum(farthest / above_floor, 0.4 * reach**2)
         return np.minimum(nearest, farthest / (8 * reach**2)), farthest
 
-    def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
-        """Return scaled utility by its tangents at `steps`, (centres, tangents), from each centre."""
+    def pieces(self, centre: np.ndarray, steps: np.ndarray) -> Pieces:
+        """Return utility, scaled at each centre, by its tangents at `steps`, (centres, tangents), from that centre."""
         centre = centre[:, None]
         points = self.shift(centre, steps)
         heights, slopes = self.scaled(points, centre), self.marginal(points, centre)
@@ -170,7 +170,7 @@ class Curve(ABC):
         next_is_higher_by = np.diff(heights) - slopes[:, 1:] * widths  # the next tangent, at each point
         crossings = points[:, :-1] + np.clip(next_is_higher_by / bends, 0, widths)
         edges = np.hstack([np.full_like(centre, self.floor), crossings, np.full_like(centre, np.inf)])
-        return Pieces(edges, slopes * self.marginal(centre, reference[:, None]))
+        return Pieces(edges, slopes)
 
     def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
         """Return the tangents at `steps` from one centre as (tangents, 2) slopes and intercepts, for Pyomo models."""
@@ -278,12 +278,22 @@ class PiecewiseCurve(Curve):
     def risk_tolerance(self, wealth: Numbers) -> Numbers:
         return np.full(np.shape(wealth), HUGE)  # as good as infinite, and safe in a product
 
-    def pieces(self, centre: np.ndarray, reference: np.ndarray, steps: np.ndarray) -> Pieces:
+    def pieces(self, centre: np.ndarray, steps: np.ndarray) -> Pieces:
         edges = np.r_[-np.inf, self._kinks, np.inf]
-        return Pieces(np.tile(edges, (len(centre), 1)), self._slopes / self._slope(reference)[:, None])
+        return Pieces(np.tile(edges, (len(centre), 1)), self._slopes / self._slope(centre)[:, None])
 
     def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
         return np.column_stack([self._slopes, self._intercepts - self._height(reference)]) / self._slope(reference)
+
+
+class LinearCurve(PiecewiseCurve):
+    """U(w) = w. It also stands in where a problem has no utility, so errors are shares of at least initial wealth."""
+
+    def __init__(self) -> None:
+        super().__init__(slopes=np.ones(1), intercepts=np.zeros(1), kinks=np.zeros(0))
+
+    def money_scale(self, wealth: Numbers) -> Numbers:
+        return np.maximum(np.abs(wealth), 1.0)
 
 
 class TailCurve(PiecewiseCurve):

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .dynamics import Dynamics
-from .objective import SPENDING, WEALTH, Growth, Objective, Spending, TailMean, UtilityTerm
-from .problem import Problem, by_asset, by_period, price_of_each
+from ..scenarios import Lattice, Tree
+from .dynamics import Dynamics, lengths_with_horizon
+from .horizon import with_sure_period
+from .measures import PlainObjective
+from .objective import NOTHING, SPENDING, WEALTH, Growth, Objective, Spending, TailMean, UtilityTerm
+from .problem import Problem, by_asset, by_period, lengths_of, price_of_each, times_of
 from .series import Summary, summaries
-from .utility import MeanCVaR, in_multiples_of
+from .utility import LinearUtility, MeanCVaR, in_multiples_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,7 @@ class ProblemData:
     buy_cost: np.ndarray  # (assets,)
     sell_cost: np.ndarray  # (assets,)
     prices: np.ndarray  # (assets,) NaN where there is none
-    flows: np.ndarray  # (periods,) the cash flow at each period's end; zeros if the flows are a series
+    flows: np.ndarray  # (periods,) each period's cash flow for one unit of time; zeros if the flows are a series
     money: Dynamics  # the law of motion of the holdings and cash alone
     objective: Objective
 
@@ -50,6 +53,30 @@ class ProblemData:
         return self
 
     @cached_property
+    def scenarios(self) -> Tree | Lattice:
+        """The scenarios that the solver sees, in which a block at the horizon has a period of its own."""
+        return with_sure_period(self.problem.scenarios) if self.problem.horizon_edits else self.problem.scenarios
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The length of each period of those scenarios."""
+        return lengths_with_horizon(self.problem)
+
+    @cached_property
+    def times(self) -> tuple[float, ...]:
+        """The time from today to each date, up to the horizon, as a number of the problem's `period`s."""
+        return tuple(times_of(self.problem).tolist())
+
+    @property
+    def unit(self) -> float:
+        """The money that an amount of 1 stands for in the model, which is initial wealth."""
+        return self.problem.wealth
+
+    @property
+    def has_edits(self) -> bool:
+        return bool(self.problem.edits or self.problem.horizon_edits)
+
+    @cached_property
     def columns(self) -> dict[str, Summary]:
         """The range of each asset's returns and of each series' values over all periods, by name."""
         return summaries(self.problem.scenarios)
@@ -70,26 +97,35 @@ class ProblemData:
 
 def _objective(problem: Problem, money: Dynamics) -> Objective:
     """State the problem's utility terms. This is the one place where the kind of objective is chosen."""
-    utility, discounts = in_multiples_of(problem.utility, problem.wealth), _discounts(problem)
-    at_the_horizon = np.append(np.zeros(problem.periods - 1), discounts[-1])
+    discounts, lengths = _discounts(problem), lengths_of(problem)
+    at_the_end = np.append(np.zeros(problem.periods - 1), discounts[-1])
     all_money = np.ones(len(money.names))  # the states are the holdings, cash, and then spending or the threshold
+
+    def term(name: str, weights: np.ndarray, coefficients: np.ndarray, on_arrival: bool = True) -> UtilityTerm:
+        if problem.horizon_edits:  # the block at the horizon takes over the last period's terms
+            weights = np.insert(weights, -1, 0)
+        return UtilityTerm(name, weights, coefficients, on_arrival)
+
+    if problem.utility is None:  # the solver scales values by a term's weight, so it gets a term that is always 0
+        nothing = term(NOTHING, at_the_end, 0 * all_money, on_arrival=False)
+        return Objective(LinearUtility(), (nothing,), measured_by=PlainObjective)
+    utility = in_multiples_of(problem.utility, problem.wealth)
     if problem.of == "spending":
-        bequest = UtilityTerm(WEALTH, problem.bequest * at_the_horizon, all_money, on_arrival=True)
-        spending = UtilityTerm(SPENDING, discounts[:-1], np.append(0 * all_money, 1), on_arrival=False)
-        return Spending(utility, (bequest, spending)).with_moderate_weights()
+        spending = term(SPENDING, discounts[:-1] * lengths, np.append(0 * all_money, 1), on_arrival=False)
+        bequest = term(WEALTH, problem.bequest * at_the_end, all_money)
+        return Spending(utility, (bequest, spending), lengths=lengths_with_horizon(problem)).with_moderate_weights()
     if isinstance(utility, MeanCVaR):
-        above_threshold = UtilityTerm(WEALTH, at_the_horizon, np.append(all_money, -1), on_arrival=True)
+        above_threshold = term(WEALTH, at_the_end, np.append(all_money, -1))
         return TailMean(utility, (above_threshold,), threshold_range=_final_wealth_range(problem, money))
-    weights = at_the_horizon if problem.of == "final_wealth" else discounts[1:]
-    kind = Growth if problem.of == "growth" else Objective
-    return kind(utility, (UtilityTerm(WEALTH, weights, all_money, on_arrival=True),))
+    weights = at_the_end if problem.of == "final_wealth" else discounts[1:] * lengths
+    return (Growth if problem.of == "growth" else Objective)(utility, (term(WEALTH, weights, all_money),))
 
 
 def _discounts(problem: Problem) -> np.ndarray:
     """Return the discount of each date, (periods + 1,), which is the product of the factors of the earlier periods."""
     factors = by_period("discount", problem.discount, problem.periods)
     if np.ndim(problem.discount) == 0:  # a single factor is for a year
-        factors = factors ** (1 / problem.periods_a_year)
+        factors = factors ** (lengths_of(problem) / problem.periods_a_year)
     return np.append(1, factors).cumprod()
 
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..scenarios.periods import for_a_period
-from .problem import Problem, by_asset
+from .problem import Problem, by_asset, lengths_of
 
 
 class Role(Enum):
@@ -19,6 +18,7 @@ class Role(Enum):
     CONSUMED = auto()  # money that the decision spends; it is a state so that it has utility and is hedged
     THRESHOLD = auto()  # the value at risk of mean-CVaR, which belongs to the objective and not to the investor
     CARRIED = auto()  # whatever an edit carries, in the edit's own units
+    ARGUMENT = auto()  # the amount that an edit's utility term is taken of; it does not reach the next decision
 
 
 class State(NamedTuple):
@@ -40,20 +40,20 @@ class State(NamedTuple):
 class _NumberOrColumn:
     """A table by date and state, in which each entry is a fixed number or the name of a column of the scenarios."""
 
-    def __init__(self, by_period: Sequence[Sequence[float | str]], columns: Sequence[str], unit: float = 1.0) -> None:
-        """The values of a named column are divided by `unit`."""
+    def __init__(self, by_period: Sequence[Sequence[float | str]], columns: Sequence[str], units: Any = 1.0) -> None:
+        """The values of a named column are divided by `units`, which is one number or has one for each period."""
         rows = [[0.0] * len(by_period[0]), *by_period]  # nothing happens on the way to date 0
         self.fixed = np.array([[0 if isinstance(cell, str) else cell for cell in row] for row in rows], float)
         self.column = np.array([[columns.index(cell) if isinstance(cell, str) else -1 for cell in row] for row in rows])
         self.is_random = bool((self.column >= 0).any())
-        self._unit = unit
+        self._units = np.append(1, np.broadcast_to(units, len(by_period)))[:, None]
 
     def at(self, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
         """Return the entries in the outcomes `returns`, as an array that broadcasts to (..., states)."""
         if not self.is_random:
             return self.fixed[date]
         column = np.broadcast_to(self.column[date], (*returns.shape[:-1], self.column.shape[1]))
-        return self.fixed[date] + np.where(column >= 0, np.take_along_axis(returns, column, -1) / self._unit, 0)
+        return self.fixed[date] + np.where(column >= 0, np.take_along_axis(returns, column, -1) / self._units[date], 0)
 
 
 class Dynamics:
@@ -66,13 +66,16 @@ class Dynamics:
         names, roles, initial: For each state, its name, its role and its value today.
         money, consumed: The slices of a state vector that have those roles.
         funds: The slice of both together, which is all the money that a decision holds or spends.
-        carried: The slice of the remaining states.
+        carried: The slice of the states that are handed on but are no money.
+        arguments: The slice of the last states, which are the arguments of the edits' utility terms.
         cash: The place of cash, which is the last state that is money. The holdings come before cash.
     """
 
     def __init__(self, problem: Problem, added: Sequence[Sequence[State]] = ((),)) -> None:
         """`added` has the states after cash, as each period declares them. Its last entry stands for later periods."""
-        added = [*added, *[added[-1]] * problem.periods][: problem.periods]
+        lengths = lengths_with_horizon(problem).tolist()
+        periods = len(lengths)
+        added = [*added, *[added[-1]] * periods][:periods]
         self.added = [[state.without_variables() for state in states] for states in added]
         self.cash = cash = len(problem.assets)
         self.names = [*problem.assets, "cash", *(state.name for state in added[0])]
@@ -80,24 +83,26 @@ class Dynamics:
         self.money = slice(0, cash + 1)
         self.consumed = slice(cash + 1, cash + 1 + self.roles.count(Role.CONSUMED))
         self.funds = slice(0, self.consumed.stop)
-        self.carried = slice(self.consumed.stop, len(self.names))
+        self.arguments = slice(len(self.names) - self.roles.count(Role.ARGUMENT), len(self.names))
+        self.carried = slice(self.consumed.stop, self.arguments.start)
         money = np.append(by_asset("holdings", problem.holdings, problem.assets), problem.cash) / problem.wealth
         self.initial = np.append(money, [state.initial for state in added[0]])
 
         # Holdings grow by their returns. These tables are for cash and the states after cash.
         columns = [*problem.assets, *problem.scenarios.series]
-        interest, inflation = (_for_a_period(rate, problem) for rate in (problem.risk_free, problem.inflation))
-        rates = [[interest, *map(_rate_of, states)] for states in added]
-        deposits = _deposits(problem)
-        flows = [[deposits[period], *(state.flow for state in states)] for period, states in enumerate(added)]
+        interest, inflation = (_by_period(rate, problem, lengths) for rate in (problem.risk_free, problem.inflation))
+        rates = [[rate, *(state.growth for state in states)] for rate, states in zip(interest, added, strict=True)]
+        deposits = _deposits(problem, lengths)
+        flows = [[paid, *(state.flow for state in states)] for paid, states in zip(deposits, added, strict=True)]
         self._rates = _NumberOrColumn(rates, columns)
-        self._flows = _NumberOrColumn(flows, columns, problem.wealth)
-        self._inflation = _NumberOrColumn([[inflation]] * problem.periods, columns) if inflation else None
+        # A series of money is for one unit of time, like any cash flow.
+        self._flows = _NumberOrColumn(flows, columns, [problem.wealth / (length or 1) for length in lengths])
+        self._inflation = _NumberOrColumn([[rate] for rate in inflation], columns) if inflation[0] else None
 
         # Both arrays are (dates, states).
-        self._nominal = np.ones((problem.periods + 1, len(self.names)), bool)
+        self._nominal = np.ones((periods + 1, len(self.names)), bool)
         self._nominal[1:, cash + 1 :] = [[bool(state.nominal) for state in states] for states in added]
-        self._fixed_flows = np.hstack([np.zeros((problem.periods + 1, cash)), self._flows.fixed])
+        self._fixed_flows = np.hstack([np.zeros((periods + 1, cash)), self._flows.fixed])
 
     def growth(self, returns: np.ndarray, date: int | np.ndarray) -> np.ndarray:
         """Return the factor by which each state grows, (..., states)."""
@@ -146,18 +151,20 @@ class Dynamics:
         return numbers
 
 
-def _rate_of(state: State) -> float | str:
-    """Return a state's net rate of growth. Nothing that is consumed arrives at the next decision."""
-    return -1.0 if state.role is Role.CONSUMED else state.growth
+def lengths_with_horizon(problem: Problem) -> np.ndarray:
+    """Return the length of each period that the solver sees. A block at the horizon adds a period of length 0."""
+    return np.append(lengths_of(problem), [0.0] * bool(problem.horizon_edits))
 
 
-def _for_a_period(rate: float | str, problem: Problem) -> float | str:
-    """Turn a yearly rate into the rate for a period. A series is for a period already."""
-    return rate if isinstance(rate, str) else for_a_period(rate, problem.periods_a_year)
+def _by_period(rate: float | str, problem: Problem, lengths: list[float]) -> list[float | str]:
+    """Compound a yearly rate over each period. A series is for the whole period already."""
+    if isinstance(rate, str):
+        return [rate] * len(lengths)
+    return [(1 + rate) ** (length / problem.periods_a_year) - 1 for length in lengths]
 
 
-def _deposits(problem: Problem) -> list[float | str]:
+def _deposits(problem: Problem, lengths: list[float]) -> list[float | str]:
     """Return what is paid into cash at each period's end. A withdrawal is below 0."""
     if isinstance(problem.cash_flows, str):
-        return [problem.cash_flows] * problem.periods
-    return (np.full(problem.periods, problem.cash_flows, float) / problem.wealth).tolist()
+        return [problem.cash_flows if length else 0.0 for length in lengths]
+    return (np.resize(np.asarray(problem.cash_flows, float), len(lengths)) * lengths / problem.wealth).tolist()

@@ -113,6 +113,11 @@ def _in_period(limits: Limits, period: int, periods: int) -> Any:
     return replace(limits, **{name: entry(name, getattr(limits, name)) for name in _BY_PERIOD})
 
 
+def for_the_first_period(limits: Limits, periods: int) -> Limits:
+    """Return the limits for a problem that ends after the first of so many periods."""
+    return _in_period(limits, 0, periods)
+
+
 def _limit_shares(stage: pyo.Block, limits: Any) -> None:
     """Add one period's limits on weights, cash and turnover."""
     stage.wealth_after = pyo.Var()
@@ -156,12 +161,12 @@ def check_limits(limits: Limits, assets: Sequence[str], periods: int, spends: bo
         _check_one_period(_in_period(limits, period, periods), assets, periods, spends)
 
 
-def _check_one_period(limits: Limits, assets: Sequence[str], periods: int, spends: bool) -> None:
+def _check_one_period(limits: Any, assets: Sequence[str], periods: int, spends: bool) -> None:
     _check_weights(limits, assets)
     if isinstance(limits.locked, str) or not isinstance(limits.locked, Iterable):
         raise FieldError("locked", 'give a list of assets, such as ["property"]')
     by_asset("locked", dict.fromkeys(limits.locked, 1), assets)  # this refuses an unknown asset
-    if limits.max_turnover is not None and not (isinstance(limits.max_turnover, Real) and limits.max_turnover >= 0):
+    if not (limits.max_turnover is None or (isinstance(limits.max_turnover, Real) and float(limits.max_turnover) >= 0)):
         raise FieldError("max_turnover", "give a share of wealth from 0 up, such as 0.5")
     _check_spending(limits, periods, spends)
     if (cvar := limits.max_cvar) is not None:
@@ -190,7 +195,7 @@ def _check_weights(limits: Limits, assets: Sequence[str]) -> None:
         if not by_asset(f"group '{name}'", dict.fromkeys(group.assets, 1), assets).any():
             raise InputError(f"group '{name}' is empty; list its assets")
     for weight in _all_weights(limits, assets):
-        if not (isinstance(weight, Real) and abs(weight) <= _MOST_LEVERAGE):
+        if not (isinstance(weight, Real) and abs(float(weight)) <= _MOST_LEVERAGE):
             raise InputError(f"a weight limit is {weight!s:.40}; give a share of wealth, 0.25 for 25%")
 
 

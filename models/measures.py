@@ -15,12 +15,12 @@ from .utility import Utility
 
 
 class NoCertaintyEquivalent(InputError):
-    """A policy's objective is above the utility of any wealth, which objective terms from edits can bring about."""
+    """The edits' objective terms have taken a policy's objective above or below the utility of any wealth."""
 
     def __init__(self, message: str = "") -> None:
         super().__init__(
             message
-            or "with the edits' objective terms, the objective exceeds the utility of any wealth, so there is no "
+            or "with the edits' objective terms, no wealth has a utility equal to the objective, so there is no "
             "certainty equivalent; make those terms smaller, or use solve, which needs none"
         )
 

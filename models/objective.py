@@ -3,16 +3,17 @@
     maximise   E  Σ over periods t  [ Σ over terms k  weight_k,t · U(coefficients_k · state)  +  reward_t ]
 
 This is the only statement of the objective. Every solver, bound and valuation reads `Objective.terms`, and none of them
-knows whether a term is of wealth, of spending or of a bequest.
+knows whether a term is of wealth, of spending, of a bequest or of an edit's own. Terms with other utilities than U are
+in the objective's `addends`, and count among the rewards.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -24,7 +25,7 @@ from .measures import CertaintyEquivalent, Measure, NoCertaintyEquivalent
 from .tolerances import LP_TOLERANCE, ON_THE_FLOOR, RULE_TOLERANCE, TINY
 from .utility import Utility, curve_of
 
-WEALTH, SPENDING = "wealth", "spending"  # the names of the built-in terms
+WEALTH, SPENDING, NOTHING = "wealth", "spending", "nothing"  # the names of the built-in terms
 _UNIT_STEP = 16.0  # the unit of the weights is a power of this, so that dividing by the unit rounds nothing
 
 
@@ -35,6 +36,11 @@ class UtilityTerm(NamedTuple):
     weights: np.ndarray  # (periods,) 0 in a period that lacks the term
     coefficients: np.ndarray  # on the first states; later states have 0
     on_arrival: bool  # True for the state at the period's end, and False for the state just after the decision
+
+    @property
+    def is_added(self) -> bool:
+        """Whether an edit added the term."""
+        return self.name not in (WEALTH, SPENDING, NOTHING)
 
     def slopes(self, states: int) -> np.ndarray:
         """Return the coefficients on all of so many states."""
@@ -70,6 +76,7 @@ class Objective:
     terms: tuple[UtilityTerm, ...]
     weight_unit: float = 1.0  # the terms hold the stated weights divided by this, so that none swamps an LP
     measured_by: type[Measure] = CertaintyEquivalent
+    addends: tuple[Addend, ...] = ()
 
     spends: ClassVar[bool] = False  # whether each decision chooses an amount to spend
     concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is only local, and has no bound
@@ -95,6 +102,35 @@ class Objective:
     def total(self) -> float:
         """The sum of the weights of all terms in all periods."""
         return float(self.remaining[0])
+
+    @property
+    def parts(self) -> tuple[Objective, ...]:
+        """The objective and its addends. Each part has one utility, and the terms of that utility."""
+        return self, *self.addends
+
+    @property
+    def built_in_weight(self) -> float:
+        """The sum of the weights of the built-in terms, with each term weighed by the money that it takes."""
+        return float(sum(term.weights.sum() for term in self.terms if not term.is_added))
+
+    def with_moderate_weights(self) -> Self:
+        """Return the same objective in a unit in which the weights sum to about the `built_in_weight`."""
+        excess = self.total / (self.built_in_weight * self.weight_unit)
+        unit = _UNIT_STEP ** math.floor(math.log(max(excess, 1), _UNIT_STEP))
+        terms = tuple(term._replace(weights=term.weights / unit) for term in self.terms)
+        return replace(self, terms=terms, weight_unit=self.weight_unit * unit)
+
+    def scaled(self, amounts: np.ndarray, reference: Any) -> np.ndarray:
+        """Return the utility of some amounts, in the whole objective's utility as scaled at a reference."""
+        return self.curve.scaled(amounts, reference)
+
+    def marginal(self, amounts: np.ndarray, reference: Any) -> np.ndarray:
+        """Return the slope of `scaled`."""
+        return self.curve.marginal(amounts, reference)
+
+    def safe_amount(self, reference: Any) -> Any:
+        """Return an amount at which the slope of `scaled` is moderate."""
+        return reference
 
     def terms_of(self, period: int) -> list[UtilityTerm]:
         """Return the terms that have any weight in a period, with those at the decision first."""
@@ -172,25 +208,51 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
+class Addend(Objective):
+    """The terms that edits have added with one other utility V. They are scaled like rewards, by the `main` part."""
+
+    main: Objective = field(kw_only=True)
+
+    def raw(self, amounts: np.ndarray) -> np.ndarray:
+        """Return V itself."""
+        return self.utility(np.maximum(amounts, self.curve.floor + ON_THE_FLOOR))
+
+    def raw_slope(self, amounts: np.ndarray) -> np.ndarray:
+        return self.utility.slope(np.maximum(amounts, self.curve.floor + ON_THE_FLOOR))
+
+    def scaled(self, amounts: np.ndarray, reference: Any) -> np.ndarray:
+        return self.main.scaled_reward(self.raw(amounts), reference)
+
+    def marginal(self, amounts: np.ndarray, reference: Any) -> np.ndarray:
+        return self.main.scaled_reward(self.raw_slope(amounts), reference)
+
+    def safe_amount(self, reference: Any) -> Any:
+        return max(1.0, self.curve.floor + 1)
+
+
+@dataclass(frozen=True, eq=False)
 class Spending(Objective):
-    """E [Σ d_t · U(C_t) + bequest · d_T · U(W_T)], with spending C_t, discounts d_t and final wealth W_T."""
+    """E [Σ d_t · length_t · U(C_t) + bequest · d_T · U(W_T)], with spending C_t, discounts d_t and final wealth W_T."""
+
+    lengths: np.ndarray = field(kw_only=True)  # by period; spending is paid so many times
 
     spends = True
     unit = "× initial wealth, each period"
 
-    def with_moderate_weights(self) -> Spending:
-        """Return the same objective with weights that sum to about the number of periods that wealth must pay for."""
-        excess = self.total / self.remaining_in_money[0]
-        unit = _UNIT_STEP ** math.floor(math.log(max(excess, 1), _UNIT_STEP))
-        terms = tuple(term._replace(weights=term.weights / unit) for term in self.terms)
-        return replace(self, terms=terms, weight_unit=unit)
+    @property
+    def built_in_weight(self) -> float:
+        return float(self.remaining_in_money[0])
+
+    @cached_property
+    def _last_weight(self) -> float:
+        """The weight of the last spending, for one unit of time."""
+        return float(self.weights_of(SPENDING)[-1] / self.lengths[self.lengths > 0][-1])
 
     @cached_property
     def bequest_in_periods(self) -> float:
         """About how many periods' spending is left as a bequest, and at least 1: bequest^(1/γ) for power utility."""
-        spending_weights = self.weights_of(SPENDING)
-        ratio = self.weights_of(WEALTH)[-1] / max(spending_weights[-1], TINY)
-        spending = max(self.curve.floor, 0) + 1 / (len(spending_weights) + 1)
+        ratio = self.weights_of(WEALTH)[-1] / max(self._last_weight, TINY)
+        spending = max(self.curve.floor, 0) + 1 / (self.lengths.sum() + 1)
         amounts = self.curve.grid()
         worth_leaving = amounts[ratio * self.curve.marginal(amounts, spending) >= 1]
         return float(np.clip(worth_leaving.max(initial=0) / spending, 1, max(ratio, 1)))
@@ -198,9 +260,8 @@ class Spending(Objective):
     @cached_property
     def remaining_in_money(self) -> np.ndarray:
         """The weight that remains at each decision, (periods,), with the bequest weighed by the money that it takes."""
-        spending_weights = self.weights_of(SPENDING)
-        bequest = min(self.weights_of(WEALTH)[-1], self.bequest_in_periods * spending_weights[-1])
-        return spending_weights[::-1].cumsum()[::-1] + bequest
+        bequest = min(self.weights_of(WEALTH)[-1], self.bequest_in_periods * self._last_weight)
+        return self.weights_of(SPENDING)[::-1].cumsum()[::-1] + bequest
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,8 @@ import pandas as pd
 from ..scenarios import InputError, Lattice, Tree
 from ..scenarios.errors import nearest, warn
 from ..scenarios.frames import name_of
+from ..scenarios.lengths import checked_lengths
+from ..scenarios.origin import origin_of
 from ..scenarios.periods import days_a_year_of, period_of, periods_a_year
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
@@ -85,7 +87,8 @@ class Problem:
 
     Args:
         scenarios: The returns that the future may bring. They name the assets and set the number of periods.
-        utility: The attitude to risk, such as `PowerUtility(5)`.
+        utility: The attitude to risk, such as `PowerUtility(5)`. With None, the objective is the edits' terms alone,
+            which are read as money in multiples of initial wealth.
         of: What utility is taken of, with W for wealth as a multiple of today's: "wealth", the sum of U(W_t) over all
             later dates; "final_wealth", U(W_T); "growth", the sum of U(W_t / W_t−1); or "spending", the sum of U(C_t)
             over all decisions, where C_t is chosen too, and paid from cash.
@@ -109,6 +112,12 @@ class Problem:
         goal: Money at the horizon. The result gives the chance of ending below it; the plan does not depend on it.
         days_a_year: The number of periods in a year, when the period is a day. It is 252 by default, or 365 or 313 if
             the weeks of the scenarios' history have seven days or six.
+        horizon_edits: Functions that add to the model at the horizon, where nothing is traded. Each is called on the
+            Pyomo block that follows the last period.
+        lengths: The length of each period, as a number of `period`s. By default they are those of the scenarios, or
+            else 1. The scenarios hold each period's whole return. Yearly rates compound over each length. Cash flows
+            and spending are amounts for one `period`, and are paid so many times. A period's utility counts so many
+            times too, except that of final wealth.
 
     Example:
         A saver who adds 500 a month, and holds at most 40% in any stock:
@@ -125,7 +134,7 @@ class Problem:
     """
 
     scenarios: Tree | Lattice
-    utility: Utility
+    utility: Utility | None
     of: str = "wealth"
     holdings: ByAsset = field(default_factory=dict)
     cash: float = 0.0
@@ -142,25 +151,34 @@ class Problem:
     bequest: float = 0.0
     goal: float | None = None
     days_a_year: int | None = None
+    horizon_edits: Sequence[Callable[[Any], None]] = ()
+    lengths: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenarios, Tree | Lattice):
             raise FieldError("scenarios", "give a Tree or a Lattice, such as ReturnModel(returns).lattice(12)")
-        if not isinstance(self.utility, Utility):
+        if not isinstance(self.utility, Utility | None):
             raise FieldError("utility", "give a utility from hedgetree.models, such as PowerUtility(5)")
         if not isinstance(self.edits, Sequence) or not all(map(callable, self.edits)):
             raise FieldError("edits", "give a list of functions, such as [edit] or [Limits(max_weight=0.3)]")
+        if not isinstance(self.horizon_edits, Sequence) or not all(map(callable, self.horizon_edits)):
+            raise FieldError("horizon_edits", "give a list of functions, such as [edit_horizon]")
         if not isinstance(self.of, str) or self.of not in OBJECTIVES:
             raise FieldError("of", f"'{self.of}' is unknown; {nearest(str(self.of), OBJECTIVES)}")
         if isinstance(self.utility, MeanCVaR) and self.of != "final_wealth":
             raise FieldError("of", 'mean-CVaR is of final wealth; use "final_wealth"')
         if isinstance(self.utility, PiecewiseUtility) and self.of == "growth":
             raise FieldError("of", 'piecewise points are money, not growth; use "wealth" or "final_wealth"')
+        if self.horizon_edits and self.of == "growth":
+            raise FieldError("of", "growth takes no block at the horizon; state final rules on stage.outcomes instead")
         self._check_types()
         self._check_amounts()
         self._take_calendar_from_scenarios()
         self._check_rates_and_flows()
         self._check_weights_of_dates()
+        self._check_lengths()
+        if self.utility is None:
+            self._check_without_utility()
 
     def _check_types(self) -> None:
         periods_a_year(self.period)
@@ -248,6 +266,28 @@ class Problem:
         if spends and "spending" in self.assets:
             raise FieldError("of", "an asset is named 'spending', as a column of the results will be; rename it")
 
+    def _check_lengths(self) -> None:
+        """Check stated lengths, and hold them against the lengths that the scenarios were drawn for."""
+        try:
+            lengths, scenarios = checked_lengths(self.lengths, self.periods), self.scenarios
+        except InputError as error:
+            raise FieldError(*str(error).split(": ", 1)) from None
+        if lengths is None or lengths == (scenarios.lengths or (1,) * self.periods):
+            return
+        if scenarios.lengths is not None:
+            raise FieldError("lengths", f"the scenarios were made for {list(scenarios.lengths)}; leave these out")
+        if origin_of(scenarios) is not None:
+            warn("the scenarios were drawn for periods of one length; pass the lengths to tree or lattice instead")
+
+    def _check_without_utility(self) -> None:
+        """Refuse the fields that describe a utility, since they would have no effect."""
+        if not (self.edits or self.horizon_edits):
+            raise FieldError("utility", "without a utility, edits must state the objective; add them, or give one")
+        if self.of in ("spending", "growth"):
+            raise FieldError("of", f"there is no utility to take of {self.of}; leave this out, or give a utility")
+        if np.any(np.asarray(self.discount) != 1):
+            raise FieldError("discount", "only utility is discounted; leave this out, and discount the edits' terms")
+
     def _require(self, name: str, holds: np.ndarray, fault: str) -> None:
         """Refuse a field unless a condition `holds` for every asset, and name the first asset for which it fails."""
         if not holds.all():
@@ -272,3 +312,14 @@ class Problem:
     def wealth(self) -> float:
         """Today's wealth before trading, in money."""
         return float(by_asset("holdings", self.holdings, self.assets).sum() + self.cash)
+
+
+def lengths_of(problem: Problem) -> np.ndarray:
+    """Return the length of each period, (periods,), as the problem or its scenarios state them, or else ones."""
+    stated = problem.scenarios.lengths if problem.lengths is None else problem.lengths
+    return np.ones(problem.periods) if stated is None else np.array(stated, float)
+
+
+def times_of(problem: Problem) -> np.ndarray:
+    """Return the time from today to each date, (periods + 1,), as a number of the problem's `period`s."""
+    return np.append(0, lengths_of(problem).cumsum())

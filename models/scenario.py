@@ -22,11 +22,12 @@ import pyomo.environ as pyo
 
 from ..scenarios import Tree
 from ..scenarios.tree import outcomes_below
+from .added_terms import refuse_changed_terms
 from .curves import Pieces, squared
 from .data import ProblemData
-from .dynamics import Dynamics, Role
-from .objective import SPENDING, WEALTH
-from .stage import build_stage
+from .dynamics import Dynamics, Role, State
+from .objective import SPENDING, WEALTH, TermsOnTree
+from .stage import Situation, build_stage
 from .tolerances import HUGE, LP_TOLERANCE, STEEPEST_ROW
 
 FUTURE = "future"  # the value of what follows a model's last decisions; its utility is taken like that of a term
@@ -54,11 +55,16 @@ _COMPONENT_NAMES = {
 }
 
 
+def _component_names(term: str) -> TermComponents:
+    """Return the names of a term's components. Those of an edit's term are such as term_0_amount."""
+    return _COMPONENT_NAMES.get(term) or TermComponents._make(f"{term}_{kind}" for kind in TermComponents._fields)
+
+
 class ScenarioModel(pyo.ConcreteModel):
     """The Pyomo model of some nodes of a tree.
 
     Attributes:
-        terms: The objective's terms on these nodes. Their decisions are numbered in the order of the nodes.
+        terms: For each of the objective's `parts`, its terms on these nodes. Decisions are numbered in order of node.
         arriving: By node, the states before trading, as expressions in the previous decision.
     """
 
@@ -67,31 +73,40 @@ class ScenarioModel(pyo.ConcreteModel):
         data: ProblemData,
         tree: Tree,
         short_before: Sequence[Set[str]],
+        markov_states: Sequence[str | None],
         probability: Mapping[int, float],
         hedged: Sequence[int] = (),
     ) -> None:
         """`probability` has the model's nodes in rising order, each with its probability within this scenario.
 
-        `short_before` names, for each period, the assets that may be short before the period's decision. The states
-        after trading at the `hedged` nodes get price and penalty terms.
+        `short_before` names, for each period, the assets that may be short before the period's decision, and
+        `markov_states` has a name or None for each node. The states after trading at the `hedged` nodes get price and
+        penalty terms.
         """
         super().__init__(name="hedgetree")
         ends, chances = np.array(list(probability)[1:]), np.array(list(probability.values())[1:])
         decisions, source = np.unique(tree.parent[ends], return_inverse=True)
+        self.stage = pyo.Block([tree.names[node] for node in decisions])
+        for node in decisions:
+            self.stage[tree.names[node]].markov_state = markov_states[node]
         dynamics = self._add_decisions(data, tree, short_before, decisions.tolist(), probability)
 
-        self.terms = data.objective.on_tree(dynamics, tree, ends, chances, source)
-        for name in (WEALTH, SPENDING):
-            self._add_term(name, data.objective.curve.floor, tree.names, decisions)
-        frontier = ends[~np.isin(ends, decisions) & (tree.depth[ends] < data.problem.periods)]
+        self.terms = [part.on_tree(dynamics, tree, ends, chances, source) for part in data.objective.parts]
+        self._term_names = [FUTURE]
+        for part, terms in zip(data.objective.parts, self.terms, strict=True):
+            always = (WEALTH, SPENDING) if part is data.objective else ()  # users may read these, even if empty
+            for name in dict.fromkeys([*always, *(term.name for term in part.terms)]):
+                self._add_term(name, terms, part.curve.floor, tree.names, decisions)
+                self._term_names.insert(-1, name)
+        frontier = ends[~np.isin(ends, decisions) & (tree.depth[ends] < data.scenarios.periods)]
         self._add_components(FUTURE, {tree.names[node]: 0.0 for node in frontier}, floor=None)
         self.feasibility_cut = pyo.ConstraintList()
         self._add_hedging_terms([tree.names[node] for node in hedged])
 
-        terms = [self.components_of(name) for name in _COMPONENT_NAMES]
+        components = [self.components_of(name) for name in self._term_names]
         self.objective = pyo.Objective(
             doc="Expected scaled utility, less the price and penalty terms",
-            expr=pyo.quicksum(term.weight[node] * term.utility[node] for term in terms for node in term.nodes)
+            expr=pyo.quicksum(term.weight[node] * term.utility[node] for term in components for node in term.nodes)
             + self.reward_scale * self.rewards
             - self.price_term
             - self.penalty_term,
@@ -106,15 +121,14 @@ class ScenarioModel(pyo.ConcreteModel):
         decisions: list[int],
         probability: Mapping[int, float],
     ) -> Dynamics:
-        """Add a stage block for each decision, chain the blocks by the law of motion, and return that law."""
-        names = tree.names
-        self.stage = pyo.Block([names[node] for node in decisions])
-        added = {}  # by period, the states after cash
+        """Fill the stage block of each decision, chain the blocks by the law of motion, and return that law."""
+        names, states = tree.names, dict[int, list[State]]()  # the states are by period
         for node in decisions:
             stage, period = self.stage[names[node]], int(tree.depth[node])
-            build_stage(stage, data, period, short_before[period], outcomes_below(tree, node))
-            added[period] = stage.states[len(tree.assets) + 1 :]
-        dynamics = Dynamics(data.problem, list(added.values()))
+            situation = Situation(period, outcomes_below(tree, node), short_before[period], states.get(period - 1, ()))
+            refuse_changed_terms(build_stage(stage, data, situation).new_terms)
+            states[period] = stage.states
+        dynamics = Dynamics(data.problem, [listed[len(tree.assets) + 1 :] for listed in states.values()])
         self.states = pyo.Set(initialize=dynamics.names)
 
         self.arriving: dict[str, list[Any]] = {names[0]: dynamics.initial.tolist()}
@@ -135,9 +149,11 @@ class ScenarioModel(pyo.ConcreteModel):
         self.reward_scale = pyo.Param(initialize=1.0, mutable=True)
         return dynamics
 
-    def _add_term(self, name: str, floor: float, node_names: Sequence[str], decisions: np.ndarray) -> None:
+    def _add_term(
+        self, name: str, terms: TermsOnTree, floor: float, node_names: Sequence[str], decisions: np.ndarray
+    ) -> None:
         """Add a utility term at each node that has it, with the equation that gives the term's amount there."""
-        terms, rows = self.terms, np.flatnonzero(self.terms.name == name)
+        rows = np.flatnonzero(terms.name == name)
         weights = {node_names[terms.node[row]]: float(terms.weight[row]) for row in rows}
         components = self._add_components(name, weights, floor)
         for row, node in zip(rows, weights, strict=True):
@@ -147,7 +163,7 @@ class ScenarioModel(pyo.ConcreteModel):
             components.definition[node] = components.amount[node] == amount + float(terms.constant[row])
 
     def _add_components(self, name: str, weights: Mapping[str, float], floor: float | None) -> TermComponents:
-        names, nodes = _COMPONENT_NAMES[name], pyo.Set(initialize=list(weights))
+        names, nodes = _component_names(name), pyo.Set(initialize=list(weights))
         self.add_component(names.nodes, nodes)
         self.add_component(names.amount, pyo.Var(nodes, bounds=(floor, None)))
         self.add_component(names.utility, pyo.Var(nodes, doc="Scaled at an amount near the node's own"))
@@ -182,11 +198,11 @@ class ScenarioModel(pyo.ConcreteModel):
 
     def components_of(self, term: str) -> TermComponents:
         """Return the components of the utility term with this name, or of `FUTURE`."""
-        return TermComponents(*map(self.component, _COMPONENT_NAMES[term]))
+        return TermComponents(*map(self.component, _component_names(term)))
 
     def learned_constraints(self) -> list[pyo.Constraint]:
         """Return the tangents and cuts, which solvers add to and remove from as they go."""
-        return [*(self.components_of(term).tangent for term in _COMPONENT_NAMES), self.cut, self.feasibility_cut]
+        return [*(self.components_of(term).tangent for term in self._term_names), self.cut, self.feasibility_cut]
 
     def states_after(self, node: str) -> list[Any]:
         """Return the variables for the states after the decision at a node."""

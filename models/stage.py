@@ -6,38 +6,72 @@ linear in those states. Amounts are multiples of initial wealth. Numbers in brac
 """
 
 import math
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from functools import partial
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
 
 from ..scenarios.tree import Outcomes
+from .added_terms import add_arguments
 from .data import ProblemData
+from .declarations import AddedTerm, Declarations, Output
 from .dynamics import Role, State
 from .edits import apply_edit
+from .horizon import add_horizon
 from .limits import drop_implied_limits
+from .objective import WEALTH
 from .outcomes import ComingOutcomes
 from .series import Summary, unknown_series
 
 # The constraints that make up the model itself. All others are rules that a user chose.
 OWN_CONSTRAINTS = frozenset(
     {"inventory", "inventory_to_sell", "cash_balance", "valuation", "valuation_after", "no_debt_at_the_horizon"}
-    | {"cvar_carried", "cvar_threshold_after bounds", "max_cvar_excess"}
+    | {"cvar_carried", "cvar_threshold_after bounds", "max_cvar_excess", "nothing_is_traded", "term_argument"}
 )
 
 
-def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: Set[str], drawn: Outcomes) -> bool:
-    """Fill a block with one period's decision, and return whether the block depends on the period's outcomes, `drawn`.
+class Situation(NamedTuple):
+    """Where a decision stands, and what its block needs to know of the decision before."""
 
-    `short_before` names the assets that may be short before the decision, at any node or Markov state of this date.
-    """
-    problem, objective = data.problem, data.objective
-    stage.period, stage.periods, stage.initial_wealth = period, problem.periods, problem.wealth
-    stage.assets = pyo.Set(initialize=problem.assets)
+    period: int
+    outcomes: Outcomes  # of the coming period
+    short_before: Set[str]  # the assets that may be short before the decision, at any node or Markov state of this date
+    arriving: Sequence[State]  # the states of the decision before
+
+
+class Built(NamedTuple):
+    """What a block has shown of itself while it was built."""
+
+    saw_outcomes: bool  # whether the block depends on the coming outcomes
+    outputs: dict[str, Output]
+    new_terms: list[AddedTerm]  # the utility terms that edits added, and that the objective does not have yet
+
+
+def build_stage(stage: pyo.Block, data: ProblemData, situation: Situation) -> Built:
+    """Fill a block with one period's decision, or with the horizon. The block must have its `markov_state` already."""
+    problem, declared = data.problem, Declarations(data.problem)
+    stage.period, stage.periods, stage.initial_wealth = situation.period, problem.periods, problem.wealth
+    stage.assets, stage.times = pyo.Set(initialize=problem.assets), data.times
+    stage.report, stage.add_utility = declared.report, declared.add_utility
+    stage.utility_terms, saw_outcomes = data.objective.terms_of(situation.period), False
+    if situation.period < problem.periods:
+        saw_outcomes = _add_decision(stage, data, situation)
+    else:
+        add_horizon(stage, problem, situation.arriving)
+        for edit in problem.horizon_edits:
+            apply_edit(edit, stage)
+    return Built(saw_outcomes, declared.outputs, add_arguments(stage, data.objective, declared.terms))
+
+
+def _add_decision(stage: pyo.Block, data: ProblemData, situation: Situation) -> bool:
+    """Add a decision's variables and constraints, run the edits, and say whether any of that looked at the outcomes."""
+    problem, objective, period = data.problem, data.objective, situation.period
+    length, is_last = data.lengths[period].item(), period == problem.periods - 1
+    stage.length = int(length) if length.is_integer() else length
     stage.buy_cost = MappingProxyType(dict(zip(problem.assets, data.buy_cost.tolist(), strict=True)))
     stage.sell_cost = MappingProxyType(dict(zip(problem.assets, data.sell_cost.tolist(), strict=True)))
 
@@ -54,7 +88,7 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: 
         stage.spending = pyo.Var(within=pyo.NonNegativeReals)
 
     stage.inventory = pyo.Constraint(stage.assets, rule=inventory)
-    stage.cash_balance = pyo.Constraint(expr=cash_balance(stage, stage.spending if objective.spends else 0))
+    stage.cash_balance = pyo.Constraint(expr=cash_balance(stage, length * stage.spending if objective.spends else 0))
     stage.valuation = pyo.Constraint(rule=valuation)
 
     stage.states = [
@@ -62,24 +96,26 @@ def build_stage(stage: pyo.Block, data: ProblemData, period: int, short_before: 
         for asset, held in zip(problem.assets, data.held.tolist(), strict=True)
     ]
     stage.states.append(State("cash", stage.cash_before, stage.cash, problem.cash / problem.wealth, Role.MONEY))
-    stage.outcomes = outcomes = ComingOutcomes(data, period + 1, drawn, [state.after for state in stage.states])
+    money = [state.after for state in stage.states]
+    stage.outcomes = outcomes = ComingOutcomes(data, period + 1, situation.outcomes, money)
     stage.carry = partial(carry, stage, data)
     if objective.spends:
         stage.spending_before = pyo.Var()
-        stage.states.append(State("spending", stage.spending_before, stage.spending, 0.0, Role.CONSUMED))
-    stage.utility_terms = objective.terms_of(period)
+        # Nothing that is spent arrives at the next decision. But a block at the horizon takes the last spending's
+        # utility.
+        growth = 0.0 if is_last and problem.horizon_edits else -1.0
+        stage.states.append(State("spending", stage.spending_before, stage.spending, 0.0, Role.CONSUMED, growth))
 
     objective.add_to(stage)
-    if problem.edits:
+    if data.has_edits:
         stage.inventory_to_sell = pyo.Constraint(stage.assets, rule=inventory_to_sell)
-    for edit in problem.edits:
-        apply_edit(edit, stage)
-    if problem.edits:
-        for asset in shortable(stage) | short_before:
+        for edit in problem.edits:
+            apply_edit(edit, stage)
+        for asset in shortable(stage) | situation.short_before:
             stage.inventory_to_sell[asset].deactivate()
         if not allows_debt(stage):
             drop_implied_limits(stage)
-    if period == problem.periods - 1 and not any(term.on_arrival for term in stage.utility_terms):
+    if is_last and objective.spends and not objective.weights_of(WEALTH).any():
         _leave_no_debt(stage, data, outcomes)
     return outcomes.were_used
 

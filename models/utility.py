@@ -12,7 +12,7 @@ from functools import singledispatch
 import numpy as np
 
 from ..scenarios import InputError
-from .curves import Curve, ExponentialCurve, Numbers, PiecewiseCurve, PowerCurve, TailCurve, safe_exp
+from .curves import Curve, ExponentialCurve, LinearCurve, Numbers, PiecewiseCurve, PowerCurve, TailCurve, safe_exp
 from .general_curve import GeneralCurve
 from .tolerances import TINY
 
@@ -190,6 +190,17 @@ class PiecewiseUtility(Utility):
         return self._slopes[np.searchsorted(self._money[1:-1], wealth)]
 
 
+@dataclass(repr=False, eq=False)
+class LinearUtility(Utility):
+    """U(w) = w, for an investor who is neutral to risk, or whose attitude to risk is stated by edits."""
+
+    def __call__(self, wealth: Numbers) -> Numbers:
+        return wealth
+
+    def slope(self, wealth: Numbers) -> Numbers:
+        return np.ones(np.shape(wealth))
+
+
 class CustomUtility(Utility):
     """Your own concave rising function of wealth, which is a multiple of initial wealth.
 
@@ -257,6 +268,7 @@ BY_NAME: dict[str, type[Utility]] = {
     "exponential": ExponentialUtility,
     "piecewise": PiecewiseUtility,
     "cvar": MeanCVaR,
+    "linear": LinearUtility,
 }
 
 
@@ -293,6 +305,11 @@ def _piecewise_curve(utility: PiecewiseUtility) -> Curve:
     slopes = np.diff(heights) / np.diff(money)
     intercepts = heights[1:] - slopes * money[1:]
     return PiecewiseCurve(slopes, intercepts, kinks=money[1:-1])
+
+
+@curve_of.register
+def _linear_curve(utility: LinearUtility) -> Curve:
+    return LinearCurve()
 
 
 @curve_of.register

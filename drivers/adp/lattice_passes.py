@@ -164,7 +164,7 @@ class LatticePasses(Passes):
         Return whether the policy may be valued. If it may, though the search has left a doubt, `caveats` says so.
         """
         self.caveats = []
-        if not (self._model.problem.edits or any(table.size for table in self.function.feasibility)):
+        if not (self._model.data.has_edits or any(table.size for table in self.function.feasibility)):
             return True  # with no rule and no boundary, every state is feasible
         if self._is_interrupted():
             self.caveats = [_NOT_SHOWN.format("the run was interrupted before the worst paths were searched")]

@@ -59,7 +59,7 @@ class TreePasses(Passes):
         """
         model = self.run.model
         plans = [passive := passive_plan(model)]
-        if model.has_rewards and model.problem.edits:
+        if model.has_rewards and model.data.has_edits:
             richer = passive.after.copy()
             richer[:, model.hints.numeraire] += _FAR_RICHER * np.abs(passive.after).sum(axis=1)
             plans.append(passive._replace(after=richer))

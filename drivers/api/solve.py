@@ -41,10 +41,11 @@ class Result(Answer):
         markov_state: The name of today's Markov state; None without Markov states.
         first_stage: Money in each asset, and in cash, after today's trades and spending.
         orders: Today's trades: `asset`, `side`, `amount` and `cost` in money, and `shares` where prices are known.
+        outputs: Today's value of each output that edits report, by name.
         history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`; and `todays_loss_bp` and
             `todays_limit_bp`, wherever today's trades were tested.
-        plan: Money after trading, and any spending, at every node of a tree; or of a lattice that was expanded to one,
-            as it is by "ef" and "ph", or with one period. Otherwise None.
+        plan: Money after trading, any spending and any outputs, at every node of a tree; or of a lattice that was
+            expanded to one, as it is by "ef" and "ph", or with one period. Otherwise None.
         policy: The `Policy` for later periods, where there is no `plan`; otherwise None.
         problem: The problem as it was solved.
         options: The options that it was solved with.
@@ -71,7 +72,8 @@ class Result(Answer):
     def plots(self) -> dict[str, "Figure"]:
         """Return the report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence".
 
-        Where they apply, there are also "spending", and "state NAME" for each state that edits carry.
+        Where they apply, there are also "spending", "output NAME" for each output that edits report, and "state NAME"
+        for each state that edits carry.
         """
         from ..output.solve_plots import solve_plots
 

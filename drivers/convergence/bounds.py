@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.measures import CertaintyEquivalent
+from ...models.measures import CertaintyEquivalent, NoCertaintyEquivalent
 from ...models.tolerances import BASIS_POINT, BOUND_ALLOWANCE, LITTLE_MONEY
 from ..lp.compiled import Compiled
 from ..lp.projection import Projection
@@ -15,6 +15,7 @@ from ..runtime.storage import Arrays, part, under
 from ..simulation.plan import Plan, repair, value_of_plan
 
 _SMALLEST_VALUE = 1e-100  # a gap is never a share of less than this, so that the gap stays finite
+_LEAST_RESOLVED = 1e-4  # a basis point of a smaller certainty equivalent is within the LPs' tolerance
 _TESTING_PRECISION = 8  # the LPs that test today's decision are so many times as precise as that test
 
 
@@ -82,7 +83,8 @@ class Bounds:
         """About the size of the optimal value, for use as a scale."""
         if math.isfinite(self.bound):
             return self.measure.size(self.bound)
-        return self.measure.size(self.incumbent.value if self.incumbent else self._model.hints.typical_amount())
+        value = self.incumbent.value if self.incumbent else math.nan  # a resumed lattice's policy has no value at first
+        return self.measure.size(value if math.isfinite(value) else self._model.hints.typical_amount())
 
     @property
     def basis_point_today(self) -> float:
@@ -123,6 +125,11 @@ class Bounds:
     def prove(self, proof: Proof) -> None:
         self.latest = proof.bound + BOUND_ALLOWANCE * max(abs(proof.bound), 1.0)
         self.bound = min(self.bound, self.latest)
+        # The edits' costs may take the value so near 0 or the utility's floor that no basis point of it can be
+        # resolved.
+        is_tiny = min(self.bound - self.measure.floor, self.measure.size(self.bound)) < _LEAST_RESOLVED
+        if is_tiny and self._model.has_rewards:
+            raise NoCertaintyEquivalent
         self.note_slopes(proof)
 
     def note_slopes(self, proof: Proof) -> None:

@@ -204,6 +204,7 @@ class Market:
                 overall_sharpe=stated.overall_sharpe and stated.overall_sharpe / math.sqrt(year),
                 confidence=stated.confidence,
                 risk_free=interest,
+                amounts=[name for name, kind in self.series.items() if kind in ("amount", "level")],
             )
 
     def _stated_means(self) -> dict[str, float]:
@@ -222,16 +223,16 @@ class Market:
         stated, model = self._scenarios, self.return_model(history)
         if stated.signal is None:
             return self._draw(model)
-        with self.file.at("scenarios", "signal"):
-            return model.markov_lattice(stated.periods or 0, stated.signal, stated.states)
+        with self.file.in_table("scenarios", otherwise="signal"):
+            return model.markov_lattice(stated.periods or 0, stated.signal, stated.states, stated.lengths)
 
     def _draw(self, model: ReturnModel | Assumptions) -> Tree | Lattice:
         """Draw a lattice from a model of returns if scenarios.periods is stated, or else a tree."""
         stated = self._scenarios
-        with self.file.at("scenarios", "periods" if stated.periods else "branching"):
+        with self.file.in_table("scenarios", otherwise="periods" if stated.periods else "branching"):
             if stated.periods:
-                return model.lattice(stated.periods, stated.outcomes, stated.seed)
-            return model.tree(stated.branching or [], stated.seed)
+                return model.lattice(stated.periods, stated.outcomes, stated.seed, stated.lengths)
+            return model.tree(stated.branching or [], stated.seed, stated.lengths)
 
     def _assumptions(self) -> Assumptions:
         """Return the model of returns that stated means, volatilities and correlations define."""

@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
+from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from ...models.limits import check_limits, check_long_only
 from ...models.problem import FieldError
 from ...models.utility import BY_NAME, Utility
 from ...scenarios import InputError
-from ...scenarios.errors import located, nearest
+from ...scenarios.errors import located, nearest, warn
 from ...scenarios.origin import with_origin
 from ...scenarios.reading.text import decode, read_bytes
 from ..runtime.options import Options
@@ -26,6 +27,7 @@ from .problem_text import ProblemText
 
 _PAPERS_UTILITIES = {"U1": models.U1, "U2": models.U2, "U3": models.U3}
 # What these utilities are applied to, unless objective.of says. The others are applied to "wealth".
+_EDIT_NAMES = ("edit", "edit_horizon")  # the functions that a file of edits may have
 _DEFAULT_OF = {"cvar": "final_wealth"} | dict.fromkeys(_PAPERS_UTILITIES, "growth")
 # These fields of a `Problem` are copied from the file, each from this table and key.
 _COPIED_FIELDS = {
@@ -37,6 +39,7 @@ _COPIED_FIELDS = {
     "inflation": ("market", "inflation"),
     "discount": ("objective", "discount"),
     "bequest": ("objective", "bequest"),
+    "lengths": ("scenarios", "lengths"),
 }
 
 
@@ -68,6 +71,8 @@ def build_problem(market: Market, until: pd.Timestamp | None = None) -> models.P
     if spec.portfolio.cash < 0 and spec.model.edits is None:
         file.refuse("cash must be 0 or more, unless an edit allows borrowing", "portfolio", "cash")
     holdings, cash = holdings_and_cash(market, scenarios.assets, prices)
+    limits = _limits(file, scenarios.assets, scenarios.periods, spends=of == "spending")
+    edits, horizon_edits = _users_edits(file)
     try:
         problem = models.Problem(
             scenarios=scenarios,
@@ -76,14 +81,15 @@ def build_problem(market: Market, until: pd.Timestamp | None = None) -> models.P
             holdings=holdings,
             cash=cash,
             period=spec.market.period,
-            edits=_edits(file, scenarios.assets, scenarios.periods, spends=of == "spending"),
+            edits=[*limits, *edits],
+            horizon_edits=horizon_edits,
             prices=prices,
             goal=spec.report.goal,
             days_a_year=market.days_a_year,
             **{field: getattr(getattr(spec, table), key) for field, (table, key) in _COPIED_FIELDS.items()},
         )
     except FieldError as error:
-        places = _COPIED_FIELDS | {"of": ("objective", "of")}
+        places = _COPIED_FIELDS | {"of": ("objective", "of"), "utility": ("objective", "utility")}
         holdings_keys = [key for key in ("equal", "shares", "values", "file") if key in spec.portfolio.stated()]
         file.refuse(error.args[1], *places.get(error.field, ("portfolio", *holdings_keys)))
     # A checkpoint records what the scenarios were made from, so that it can be resumed after an upgrade.
@@ -98,14 +104,15 @@ def _earlier_problems(path: Path, changes: Mapping[str, Any], until: pd.Timestam
             yield build_problem(Market(ProblemText(path, changes), release), until)
 
 
-def _utility(file: ProblemText) -> tuple[Utility, str]:
+def _utility(file: ProblemText) -> tuple[Utility | None, str]:
     """Return the utility that [objective] describes, and what it is applied to, such as "wealth"."""
     table = file.spec.objective
     name = table.utility.upper() if table.utility.upper() in _PAPERS_UTILITIES else table.utility.lower()
-    known = [*BY_NAME, *_PAPERS_UTILITIES]
+    ready_made = _PAPERS_UTILITIES | {"none": None}
+    known = [*BY_NAME, *ready_made]
     if name not in known:
         file.refuse(f"'{name}' is unknown; {nearest(name, known)}", "objective", "utility")
-    make: Callable[..., Utility] = BY_NAME.get(name) or (lambda: _PAPERS_UTILITIES[name])
+    make: Callable[..., Utility | None] = BY_NAME.get(name) or (lambda: ready_made[name])
 
     parameters = inspect.signature(make).parameters
     arguments = {key: value for key, value in table.stated().items() if key in parameters}
@@ -120,33 +127,40 @@ def _utility(file: ProblemText) -> tuple[Utility, str]:
         return make(**arguments), table.of or _DEFAULT_OF.get(name, "wealth")
 
 
-def _edits(file: ProblemText, assets: tuple[str, ...], periods: int, spends: bool) -> list[Callable[[Any], None]]:
-    """Return the edits of the stage model: first the [limits] table, and then the user's own function."""
-    table, edits_file = file.spec.limits, file.spec.model.edits
-    edits: list[Callable[[Any], None]] = []
-    if arguments := table.stated():
-        arguments["groups"] = {name: models.Group(**group.stated()) for name, group in table.groups.items()}
-        arguments["max_cvar"] = table.max_cvar and table.max_cvar.stated()
-        with file.in_table("limits"):
-            limits = models.Limits(**arguments)
-            check_limits(limits, assets, periods, spends)
-            if edits_file is None:  # only an edit can allow short sales
-                check_long_only(limits, assets, periods)
-        edits.append(limits)
-    if edits_file is not None:
-        edits.append(_load_edit(file.path_of(edits_file)))
-    return edits
+def _limits(file: ProblemText, assets: tuple[str, ...], periods: int, spends: bool) -> list[models.Limits]:
+    """Return the [limits] table as an edit, or no edit if the table is empty."""
+    table = file.spec.limits
+    if not (arguments := table.stated()):
+        return []
+    arguments["groups"] = {name: models.Group(**group.stated()) for name, group in table.groups.items()}
+    arguments["max_cvar"] = table.max_cvar and table.max_cvar.stated()
+    with file.in_table("limits"):
+        limits = models.Limits(**arguments)
+        check_limits(limits, assets, periods, spends)
+        if file.spec.model.edits is None:  # only an edit can allow short sales
+            check_long_only(limits, assets, periods)
+    return [limits]
 
 
-def _load_edit(path: Path) -> Callable[[Any], None]:
-    """Run a Python file, and return its function `edit`. Importing the file would leave a __pycache__ beside it."""
-    with located(path):
+def _users_edits(file: ProblemText) -> list[list[Callable[[Any], None]]]:
+    """Run the file of edits, and return a list with its `edit` and a list with its `edit_horizon`. Either may be empty.
+
+    Importing the file would leave a __pycache__ beside it.
+    """
+    if file.spec.model.edits is None:
+        return [[], []]
+    with located(path := file.path_of(file.spec.model.edits)):
         source = decode(read_bytes(path))
     namespace: dict[str, Any] = {"__file__": str(path), "__name__": "__edits__"}
     try:
         exec(compile(source, str(path), "exec"), namespace)
     except (Exception, SystemExit) as error:
         raise InputError(blame(error)) from error
-    if not callable(namespace.get("edit")):
-        raise InputError(f"{path}: there is no function edit; write def edit(stage): ...")
-    return namespace["edit"]
+    edits = [[namespace[name]] if callable(namespace.get(name)) else [] for name in _EDIT_NAMES]
+    for name in set(_EDIT_NAMES) - set(namespace):
+        functions = [other for other, value in namespace.items() if inspect.isfunction(value)]
+        for mistyped in get_close_matches(name, functions, n=1, cutoff=0.85):
+            warn(f"{path}: hedgetree does not call the function {mistyped}; did you mean {name}?")
+    if not any(edits):
+        raise InputError(f"{path}: there is no function edit; write def edit(stage): ... or def edit_horizon(horizon):")
+    return edits

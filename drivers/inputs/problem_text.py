@@ -77,15 +77,18 @@ class ProblemText:
         return located(self._place(*keys))
 
     @contextmanager
-    def in_table(self, table: str) -> Iterator[None]:
-        """Attribute any `InputError` inside the block to a table, or to the key of it that starts the message."""
+    def in_table(self, table: str, otherwise: str | None = None) -> Iterator[None]:
+        """Attribute any `InputError` inside the block to the key of a table that starts the message.
+
+        Any other error is attributed to the key `otherwise`, or to the whole table.
+        """
         try:
             yield
         except InputError as error:
             key, _, fault = str(error).partition(": ")
             if key in getattr(self.spec, table).stated():
                 self.refuse(fault, table, key)
-            self.refuse(str(error), table)
+            self.refuse(str(error), table, *filter(None, [otherwise]))
 
     def refuse(self, fault: str, *keys: str) -> NoReturn:
         """Raise an `InputError` about a key, which is given as ("table", "key")."""

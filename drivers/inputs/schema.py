@@ -101,6 +101,7 @@ class Objective(Section):
 class Scenarios(Section):
     branching: list[Annotated[int, Field(ge=1)]] | None = None
     periods: int | None = Field(default=None, ge=1)
+    lengths: list[Annotated[float, Field(gt=0)]] | None = None
     outcomes: int | None = Field(default=None, ge=1)
     file: str | None = None
     paths: str | None = None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from ...models.objective import TermsOnTree
+from ...models.objective import Objective, TermsOnTree
 from ...scenarios import Tree
 from .compiled import Compiled
 from .program import Program
@@ -154,11 +154,10 @@ class Batch:
         rewards = selection(places, source.size, stages.by_node("reward", count)[:, :-1])
         return rewards @ substitution, stages.each(Stage.rewards, offset)
 
-    @property
-    def terms(self) -> TermsOnTree:
-        """The objective's utility terms on these branches."""
+    def terms(self, part: Objective) -> TermsOnTree:
+        """Return the utility terms that a part of the objective has on these branches."""
         model, branches = self.model, self.branches
-        return model.objective.on_tree(model.dynamics, model.tree, branches.node, branches.probability, self.source)
+        return part.on_tree(model.dynamics, model.tree, branches.node, branches.probability, self.source)
 
     def term_amounts(self, terms: TermsOnTree) -> tuple[sparse.csr_array, np.ndarray]:
         """Return what the utility terms are taken of, as a matrix and a constant: amounts = matrix @ x + constant."""

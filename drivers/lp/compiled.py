@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -41,7 +41,11 @@ class Compiled:
     row: np.ndarray  # (nodes of that tree,)
     precision: float = BASIS_POINT  # the gap that is wanted, which sets how many tangents an LP has room for
     sees_outcomes: bool = False  # whether any stage was built on the coming period's outcomes
-    short_before: tuple[frozenset[str], ...] = ()  # for building the Pyomo models again; see `ScenarioModel`
+    sees_markov_state: bool = False  # whether any stage was built for one Markov state
+    outputs: dict[str, bool] = field(default_factory=dict)  # in the edits' order: each name, and whether it is money
+    # These two serve to build the Pyomo models again; see `ScenarioModel`.
+    short_before: tuple[frozenset[str], ...] = ()
+    markov_states: Sequence[str | None] = ()
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
@@ -54,7 +58,7 @@ class Compiled:
 
     def in_pyomo(self, probability: Mapping[int, float], hedged: Sequence[int] = ()) -> ScenarioModel:
         """Build the uncompiled model of some nodes of `tree`, each of which has its probability within that model."""
-        return ScenarioModel(self.data, self.tree, self.short_before, probability, hedged)
+        return ScenarioModel(self.data, self.tree, self.short_before, self.markov_states, probability, hedged)
 
     @property
     def problem(self) -> Problem:
@@ -80,8 +84,8 @@ class Compiled:
     @property
     def lattice(self) -> Lattice:
         """The scenarios, for the code that works only on lattices."""
-        assert isinstance(self.problem.scenarios, Lattice)
-        return self.problem.scenarios
+        assert isinstance(self.data.scenarios, Lattice)
+        return self.data.scenarios
 
     @cached_property
     def chain(self) -> Chain:
@@ -94,8 +98,8 @@ class Compiled:
 
     @cached_property
     def has_rewards(self) -> bool:
-        """Whether the objective has linear terms beside its utility terms."""
-        return any(stage.reward.any() for stage in self.all_stages())
+        """Whether the objective has anything beside the terms of its own utility: linear terms, or other utilities."""
+        return bool(self.objective.addends) or any(stage.reward.any() for stage in self.all_stages())
 
     def largest_reward(self, periods: int | None = None) -> float:
         """Return the size of the largest coefficient in the linear objective terms of the first periods, or of all."""
@@ -105,12 +109,17 @@ class Compiled:
         """Say whether, from a date on, twice the state has twice the certainty equivalent."""
         is_power = isinstance(self.curve, PowerCurve) and self.curve.floor == 0 and self.objective.concave
         has_flows = self.dynamics.has_flows_after(period)
-        return is_power and not has_flows and all(stage.homogeneous for stage in self.all_stages(period))
+        return (
+            is_power
+            and not (has_flows or self.objective.addends)
+            and all(stage.homogeneous for stage in self.all_stages(period))
+        )
 
     @cached_property
     def richest_reference(self) -> float:
         """The greatest amount at which utility may be scaled. Past it, the rewards would dwarf marginal utility."""
-        least_slope = _LOST_BESIDE_REWARDS * self.largest_reward() / self.objective.weight_unit
+        of_addends = [part.total * float(part.raw_slope(part.safe_amount(1.0))) for part in self.objective.addends]
+        least_slope = _LOST_BESIDE_REWARDS * max([self.largest_reward(), *of_addends]) / self.objective.weight_unit
         return self.curve.richest_reference(self.objective.utility.slope, least_slope)
 
     def references(self, amounts: np.ndarray, weights: np.ndarray, group: np.ndarray) -> np.ndarray:

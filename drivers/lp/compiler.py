@@ -1,5 +1,6 @@
 """Compiling the Pyomo block of one decision to matrices, and refusing whatever a linear program cannot hold."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,50 +9,70 @@ import scipy.sparse as sparse
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
+from ...models.declarations import Output
 from ...models.dynamics import Role
+from ...models.edits import EDITED_THROUGH, TracedBlock
 from ...scenarios import InputError
+from ...scenarios.errors import located
 from .stage import Stage
 
 
 class _Row(NamedTuple):
     name: str
+    label: str
     coefficients: np.ndarray  # (variables,)
     lower: float
     upper: float
 
 
-def compile_stage(block: pyo.Block) -> Stage:
-    """Return a block's matrices.
+class _Refusal(Exception):
+    """A component is something that an LP cannot hold. The arguments are the component and the fault."""
 
-    Every state is marked as bounded; `ranges.bounded_states` can tell which really are.
+
+def compile_stage(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
+    """Return a block's matrices, or refuse the block with the file and line of the edit that is at fault.
+
+    Every state is marked as bounded. `ranges.bounded_states` can tell which states really are.
     """
-    _refuse_other_components(block)
+    try:
+        return _compile(block, outputs)
+    except _Refusal as refusal:
+        component, fault = refusal.args
+        raise InputError(": ".join(filter(None, [block.place_of(component), fault]))) from None
+
+
+def _compile(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
+    when = f"of period {block.period}" if block.period < block.periods else "at the horizon"
+    _refuse_other_components(block, when)
     columns = ComponentMap((state.before, place) for place, state in enumerate(block.states))
     for variable in block.component_data_objects(pyo.Var):
         columns.setdefault(variable, len(columns))
     states = len(block.states)
-    integer = np.array([_is_integer(variable, block.period, column < states) for variable, column in columns.items()])
-    bounds = np.array([_bounds(variable, block.period) for variable in columns])
+    integer = np.array([_is_integer(variable, when, column < states) for variable, column in columns.items()])
+    bounds = np.array([_bounds(variable, when) for variable in columns])
 
-    reader = _ExpressionReader(columns, block.period)
+    reader = _ExpressionReader(columns, when)
     rows = [reader.row(constraint) for constraint in block.component_data_objects(pyo.Constraint, active=True)]
     reward = np.zeros(len(columns) + 1)
     for term in block.component_data_objects(pyo.Objective, active=True):
-        coefficients = reader.coefficients(term.expr, f"objective '{term.name}'")
+        coefficients = reader.coefficients(term.expr, term, f"objective '{term.name}'")
         reward += coefficients if term.sense == pyo.maximize else -coefficients
+    reported = np.array([reader.output(name, outputs[name]) for name in sorted(outputs)])
+    reported = reported.reshape(len(outputs), 2, len(columns) + 1)
 
     # A bound that an edit set becomes a row, so that it has a name and a price, and can be blamed for infeasibility.
     for variable, column in columns.items():
         low, high = bounds[column]
         nonnegative = low == 0 and column >= states
         if not (integer[column] or (high == np.inf and (nonnegative or low == -np.inf))):
-            rows.append(_Row(f"{_name(variable)} bounds", np.eye(1, len(columns), column)[0], low, high))
+            names = f"{_name(variable)} bounds", f"{_label(variable)} bounds"
+            rows.append(_Row(*names, np.eye(1, len(columns), column)[0], low, high))
             bounds[column] = (0 if nonnegative else -np.inf), np.inf
 
-    row_names, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
+    row_names, row_labels, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
     after = np.array([columns[state.after] for state in block.states])
     # A free variable in a single row, such as wealth that no rule uses, makes that row say nothing.
-    free = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0)
+    free = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0) & ~reported[..., :-1].any(axis=(0, 1))
     unused = free & (np.count_nonzero(matrix, axis=0) == 1)
     unused[after] = unused[:states] = False
     kept_columns, kept_rows = ~unused, ~matrix[:, unused].any(axis=1)
@@ -68,45 +89,64 @@ def compile_stage(block: pyo.Block) -> Stage:
         row_names=row_names[kept_rows],
         column_names=np.array([_name(variable) for variable in columns])[kept_columns],
         money=slice(0, sum(state.role is Role.MONEY for state in block.states)),
+        row_labels=row_labels[kept_rows],
+        output_names=np.array(sorted(outputs), str),
+        outputs=reported[..., np.append(kept_columns, True)],
     )
 
 
 class _ExpressionReader:
     """Reads Pyomo's constraints and expressions as dense rows of coefficients."""
 
-    def __init__(self, columns: ComponentMap, period: int) -> None:
-        self._columns, self._period = columns, period
+    def __init__(self, columns: ComponentMap, when: str) -> None:
+        """`when` places the block in a message, such as "of period 3"."""
+        self._columns, self._when = columns, when
         self._fixed = [variable for variable in columns if variable.fixed]
 
     def row(self, constraint: Any) -> _Row:
+        label = _label(constraint)
         try:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         except ValueError:
-            raise InputError(
-                f"constraint '{constraint.name}' of period {self._period} has a bound that is no number; "
-                "write a range between variables as two constraints"
+            cure = "write a range between variables as two constraints"
+            raise _Refusal(
+                constraint, f"constraint '{label}' {self._when} has a bound that is no number; {cure}"
             ) from None
-        *coefficients, constant = self.coefficients(body, f"constraint '{constraint.name}'")
+        what = EDITED_THROUGH.get(label, f"constraint '{label}'")
+        *coefficients, constant = self.coefficients(body, constraint, what)
         lower, upper = _interval(lower, upper)
-        return _Row(_name(constraint), np.array(coefficients), lower - constant, upper - constant)
+        return _Row(_name(constraint), label, np.array(coefficients), lower - constant, upper - constant)
 
-    def coefficients(self, expression: Any, what: str) -> np.ndarray:
-        """Return a linear expression's coefficient on each column, and then its constant. `what` names it in errors."""
-        place = f"{what} of period {self._period}"
-        linear = self._linear_form(expression)
+    def output(self, name: str, output: Output) -> list[np.ndarray]:
+        """Return the coefficients of an output's expression, and those of its divisor."""
+        with located(output.place):
+            try:
+                return [self.coefficients(part, None, f"output '{name}'") for part in (output.expression, output.per)]
+            except _Refusal as refusal:
+                raise InputError(refusal.args[1]) from None
+
+    def coefficients(self, expression: Any, component: Any, what: str) -> np.ndarray:
+        """Return a linear expression's coefficient on each column, and then its constant.
+
+        The expression belongs to a `component`, and `what` names it in errors.
+        """
+        what, linear = f"{what} {self._when}", self._linear_form(expression)
         if not linear.is_linear():
-            raise InputError(
-                f"{place} is not linear, and every method solves linear programs; multiply out any ratio, "
-                "and write abs, max or a convex curve as a new variable with a linear constraint for each piece"
+            raise _Refusal(
+                component,
+                f"{what} is not linear, and every method solves linear programs; multiply out any ratio, write abs, "
+                "max or a convex cost with pyo.Piecewise or a new variable, and add a concave term by add_utility",
             )
         row = np.zeros(len(self._columns) + 1)
         row[-1] = linear.constant
         for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
             if variable not in self._columns:
-                raise InputError(f"{place} uses '{variable.name}' of another stage; hand it on with stage.carry")
+                raise _Refusal(
+                    component, f"{what} uses '{variable.name}' of another stage; hand it on with stage.carry"
+                )
             row[self._columns[variable]] = coefficient
         if not np.isfinite(row).all():
-            raise InputError(f"{place} has a coefficient that is NaN or infinite; correct it")
+            raise _Refusal(component, f"{what} has a coefficient that is NaN or infinite; correct it")
         return row
 
     def _linear_form(self, expression: Any) -> Any:
@@ -136,19 +176,34 @@ def _name(component: Any, stage: pyo.Block | None = None) -> str:
     return f"{base}[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
 
 
+def _label(component: Any) -> str:
+    """Return the name by which users know a component: without the indices that only count, such as those of a list.
+
+    A row of a `pyo.Piecewise` has the name of that component.
+    """
+    parts: list[str] = []
+    while component.parent_block() is not None:
+        index, name = component.index(), component.parent_component().local_name
+        words = [word for word in (index if isinstance(index, tuple) else [index]) if isinstance(word, str)]
+        parts = [] if isinstance(component.parent_component(), pyo.Piecewise) else parts
+        parts.insert(0, f"{name}[{', '.join(words)}]" if words else name)
+        component = component.parent_block()
+    return ".".join(parts)
+
+
 def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
     return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
-def _bounds(variable: Any, period: int) -> tuple[float, float]:
+def _bounds(variable: Any, when: str) -> tuple[float, float]:
     if not variable.fixed:
         return _interval(*variable.bounds)
     if variable.value is None or not np.isfinite(variable.value):
-        raise InputError(f"'{_name(variable)}' of period {period} is fixed, but at no number; write .fix(value)")
+        raise _Refusal(variable, f"'{_name(variable)}' {when} is fixed, but at no number; write .fix(value)")
     return variable.value, variable.value
 
 
-def _is_integer(variable: Any, period: int, arrives: bool) -> bool:
+def _is_integer(variable: Any, when: str, arrives: bool) -> bool:
     """Say whether a variable is an integer, and refuse any other discrete domain. `arrives` marks an incoming state."""
     if variable.fixed:
         return False
@@ -156,23 +211,33 @@ def _is_integer(variable: Any, period: int, arrives: bool) -> bool:
     if step == 0:
         return False
     if step != 1 or (start is not None and start % 1):
-        raise InputError(
-            f"'{_name(variable)}' of period {period} has a domain that is neither an interval nor consecutive "
-            "integers; write it as a multiple of an integer variable, or with a binary variable for each value"
+        raise _Refusal(
+            variable,
+            f"'{_name(variable)}' {when} has a domain that is neither an interval nor consecutive integers; write it "
+            "as a multiple of an integer variable, or with a binary variable for each value",
         )
     if arrives:
-        raise InputError(
-            f"'{_name(variable)}' of period {period} arrives from the period before, so it cannot be made an "
-            "integer; give that domain to the amount after trading"
+        raise _Refusal(
+            variable,
+            f"'{_name(variable)}' {when} arrives from the period before, so it cannot be made an integer; give that "
+            "domain to the amount after trading",
         )
     return True
 
 
-def _refuse_other_components(block: pyo.Block) -> None:
+def _refuse_other_components(block: pyo.Block, when: str) -> None:
     understood = (pyo.Var, pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Param, pyo.Block)
     for component in block.component_objects(active=True):
-        if component.ctype not in (*understood, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix):
-            raise InputError(
-                f"'{component.name}' of period {block.period} is a {component.ctype.__name__}, which no method "
-                "solves; write it as linear constraints, with binary variables if need be"
+        if component.ctype in (*understood, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix):
+            continue
+        if isinstance(component.parent_block().parent_component(), pyo.Piecewise):
+            raise _Refusal(
+                component,
+                f"the Piecewise '{_label(component.parent_block())}' {when} needs integers as it is written; for a "
+                'convex cost give pw_constr_type="LB", for a concave gain give "UB", or else give pw_repn="CC"',
             )
+        raise _Refusal(
+            component,
+            f"'{component.name}' {when} is a {component.ctype.__name__}, which no method solves; write it as linear "
+            "constraints, with binary variables if need be",
+        )

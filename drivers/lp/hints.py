@@ -59,7 +59,7 @@ class Hints(ABC):
         """Return the states after doing as little as possible. They may break a rule."""
 
     def balanced_guess(
-        self, before: np.ndarray, after: np.ndarray, weight: float, later: np.ndarray, slopes: np.ndarray
+        self, period: int, before: np.ndarray, after: np.ndarray, weight: float, later: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
         """Improve on the guess `after`, so that money is worth as much in the terms at the decision as later on.
 
@@ -68,7 +68,7 @@ class Hints(ABC):
         """
         return after
 
-    def corrected_guess(self, after: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def corrected_guess(self, period: int, after: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of a guess that the value's `slopes` show to be far off, and better states for those rows."""
         return np.zeros(0, int), after[:0]
 

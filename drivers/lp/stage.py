@@ -41,6 +41,9 @@ class Stage:
     row_names: np.ndarray
     column_names: np.ndarray
     money: slice  # the states whose role is money
+    row_labels: np.ndarray  # the rows' names for users, which several rows may share
+    output_names: np.ndarray  # (outputs,) in alphabetical order
+    outputs: np.ndarray  # (outputs, 2, columns + 1) each output is the ratio of two linear functions, like `reward`
 
     @cached_property
     def is_rule(self) -> np.ndarray:
@@ -62,6 +65,11 @@ class Stage:
     def rewards(self, decisions: np.ndarray) -> np.ndarray:
         """Return the value of the linear objective terms for each decision."""
         return decisions @ self.reward[:-1] + self.reward[-1]
+
+    def output_values(self, decisions: np.ndarray) -> np.ndarray:
+        """Return each decision's outputs, (nodes, outputs). A ratio is NaN where its divisor is 0."""
+        expression, divisor = (decisions @ self.outputs[:, k, :-1].T + self.outputs[:, k, -1] for k in (0, 1))
+        return expression / np.where(np.abs(divisor) > ZERO, divisor, np.nan)
 
     def violations(self, decisions: np.ndarray) -> np.ndarray:
         """Return how far each decision misses each row, and then each column's bounds or integrality.

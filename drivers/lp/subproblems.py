@@ -102,7 +102,8 @@ class Subproblems:
         self._future = FutureTerm()
         if future is not None and len(batch.frontier):
             self._future = future.attach(batch, model.row[branches.node[batch.frontier]] if rows is None else rows)
-        self.terms = UtilityTerms(batch, self._future.certainty_columns)
+        self.terms = UtilityTerms(batch, model.objective, self._future.certainty_columns)
+        self._addends = [UtilityTerms(batch, addend, np.zeros(0, int)) for addend in model.objective.addends]
         self.reference: float | None = None
         self._prices = np.zeros(batch.after.shape)
         self._last_x = EMPTY
@@ -122,6 +123,8 @@ class Subproblems:
         self.program.set_bounds(batch.incoming, incoming, incoming)
         guess = self._guess(incoming)
         terms.jump_to(terms.amounts(guess, future.look_up(guess, solved=False)), tolerance)
+        for addend in self._addends:
+            addend.jump_to(addend.amounts(guess, EMPTY), tolerance)
         rounds = self._integer_rounds if self.program.is_integer else self._rounds
         solution, value, reference, _ = rounds(incoming, feasibility_cuts, tolerance)
         x, slopes = solution.x, solution.reduced_costs[batch.incoming]
@@ -143,9 +146,11 @@ class Subproblems:
                     raise
                 break
             amounts = terms.amounts(solution.x, future.look_up(solution.x, solved=True))
-            utility = terms.in_lp(solution.x)
+            parts = [(terms, amounts), *((addend, addend.amounts(solution.x, EMPTY)) for addend in self._addends)]
+            utility = sum(part.in_lp(solution.x) for part, _ in parts)
             direct, direct_excess = future.direct_value(solution.x)
-            is_unsettled = utility - terms.exact(amounts) + direct_excess > _SLACK * tolerance * self._stake(reference)
+            excess = utility - sum(part.exact(its_amounts) for part, its_amounts in parts) + direct_excess
+            is_unsettled = excess > _SLACK * tolerance * self._stake(reference)
             if self.reference is None:  # scaled utility is flat far above the reference, and would hide any error
                 reached = self._own_references(np.maximum(amounts, terms.points))
                 is_unsettled |= self._model.curve.marginal(reference, reached) > RESCALE
@@ -154,7 +159,8 @@ class Subproblems:
             if is_final:
                 break
             share = 0.5 if attempt > 1 and attempt % 2 == 0 else 1.0  # full steps alone can cycle
-            terms.follow(amounts, is_unsettled, share)
+            for part, its_amounts in parts:
+                part.follow(its_amounts, is_unsettled, share)
         assert last is not None
         return last
 
@@ -208,7 +214,8 @@ class Subproblems:
             reference = self._own_references(self.terms.points)
         else:
             reference = np.full(self.batch.count, self.reference)
-        self.terms.shape(reference, tolerance)
+        for part in (self.terms, *self._addends):
+            part.shape(reference, tolerance)
         self._future.update(reference, tolerance)
         if self._model.has_rewards:
             costs = self.batch.reward_costs(self._model.objective.scaled_reward(1.0, reference))

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import scipy.sparse as sparse
 
-from ...models.curves import Curve, HyperbolicCurve, Pieces
+from ...models.curves import HyperbolicCurve, Pieces
+from ...models.objective import Objective
 from ...models.tolerances import NEAR_THE_FLOOR, STEEPEST_COST
 from .batch import Batch
 from .program import Solution
@@ -19,21 +20,23 @@ _MOST_TANGENTS_A_SIDE = 21
 _LEAST_PRICE = 1e-200  # marginal utility is never taken to be less, so that the amount which has it is finite
 
 
-def gentle_points(curve: Curve, points: np.ndarray, weights: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
+def gentle_points(
+    part: Objective, points: np.ndarray, weights: np.ndarray, reference: np.ndarray | float
+) -> np.ndarray:
     """Return the same linearisation points, but richer wherever the weighted tangent would be too steep for an LP.
 
     A flatter tangent still lies above the utility, so bounds stay valid.
     """
+    safe = part.safe_amount(reference)
     while True:
-        is_steep = weights * curve.marginal(points, reference) > STEEPEST_COST
-        is_steep &= points < reference - NEAR_THE_FLOOR
+        is_steep = (weights * part.marginal(points, reference) > STEEPEST_COST) & (points < safe - NEAR_THE_FLOOR)
         if not is_steep.any():
             return points
-        points = np.where(is_steep, points + (reference - points) / 8, points)
+        points = np.where(is_steep, points + (safe - points) / 8, points)
 
 
 class UtilityTerms:
-    """The objective's terms on a batch's branches, followed by a term for each certainty equivalent of a future.
+    """The terms of one utility on a batch's branches, followed by a term for each certainty equivalent of a future.
 
     Each term has a linearisation *point*. Its tangents touch the utility around that point, and are densest there.
 
@@ -41,16 +44,17 @@ class UtilityTerms:
         subproblem, weight, points: (terms,) the subproblem that each term belongs to, its weight, and its point.
     """
 
-    def __init__(self, batch: Batch, certainty_columns: np.ndarray) -> None:
+    def __init__(self, batch: Batch, part: Objective, certainty_columns: np.ndarray) -> None:
         """`certainty_columns` has a column for each branch of the frontier, or none if futures enter as utility."""
-        model, stated = batch.model, batch.terms
-        self._batch, self._curve, self._stated_count = batch, model.curve, len(stated.weight)
+        model, stated = batch.model, batch.terms(part)
+        self._batch, self._part, self._curve, self._stated_count = batch, part, part.curve, len(stated.weight)
         futures = len(certainty_columns)
         self.subproblem = np.r_[batch.subproblem[stated.decision], batch.frontier_subproblem[:futures]]
         self.weight = np.r_[stated.weight, batch.frontier_weight[:futures]]
         self.points = np.full(len(self.weight), model.hints.typical_amount())
-        for term in model.objective.terms:
-            self.points[: self._stated_count][stated.name == term.name] = model.hints.typical_amount(term.name)
+        for term in part.terms:
+            typical = model.hints.typical_amount(term.name)
+            self.points[: self._stated_count][stated.name == term.name] = typical if typical > part.curve.floor else 1
         self._reference = np.ones(len(self.weight))
 
         # There is room for enough tangents that each period may err by its share of the gap.
@@ -58,7 +62,7 @@ class UtilityTerms:
         one = np.ones(1)
         nearest, farthest = self._curve.step_range(one, model.precision / (2 * model.periods), self._reach)
         self._tangents_a_side = min(1 + round(math.log(farthest[0] / nearest[0], spacing)), _MOST_TANGENTS_A_SIDE)
-        pieces = self._curve.pieces(one, one, self._steps(one, model.precision)).slopes.shape[1]
+        pieces = self._curve.pieces(one, self._steps(one, model.precision)).slopes.shape[1]
 
         amounts, constant = batch.term_amounts(stated)
         matrix = sparse.vstack([amounts, selection(certainty_columns[:, None], amounts.shape[1])], format="csr")
@@ -93,13 +97,14 @@ class UtilityTerms:
     def shape(self, reference: np.ndarray, tolerance: float) -> None:
         """Put the tangents into the LP, as utility that is scaled at each subproblem's `reference`."""
         self._reference = reference[self.subproblem]
-        self.points = gentle_points(self._curve, self.points, self.weight, self._reference)
-        edges, slopes = self._curve.pieces(self.points, self._reference, self._steps(self.points, tolerance))
+        self.points = gentle_points(self._part, self.points, self.weight, self._reference)
+        edges, slopes = self._curve.pieces(self.points, self._steps(self.points, tolerance))
+        slopes = slopes * self._part.marginal(self.points, self._reference)[:, None]
         self._segments.shape(self.points, Pieces(edges, self.weight[:, None] * slopes))
 
     def exact(self, amounts: np.ndarray) -> np.ndarray:
         """Return each subproblem's exact scaled utility of these amounts."""
-        return self._batch.total(self.subproblem, self.weight * self._curve.scaled(amounts, self._reference))
+        return self._batch.total(self.subproblem, self.weight * self._part.scaled(amounts, self._reference))
 
     def in_lp(self, x: np.ndarray) -> np.ndarray:
         """Return each subproblem's scaled utility at the solution x, as the tangents have it."""
@@ -107,7 +112,7 @@ class UtilityTerms:
 
     def stake(self) -> np.ndarray:
         """Return the scaled utility of all the money in each subproblem's terms. Errors are shares of that."""
-        worth = self._curve.money_scale(self.points) * self._curve.marginal(self.points, self._reference)
+        worth = self._curve.money_scale(self.points) * self._part.marginal(self.points, self._reference)
         return self._batch.total(self.subproblem, self.weight * worth)
 
     def certainty_bound(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:

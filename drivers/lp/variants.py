@@ -1,4 +1,4 @@
-"""The stages of one date at many nodes. They differ only where an edit has looked at the coming outcomes."""
+"""The stages of one date at many nodes. They differ only where an edit has looked at its node."""
 
 from __future__ import annotations
 
@@ -61,9 +61,10 @@ def aligned(stages: Sequence[Stage]) -> list[Stage]:
     """
     rows = _numbered([stage.row_names for stage in stages])
     columns = _numbered([stage.column_names for stage in stages])
-    padded = [_padded(stage, rows, columns) for stage in stages]
+    labels = {name: label for stage in stages for name, label in zip(stage.row_names, stage.row_labels, strict=True)}
+    padded, row_labels = [_padded(stage, rows, columns) for stage in stages], np.array(list(labels.values()))
     bounded = np.all([stage.bounded for stage in padded], axis=0)
-    return [dataclasses.replace(stage, bounded=bounded) for stage in padded]
+    return [dataclasses.replace(stage, bounded=bounded, row_labels=row_labels) for stage in padded]
 
 
 def _numbered(names_by_stage: list[np.ndarray]) -> dict[str, int]:
@@ -77,8 +78,8 @@ def _padded(stage: Stage, rows: dict[str, int], columns: dict[str, int]) -> Stag
     column_places = np.array([columns[name] for name in stage.column_names.tolist()])
 
     def spread(values: np.ndarray, places: np.ndarray, size: int, elsewhere: Any) -> np.ndarray:
-        full = np.full(size, elsewhere, values.dtype)
-        full[places] = values
+        full = np.full((*values.shape[:-1], size), elsewhere, values.dtype)
+        full[..., places] = values
         return full
 
     entries = stage.matrix.tocoo()
@@ -92,6 +93,7 @@ def _padded(stage: Stage, rows: dict[str, int], columns: dict[str, int]) -> Stag
         upper=spread(stage.upper, column_places, len(columns), 0),
         integer=spread(stage.integer, column_places, len(columns), False),
         reward=spread(stage.reward, np.append(column_places, len(columns)), len(columns) + 1, 0),
+        outputs=spread(stage.outputs, np.append(column_places, len(columns)), len(columns) + 1, 0),
         after=column_places[stage.after],
         row_names=np.array(list(rows)),
         column_names=np.array(list(columns)),

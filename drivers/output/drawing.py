@@ -56,7 +56,7 @@ def canvas(
     figure.subplots_adjust(left=left, right=right, bottom=0.52 / height, top=1 - 0.32 / height)
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.yaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     return figure, axes
 
 

@@ -8,10 +8,12 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...models import Problem
 from ...models.data import ProblemData
+from ...models.problem import lengths_of, times_of
 from ...scenarios.errors import counted, some_of
 from ..runtime.options import Options
 from ..runtime.storage import Writer, text_writer, write_together
@@ -33,15 +35,24 @@ def formatted(table: pd.DataFrame, forms: Mapping[str, str], missing: str = "-")
 def problem_facts(problem: Problem, options: Options) -> dict[str, str]:
     """Describe a problem and the options that it was solved with, as sentences by label."""
     scenarios, data = problem.scenarios, ProblemData.of(problem)
-    sizes = f"{counted(len(problem.assets), 'asset')}, {counted(problem.periods, problem.period)}"
+    sizes = f"{counted(len(problem.assets), 'asset')}, {time_span(problem, problem.periods)}"
+    if np.any((lengths := lengths_of(problem)) != 1):
+        sizes += f" in periods of {some_of((f'{length:g}' for length in lengths), 12)}"
+    utility = f"{problem.utility!r} of {problem.of.replace('_', ' ')}"
     costs = f"buy {data.buy_cost.mean():.2%} and sell {data.sell_cost.mean():.2%} on average"
     inflation = f"; inflation is {_rate(problem.inflation)}" if problem.inflation else ""
     return {
         "Scenarios": f"{sizes}, {scenarios}" + (f"; series {some_of(scenarios.series)}" if scenarios.series else ""),
-        "Utility": f"{problem.utility!r} of {problem.of.replace('_', ' ')}",
+        "Utility": "none; the edits state the objective" if problem.utility is None else utility,
         "Costs": f"{costs}; cash earns {_rate(problem.risk_free)}{inflation}",
         "Options": ", ".join(f"{key} = {value}" for key, value in vars(options).items() if value is not None),
     }
+
+
+def time_span(problem: Problem, date: int) -> str:
+    """Return the time from today to a date in words, such as "10 years"."""
+    time = times_of(problem)[date]
+    return f"{time:,g} {problem.period}{'' if time == 1 else 's'}"
 
 
 def _rate(rate: float | str) -> str:

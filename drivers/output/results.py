@@ -42,7 +42,8 @@ def write_result(
     summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
     summary |= {"first_stage": result.first_stage.to_dict(), "spending": result.spending}
     summary |= {"markov_state": result.markov_state, "chance_below_goal": result.outlook.below_goal}
-    summary |= {"broken": result.outlook.broken}
+    outputs = {name: None if pd.isna(value) else value for name, value in result.outputs.items()}
+    summary |= {"broken": result.outlook.broken, "outputs": outputs}
     writers: dict[str, Writer | None] = {
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,
@@ -58,7 +59,10 @@ def _outlook_table(outlook: Outlook) -> pd.DataFrame:
     """Return the outlook's tables side by side, with a row for each date."""
     tables = {"wealth": outlook.wealth, "spending": outlook.spending, "weight": outlook.weights}
     tables |= {f"state {name}": table for name, table in outlook.carried.items()}
-    return pd.concat([table.add_prefix(f"{name} ") for name, table in tables.items() if table is not None], axis=1)
+    tables |= {f"output {name}": table for name, table in outlook.outputs.items()}
+    columns = [table.add_prefix(f"{name} ") for name, table in tables.items() if table is not None]
+    is_even = outlook.times.equals(outlook.times.index.to_series().astype(float))
+    return pd.concat(columns if is_even else [outlook.times, *columns], axis=1)
 
 
 def _page(result: Answer, sources: Mapping[str, str], information: dict[str, float | None]) -> str:
@@ -66,19 +70,22 @@ def _page(result: Answer, sources: Mapping[str, str], information: dict[str, flo
 
     about_states = "The weights are means over all the decisions that are made in each state, up to the horizon."
     about_years = "There is a 5% chance of being below the low figure, and a 5% chance of being above the high one."
-    about_limits = "This is the gain in certainty equivalent from loosening each of today's limits by 1% of wealth."
+    gain = "the objective" if result.certainty_equivalent is None else "certainty equivalent"
+    about_limits = f"This is the gain in {gain} from loosening each of today's limits by 1% of wealth."
     return render_page(
         title="What to trade today" if result.spending is None else "What to spend and trade today",
         lead=wording.advice_facts(result) | wording.information_facts(information),
         warnings=result.warnings,
         first_tables=[
             ("Orders", wording.orders_table(result), ""),
+            ("Outputs", wording.outputs_table(result), ""),
             ("The allocation in each state", wording.states_table(result), about_states),
         ],
         figures=solve_plots(result),
         last_tables=[
             ("The returns that the advice assumes", wording.returns_table(result), wording.returns_note(result)),
             ("Year by year", wording.years_table(result), about_years),
+            ("Outputs over time", wording.outputs_by_date_table(result), about_years),
             ("Binding limits", wording.limits_table(result), about_limits),
         ],
         facts=wording.run_facts(result) | problem_facts(result.problem, result.options),

@@ -11,6 +11,7 @@ from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, finished, la
 
 _MAX_BARS = 19  # the picture of the weights names this many assets, and gives the others one bar
 _HISTOGRAM_BINS = 30
+_LONGEST_LABEL = 30  # more letters would not fit beside the y axis
 
 
 @styled()
@@ -18,19 +19,29 @@ def solve_plots(result: Answer) -> dict[str, Figure]:
     """Return the figures of a solve by name, in the report's order."""
     outlook, period = result.outlook, result.problem.period
     time = f"{period}s from today"
-    figures = {"weights": _weights(result), "wealth": _fan("Wealth under the policy", outlook.wealth, time, "wealth")}
+
+    def in_time(table: pd.DataFrame) -> pd.DataFrame:
+        return table.rename(index=outlook.times)
+
+    figures = {"weights": _weights(result)}
+    for name, table in outlook.outputs.items():
+        figures[f"output {name}"] = _fan(name[:1].upper() + name[1:], in_time(table), time, name[:_LONGEST_LABEL])
+    figures["wealth"] = _fan("Wealth under the policy", in_time(outlook.wealth), time, "wealth")
     if outlook.spending is not None:
-        figures["spending"] = _fan("Spending under the policy", outlook.spending, time, f"spending a {period}")
+        spending = in_time(outlook.spending)
+        if outlook.times.diff().iloc[-1] > 1:  # a long last period's spending goes on up to the horizon
+            spending.loc[outlook.times.iloc[-1]] = spending.iloc[-1]
+        figures["spending"] = _fan("Spending under the policy", spending, time, f"spending a {period}")
         figures["spending"].axes[0].set_ylim(bottom=0)
 
     invested = outlook.weights[outlook.weights.any(axis=1)]  # the last decision may spend everything
     weights = invested if len(invested) else outlook.weights
     steps = weights.reindex(range(weights.index[-1] + 2)).ffill().fillna(0)
-    figures["allocation"] = allocation("The glide path: mean allocation over time", steps, time)[0]
+    figures["allocation"] = allocation("The glide path: mean allocation over time", in_time(steps), time)[0]
 
     for name, table in outlook.carried.items():
         scale, unit = (result.problem.wealth, "money") if name in outlook.money_states else (1, "in the edit's units")
-        figures[f"state {name}"] = _fan(f"The state '{name}', after each decision", scale * table, time, unit)
+        figures[f"state {name}"] = _fan(f"The state '{name}', after each decision", scale * in_time(table), time, unit)
     return figures | {"final wealth": _final_wealth(result), "convergence": _convergence(result)}
 
 
@@ -61,10 +72,16 @@ def _weights(result: Answer) -> Figure:
 def _fan(caption: str, quantiles: pd.DataFrame, x_label: str, y_label: str) -> Figure:
     """Plot a fan chart: the median over time, inside bands that hold 50% and 90% of the outcomes."""
     figure, axes = canvas(caption, x_label, y_label)
+    if len(quantiles) == 1:  # a single date, such as the horizon, is drawn as a bar around that date
+        date = quantiles.index[0]
+        quantiles = quantiles.iloc[[0, 0]].set_axis([date - 0.15, date + 0.15])
+        axes.set(xlim=(date - 1, date + 1), xticks=[date])
     for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
         band = quantiles.index, quantiles[low], quantiles[high]
         axes.fill_between(*band, color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}")
     axes.plot(quantiles["50%"], color=BLUE, label="median")
+    if not np.allclose(quantiles["mean"], quantiles["50%"], atol=0.02 * np.ptp(axes.get_ylim())):
+        axes.plot(quantiles["mean"], color=ORANGE, linestyle="--", linewidth=1.2, label="mean")
     axes.margins(x=0)
     return finished(figure, MONEY)
 
@@ -74,7 +91,9 @@ def _final_wealth(result: Answer) -> Figure:
     distribution = result.outlook.final_wealth.sort_index()
     amounts, probabilities = distribution.index, distribution.to_numpy()
     ends = np.quantile(amounts, [0.001, 0.999], weights=probabilities, method="inverted_cdf")
-    ends += np.array([-1, 1]) * 0.005 * result.problem.wealth  # so that a sure outcome has some width
+    # The bars are kept wide enough to be seen on an axis that reaches today's wealth, even if the outcome is sure.
+    narrowest = max(np.abs(ends - result.problem.wealth).max() / 2, 0.01 * result.problem.wealth)
+    ends += np.array([-1, 1]) * max(narrowest - np.ptp(ends), 0.01 * result.problem.wealth) / 2
     heights, edges = np.histogram(np.clip(amounts, *ends), _HISTOGRAM_BINS, tuple(ends), weights=probabilities)
     figure, axes = canvas("Final wealth", "final wealth", "probability")
     axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.75)

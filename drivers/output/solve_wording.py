@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ...models.data import ProblemData
+from ...models.problem import lengths_of
 from ...scenarios.errors import counted, some_of
 from ..solving import expected_returns
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
-from .report import as_text, formatted
+from .report import as_text, formatted, time_span
 
 _LEAST_MARGIN = 5e-4  # a smaller margin of error would print as 0.0%
 _LEAST_GAIN = 5e-5  # a smaller gain would print as 0.00%
 _LEAST_WEIGHT = 0.005  # a smaller weight would print as 0%
 _RUIN = 1e-6  # a smaller certainty equivalent, as a multiple of wealth, is 0 but for rounding
-_NO_EQUIVALENT = "none, as the objective is above the utility of any wealth; the gap is 10,000 × (bound − objective)"
+_MOST_DATES = 11  # columns of the table of outputs over time
+_RANGE = (("5%", "low"), ("50%", "median"), ("95%", "high"))
 
 
 def summary_facts(result: Answer) -> dict[str, str]:
@@ -29,7 +31,7 @@ def summary_facts(result: Answer) -> dict[str, str]:
 
 def summary_tables(result: Answer) -> list[pd.DataFrame]:
     """Return the tables that the terminal and a notebook show."""
-    return [orders_table(result), limits_table(result), states_table(result)]
+    return [orders_table(result), outputs_table(result), limits_table(result), states_table(result)]
 
 
 def advice_facts(result: Answer) -> dict[str, str]:
@@ -69,7 +71,10 @@ def _spending(result: Answer) -> str:
     if result.spending is None:
         return ""
     problem = result.problem
-    today = f"{_money(result, result.spending)} this {problem.period}."
+    when = (
+        f"this {problem.period}" if lengths_of(problem)[0] == 1 else f"a {problem.period} for {time_span(problem, 1)}"
+    )
+    today = f"{_money(result, result.spending)} {when}."
     if result.certainty_equivalent is None:
         return today
     amount = result.certainty_equivalent * problem.wealth
@@ -90,8 +95,9 @@ def _trades(result: Answer) -> str:
 def _cost(result: Answer) -> str:
     cost, wealth = result.orders["cost"].sum(), result.problem.wealth
     text = f"{cost:,.2f}, or {cost / wealth:.2%} of today's wealth of {_money(result, wealth)}."
-    if paid := other_costs(ProblemData.of(result.problem), result.first_stage.to_numpy(), result.spending or 0):
-        text += f" Payments that your edits define also {'take' if paid > 0 else 'bring in'} {abs(paid):,.2f} of cash."
+    spent = (result.spending or 0) * lengths_of(result.problem)[0]
+    if paid := other_costs(ProblemData.of(result.problem), result.first_stage.to_numpy(), spent):
+        text += f" On balance, the edits' payments {'take' if paid > 0 else 'bring in'} {abs(paid):,.2f} of cash."
     return text
 
 
@@ -112,13 +118,13 @@ def _outlook(result: Answer) -> str:
     mean, low, high = (_rounded_money(result, final[key], problem.wealth) for key in ("mean", "5%", "95%"))
     proviso = (", in today's money" if problem.inflation else "") + ", if the scenarios are right"
     if outlook.spending is None or problem.periods == 1:
-        horizon = counted(problem.periods, problem.period)
+        horizon = time_span(problem, problem.periods)
         return f"About {mean} on average after {horizon}, and from {low} to {high} nine times in ten{proviso}."
 
     halfway = problem.periods // 2
     later, typical = outlook.spending.iloc[halfway], outlook.spending["50%"].median()
     median, least, most = (_rounded_money(result, later[key], typical) for key in ("50%", "5%", "95%"))
-    spending = f"In {counted(halfway, problem.period)}, spending of about {median}"
+    spending = f"In {time_span(problem, halfway)}, spending of about {median}"
     spending += "" if least == most else f", and from {least} to {most} nine times in ten"
     left = f"At the end, about {mean} is left on average, and from {low} to {high} nine times in ten."
     if low == high:
@@ -165,7 +171,7 @@ def _gain_over_never_trading(result: Answer) -> str:
         return f"None to speak of: never trading is worth as much to you, to within {max(margin, abs(gain), 1e-4):.2%}."
     amount = f"{abs(gain):.2%}" + (f" (± {math.ceil(1e4 * margin) / 1e4:.2%})" if standard_error else "")
     if gain < 0:
-        why = ", which is not held to your rules on holdings" if problem.edits else ""
+        why = ", which is not held to your rules" if problem.edits or problem.horizon_edits else ""
         return f"None: the plan is worth {amount} less to you than never trading{why}."
     how = ""
     if result.spending is not None:
@@ -185,7 +191,11 @@ def _assurance(result: Answer) -> str:
     else:
         how = "proved" if result.exact else "with 95% confidence"
         gap = math.ceil(100 * result.gap_bp - 1e-6) / 100  # rounded up, so that the claim stays true
-        claim = f"On {scenarios}, no policy is better by more than {gap:z.2f} bp ({how})."
+        amount = f"{gap:z.2f} bp"
+        if result.problem.utility is None:
+            money = gap / 1e4 * result.problem.wealth
+            amount += " of today's wealth" + (f", or {_money(result, money)} in money" if money >= 1 else "")
+        claim = f"On {scenarios}, no policy is better by more than {amount} ({how})."
     return endings.get(result.status, "") + claim
 
 
@@ -194,12 +204,17 @@ def run_facts(result: Answer) -> dict[str, str]:
     error = "" if result.exact else f" ± {result.standard_error:.2g}"
     equivalent, unit = result.certainty_equivalent, ProblemData.of(result.problem).objective.unit
     effort = f"{counted(result.iterations, 'iteration')} and {result.seconds:.1f} s on {counted(result.ranks, 'rank')}"
-    return {
+    facts = {
         "Method": result.method + (f", {result.value_function}" if result.value_function else ""),
         "Run": f"{result.status} after {effort}",
         "Objective": f"{result.objective:.9g}{error}" + ("" if result.bound is None else f", bound {result.bound:.9g}"),
-        "Certainty equivalent": _NO_EQUIVALENT if equivalent is None else f"{equivalent:.6f} {unit}",
     }
+    if result.problem.utility is None:
+        return facts | {
+            "In money": f"The objective is worth {_money(result, result.objective * result.problem.wealth)}."
+        }
+    none = "none, as no wealth has a utility equal to the objective; the gap is 10,000 × (bound − objective)"
+    return facts | {"Certainty equivalent": none if equivalent is None else f"{equivalent:.6f} {unit}"}
 
 
 def information_facts(information: dict[str, float | None]) -> dict[str, str]:
@@ -213,6 +228,35 @@ def orders_table(result: Answer) -> pd.DataFrame:
     """Return today's orders as text, with a row for each order."""
     forms = {"amount": ",.2f", "cost": ",.2f", "shares": ",.2f" if result.problem.lots is None else ",.10g"}
     return formatted(result.orders.set_index("asset"), forms, "n/a")
+
+
+def outputs_table(result: Answer) -> pd.DataFrame:
+    """Return today's value of each output as text."""
+    values = [_output_text(result, str(name), value) for name, value in result.outputs.items()]
+    return pd.DataFrame({"today": values}, result.outputs.index).rename_axis("output")
+
+
+def outputs_by_date_table(result: Answer) -> pd.DataFrame:
+    """Return the range of each output as text, with a column for each date, or for some dates of a long plan."""
+    outlook, rows = result.outlook, {}
+    dates = sorted({date for table in outlook.outputs.values() for date in table.index})
+    dates = (
+        dates if len(dates) <= _MOST_DATES else [dates[round(k)] for k in np.linspace(0, len(dates) - 1, _MOST_DATES)]
+    )
+    for name, table in outlook.outputs.items():
+        typical = table.abs().max(axis=None)
+        for column, label in (*_RANGE[::-1], ("mean", "mean")):
+            values = table[column].reindex(dates)
+            rows[f"{name}, {label}"] = ["" if pd.isna(x) else _output_text(result, name, x, typical) for x in values]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=[f"{outlook.times[date]:g}" for date in dates])
+    return table.rename_axis(f"{result.problem.period}s from today")
+
+
+def _output_text(result: Answer, name: str, value: float, typical: float | None = None) -> str:
+    """Format an output's value. A forecast of money is rounded at the third digit of a `typical` amount."""
+    if name not in result.outlook.money_outputs:
+        return as_text(value, ",.3f" if 0.1 <= abs(value) < 1e6 or abs(value) < _RUIN else ".3g")
+    return _money(result, value) if typical is None else _rounded_money(result, value, typical)
 
 
 def limits_table(result: Answer) -> pd.DataFrame:
@@ -236,17 +280,18 @@ def states_table(result: Answer) -> pd.DataFrame:
 def years_table(result: Answer) -> pd.DataFrame:
     """Return the range of spending and of wealth at the start of each year, for a plan of two years or more."""
     problem, outlook, year = result.problem, result.outlook, result.problem.periods_a_year
-    if problem.periods < 2 * year:
+    years = outlook.times / year
+    if years.iloc[-1] < 2:
         return pd.DataFrame()
-    dates = range(0, problem.periods + 1, year)
+    dates = years.index[np.diff(np.floor(years + 1e-9), prepend=-1) > 0]  # the first date of each year
     ranges = {} if outlook.spending is None else {f"spending a {problem.period}": outlook.spending}
     columns = {}
     for name, table in (ranges | {"wealth": outlook.wealth}).items():
         typical = table["50%"].median()
-        for quantile, label in (("5%", "low"), ("50%", "median"), ("95%", "high")):
+        for quantile, label in _RANGE:
             amounts = table[quantile].reindex(dates)  # there is no spending at the last date
             columns[f"{name}, {label}"] = ["" if pd.isna(x) else _rounded_money(result, x, typical) for x in amounts]
-    return pd.DataFrame(columns, pd.Index([date // year for date in dates], name="years from today"))
+    return pd.DataFrame(columns, pd.Index([f"{years[date]:.3g}" for date in dates], name="years from today"))
 
 
 def returns_table(result: Answer) -> pd.DataFrame:
@@ -261,7 +306,8 @@ def returns_note(result: Answer) -> str:
     """Return the sentences that explain `returns_table`."""
     problem = result.problem
     cash = expected_returns.cash_return(problem)
-    note = f"These are the returns of the coming {problem.period}, stated for a year. Cash earns {cash:.1%}."
+    coming = time_span(problem, 1).removeprefix("1 ")
+    note = f"These are the returns of the coming {coming}, stated for a year. Cash earns {cash:.1%}."
     if problem.scenarios.history is None:
         return note
     return f"{note} The last column is the past mean's margin of error, with 95% confidence."

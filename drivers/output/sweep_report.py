@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from ...scenarios.errors import counted, never_a_formula, some_of
-from ..studies.sweep import Case, labels_of, weights_of
+from ..studies.sweep import OUTPUT, Case, labels_of, weights_of
 from .report import as_text, render_page, write_folder
 
 _COLUMNS = {  # the heading and the format of each column; money has the format None
@@ -36,6 +36,9 @@ def cases_table(table: pd.DataFrame) -> pd.DataFrame:
     for name, (heading, form) in _COLUMNS.items():
         if name in table:
             columns[heading] = [as_text(value, form or money, "-") for value in table[name]]
+    for name in (name for name in table if name.startswith(OUTPUT)):
+        form = ",.0f" if table[name].abs().max() >= 1000 else ",.4g"
+        columns[name.removeprefix(OUTPUT)] = [as_text(value, form, "-") for value in table[name]]
     return pd.DataFrame(columns, labels_of(table))
 
 
@@ -82,7 +85,8 @@ def _page(table: pd.DataFrame, warnings: Sequence[str], sources: Mapping[str, st
 
     about_cases = (
         "Return and volatility are yearly, for the portfolio after today's trades. Final wealth has a 5% chance of "
-        "being below the low figure, and 5% above the high one. Compare certainty equivalents only under one utility."
+        "being below the low figure, and 5% above the high one. Compare certainty equivalents only under one utility. "
+        "An output's last figure is its mean at the last date that has the output."
     )
     solved = int((table["status"] == "converged").sum())
     return render_page(

@@ -2,14 +2,18 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from ...models import Problem
+from ...models.added_terms import Argument, arguments_in, with_arguments
 from ...models.data import ProblemData
+from ...models.declarations import samples_of
 from ...models.dynamics import Dynamics, Role, State
+from ...models.problem import lengths_of
 from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
 from ...scenarios import InputError
 from ..lp.compiled import Compiled, listed_nodes
@@ -26,10 +30,16 @@ _FIELDS = ("of", "cash", "period", "risk_free", "inflation", "discount", "beques
 
 def compiled_state(model: Compiled) -> Arrays:
     """Return the arrays that stand for a compiled problem."""
-    problem, lattice = model.problem, model.lattice
+    problem, lattice = model.problem, model.problem.scenarios
     header = {name: np.asarray(getattr(problem, name)).tolist() for name in _FIELDS} | {
-        "utility": next((name for name, kind in _UTILITIES.items() if type(problem.utility) is kind), None),
-        "arguments": arguments_of(problem.utility),
+        **_stored_utility(problem.utility),
+        "lengths": lengths_of(problem).tolist(),
+        "horizon": bool(problem.horizon_edits),
+        "outputs": model.outputs,
+        "terms": [
+            [utility and _stored_utility(utility), weights.tolist()]
+            for utility, weights in arguments_in(model.objective)
+        ],
         "states": model.dynamics.names,
         "added": [list(map(_stored_state, states)) for states in model.dynamics.added],
         **scenario_names(lattice),
@@ -42,15 +52,40 @@ def compiled_state(model: Compiled) -> Arrays:
     return arrays
 
 
+def _stored_utility(utility: Utility | None) -> dict[str, Any]:
+    """Describe a utility by its name and its parameters.
+
+    A user's own has no name, and is known by some of its values.
+    """
+    if utility is None:
+        return {"utility": "none", "arguments": []}
+    name = next((name for name, kind in _UTILITIES.items() if type(utility) is kind), None)
+    described = {"utility": name, "arguments": arguments_of(utility)}
+    return described if name else described | {"samples": np.arctan(samples_of(utility)).tolist()}
+
+
+def _utility_from(stored: dict[str, Any], offered: Sequence[Utility]) -> Utility | None:
+    """Make a stored utility again. If it is a user's own, find it among those that the user has `offered`."""
+    if stored["utility"] is not None:
+        return None if stored["utility"] == "none" else _UTILITIES[stored["utility"]](*stored["arguments"])
+    for utility in offered:  # before format 4, a file has no samples
+        if "samples" not in stored or np.allclose(np.arctan(samples_of(utility)), stored["samples"], equal_nan=True):
+            return utility
+    not_found = ", and none that you passed has its values" if offered else ""
+    raise InputError(
+        f"this policy has a utility of your own, which a file cannot hold{not_found}; pass that utility to load, or a "
+        "list if there are several"
+    )
+
+
 def _stored_state(state: State) -> list[Any]:
-    """List a state's fields as files have them. The fifth is unused, and spending has a growth of −1."""
-    growth = -1.0 if state.role is Role.CONSUMED else state.growth
-    return [state.name, None, None, state.initial, 0.0, growth, state.flow, state.nominal]
+    """List a state's fields as files have them. The fifth is unused."""
+    return [state.name, None, None, state.initial, 0.0, state.growth, state.flow, state.nominal]
 
 
-def _states_from(stored: list[list[Any]], spends: bool) -> list[State]:
-    """Read one period's states after cash. If the problem has spending, that is the first of them."""
-    roles = [Role.CONSUMED] * spends + [Role.CARRIED] * (len(stored) - spends)
+def _states_from(stored: list[list[Any]], spends: bool, arguments: int) -> list[State]:
+    """Read one period's states after cash: any spending, the carried states, and so many arguments of utility terms."""
+    roles = [Role.CONSUMED] * spends + [Role.CARRIED] * (len(stored) - spends - arguments) + [Role.ARGUMENT] * arguments
     return [State._make([*fields[:4], role, *fields[5:]]) for fields, role in zip(stored, roles, strict=True)]
 
 
@@ -68,39 +103,56 @@ def _stage_from(arrays: Arrays, label: str) -> Stage:
     fields, stored = part(f"stage {label}", arrays), part(f"matrix {label}", arrays)
     shape = len(fields["row_lower"]), len(fields["lower"])
     matrix = sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), shape)
-    return Stage(matrix, **fields, money=slice(0, len(arrays["held"]) + 1))
+    # Before format 4, stages had no labels and no outputs.
+    earlier = {
+        "row_labels": fields["row_names"],
+        "output_names": np.zeros(0, str),
+        "outputs": np.zeros((0, 2, shape[1] + 1)),
+    }
+    return Stage(matrix, **earlier | fields, money=slice(0, len(arrays["held"]) + 1))
 
 
 def _in_the_matrices(stage: object) -> None:
     """Stand in for the edits of a stored problem, which may have allowed its holdings to be short."""
 
 
-def compiled_from(arrays: Arrays, utility: Utility | None) -> Compiled:
-    """Read a compiled problem. Its costs and edits are in its stages alone, so its `problem` lacks them."""
+def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
+    """Read a compiled problem. Its costs and edits are in its stages alone, so its `problem` lacks them.
+
+    `utilities` must include each one that the user wrote for this problem.
+    """
     header = json.loads(str(arrays["header"]))
     if "added" not in header:
         header |= _from_format_2(header, arrays)
-    if header["utility"] is not None:
-        utility = _UTILITIES[header["utility"]](*header["arguments"])
-    elif utility is None:
-        raise InputError("this policy has a utility of your own, which a file cannot hold; pass it as utility")
+    has_horizon = header.get("horizon", False)
+    periods = len(header["added"]) - has_horizon
     kinds = ["probability", "returns", *["transitions"] * bool(header["markov"])]
-    tables = {key: arrays[key] for kind in kinds for key in (f"{kind} {t}" for t in range(len(header["added"])))}
+    tables = {key: arrays[key] for kind in kinds for key in (f"{kind} {t}" for t in range(periods))}
     lattice = scenarios_from(header | {"assets": header["states"][: len(arrays["held"])]}, tables)
     problem = Problem(
         scenarios=lattice,
-        utility=utility,
+        utility=_utility_from(header, utilities),
         holdings=dict(zip(lattice.assets, arrays["held"], strict=True)),
         edits=[_in_the_matrices],
+        horizon_edits=[_in_the_matrices] * has_horizon,
+        lengths=header.get("lengths"),
         **{name: header[name] for name in _FIELDS if name in header},
     )
     variants = []
-    for period in range(lattice.periods):
+    for period in range(len(header["added"])):
         variant = arrays.get(f"variants {period}", np.zeros(1, int))
         variants.append(Variants([_stage_from(arrays, _label(period, k)) for k in range(variant.max() + 1)], variant))
-    data = ProblemData.of(problem)
-    dynamics = Dynamics(problem, [_states_from(stored, data.objective.spends) for stored in header["added"]])
-    return Compiled(data, tuple(variants), dynamics, hints_for(data, dynamics), *listed_nodes(lattice, 1))
+    data, terms = ProblemData.of(problem), header.get("terms", [])
+    dynamics = Dynamics(
+        problem, [_states_from(stored, data.objective.spends, len(terms)) for stored in header["added"]]
+    )
+    if terms:
+        arguments = [
+            Argument(stored and _utility_from(stored, utilities), np.array(weights)) for stored, weights in terms
+        ]
+        data = dataclasses.replace(data, objective=with_arguments(data.objective, arguments, dynamics.arguments.start))
+    hints, (tree, row) = hints_for(data, dynamics), listed_nodes(data.scenarios, 1)
+    return Compiled(data, tuple(variants), dynamics, hints, tree, row, outputs=header.get("outputs", {}))
 
 
 def _from_format_2(header: dict[str, Any], arrays: Arrays) -> dict[str, Any]:

@@ -1,18 +1,20 @@
-"""From a problem to its compiled stages: one for each period, or more where edits look at the coming outcomes."""
+"""From a problem to its compiled stages: one for each period, or more where edits look at the node."""
 
 import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 
-from ...models import Limits, Problem
+from ...models import Limits, LinearUtility, Problem
+from ...models.added_terms import arguments_for, refuse_changed_terms, with_arguments
 from ...models.data import ProblemData
+from ...models.declarations import Output
 from ...models.dynamics import Dynamics, State
+from ...models.edits import TracedBlock
 from ...models.limits import check_long_only
-from ...models.measures import CertaintyEquivalent, Measure
-from ...models.stage import allows_debt, build_stage, shortable
+from ...models.measures import Measure, PlainObjective
+from ...models.stage import Built, Situation, allows_debt, build_stage, shortable
 from ...models.tolerances import BASIS_POINT
 from ...scenarios import InputError, Lattice
 from ...scenarios.chain import Chain
@@ -26,34 +28,49 @@ from ..lp.variants import Variants, aligned
 from .hints import hints_for
 
 
-class _Built(NamedTuple):
+class _Block(NamedTuple):
     """One compiled decision, with what its Pyomo block has shown."""
 
     stage: Stage
-    added: list[State]  # the states after cash, without their variables
-    saw_outcomes: bool
+    states: list[State]  # without their variables
+    built: Built
+    saw_markov_state: bool
     shortable: frozenset[str]  # the assets that may be short after the decision
     allows_debt: bool
 
 
-def compile_problem(
-    problem: Problem, precision: float = BASIS_POINT, measure: type[Measure] = CertaintyEquivalent
-) -> Compiled:
-    """Compile a problem that is to be solved to a gap of `precision`, with its values stated in a `measure`."""
-    model = _compile(ProblemData.of(problem).with_objective(measured_by=measure), precision)
-    objective = model.objective.widened(lambda: _final_wealth_range(model)) if problem.edits else model.objective
+def compile_problem(problem: Problem, precision: float = BASIS_POINT, measure: type[Measure] | None = None) -> Compiled:
+    """Compile a problem that is to be solved to a gap of `precision`. A `measure` replaces the objective's own.
+
+    Edits may change the objective, by adding utility terms or by widening the range of wealth. Every stage depends on
+    the objective, so all are then compiled again.
+    """
+    data = ProblemData.of(problem)
+    model, blocks = _compile(data.with_objective(measured_by=measure) if measure else data, precision)
+    objective, terms = model.objective, [[block.built.new_terms for block in variants] for variants in blocks]
+    if data.has_edits:
+        objective = objective.widened(lambda: _final_wealth_range(model))
+    if arguments := arguments_for(objective, terms):
+        objective = with_arguments(objective, arguments, len(model.dynamics.initial))
+    if isinstance(problem.utility, LinearUtility) and (arguments or model.has_rewards):
+        objective = dataclasses.replace(objective, measured_by=PlainObjective)  # the sum is money, and may well be 0
     if objective is model.objective:
         return model
-    return _compile(dataclasses.replace(model.data, objective=objective), precision)
+    model, blocks = _compile(dataclasses.replace(data, objective=objective), precision)
+    refuse_changed_terms([term for variants in blocks for block in variants for term in block.built.new_terms])
+    return model
 
 
 def expanded(model: Compiled) -> Compiled:
     """Return a lattice's model on the tree of all its nodes. The stages stay the same, so checkpoints fit both."""
     tree, row = listed_nodes(model.lattice.expand(), model.periods)
-    by_period = zip(model.variants, model.chain.states_by_date(model.periods - 1), strict=True)
+    by_date = model.chain.states_by_date(model.periods - 1)
+    by_period = zip(model.variants, by_date, strict=True)
     variants = tuple(old if old.are_alike else Variants(old.distinct, old.variant[markov]) for old, markov in by_period)
-    data = dataclasses.replace(model.data, problem=dataclasses.replace(model.problem, scenarios=tree))
-    return dataclasses.replace(model, data=data, variants=variants, tree=tree, row=row)
+    stated = model.problem.scenarios.expand() if model.problem.horizon_edits else tree
+    data = dataclasses.replace(model.data, problem=dataclasses.replace(model.problem, scenarios=stated))
+    names = [model.chain.names[state] or None for state in np.concatenate(by_date)]
+    return dataclasses.replace(model, data=data, variants=variants, tree=tree, row=row, markov_states=names)
 
 
 def with_same_stages(model: Compiled, problem: Problem) -> Compiled:
@@ -69,92 +86,131 @@ def why_unbounded(model: Compiled) -> str:
             # One unbounded loan or short sale makes all money unbounded, so of money, name what has no limit below.
             is_cause = ~stage.bounded
             is_cause[model.dynamics.funds] &= np.isinf(stage.lower[stage.after[model.dynamics.funds]])
+            is_cause[model.dynamics.arguments] = False
             names = ", ".join(stage.column_names[stage.after[is_cause]][:5]) or "what other_costs brings in"
             return f"the objective is unbounded, as nothing limits {names} in period {period}; give it bounds"
     return "the objective is unbounded; give bounds to the variables that the edits' objective terms reward"
 
 
-def _compile(data: ProblemData, precision: float) -> Compiled:
-    problem, scenarios, variants, built = data.problem, data.problem.scenarios, list[Variants](), list[list[_Built]]()
+def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[_Block]]]:
+    """Return the compiled problem, and by period the blocks of its variants."""
+    problem, scenarios, variants, blocks = data.problem, data.scenarios, list[Variants](), list[list[_Block]]()
     chain = Chain(scenarios.probabilities, scenarios.markov) if isinstance(scenarios, Lattice) else None
     short_before = [frozenset(asset for asset, held in zip(problem.assets, data.held, strict=True) if held < 0)]
-    for period in range(problem.periods):
-        if problem.edits or period in (0, 1, problem.periods - 1):  # without edits, the periods between are all alike
-            stages, blocks = _compile_period(data, period, short_before[-1], _outcomes_by_row(problem, chain, period))
+    for period in range(scenarios.periods):
+        # Without edits, the periods between the second and the last are all alike, unless their lengths differ.
+        if data.has_edits or period in (0, 1, problem.periods - 1) or np.ptp(data.lengths):
+            arriving = blocks[-1][0].states if blocks else []
+            situations = (
+                (row, name, Situation(period, outcomes, short_before[-1], arriving))
+                for row, name, outcomes in _nodes_of(data, chain, period)
+            )
+            stages, of_period = _compile_period(data, situations)
         variants.append(stages)
-        built.append(blocks)
-        short_before.append(frozenset().union(*(block.shortable for block in blocks)))
-        _check_same_states(blocks[0].added, built[0][0].added, period)
-    if not any(block.allows_debt for blocks in built for block in blocks):
+        blocks.append(of_period)
+        short_before.append(frozenset().union(*(block.shortable for block in of_period)))
+        _check_same_states(of_period[0].states, blocks[0][0].states, period)
+
+    everywhere = [block for of_period in blocks for block in of_period]
+    if not any(block.allows_debt for block in everywhere):
         for limits in (edit for edit in problem.edits if isinstance(edit, Limits)):
             check_long_only(limits, problem.assets, problem.periods)
-    dynamics = Dynamics(problem, [blocks[0].added for blocks in built])
-    return Compiled(
+    dynamics = Dynamics(problem, [of_period[0].states[len(data.held) + 1 :] for of_period in blocks])
+    tree, row = listed_nodes(scenarios, 1 if chain else scenarios.periods)
+    model = Compiled(
         data,
         tuple(variants),
         dynamics,
         hints_for(data, dynamics),
-        *listed_nodes(scenarios, 1 if chain else problem.periods),
+        tree,
+        row,
         precision=precision,
-        sees_outcomes=any(blocks[0].saw_outcomes for blocks in built),
+        sees_outcomes=any(block.built.saw_outcomes for block in everywhere),
+        sees_markov_state=bool(chain and chain.count > 1) and any(block.saw_markov_state for block in everywhere),
+        outputs=_outputs(blocks, problem.periods),
         short_before=tuple(short_before[:-1]),
+        markov_states=[chain.names[state] or None for state in row] if chain else [None] * len(row),
     )
+    return model, blocks
 
 
-def _outcomes_by_row(problem: Problem, chain: Chain | None, period: int) -> Iterator[tuple[int, Outcomes]]:
-    """Yield each node of a tree's date, or each Markov state of a lattice, with the outcomes that may follow."""
-    scenarios = problem.scenarios
+def _nodes_of(data: ProblemData, chain: Chain | None, period: int) -> Iterator[tuple[int, str | None, Outcomes]]:
+    """Yield the row, the Markov state's name and the coming outcomes of each distinct node of a date."""
     if chain is not None:
-        for state, (probability, returns) in zip(chain.states(period), scenarios.branchings(period), strict=True):
-            yield state, Outcomes(probability[0], returns[0])
+        for state, (probability, returns) in zip(chain.states(period), data.scenarios.branchings(period), strict=True):
+            yield state, chain.names[state] or None, Outcomes(probability[0], returns[0])
     else:
-        tree = scenarios.expand()
-        yield from ((row, outcomes_below(tree, node)) for row, node in enumerate(tree.level(period)))
+        tree = data.scenarios.expand()
+        yield from ((row, None, outcomes_below(tree, node)) for row, node in enumerate(tree.level(period)))
 
 
 def _compile_period(
-    data: ProblemData, period: int, short_before: frozenset[str], by_row: Iterator[tuple[int, Outcomes]]
-) -> tuple[Variants, list[_Built]]:
-    """Compile one decision, or one for each distinct set of coming outcomes if an edit looks at those outcomes."""
-    built, variant_of_row, variant_of_outcomes = list[_Built](), dict[int, int](), dict[bytes, int]()
-    for row, outcomes in by_row:
-        key = outcomes.probability.tobytes() + outcomes.returns.tobytes()
-        if key not in variant_of_outcomes:
-            variant_of_outcomes[key] = len(built)
-            built.append(_build(data, period, short_before, outcomes))
-            if not built[0].saw_outcomes:
-                return Variants([built[0].stage], np.zeros(1, int)), built
-            if built[-1].added != built[0].added:
+    data: ProblemData, nodes: Iterator[tuple[int, str | None, Situation]]
+) -> tuple[Variants, list[_Block]]:
+    """Compile one decision for a whole date, or one for each Markov state or set of outcomes that an edit reads."""
+    blocks, variant_of_row, known = list[_Block](), dict[int, int](), dict[tuple[str | None, bytes], int]()
+    for row, name, situation in nodes:
+        key = name, situation.outcomes.probability.tobytes() + situation.outcomes.returns.tobytes()
+        if key not in known:
+            known[key] = len(blocks)
+            blocks.append(_build(data, name, situation))
+            if not (blocks[0].built.saw_outcomes or (name and blocks[0].saw_markov_state)):
+                return Variants([blocks[0].stage], np.zeros(1, int)), blocks
+            if blocks[-1].states != blocks[0].states:
                 raise InputError(
-                    f"the states of period {period} depend on stage.outcomes; carry the same states at every node"
+                    f"the states of period {situation.period} depend on stage.outcomes or stage.markov_state; carry "
+                    "the same states, with the same growth and flow, at every node; a series may differ by node"
                 )
-        variant_of_row[row] = variant_of_outcomes[key]
-    stages = [block.stage for block in built]
+        variant_of_row[row] = known[key]
+    stages = [block.stage for block in blocks]
     variant = np.array([variant_of_row.get(row, 0) for row in range(max(variant_of_row) + 1)])
-    return Variants(aligned(stages) if len(stages) > 1 else stages, variant), built
+    return Variants(aligned(stages) if len(stages) > 1 else stages, variant), blocks
 
 
-def _build(data: ProblemData, period: int, short_before: frozenset[str], outcomes: Outcomes) -> _Built:
-    block = pyo.ConcreteModel()
-    saw_outcomes = build_stage(block, data, period, short_before, outcomes)
-    stage = compile_stage(block)
-    if data.problem.edits:
+def _build(data: ProblemData, markov_state: str | None, situation: Situation) -> _Block:
+    block = TracedBlock(markov_state)
+    built = build_stage(block, data, situation)
+    stage = compile_stage(block, built.outputs)
+    if data.has_edits:
         stage = dataclasses.replace(stage, bounded=bounded_states(stage))
-    added = [state.without_variables() for state in block.states[len(data.held) + 1 :]]
-    return _Built(stage, added, saw_outcomes, frozenset(shortable(block)), allows_debt(block))
+    states, trades = [state.without_variables() for state in block.states], situation.period < data.problem.periods
+    # Expressions would keep the whole block alive.
+    outputs = {name: output._replace(expression=None, per=None) for name, output in built.outputs.items()}
+    built = Built(built.saw_outcomes, outputs, [term._replace(expression=None) for term in built.new_terms])
+    may_be_short = frozenset(shortable(block) if trades else ())
+    return _Block(stage, states, built, block.saw_markov_state, may_be_short, trades and allows_debt(block))
 
 
-def _check_same_states(added: list[State], todays: list[State], period: int) -> None:
-    names, first = [state.name for state in added], [state.name for state in todays]
+def _check_same_states(states: list[State], todays: list[State], period: int) -> None:
+    names, first = [state.name for state in states], [state.name for state in todays]
     if odd := set(names) ^ set(first):
         raise InputError(f"state '{min(odd)}' is not in both period 0 and {period}; carry it in every period")
     if names != first:
         raise InputError(f"period {period} carries its states in another order; keep one order")
 
 
+def _outputs(blocks: list[list[_Block]], decisions: int) -> dict[str, bool]:
+    """Return the outputs' names, each with whether it is money. Refuse an output that some decisions lack.
+
+    The first so many periods are `decisions`. The horizon may have outputs of its own, and may lack the others.
+    """
+    first: dict[str, Output] = {}
+    for periods in (range(decisions), range(decisions, len(blocks))):
+        declared = [(period, block.built.outputs) for period in periods for block in blocks[period]]
+        for name, output in {name: output for _, outputs in declared for name, output in outputs.items()}.items():
+            for period, outputs in declared:
+                if name not in outputs:
+                    where = f"in period {period}" if period < decisions else "at the horizon"
+                    cure = "report it at every node, with 0 where it does not apply"
+                    raise InputError(f"{output.place}: the output '{name}' is missing {where}; {cure}")
+                if outputs[name].is_money != first.setdefault(name, output).is_money:
+                    raise InputError(f"{outputs[name].place}: the output '{name}' is money only at times; choose one")
+    return {name: output.is_money for name, output in first.items()}
+
+
 def _final_wealth_range(model: Compiled) -> tuple[float, float]:
     """Return limits that no policy's final wealth lies outside, under the stages as edits have left them."""
-    returns = [model.problem.scenarios.outcomes(period).returns for period in range(model.periods)]
+    returns = [model.data.scenarios.outcomes(period).returns for period in range(model.periods)]
     after = ranges_after(model.variants, model.dynamics, returns)[-1]
     final = range_on_arrival(after, model.dynamics, returns[-1], model.periods)
     if not np.isfinite(final.total):

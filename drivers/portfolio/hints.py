@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +41,10 @@ def hints_for(data: ProblemData, dynamics: Dynamics) -> PortfolioHints:
 
 
 class Trades(NamedTuple):
-    """Where a compiled stage has its trades, and what they do to cash. Each array is (assets,)."""
+    """Where a compiled stage has its trades, and what they do to cash.
+
+    Arrays are (assets,), or empty at the horizon.
+    """
 
     buy: np.ndarray  # the columns of purchases
     sell: np.ndarray
@@ -51,8 +54,17 @@ class Trades(NamedTuple):
     @classmethod
     def of(cls, stage: Stage) -> Trades:
         buy, sell = (np.flatnonzero(np.char.startswith(stage.column_names, name)) for name in ("buy[", "sell["))
-        cash = len(buy)
+        cash = stage.money.stop - 1
         return cls(buy, sell, stage.effects(sell)[:, cash], np.maximum(-stage.effects(buy)[:, cash], ZERO))
+
+
+@lru_cache(maxsize=1024)
+def _lever_of(stage: Stage, state: int) -> list[tuple[int, float]]:
+    """Return the first of an edit's own variables that moves a state, with its effect on that state; or nothing."""
+    built_in = np.r_[: len(stage.after), stage.after, *Trades.of(stage)[:2]]
+    columns = np.setdiff1d(np.arange(len(stage.lower)), built_in)
+    effects = stage.effects(columns)[:, state]
+    return list(zip(columns[effects != 0].tolist(), effects[effects != 0].tolist(), strict=True))[:1]
 
 
 class _TradesByStage(dict[Stage, Trades]):
@@ -81,42 +93,73 @@ class PortfolioHints(Hints):
 
     def stakes(self, tree: Tree, paths: np.ndarray, after: np.ndarray, outline: Callable, richest: float) -> Stakes:
         money, periods = PathMoney.of(self._dynamics, tree, paths, after), after.shape[1]
-        terms = self._typical_terms(money)
+        terms = self._with_added_terms(self._typical_terms(money), after)
         # A large bequest puts certainty equivalents far above spending. So all amounts are first put on spending's
         # scale.
         overall, usual = self.typical_amount(), self.typical_amount(SPENDING)
         if periods < len(self._remaining):
+            weight = self._remaining[periods] + self._added_weights[periods:].sum()
             future, slope = outline(paths[:, -1], money.arriving[:, -1])
-            terms = terms.and_future(by_analogy(self._curve, future, overall, usual), slope, self._remaining[periods])
+            terms = terms.and_future(by_analogy(self._curve, future, overall, usual), slope, weight)
         stakes = stakes_of(self._curve, tree, paths, terms, richest)
         reference = float(by_analogy(self._curve, np.array([stakes.reference]), usual, overall)[0])
         marginal = stakes.marginal * self._curve.marginal(stakes.reference, reference)
         return stakes._replace(reference=reference, marginal=marginal)
 
-    @property
+    @cached_property
+    def _added_weights(self) -> np.ndarray:
+        """The weights, (periods, arguments), of the terms that edits have added with the problem's own utility."""
+        weights = [term.weights for term in self._objective.terms if term.is_added]
+        return np.reshape(weights, (len(weights), len(self._objective.remaining) - 1)).T
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The weight of the built-in term in each period."""
+        return self._objective.terms[0].weights
+
+    @cached_property
     def _remaining(self) -> np.ndarray:
-        """The weight that remains at each decision, (periods,), with each term weighed by the money that it takes."""
-        return self._objective.remaining[:-1]
+        """The built-in weight that remains at each decision, with each term weighed by the money that it takes."""
+        return self._weights[::-1].cumsum()[::-1]
 
     def _typical_terms(self, money: PathMoney) -> TypicalTerms:
-        weights = self._objective.weights_of(WEALTH)[: money.held.shape[1]]
-        return TypicalTerms(money.wealth, money.growth, weights, money.held, money.growth)
+        return TypicalTerms(money.wealth, money.growth, self._weights[: money.held.shape[1]], money.held, money.growth)
+
+    def _with_added_terms(self, terms: TypicalTerms, after: np.ndarray) -> TypicalTerms:
+        """Replace each period's term by its certainty equivalent with the period's added terms of the same utility."""
+        added, first = self._added_weights[: after.shape[1]], self._dynamics.arguments.start
+        amounts, slopes, weights = terms.amounts.copy(), terms.slopes.copy(), terms.weights.copy()
+        for period in np.flatnonzero(added.any(axis=1)):
+            shares = np.append(weights[period], added[period])
+            all_amounts = np.column_stack([amounts[:, period], after[:, period, first : first + added.shape[1]]])
+            all_amounts = np.maximum(all_amounts[:, shares > 0], self._curve.floor + LITTLE_MONEY)
+            amounts[:, period] = self._curve.equivalents(all_amounts, shares[shares > 0] / shares.sum())
+            slopes[:, period] *= np.abs(amounts[:, period]) / np.maximum(np.abs(terms.amounts[:, period]), LITTLE_MONEY)
+            weights[period] = shares.sum()
+        return terms._replace(amounts=amounts, slopes=slopes, weights=weights)
 
     def passive_guess(self, before: np.ndarray, period: int | np.ndarray) -> np.ndarray:
-        return before
+        after = before.copy()
+        after[..., self._dynamics.arguments] = self.typical_amount(SPENDING)
+        return after
 
     def guess_by_analogy(
         self, stage: Stage, before: np.ndarray, known_before: np.ndarray, known_after: np.ndarray, cuts: np.ndarray
     ) -> np.ndarray:
         """Scale the known decision to the same funds. Whatever that decision traded goes to the same level."""
         funds, assets = self._dynamics.funds, self._assets
-        to_funds = stage.response[:, funds].sum(axis=1)  # (states,) what a unit of each state leaves to hold or spend
+        if not len(self._trades[stage].buy):  # nothing is traded at the horizon
+            return known_after + stage.respond(before - known_before)
+        in_money = np.ones(funds.stop)  # what a unit of each of the funds takes; spending is paid for a whole period
+        in_money[self._dynamics.consumed] = self._payments_of_spending(stage)
+        # (states,) what a unit of each state leaves to hold or spend
+        to_funds = (stage.response[:, funds] * in_money).sum(axis=1)
         available, known_available = before @ to_funds, known_before @ to_funds
         is_comparable = np.minimum(available, known_available) > LP_TOLERANCE
         scale = np.divide(available, known_available, out=np.ones(len(before)), where=is_comparable)[:, None]
         start, end = scale * known_before, scale * known_after
         after = end + stage.respond(before - start)  # with the same trades
-        total = after[:, funds].sum(axis=1)
+        total = (after[:, funds] * in_money).sum(axis=1)
 
         # With costs, an asset is traded only as far as the no-trade region. Other amounts are free to go to their
         # level.
@@ -133,16 +176,23 @@ class PortfolioHints(Hints):
             is_free[:, spending] = False
 
         # The free amounts take up what is over or short, each by its size. If they are too small, all amounts do.
-        share, surplus = np.abs(amounts) * is_free, total - amounts.sum(axis=1)
+        share, surplus = np.abs(amounts) * is_free, total - (amounts * in_money).sum(axis=1)
         share += (share.sum(axis=1) <= np.maximum(-surplus, 0))[:, None] * np.abs(amounts)
         after[:, funds] = amounts + share * np.maximum(surplus / np.maximum(share.sum(axis=1), TINY), -1)[:, None]
         return after
+
+    def _payments_of_spending(self, stage: Stage) -> np.ndarray:
+        """Return how many times a stage pays its spending, or an empty array if the problem has no spending."""
+        return np.maximum(-stage.effects(stage.after[self._dynamics.consumed])[:, self._cash], ZERO)
 
     def decisions_toward(self, stage: Stage, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Make the sales that `after` calls for, and scale its purchases so that they leave the cash that it has."""
         trades, cash, change = self._trades[stage], stage.after[self._cash], (after - before)[:, self._assets]
         selling = np.zeros((len(before), len(stage.lower)))
         selling[:, : len(stage.after)], selling[:, stage.after] = before, after
+        self._steer_arguments(stage, selling, after)
+        if not len(trades.buy):
+            return stage.tidied(stage.balanced(selling))
         selling[:, trades.sell] = np.maximum(-change, 0)
         buying = selling.copy()
         buying[:, trades.buy] = np.maximum(change, 0)
@@ -151,9 +201,18 @@ class PortfolioHints(Hints):
         share = np.clip(spare / np.maximum(outlay, TINY), 0, _MOST_PURCHASES)
         return stage.tidied(selling + share[:, None] * (buying - selling))
 
+    def _steer_arguments(self, stage: Stage, decisions: np.ndarray, after: np.ndarray) -> None:
+        """Where a utility term is of an edit's own variable, such as a gift, set that variable to reach `after`."""
+        for state in range(len(stage.after))[self._dynamics.arguments]:
+            for column, effect in _lever_of(stage, state):
+                missing = after[:, state] - stage.balanced(decisions)[:, stage.after[state]]
+                decisions[:, column] += missing / effect
+
     def starting_basis(self, stage: Stage, slopes: np.ndarray) -> np.ndarray:
         """Put all cash to its best use, and sell whatever is worth less than the cash that it brings."""
         trades, rows, cash = self._trades[stage], np.arange(len(slopes)), stage.after[self._cash]
+        if not len(trades.buy):
+            return np.tile(stage.is_likely_basic, (len(slopes), 1))
         for_cash = slopes[:, stage.money] / np.append(trades.outlay, 1)  # the worth of a unit of cash in each use
         best = for_cash.argmax(axis=1)
         is_sold = slopes[:, self._assets] < trades.proceeds * for_cash[rows, best, None]
@@ -165,6 +224,8 @@ class PortfolioHints(Hints):
     def richer(self, after: np.ndarray, share: float, period: int) -> np.ndarray:
         richer = after.copy()
         richer[:, self._cash] += share * self._size(after)
+        arguments = richer[:, self._dynamics.arguments]
+        arguments += share * np.maximum(np.abs(arguments), self.typical_amount(SPENDING))
         return richer
 
     def _size(self, after: np.ndarray) -> np.ndarray:
@@ -242,17 +303,25 @@ class _SpendingHints(PortfolioHints):
     def __init__(self, data: ProblemData, dynamics: Dynamics) -> None:
         super().__init__(data, dynamics)
         objective, self._spending = self._objective, dynamics.consumed.start
-        self._weights, self._bequest = objective.weights_of(SPENDING), objective.weights_of(WEALTH)[-1]
-        self._shares = self._weights / self._remaining  # each decision spends about this share of its wealth
-        # A unit of wealth that earns nothing pays for this much in each period.
-        self._even_spending = 1 / (len(self._weights) + bool(self._bequest) * objective.bequest_in_periods)
+        self._bequest, self._lengths = objective.weights_of(WEALTH)[-1], np.where(data.lengths > 0, data.lengths, 1)
+        # Each decision's spending, for one unit of time, is about this share of its wealth.
+        self._shares = self._weights / self._remaining / self._lengths
+        # A unit of wealth that earns nothing pays for this much in each unit of time.
+        self._even_spending = 1 / (data.lengths.sum() + bool(self._bequest) * objective.bequest_in_periods)
         self.yield_of_money = self._even_spending
         if objective.bequest_in_periods > 1 and self._even_spending > self._curve.floor:
             amounts = self._even_spending * np.array([[1, objective.bequest_in_periods]])
-            weights = np.array([self._weights.sum(), self._bequest]) / objective.total
+            weights = np.array([objective.weights_of(SPENDING).sum(), self._bequest])
+            weights /= weights.sum()
             self.yield_of_money = float(self._curve.equivalents(amounts, weights)[0])
         # Today's term is one of many, so its spending could be several percent off and yet lose under a basis point.
-        self.todays_precision = min(2 * float(self._shares[0]), 1.0)
+        self.todays_precision = min(2 * float(self._shares[0] * self._lengths[0]), 1.0)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """A block at the horizon takes the last spending's utility, though that spending is decided earlier."""
+        weights = self._objective.weights_of(SPENDING)
+        return np.where(weights > 0, weights, weights[-1])
 
     @cached_property
     def _remaining(self) -> np.ndarray:
@@ -264,7 +333,7 @@ class _SpendingHints(PortfolioHints):
 
     def _typical_terms(self, money: PathMoney) -> TypicalTerms:
         periods = money.held.shape[1]
-        weights, at_hand = self._weights[:periods], money.held + money.spent
+        weights, at_hand = self._weights[:periods], money.held + money.spent * self._lengths[:periods]
         terms = TypicalTerms(money.spent, money.growth, weights, at_hand, money.growth, use_money_up=True)
         if periods < len(self._weights) or not self._bequest:
             return terms
@@ -275,36 +344,36 @@ class _SpendingHints(PortfolioHints):
     def passive_guess(self, before: np.ndarray, period: int | np.ndarray) -> np.ndarray:
         """Make no trades, and spend the share of wealth that this period has in the remaining weight."""
         wealth = np.maximum(self._dynamics.total_money(before), LITTLE_MONEY)
-        return self._after_spending(before, self._shares[period] * wealth)
+        return self._after_spending(super().passive_guess(before, period), self._shares[period] * wealth, period)
 
-    def _after_spending(self, before: np.ndarray, spending: np.ndarray) -> np.ndarray:
+    def _after_spending(self, before: np.ndarray, spending: np.ndarray, period: int | np.ndarray) -> np.ndarray:
         """Return the states in which all money has shrunk in proportion, at no cost, to pay for some `spending`."""
         after, wealth = before.copy(), np.maximum(self._dynamics.total_money(before), ZERO)
-        after[..., self._dynamics.money] *= np.maximum(1 - spending / wealth, 0)[..., None]
+        after[..., self._dynamics.money] *= np.maximum(1 - spending * self._lengths[period] / wealth, 0)[..., None]
         after[..., self._spending] = spending
         return after
 
     def balanced_guess(
-        self, before: np.ndarray, after: np.ndarray, weight: float, later: np.ndarray, slopes: np.ndarray
+        self, period: int, before: np.ndarray, after: np.ndarray, weight: float, later: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
         """Find by bisection the spending at which weight × U'(spending) = (1 − weight) × U'(later) × later's slope."""
-        slope = np.maximum(slopes[:, self._dynamics.money].max(axis=1), ZERO)
-        high = np.maximum(self._dynamics.total_money(before), REFERENCE_CLEARANCE)
+        slope = np.maximum(slopes[:, self._dynamics.money].max(axis=1), ZERO) * self._lengths[period]
+        high = np.maximum(self._dynamics.total_money(before), REFERENCE_CLEARANCE) / self._lengths[period]
         low = _LEAST_SPENDING * high
         for _ in range(_BISECTIONS):
             spending = np.sqrt(low * high)
             left = np.maximum(later - slope * (spending - after[:, self._spending]), self._curve.floor + ON_THE_FLOOR)
             is_too_little = weight * self._curve.marginal(spending, left) > (1 - weight) * slope
             low, high = np.where(is_too_little, spending, low), np.where(is_too_little, high, spending)
-        return self._after_spending(before, high)
+        return self._after_spending(super().passive_guess(before, period), high, period)
 
-    def corrected_guess(self, after: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def corrected_guess(self, period: int, after: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where spending is worth over e times more or less than saving, move it until the two are about level."""
         curve, money = self._curve, self._dynamics.money
         assert isinstance(curve, HyperbolicCurve)
-        spent, saved = after[:, self._spending], self._dynamics.total_money(after)
+        spent, saved = after[:, self._spending], self._dynamics.total_money(after) / self._lengths[period]
         of_spending, of_saving = np.maximum([slopes[:, self._spending], slopes[:, money].max(axis=1)], _LEAST_SLOPE)
-        ratio = of_saving / of_spending
+        ratio = of_saving * self._lengths[period] / of_spending
         rows = np.flatnonzero((np.abs(np.log(ratio)) > 1) & (spent > curve.floor) & (saved > LP_TOLERANCE))
         spent, saved, after = spent[rows], saved[rows], after[rows]
         wanted = curve.amount_at(ratio[rows] ** _DAMPING, spent)

@@ -77,6 +77,8 @@ class _Investor:
         self._model, self._payments, self._plan = model, payments, plan
 
     def decide(self, date: int, nodes: Nodes) -> Visits:
+        if date == len(self._payments):  # nothing happens at the horizon
+            return Visits.at(nodes, nodes.before)
         payments = self._payments[date]
         states = self._model.stages[date].respond(nodes.before) + payments.constant
         if payments.of_spending.any():
@@ -120,7 +122,7 @@ def never_trading(model: Compiled, plan: list[Visits], most_paths: int = MOST_PA
 
 
 def _estimate(model: Compiled, investor: _Investor, most_paths: int) -> Estimate:
-    scenarios, value_of = model.problem.scenarios, model.objective.value
+    scenarios, value_of = model.data.scenarios, model.objective.value
     if model.lists_every_node or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
         return Estimate(exact_value(model, simulate(model, investor.decide, all_outcomes)), 0.0)
     count = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), most_paths)
@@ -150,11 +152,13 @@ def _payments_by_period(model: Compiled) -> list[_Payments] | None:
     if states_pay and model.objective.spends:
         return None  # wealth alone does not say what the plan would spend
     is_threshold = np.array([role is Role.THRESHOLD for role in dynamics.roles])  # its reward is no edit's
+    has_terms = any(np.delete(stage.reward, stage.after[is_threshold]).any() for stage in model.all_stages())
+    if has_terms or Role.ARGUMENT in dynamics.roles or model.problem.utility is None:
+        return None
     by_period = []
-    for variants in model.variants:
-        for stage in variants.distinct:
-            if np.delete(stage.reward, stage.after[is_threshold]).any() or _pays_by_a_choice(model, stage, states_pay):
-                return None
+    for variants in model.variants[: model.problem.periods]:
+        if any(_pays_by_a_choice(model, stage, states_pay) for stage in variants.distinct):
+            return None
         first, *others = (_Payments.of(model, stage) for stage in variants.distinct)
         if not all(map(first.is_same, others)):
             return None

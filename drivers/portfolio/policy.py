@@ -19,11 +19,13 @@ from ...models.utility import Utility
 from ...scenarios import InputError
 from ...scenarios.errors import nearest, some_of
 from ..adp.passes import LearnedPolicy
+from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
 from ..runtime.records import groups_of
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, refusing_damage, under, write_together
 from ..simulation.paths import GivenPaths
 from ..simulation.simulator import Nodes, Visits, money_on_arrival, simulate
+from ..simulation.valuation import outputs_of
 from ..stage_problems.stage_solver import StageSolver
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
@@ -39,6 +41,7 @@ class KnownDecisions(NamedTuple):
     before: np.ndarray  # (nodes, states)
     after: np.ndarray  # (nodes, states)
     markov: np.ndarray  # (nodes,)
+    outputs: np.ndarray  # (nodes, outputs) in the edits' order
 
 
 class Policy:
@@ -59,7 +62,7 @@ class Policy:
     def __init__(self, function: CutFunction, known: Sequence[KnownDecisions], margin: float) -> None:
         self._margin = margin
         self._function, self._known, self._model = function, known, function.model
-        self.assets, self.periods = self._model.problem.assets, self._model.periods
+        self.assets, self.periods = self._model.problem.assets, self._model.problem.periods
 
     def trades(
         self,
@@ -81,7 +84,8 @@ class Policy:
 
         Returns:
             Money to buy (+) or sell (−) of each asset; then the change in `cash`, which pays the costs; then
-            the `spending`, if the problem has any. With inflation, all money here is in that of the day of the solve.
+            the `spending`, if the problem has any; then each output that edits report. With inflation, all money here
+            is in that of the day of the solve.
 
         Raises:
             Infeasible: From these holdings, no trade meets every rule now and later.
@@ -101,12 +105,18 @@ class Policy:
             before[dynamics.carried] = [states[name] for name in carried]
         markov = self._markov_states(period, [state])
         try:
-            change = self._decide(period, markov, before[None])[0] - before
+            (after,), (outputs,) = self._decide(period, markov, before[None])
         except Infeasible as refusal:
             began = dict(zip(carried, dynamics.initial[dynamics.carried].round(6).tolist(), strict=True))
             units = f"; states are in the edits' units, and began at {began}" if carried else ""
             raise Infeasible(f"{refusal}{units}") from None
-        return pd.Series(unit * change[dynamics.funds], dynamics.names[dynamics.funds])
+        names = [*dynamics.names[dynamics.funds], *self._output_names]
+        return pd.Series(np.append(unit * (after - before)[dynamics.funds], outputs), names)
+
+    @property
+    def _output_names(self) -> list[str]:
+        """The outputs of the decisions, without those that only the horizon has."""
+        return [name for name in self._model.outputs if name in self._model.stages[0].output_names]
 
     def simulate(
         self, paths: int | np.ndarray = 100, seed: int = 0, markov: Sequence[Sequence[str]] | None = None
@@ -134,20 +144,20 @@ class Policy:
 
         def decide(date: int, nodes: Nodes) -> Visits:
             distinct, place = np.unique(np.column_stack([nodes.row, nodes.before]), axis=0, return_inverse=True)
-            return Visits.at(nodes, self._decide(date, distinct[:, 0].astype(int), distinct[:, 1:])[place.ravel()])
+            return Visits.at(nodes, self._decide(date, distinct[:, 0].astype(int), distinct[:, 1:])[0][place.ravel()])
 
         model = dataclasses.replace(self._model, row=np.array([today]))
         outcomes = np.broadcast_to(np.arange(len(returns))[:, None], markov.shape)  # each path has returns of its own
         paths = GivenPaths(list(returns.swapaxes(0, 1)), outcomes, np.roll(markov, -1, axis=1))
-        visits = enumerate(simulate(model, decide, paths), 1)
+        visits = enumerate(simulate(model, decide, paths, self.periods), 1)
         later = [money_on_arrival(model, date, earlier, paths(model, date, earlier)) for date, earlier in visits]
         return np.column_stack([np.full(len(returns), model.dynamics.total_money(model.dynamics.initial)), *later])
 
     def _drawn(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Draw paths' returns, (paths, periods, columns), and the Markov state at each decision, (paths, periods)."""
-        chain, outcomes = self._model.chain, self._model.chain.draw(count, seed).T
-        returns = [table[drawn] for table, drawn in zip(self._model.lattice.returns, outcomes, strict=True)]
-        markov = [source[drawn] for source, drawn in zip(chain.source, outcomes, strict=True)]
+        chain, outcomes = self._model.chain, self._model.chain.draw(count, seed).T[: self.periods]
+        returns = [table[drawn] for table, drawn in zip(self._model.lattice.returns, outcomes, strict=False)]
+        markov = [source[drawn] for source, drawn in zip(chain.source, outcomes, strict=False)]
         return np.stack(returns, axis=1), np.column_stack(markov)
 
     def _checked(self, paths: Any, markov: Sequence[Sequence[str]] | None) -> tuple[np.ndarray, np.ndarray]:
@@ -183,22 +193,27 @@ class Policy:
         lowest = np.min([stage.lower[stage.after[:assets]] for stage in stages], axis=0)
         return (lowest < 0) | (self._model.data.held < 0)
 
-    def _decide(self, period: int, markov: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the states after the decisions from some states: a known decision's, or else a newly solved one's."""
+    def _decide(self, period: int, markov: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states after the decisions from some states, and the outputs.
+
+        Known decisions are not solved again.
+        """
         from scipy.spatial import KDTree  # imported late, as it slows every start
 
-        after, unknown = np.empty(states.shape), np.ones(len(states), bool)
+        after, outputs = np.empty(states.shape), np.empty((len(states), len(self._output_names)))
+        unknown = np.ones(len(states), bool)
         if period < len(self._known):
             known = self._known[period]
             nodes = KDTree(np.column_stack([known.before, known.markov]))
             distance, closest = nodes.query(np.column_stack([states, markov]), p=np.inf)
-            after, unknown = known.after[closest], distance > _SAME_STATE * np.abs(states).max(axis=1, initial=1)
+            after, outputs = known.after[closest], known.outputs[closest]
+            unknown = distance > _SAME_STATE * np.abs(states).max(axis=1, initial=1)
         for state in np.unique(markov[unknown]).tolist():
             rows = unknown & (markov == state)
-            after[rows] = self._solve(period, state, states[rows])
-        return after
+            after[rows], _, outputs[rows] = self._solve(period, state, states[rows])[1:]
+        return after, outputs
 
-    def _solve(self, period: int, markov: int, states: np.ndarray) -> np.ndarray:
+    def _solve(self, period: int, markov: int, states: np.ndarray) -> KnownDecisions:
         solver, refusal = StageSolver(self._function, period, markov), f"from these holdings in period {period}"
         try:
             found, broken = solver.carry_out(states, POLICY_TOLERANCE, self._margin)
@@ -206,7 +221,8 @@ class Policy:
             raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
         if broken.any():
             raise Infeasible(f"{refusal}, no trade meets every rule now and later")
-        return found.columns[:, solver.stage.after]
+        nodes = Nodes(np.zeros(len(states), int), np.ones(len(states)), np.full(len(states), markov), states)
+        return _known_at(self._model, period, Visits.at(nodes, found.columns[:, solver.stage.after], found.columns))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code.
@@ -221,19 +237,21 @@ class Policy:
         write_together({Path(path): archive_writer("policy", arrays)})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], utility: Utility | None = None) -> Policy:
+    def load(cls, path: str | os.PathLike[str], utility: Utility | Sequence[Utility] | None = None) -> Policy:
         """Read a policy that this release or an earlier one saved.
 
         Args:
             path: The file, from `save` or from `hedgetree solve`.
-            utility: The problem's utility, if that was a `CustomUtility`. The file holds no code.
+            utility: The `CustomUtility` that the problem or an edit's `add_utility` had, since the file holds no code.
+                If there were several, give a list of them in any order.
         """
+        utilities = utility if isinstance(utility, Sequence) else [utility] if utility else []
         with refusing_damage(Path(path), "policy"):
-            return cls._from_arrays(read_archive(Path(path), "policy"), utility)
+            return cls._from_arrays(read_archive(Path(path), "policy"), utilities)
 
     @classmethod
-    def _from_arrays(cls, arrays: Arrays, utility: Utility | None) -> Policy:
-        model = compiled_from(part("model", arrays), utility)
+    def _from_arrays(cls, arrays: Arrays, utilities: Sequence[Utility]) -> Policy:
+        model = compiled_from(part("model", arrays), utilities)
         if "today" in arrays:
             arrays |= _from_format_1(arrays, model.dynamics.initial)
         kind = next(kind for kind in (CertaintyCuts, UtilityCuts) if kind.stored_name == arrays["cuts"])
@@ -245,13 +263,20 @@ class Policy:
 
 def kept_policy(learned: LearnedPolicy) -> Policy:
     """Return what the passes have learned as a policy for users."""
-    known = [KnownDecisions(visited.before, visited.after, visited.row) for visited in learned.valued_at]
+    model = learned.function.model
+    known = [_known_at(model, *pair) for pair in enumerate(learned.valued_at[: model.problem.periods])]
     return Policy(learned.function, known, learned.margin)
 
 
+def _known_at(model: Compiled, period: int, visited: Visits) -> KnownDecisions:
+    outputs = np.column_stack([visited.after[:, :0], *outputs_of(model, period, visited).values()])
+    return KnownDecisions(visited.before, visited.after, visited.row, outputs)
+
+
 def _known_from(arrays: Arrays) -> KnownDecisions:
-    """Read one period's known decisions. Before format 3, there was one Markov state."""
-    return KnownDecisions(arrays["before"], arrays["after"], arrays.get("markov", np.zeros(len(arrays["after"]), int)))
+    """Read one period's known decisions. Before format 3 there was one Markov state, and before format 4 no output."""
+    count = len(arrays["after"])
+    return KnownDecisions(**{"markov": np.zeros(count, int), "outputs": np.zeros((count, 0))} | arrays)
 
 
 def _from_format_1(arrays: Arrays, initial: np.ndarray) -> Arrays:

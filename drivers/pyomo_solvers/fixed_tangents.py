@@ -35,33 +35,36 @@ class FixedTangents:
         """
         objective, tree, hints = compiled.objective, compiled.tree, compiled.hints
         self._compiled, self._steps = compiled, np.concatenate([-outward[::-1], [0], outward])
-        ends = np.arange(1, len(tree.parent))
-        terms = objective.on_tree(compiled.dynamics, tree, ends, tree.reach[ends], tree.parent[ends])
+        ends, at_stake, at_the_guess = np.arange(1, len(tree.parent)), 0.0, 0.0
         typical = min(hints.yield_of_money, *(hints.typical_amount(term.name) for term in objective.terms))
-        amounts = np.maximum(terms.amounts(0 * after, after), compiled.curve.floor + clearance * typical)
-        self._amounts = dict(zip(zip(terms.name.tolist(), terms.node.tolist(), strict=True), amounts, strict=True))
-
-        weights = objective.weight_unit * terms.weight
-        at_stake = weights @ (objective.utility.slope(amounts) * np.maximum(np.abs(amounts), _SMALLEST_STAKE))
+        self._amounts: dict[tuple[str, int], float] = {}  # by the name of a term, and node
+        for part in objective.parts:
+            terms = part.on_tree(compiled.dynamics, tree, ends, tree.reach[ends], tree.parent[ends])
+            amounts = np.maximum(terms.amounts(0 * after, after), part.curve.floor + clearance * typical)
+            self._amounts |= zip(zip(terms.name.tolist(), terms.node.tolist(), strict=True), amounts, strict=True)
+            weights = part.weight_unit * terms.weight
+            at_stake += weights @ (part.utility.slope(amounts) * np.maximum(np.abs(amounts), _SMALLEST_STAKE))
+            at_the_guess += weights @ part.utility(amounts)
         slope = max(at_stake, compiled.largest_reward(), TINY)
         self.factor, self.offset = 1.0, 0.0
         if not _ORDINARY_SLOPES[0] <= slope <= _ORDINARY_SLOPES[1]:
             self.factor = 10.0 ** round(math.log10(slope / _SCALED_SLOPE))
-            self.offset = float(weights @ objective.utility(amounts) - at_stake)  # so relative gaps are of money
+            self.offset = float(at_the_guess - at_stake)  # so relative gaps are of money
 
     def model(self, probability: Mapping[int, float]) -> ScenarioModel:
         """Build the model of some nodes, each of which has its `probability` within that model."""
         compiled, model = self._compiled, self._compiled.in_pyomo(probability)
-        utility, constant = compiled.objective.utility, -self.offset
-        for name, node in zip(model.terms.name.tolist(), model.terms.node.tolist(), strict=True):
-            amount, node_name = self._amounts[name, node], compiled.tree.names[node]
-            for number, line in enumerate(compiled.curve.lines(amount, amount, self._steps).tolist()):
-                model.add_tangent(name, node_name, number, *line)
-            # U(amount) + U'(amount) × the term's scaled utility is its true utility.
-            parameter = model.components_of(name).weight[node_name]
-            weight = compiled.objective.weight_unit * parameter.value
-            constant += weight * float(utility(amount))
-            parameter.set_value(weight * float(utility.slope(amount)) / self.factor)
+        constant = -self.offset
+        for part, terms in zip(compiled.objective.parts, model.terms, strict=True):
+            for name, node in zip(terms.name.tolist(), terms.node.tolist(), strict=True):
+                amount, node_name = self._amounts[name, node], compiled.tree.names[node]
+                for number, line in enumerate(part.curve.lines(amount, amount, self._steps).tolist()):
+                    model.add_tangent(name, node_name, number, *line)
+                # U(amount) + U'(amount) × the term's scaled utility is its true utility.
+                parameter = model.components_of(name).weight[node_name]
+                weight = part.weight_unit * parameter.value
+                constant += weight * float(part.utility(amount))
+                parameter.set_value(weight * float(part.utility.slope(amount)) / self.factor)
         model.reward_scale.set_value(1 / self.factor)
         model.objective.expr += constant / self.factor
         return model

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from ...models.tolerances import LOOSE_LP_TOLERANCE, NEAR_THE_FLOOR, ON_THE_FLOOR, REFERENCE_CLEARANCE, RESCALE
+from ...models.tolerances import LOOSE_LP_TOLERANCE, ON_THE_FLOOR, RESCALE
 from ..lp.batch import Branches
 from ..lp.compiler import by_name
 from ..lp.subproblems import Subproblems
@@ -21,7 +21,7 @@ from ..simulation.plan import passive_plan
 from ..values.cut_table import Cuts, height
 from ..values.cuts import CutFunction
 from .solver import failure
-from .terms import FrontierTerm, Term
+from .terms import AddendTerms, FrontierTerm, Term, first_points, lowest_next_points
 
 _ROUNDS = 60
 _FINEST = LOOSE_LP_TOLERANCE / 10  # no tolerance is taken to be finer than this
@@ -62,9 +62,13 @@ class PyomoSubproblem:
         self._frontier, self._date = branches.node[is_frontier], int(dates.max())
         self._rows = compiled.row[self._frontier]  # of the frontier's value functions
         future_weights = (branches.probability * compiled.objective.remaining[dates])[is_frontier]
-        self._weights, self._stated = np.append(self.model.terms.weight, future_weights), len(self.model.terms.weight)
+        self._table, *addend_tables = self.model.terms
+        self._weights, self._term_count = np.append(self._table.weight, future_weights), len(self._table.weight)
         self._feasibility_cuts: set[tuple[int, bytes]] = set()
-        self._make_terms(self._exact_at(passive_plan(compiled).after[self.nodes]))
+        guess = passive_plan(compiled).after[self.nodes]
+        self._make_terms(self._exact_at(guess))
+        addends = zip(compiled.objective.addends, addend_tables, strict=True)
+        self._addends = [AddendTerms(self.model, addend, table, tree.names, guess) for addend, table in addends]
         self.set_weights()
 
     def _variables_at(self, node: int) -> list[Any]:
@@ -78,15 +82,14 @@ class PyomoSubproblem:
     def _make_terms(self, guess: _Exact) -> None:
         """Give each term its first tangents, around a guess at the solution."""
         model, names, curve = self.model, self._compiled.tree.names, self._curve
-        points = np.where(guess.points > curve.floor + REFERENCE_CLEARANCE, guess.points, max(1.0, curve.floor + 1))
-        points = np.minimum(points, self._compiled.richest_reference)
+        points = np.minimum(first_points(curve, guess.points), self._compiled.richest_reference)
         self._futures = [
             FrontierTerm(
-                model, names[node], self._function, points[self._stated + k], take(guess.cuts, slice(k, k + 1))
+                model, names[node], self._function, points[self._term_count + k], take(guess.cuts, slice(k, k + 1))
             )
             for k, node in enumerate(self._frontier)
         ]
-        stated = zip(model.terms.name, model.terms.node, points, strict=False)
+        stated = zip(self._table.name, self._table.node, points, strict=False)
         self._terms = [*(Term(model, name, names[node], curve, point) for name, node, point in stated), *self._futures]
 
     def decisions(self) -> list[np.ndarray]:
@@ -98,6 +101,7 @@ class PyomoSubproblem:
         return np.array([_values_of(variables) for variables in self.after])
 
     def _exact_at(self, after: np.ndarray) -> _Exact:
+        """Evaluate the utility terms' amounts, and then each frontier node's lowest cut, at the states `after`."""
         tree, dynamics = self._compiled.tree, self._compiled.dynamics
 
         def arriving_at(nodes: np.ndarray) -> np.ndarray:
@@ -105,18 +109,18 @@ class PyomoSubproblem:
             return dynamics.arrive(source, tree.returns[nodes], tree.depth[nodes])
 
         before = np.vstack([dynamics.initial, arriving_at(self.nodes[1:])])
-        stated, states = self.model.terms.amounts(before, after), arriving_at(self._frontier)
+        of_terms, states = self._table.amounts(before, after), arriving_at(self._frontier)
         if not len(self._frontier):
-            return _Exact(stated, stated, states, Cuts.without_points(states))
+            return _Exact(of_terms, of_terms, states, Cuts.without_points(states))
         cuts = self._function.tables[self._date].lowest(self._rows, states)
         futures = height(cuts.coefficients, states)
-        return _Exact(np.r_[stated, futures], np.r_[stated, self._function.points(cuts, futures)], states, cuts)
+        return _Exact(np.r_[of_terms, futures], np.r_[of_terms, self._function.points(cuts, futures)], states, cuts)
 
     def _utilities(self, exact: _Exact, reference: float | np.ndarray) -> np.ndarray:
         """Return each term's exact utility, scaled at a reference."""
         points = np.maximum(exact.points, self._curve.floor + ON_THE_FLOOR)
         of_futures: np.ndarray = self._curve.tangent(exact.amounts, points, reference)
-        return np.where(np.arange(len(points)) < self._stated, self._curve.scaled(points, reference), of_futures)
+        return np.where(np.arange(len(points)) < self._term_count, self._curve.scaled(points, reference), of_futures)
 
     def set_weights(self) -> None:
         """Set the objective's weights, so that the terms sum to utility that is scaled at one reference."""
@@ -124,7 +128,8 @@ class PyomoSubproblem:
         if (reference := self.reference) is None:
             reference = float(compiled.references(points, self._weights, np.zeros(len(points), int))[0])
         self.scaled_at = reference
-        for term, point in zip(self._terms, gentle_points(self._curve, points, self._weights, reference), strict=True):
+        points = gentle_points(compiled.objective, points, self._weights, reference)
+        for term, point in zip(self._terms, points, strict=True):
             if point != term.point:
                 term.add_tangent(point)
         self._term_references = np.array([term.reference for term in self._terms])
@@ -132,12 +137,14 @@ class PyomoSubproblem:
         self._slopes, self._heights = self._curve.tangent_line(self._term_references, reference)
         for term, weight in zip(self._terms, (self._scale * self._weights * self._slopes).tolist(), strict=True):
             term.weight.set_value(weight)
+        self._constant = float(self._weights @ self._heights)
+        self._constant += sum(addend.set_weights(reference, self._scale) for addend in self._addends)
         if compiled.has_rewards:
             self.model.reward_scale.set_value(self._scale * float(compiled.objective.scaled_reward(1, reference)))
 
     def value(self) -> float:
         """Return the solution's objective, as utility scaled at `scaled_at`."""
-        return pyo.value(self.model.objective) / self._scale + float(self._weights @ self._heights)
+        return pyo.value(self.model.objective) / self._scale + self._constant
 
     def stake(self) -> float:
         """Return the scaled utility that errors are a share of."""
@@ -152,17 +159,24 @@ class PyomoSubproblem:
         previous = np.zeros(0)
         for _ in range(_ROUNDS):
             after, utilities = self.states_after(), _values_of([term.utility for term in self._terms])
-            exact, solution = self._exact_at(after), np.r_[after.ravel(), utilities]
+            exact, solution = self._exact_at(after), np.r_[after.ravel(), utilities, self._addend_utilities()]
             if np.array_equal(solution, previous):  # the solver can resolve no more
                 break
             previous = solution
-            is_cut_off = self._add_feasibility_cuts(exact.arriving)
-            if not self._add_tangents_and_cuts(exact, utilities, max(tolerance, _FINEST)) and not is_cut_off:
+            allowed = max(tolerance, _FINEST) * self.stake() / (1 + len(self._addends))
+            changes = [
+                self._add_feasibility_cuts(exact.arriving),
+                self._add_tangents_and_cuts(exact, utilities, allowed),
+            ]
+            if not any(changes + [addend.refine(after, allowed) for addend in self._addends]):
                 break
             self.set_weights()
             if not solve():
                 return False
         return True
+
+    def _addend_utilities(self) -> np.ndarray:
+        return _values_of([term.utility for addend in self._addends for term in addend.terms])
 
     def failure(self, cause: object) -> SolverError:
         """Return the error for a solver that found no solution. If the problem is at fault, raise its error instead."""
@@ -170,32 +184,30 @@ class PyomoSubproblem:
         compiled.solve(self._compiled.dynamics.initial, _ANY_SOLUTION)
         return failure(cause)
 
-    def _add_tangents_and_cuts(self, exact: _Exact, utilities: np.ndarray, tolerance: float) -> bool:
-        """If the model overrates its solution by too much, add rows where it does so, and return True."""
+    def _add_tangents_and_cuts(self, exact: _Exact, utilities: np.ndarray, allowed: float) -> bool:
+        """If the model overrates its solution by more than is `allowed`, add rows where it does so, and return True."""
         curve, points = self._curve, np.array([term.point for term in self._terms])
         excess = self._weights * (self._heights + self._slopes * utilities - self._utilities(exact, self.scaled_at))
-        allowed = tolerance * self.stake()
         # If even the poorest term is far above the reference, scaled utility is flat there and hides any error. Then
         # every term gets a tangent, whatever the error seems to be.
         poorest = max(exact.points.min(), points.min())
         is_flat = self.reference is None and curve.marginal(self.scaled_at, poorest) > RESCALE
         if excess.sum() <= allowed and not is_flat:
             return False
-        # Tangents overrate a fall, so a solution may plunge. Following it only part of the way down damps that.
-        lowest = np.maximum(curve.shift(points, -2 * curve.step_range(points, 1.0)[1]), curve.floor + NEAR_THE_FLOOR)
+        lowest = lowest_next_points(curve, points)
         points = np.clip(exact.points, lowest, self._compiled.richest_reference)
-        points = gentle_points(curve, points, self._weights, self.scaled_at)
+        points = gentle_points(self._compiled.objective, points, self._weights, self.scaled_at)
         for place in np.flatnonzero((excess > allowed / (2 * len(excess))) | is_flat).tolist():
             self._terms[place].add_tangent(float(points[place]))
-            if place >= self._stated:
-                self._add_cuts(place - self._stated, exact, lowest[place])
+            if place >= self._term_count:
+                self._add_cuts(place - self._term_count, exact, lowest[place])
         return True
 
     def _add_cuts(self, future: int, exact: _Exact, poorest: float) -> None:
         """Add a future's lowest cut. After a plunge that may be too steep, so add one from part of the way down too."""
         row = slice(future, future + 1)
         self._futures[future].add_cut(take(exact.cuts, row))
-        if exact.points[self._stated + future] < poorest:
+        if exact.points[self._term_count + future] < poorest:
             table = self._function.tables[self._date]
             self._futures[future].add_cut(table.lowest(self._rows[row], exact.arriving[row], np.array([poorest])))
 
@@ -215,11 +227,14 @@ class PyomoSubproblem:
         """Give all the model's variables the values of a solution that was found by other means."""
         for variables, columns in zip(self.columns, decisions, strict=True):
             _assign(variables, columns)
-        exact, futures = self._exact_at(self.states_after()), slice(self._stated, None)
+        exact, futures = self._exact_at(self.states_after()), slice(self._term_count, None)
         factor, offset = self._function.conversion(exact.points[futures], self._term_references[futures])
-        amounts = np.r_[exact.amounts[: self._stated], factor * exact.amounts[futures] + offset]
+        amounts = np.r_[exact.amounts[: self._term_count], factor * exact.amounts[futures] + offset]
         _assign([term.amount for term in self._terms], amounts)
         _assign([term.utility for term in self._terms], self._utilities(exact, self._term_references))
+        for addend, part in zip(self._addends, self._compiled.objective.addends, strict=True):
+            _assign([term.amount for term in addend.terms], amounts := addend.amounts(self.states_after()))
+            _assign([term.utility for term in addend.terms], part.curve.scaled(amounts, addend.references))
         self.model.fill_in()
 
 

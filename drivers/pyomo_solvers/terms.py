@@ -4,11 +4,15 @@ Each term's utility is scaled at a *reference* near the term's own amount, so th
 term's weight in the objective turns that into utility scaled at the whole subproblem's reference.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...models.curves import Curve
+from ...models.objective import Objective, TermsOnTree
 from ...models.scenario import FUTURE, ScenarioModel
-from ...models.tolerances import HUGE, REFERENCE_CLEARANCE, RESCALE, STEEPEST_CUT
+from ...models.tolerances import HUGE, NEAR_THE_FLOOR, REFERENCE_CLEARANCE, RESCALE, STEEPEST_CUT
+from ..lp.utility_terms import gentle_points
 from ..values.cut_table import Cuts
 from ..values.cuts import CutFunction
 
@@ -68,6 +72,57 @@ class Term:
         for slope, intercept in lines.tolist():
             self._model.add_tangent(self._name, self._node, self._tangent_count, slope, intercept)
             self._tangent_count += 1
+
+
+def first_points(curve: Curve, guess: np.ndarray) -> np.ndarray:
+    """Return where terms get their first tangents: at a guess of their amounts, unless that guess is on the floor."""
+    return np.where(guess > curve.floor + REFERENCE_CLEARANCE, guess, max(1.0, curve.floor + 1))
+
+
+def lowest_next_points(curve: Curve, points: np.ndarray) -> np.ndarray:
+    """Return how far down the next tangents may follow a solution.
+
+    Tangents overrate a fall, so solutions may plunge.
+    """
+    return np.maximum(curve.shift(points, -2 * curve.step_range(points, 1.0)[1]), curve.floor + NEAR_THE_FLOOR)
+
+
+class AddendTerms:
+    """The terms that edits have added with one other utility than the problem's. States are (decisions, states)."""
+
+    def __init__(
+        self, model: ScenarioModel, addend: Objective, table: TermsOnTree, names: Sequence[str], guess: np.ndarray
+    ) -> None:
+        """`names` are those of the tree's nodes, and `guess` is at the states after the decisions."""
+        self._addend, self._table, self._weights = addend, table, table.weight
+        rows = zip(table.name, table.node, first_points(addend.curve, self.amounts(guess)), strict=True)
+        self.terms = [Term(model, name, names[node], addend.curve, point) for name, node, point in rows]
+
+    def amounts(self, after: np.ndarray) -> np.ndarray:
+        return self._table.amounts(0 * after, after)
+
+    def set_weights(self, reference: float, scale: float) -> float:
+        """Weigh the terms as `scale` × the objective's utility scaled at a reference. Return the constant left out."""
+        self._reference, self.references = reference, np.array([term.reference for term in self.terms])
+        self._slopes = self._weights * self._addend.marginal(self.references, reference)
+        self._heights = self._weights * self._addend.scaled(self.references, reference)
+        for term, slope in zip(self.terms, self._slopes.tolist(), strict=True):
+            term.weight.set_value(scale * slope)
+        return float(self._heights.sum())
+
+    def refine(self, after: np.ndarray, allowed: float) -> bool:
+        """If the model overrates these terms by more than is `allowed`, add tangents, and return True."""
+        amounts, utilities = self.amounts(after), np.array([term.utility.value for term in self.terms], float)
+        excess = (
+            self._heights + self._slopes * utilities - self._weights * self._addend.scaled(amounts, self._reference)
+        )
+        if excess.sum() <= allowed:
+            return False
+        lowest = lowest_next_points(self._addend.curve, np.array([term.point for term in self.terms]))
+        points = gentle_points(self._addend, np.maximum(amounts, lowest), self._weights, self._reference)
+        for place in np.flatnonzero(excess > allowed / (2 * len(excess))).tolist():
+            self.terms[place].add_tangent(float(points[place]))
+        return True
 
 
 class FrontierTerm(Term):

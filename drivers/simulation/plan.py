@@ -81,7 +81,7 @@ def broken_rule(model: Compiled, visits: Sequence[Visits]) -> str | None:
         decisions = np.hstack([visited.before, visited.decisions[:, len(stage.after) :]])
         worst = model.variants[period].take(visited.row).each(Stage.violations, decisions).max(axis=0)
         if not worst.max() <= RULE_TOLERANCE:
-            return f"{np.r_[stage.row_names, stage.column_names][worst.argmax()]} in period {period}"
+            return f"{np.r_[stage.row_labels, stage.column_names][worst.argmax()]} in period {period}"
     return None
 
 

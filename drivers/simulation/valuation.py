@@ -31,6 +31,10 @@ def payoffs(model: Compiled, visits: Sequence[Visits], paths: Paths = all_outcom
     for period, visited in enumerate(visits):
         if model.has_rewards and visited.decisions.size:
             reward += visited.weight @ model.variants[period].take(visited.row).each(Stage.rewards, visited.decisions)
+        for addend in objective.addends:
+            for term in addend.terms_of(period):
+                arguments = visited.after @ term.slopes(len(model.dynamics.initial))
+                reward += term.weights[period] * visited.weight @ addend.raw(arguments)
         for term in objective.terms_of(period):
             slopes = term.slopes(len(model.dynamics.initial))
             if term.on_arrival:
@@ -49,6 +53,16 @@ def payoffs(model: Compiled, visits: Sequence[Visits], paths: Paths = all_outcom
 def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
     """Return a policy's value in the objective's measure, from its visits to every node of every date."""
     return model.objective.value(*payoffs(model, visits))
+
+
+def outputs_of(model: Compiled, period: int, visited: Visits) -> dict[str, np.ndarray]:
+    """Return the values of a period's outputs at some visits, by name in the edits' order, and with money in money."""
+    names = model.stages[period].output_names.tolist()
+    if not names:
+        return {}
+    values = model.variants[period].take(visited.row).each(Stage.output_values, visited.decisions)
+    units = {name: model.data.unit if is_money else 1 for name, is_money in model.outputs.items()}
+    return {name: unit * values[:, names.index(name)] for name, unit in units.items() if name in names}
 
 
 def chance_of_breaking(visits: Sequence[Visits]) -> float:

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ...models import Problem
-from ...models.tolerances import FINAL_CHECK_TOLERANCE, LITTLE_MONEY
+from ...models.tolerances import FINAL_CHECK_TOLERANCE, HUGE, LITTLE_MONEY
 from ..convergence.clock import Progress
 from ..convergence.run import Run
+from ..lp.program import Unbounded
+from ..portfolio.compiling import why_unbounded
 from ..portfolio.policy import Policy, kept_policy
 from ..runtime.errors import SolverError
 from ..runtime.options import Options
 from ..simulation.plan import broken_rule, follow
-from ..simulation.valuation import exact_value
+from ..simulation.valuation import exact_value, outputs_of
 from .methods import Method
 from .orders import make_orders
 from .outlook import Outlook, OutlookMaker
@@ -52,6 +54,8 @@ class Answer:
     policy: Policy | None
     problem: Problem
     options: Options
+    outputs: pd.Series
+    _states: np.ndarray  # after the decisions of the incumbent's plan, as the solver has them
     _outlook: OutlookMaker
     _shadow_prices: ShadowPrices
 
@@ -77,6 +81,8 @@ def verify(run: Run) -> None:
     """
     model, bounds, best = run.model, run.bounds, run.bounds.incumbent
     assert best is not None
+    if best.value > HUGE / 1e3 and not all(stage.bounded.all() for stage in model.stages):
+        raise Unbounded(why_unbounded(model))  # only the ceiling on the LPs' columns has held the objective back
     visits = follow(model, best.plan)
     allowance = FINAL_CHECK_TOLERANCE * max(abs(best.value), bounds.money_value, LITTLE_MONEY)
     surely_worth = min(best.lowest, best.value - _STANDARD_ERRORS * best.error)
@@ -107,9 +113,13 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     names, money = model.dynamics.names[model.dynamics.funds], problem.wealth * best.plan.after[:, model.dynamics.funds]
     first_stage = pd.Series(money[0], names).iloc[model.dynamics.money]
     expected_utility, slope = objective.measure.objective(best.value)
+    outputs = [outputs_of(model, *pair) for pair in enumerate(follow(model, best.plan)[: problem.periods])]
+    by_node = {name: np.concatenate([of_period[name] for of_period in outputs]) for name in outputs[0]}
     plan, policy, error = None, None, None
     if (learned := passes.policy()) is None:
-        plan = pd.DataFrame(money, pd.Index(model.tree.names[: len(money)], name="node"), names)
+        decisions = sum(model.tree.widths[: problem.periods])  # those of a block at the horizon are left out
+        plan = pd.DataFrame(money[:decisions], pd.Index(model.tree.names[:decisions], name="node"), names)
+        plan = plan.join(pd.DataFrame(by_node, plan.index)) if by_node else plan
     else:
         policy, error = kept_policy(learned), slope * best.error
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
@@ -146,6 +156,8 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         policy=policy,
         problem=problem,
         options=method.options,
+        outputs=pd.Series({name: values[0] for name, values in by_node.items()}, dtype=float),
+        _states=best.plan.after,
         _outlook=outlook,
         _shadow_prices=ShadowPrices(model, bounds, status == "converged"),
     )

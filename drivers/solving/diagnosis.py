@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...models import CustomUtility
+from ...models.problem import lengths_of
 from ...scenarios.errors import some_of
 from ..adp.backward_pass import BackwardPass
 from ..adp.first_cuts import check_boundary
@@ -42,13 +43,14 @@ def _explain(model: Compiled) -> str:
     found = find_infeasible_set(_with_flows(model, deposits) if has_withdrawals else model)
     if found is None or not found.rules:
         return _list_suspects(model)
-    lines = [f"  period {period}: {some_of(names, 8)}" for period, names in found.rules.items()]
+    dates = {period: f"period {period}" if period < model.problem.periods else "the horizon" for period in found.rules}
+    lines = [f"  {dates[period]}: {some_of(names, 8)}" for period, names in found.rules.items()]
     heading = f"no policy meets every rule. With today's holdings and costs, these clash{found.where}:"
     return "\n".join([heading, *lines, "Relax one of them."])
 
 
 def _list_suspects(model: Compiled) -> str:
-    suspects = sorted({name.split("[")[0] for stage in model.stages for name in stage.row_names[stage.is_rule]})
+    suspects = sorted({name.split("[")[0] for stage in model.stages for name in stage.row_labels[stage.is_rule]})
     if not suspects:
         return "no policy can pay what is owed, and keep wealth where utility is defined; add cash, or lower the costs"
     return f"no policy meets every rule in every scenario; relax one of: {some_of(suspects, 12)}"
@@ -72,7 +74,7 @@ def _explain_withdrawals(model: Compiled, found: InfeasibleSet | None) -> str:
         share = _largest(lambda share: _is_feasible(model, deposits - share * withdrawals), share)
     rules = sorted({name for names in (found.rules if found else {}).values() for name in names})
     level = np.ptp(withdrawals[withdrawals > 0]) == 0
-    asked, each = (withdrawals.max(), f"a {period}") if level else (withdrawals.sum(), "in all")
+    asked, each = (withdrawals.max(), f"a {period}") if level else (withdrawals @ lengths_of(model.problem), "in all")
     return (
         f"no policy can guarantee the withdrawals{f' under {some_of(rules)}' if rules else ''}. "
         f"The first to fail is in period {first}: the withdrawal of {withdrawals[first - 1]:,.2f}.\n"

@@ -3,7 +3,10 @@
 import numpy as np
 import scipy.sparse as sparse
 
+from ...models.added_terms import added_terms_of
+from ...models.declarations import samples_of
 from ...models.objective import SPENDING, WEALTH
+from ...models.problem import lengths_of
 from ...scenarios import InputError
 from ...scenarios.tree import Scenarios
 from ..lp.compiled import Compiled
@@ -54,6 +57,10 @@ def identify_model(model: Compiled) -> Arrays:
             for array in (stage.matrix.arctan(), *(np.arctan(getattr(stage, name)) for name in limits))
         ],
     }
+    for part, term in added_terms_of(objective):
+        parts["objective"] += [part.weight_unit * term.weights, np.arctan(np.nan_to_num(samples_of(part.utility)))]
+    if (lengths := lengths_of(model.problem)).max() != 1 or lengths.min() != 1:  # earlier checkpoints list no lengths
+        parts["cash flows or the interest"] += [lengths]
     return {name: sketch(*arrays) for name, arrays in parts.items()}
 
 

@@ -23,18 +23,18 @@ class InfeasibleSet(NamedTuple):
 
 def is_small(model: Compiled) -> bool:
     """Say whether one LP over all nodes is quick. A tree with integers counts, since nothing else can take it."""
-    return sum(model.problem.scenarios.widths) <= _MOST_NODES or (model.lists_every_node and model.integer)
+    return sum(model.data.scenarios.widths) <= _MOST_NODES or (model.lists_every_node and model.integer)
 
 
 def rules_can_hold(model: Compiled) -> bool:
     """Say whether any policy keeps every rule, by one LP over all nodes."""
-    tree, row = listed_nodes(model.problem.scenarios, model.periods)
+    tree, row = listed_nodes(model.data.scenarios, model.periods)
     return _RulesAlone(dataclasses.replace(model, tree=tree, row=row), model.periods).can_hold()
 
 
 def find_infeasible_set(model: Compiled) -> InfeasibleSet | None:
     """Search the worst path, and then the first periods of all paths. Return None if both are feasible."""
-    scenarios, found = model.problem.scenarios, None
+    scenarios, found = model.data.scenarios, None
     if all(stages.are_alike for stages in model.variants):  # or else a path alone would not say which stages it meets
         worst_path = fan(scenarios, scenarios.worst_path()[None], np.ones(1))
         found = _earliest_set(model, worst_path, np.zeros(len(worst_path.parent), int), " on the worst path")
@@ -65,7 +65,7 @@ class _RulesAlone:
         self._batch = batch = Batch(model, Branches.down_to(model.tree, periods))
         batch.program.set_bounds(batch.incoming, model.dynamics.initial, model.dynamics.initial)
         if np.isfinite(model.curve.floor):
-            amounts, constant = batch.term_amounts(batch.terms)
+            amounts, constant = batch.term_amounts(batch.terms(model.objective))
             batch.program.add_rows(amounts, model.curve.floor - constant, np.inf)
 
     def can_hold(self) -> bool:
@@ -80,8 +80,8 @@ class _RulesAlone:
         rules = [(period, int(row)) for period, stage in enumerate(stages) for row in np.flatnonzero(stage.is_rule)]
         names: dict[int, list[str]] = {}
         for period, row in self._needed(rules):
-            names.setdefault(period, []).append(str(stages[period].row_names[row]))
-        return names
+            names.setdefault(period, []).append(str(stages[period].row_labels[row]))
+        return {period: list(dict.fromkeys(labels)) for period, labels in names.items()}
 
     def _needed(self, rules: list[Rule]) -> list[Rule]:
         """Apply a deletion filter by halves: drop any rules without which the others are still infeasible."""

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from threading import Timer
 from typing import Any
@@ -100,13 +100,11 @@ def states_at_the_optimum(model: Compiled, comm: Any = None) -> np.ndarray:
 
     An infeasible problem gets the passive plan's states, since its model is worth having for another solver to look at.
     """
-    after = passive_plan(model).after
     options = Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1)
-    with suppress(Infeasible):
-        plan = find_finished_answer(model.problem, options, comm).plan
-        assert plan is not None
-        after[:, model.dynamics.funds] = plan / model.problem.wealth
-    return after
+    try:
+        return find_finished_answer(model.problem, options, comm)._states  # noqa: SLF001
+    except Infeasible:
+        return passive_plan(model).after
 
 
 def check_arguments(problem: object, options: object) -> None:

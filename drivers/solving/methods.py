@@ -15,7 +15,8 @@ import numpy as np
 from ...models import Problem
 from ...models.curves import HyperbolicCurve
 from ...models.data import ProblemData
-from ...models.measures import CertaintyEquivalent, Measure
+from ...models.dynamics import lengths_with_horizon
+from ...models.measures import Measure
 from ...scenarios import InputError, Lattice
 from ..adp.lattice_passes import LatticePasses
 from ..adp.passes import Passes
@@ -64,7 +65,7 @@ class Controls(NamedTuple):
     trial_points: StoredTrialPoints | None = (
         None  # those of earlier solves of similar problems; this solve adds its own
     )
-    measure: type[Measure] = CertaintyEquivalent  # in which values and bounds are stated
+    measure: type[Measure] | None = None  # in which to state values and bounds, in place of the objective's own
 
 
 class Method:
@@ -81,9 +82,10 @@ class Method:
         self.learns, self.has_hub = options.method in ("ph-adp", "adp"), options.method in ("ph-adp", "ph")
         self._separable = self.learns and options.value_function == "separable"
         # So many dates are solved directly or hedged. Value functions stand for the rest.
-        wanted = {"adp": 1, "ph-adp": options.hedged_periods}.get(options.method, problem.periods)
-        self._first_periods = min(wanted, problem.periods)
-        self._follows_paper = self.has_hub and self._separable and self._first_periods == problem.periods
+        stages = len(lengths_with_horizon(problem))  # a block at the horizon is one more
+        hedged = options.hedged_periods if options.hedged_periods < max(problem.periods, 2) else stages
+        self._first_periods = {"adp": 1, "ph-adp": hedged}.get(options.method, stages)
+        self._follows_paper = self.has_hub and self._separable and self._first_periods == stages
 
         self._check_solver_and_extensions()
         self.model = model or self._compile(problem)
@@ -127,14 +129,15 @@ class Method:
         allowed = 0 if self._separable and self.has_hub else self._first_periods
         for period, variants in enumerate(self.model.variants[allowed:], allowed):
             if stage := next((stage for stage in variants.distinct if stage.integer.any()), None):
+                when = f"in period {period}" if period < self.model.problem.periods else "at the horizon"
                 raise InputError(
-                    f"'{stage.column_names[stage.integer][0]}' is an integer variable in period {period}, where "
+                    f"'{stage.column_names[stage.integer][0]}' is an integer variable {when}, where "
                     f"{self.options.method} needs duals; use the method ef or ph, or ph-adp with cuts and a higher "
                     "hedged_periods, or add the variable only if stage.period == 0"
                 )
 
     def stopping_rule(self) -> StoppingRule:
-        years = self.model.periods / self.model.problem.periods_a_year
+        years = self.model.data.lengths.sum() / self.model.problem.periods_a_year
         return (PlateauRule if self._separable else GapRule)(Bounds(self.model), target_bp(self.options, years))
 
     def run(self, run: Run) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...models.dynamics import Role
+from ...models.problem import times_of
 from ...models.tolerances import FINAL_CHECK_TOLERANCE, LOOSE_LP_TOLERANCE, ZERO
 from ...scenarios import Lattice, Tree
 from ...scenarios.chain import Chain
@@ -20,7 +21,7 @@ from ..runtime.ranks import Communicator
 from ..runtime.records import groups_of
 from ..simulation.paths import all_outcomes
 from ..simulation.simulator import Visits, money_on_arrival
-from ..simulation.valuation import chance_of_breaking
+from ..simulation.valuation import chance_of_breaking, outputs_of
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -42,6 +43,9 @@ class Outlook:
     below_goal: float | None  # the chance that final wealth is less than the problem's goal
     broken: float  # the chance of a state from which the policy cannot keep the rules; simulation may find one
     never_trading: Estimate | None  # the certainty equivalent of today's holdings, left alone
+    outputs: dict[str, pd.DataFrame]  # the range of each output that edits report, at the dates that have the output
+    money_outputs: frozenset[str]  # the names of the outputs that are money
+    times: pd.Series  # by date, the time from today in the problem's `period`s
 
     @property
     def warnings(self) -> list[str]:
@@ -74,8 +78,10 @@ class OutlookMaker:
                 warn(warning)
         return self._outlook
 
-    def _make(self, visits: list[Visits]) -> Outlook:
+    def _make(self, with_horizon: list[Visits]) -> Outlook:
+        """Make the tables from a policy's visits, the last of which may be to a block at the horizon."""
         problem, dynamics = self._model.problem, self._model.dynamics
+        visits = with_horizon[: problem.periods]
         today = np.ones(1), np.ones(1)
         wealth = [today, *(self._wealth_at(date, earlier) for date, earlier in enumerate(visits, 1))]
         final = pd.Series(wealth[-1][1], problem.wealth * wealth[-1][0])
@@ -87,7 +93,7 @@ class OutlookMaker:
         def range_of(state: int) -> pd.DataFrame:
             return _range((visited.after[:, state], visited.weight) for visited in visits)
 
-        added = [state for states in dynamics.added for state in states]
+        added = [state for states in dynamics.added for state in states if state.role is Role.CARRIED]
         return Outlook(
             wealth=problem.wealth * _range(wealth),
             weights=pd.DataFrame([self._mean_weights(v.after, v.weight) for v in visits]).rename_axis("period"),
@@ -97,9 +103,23 @@ class OutlookMaker:
             money_states=frozenset(state.name for state in added if state.growth or state.flow or state.nominal),
             weights_by_state=self._weights_by_state(visits),
             below_goal=below_goal,
-            broken=chance_of_breaking(visits),
+            broken=chance_of_breaking(with_horizon),
             never_trading=never_trading(self._model, visits, self._untraded_paths),
+            outputs=self._outputs(with_horizon),
+            money_outputs=frozenset(name for name, is_money in self._model.outputs.items() if is_money),
+            times=pd.Series(times_of(problem), name="time").rename_axis("period"),
         )
+
+    def _outputs(self, visits: list[Visits]) -> dict[str, pd.DataFrame]:
+        """Return the range of each output. A ratio's range is over the nodes at which its divisor is not 0."""
+        by_date, ranges = [outputs_of(self._model, *pair) for pair in enumerate(visits)], {}
+        for name in self._model.outputs:
+            samples = {}
+            for date, (outputs, visited) in enumerate(zip(by_date, visits, strict=True)):
+                if name in outputs and (is_known := ~np.isnan(outputs[name]) & (visited.weight > 0)).any():
+                    samples[date] = outputs[name][is_known], visited.weight[is_known] / visited.weight[is_known].sum()
+            ranges[name] = _range(samples.values()).set_axis(pd.Index(list(samples), int, name="period"))
+        return ranges
 
     def _wealth_at(self, date: int, earlier: Visits) -> tuple[np.ndarray, np.ndarray]:
         """Return the wealth at a date in every outcome of the `earlier` visits, and the probability of each amount."""

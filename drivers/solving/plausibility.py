@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...models import Limits, Problem
+from ...models.problem import lengths_of
 from ..lp.compiled import Compiled
 from . import expected_returns
 
@@ -68,14 +69,15 @@ def _parameter_warnings(model: Compiled) -> Iterator[str]:
 def _series_warnings(model: Compiled) -> Iterator[str]:
     """Warn of a series that seems to have been read as the wrong kind, or that may count inflation twice."""
     problem, added = model.problem, [state for states in model.dynamics.added for state in states]
+    year = problem.periods_a_year / float(lengths_of(problem).max())  # so many of the longest periods make a year
     for name in _series_among(problem.risk_free, problem.inflation):
         values = model.data.columns[name]
-        if (yearly := (1 + values.median) ** problem.periods_a_year - 1) > _HIGHEST_RATE:
+        if (yearly := (1 + values.median) ** year - 1) > _HIGHEST_RATE:
             yield (
                 f"'{name}' is {values.median:.1%} a {problem.period}, which comes to {_yearly(yearly)}; if it is a "
                 'rate a year, read it from history as a "yield", or restate it for one period'
             )
-        elif (values.highest - values.lowest) * np.sqrt(problem.periods_a_year) > _WIDEST_RANGE:
+        elif (values.highest - values.lowest) * np.sqrt(year) > _WIDEST_RANGE:
             yield (
                 f"'{name}' runs from {values.lowest:.0%} to {values.highest:.0%} a {problem.period}, which is wild "
                 "for a rate; among prices, a series must be an index that grows at that rate, or be read as a 'yield'"

@@ -108,7 +108,9 @@ def _other_versions(stated: Problem, stored: Arrays, path: Path | None) -> Itera
         with refusing_damage(path, "checkpoint"):
             held = scenarios_from(json.loads(str(stored["held/names"])), part("held", stored))
         if held.assets == stated.assets:
-            context = {name: getattr(stated.scenarios, name) for name in ("history", "period", "days_a_year")}
+            context = {
+                name: getattr(stated.scenarios, name) for name in ("history", "period", "days_a_year", "lengths")
+            }
             yield dataclasses.replace(stated, scenarios=dataclasses.replace(held, **context))
     for reading in _readings(stated):
         yield from [reading] if reading is not stated else []

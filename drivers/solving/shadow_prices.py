@@ -51,6 +51,10 @@ class ShadowPrices:
         if not len(slopes) or bounds.incumbent is None:
             return pd.Series(dtype=float)
         size = max(bounds.measure.size(bounds.incumbent.value), ZERO)
-        prices = pd.Series(100 * np.abs(slopes) / size, stage.row_names.tolist())
-        limits = (stage.row_lower != stage.row_upper) & stage.is_rule
-        return prices[limits & (prices > _LEAST_PRICE)].sort_values(ascending=False)
+        # Neither the pieces of a cost nor a variable's lower bound of 0 are limits that anyone would loosen.
+        is_piece = np.char.find(stage.row_names, "piecewise_constraint") >= 0
+        is_at_zero = np.char.endswith(stage.row_names, " bounds") & (stage.row_lower == 0) & (slopes < 0)
+        is_limit = (stage.row_lower != stage.row_upper) & stage.is_rule & ~is_piece & ~is_at_zero
+        by_row = pd.Series(100 * np.abs(slopes) / size, stage.row_labels.tolist())[is_limit]
+        prices = by_row.groupby(level=0, sort=False).sum()  # the rows of one rule are loosened together
+        return prices[prices > _LEAST_PRICE].sort_values(ascending=False)

@@ -50,7 +50,7 @@ def probes(function: CutFunction, date: int, after: Points, count: int, random: 
     side.
     """
     model, money = function.model, function.model.dynamics.money
-    if not (model.problem.edits and function.feasibility[date].size):
+    if not (model.data.has_edits and function.feasibility[date].size):
         return take(after, slice(0))
     parent, outcome = model.chain.branch(date - 1, after.markov)
     arriving = model.dynamics.arrive(after.states[parent], model.lattice.returns[date - 1][outcome], date)

@@ -1,7 +1,8 @@
 """The objective of a lattice's stage problem: the expected value of all that follows a decision.
 
 That value is worked out exactly over the next outcomes, as a function of the state after the decision. It is a weighted
-mean of *terms*: first the period's own utility terms, and then, for each outcome, the next date's value function.
+mean of *terms*: first the period's own utility terms, and then, for each outcome, the next date's value function. Terms
+with other utilities, which edits may add, come on top of that mean.
 """
 
 from functools import cached_property
@@ -83,6 +84,12 @@ class ExpectedValue:
         self.weights = np.append(weights, future_weights) / model.objective.remaining[period]
         self._at_the_decision = sum(not term.on_arrival for term in stated)  # so many terms come first
 
+        self._addends = [
+            (addend, *self._in_linear_form(terms)[:2])
+            for addend in model.objective.addends
+            if (terms := addend.terms_of(period))
+        ]
+
         mean_growth = self._probability @ self._growth
         surprise = (self._growth - mean_growth) / np.maximum(mean_growth, LP_TOLERANCE)
         self._deviations = np.sqrt(self._probability)[:, None] * surprise  # Dᵀ D is the covariance of relative growth
@@ -136,8 +143,14 @@ class ExpectedValue:
             importance = prices[:, by_outcome] * self._curve.money_scale(points[:, by_outcome])
         else:
             importance = np.tile(self._probability, (len(after), 1))
-        tangent = cut_through(after, amount, self.gradient(prices, future_slopes))
-        evaluation = Evaluation(amount, point, tangent, prices.sum(axis=1), importance, shortfall, feasibility_cut)
+        gradient, steepness = self.gradient(prices, future_slopes), prices.sum(axis=1)
+        for addend, weights, slopes in self._addends:
+            arguments, weights = after @ slopes.T, weights / self.model.objective.remaining[self.period]
+            amount = amount + addend.scaled(arguments, point[:, None]) @ weights
+            addend_prices = addend.marginal(arguments, point[:, None]) * weights
+            gradient, steepness = gradient + addend_prices @ slopes, steepness + addend_prices.sum(axis=1)
+        tangent = cut_through(after, amount, gradient)
+        evaluation = Evaluation(amount, point, tangent, steepness, importance, shortfall, feasibility_cut)
         return evaluation, Terms(amounts, points, prices, future_slopes)
 
     def first_guess(self, before: np.ndarray) -> np.ndarray:
@@ -150,7 +163,7 @@ class ExpectedValue:
         weight, points = self.weights[:first].sum(), np.maximum(points, self._curve.floor + ON_THE_FLOOR)
         later = self.function.mean(amounts[:, first:], points[:, first:], self.weights[first:] / (1 - weight))
         slopes = self.gradient(np.hstack([np.zeros((len(after), first)), later.prices]), future_slopes)
-        return hints.balanced_guess(before, after, weight, later.point, slopes)
+        return hints.balanced_guess(self.period, before, after, weight, later.point, slopes)
 
     def _amounts(self, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the `amounts`, `points` and `future_slopes` of `Terms`."""
@@ -203,7 +216,8 @@ class ExpectedValue:
         """Estimate how far the value falls below its tangent over a step, as variance / (2 × risk tolerance)."""
         exposure = np.clip(start.tangent[:, :-1] * step, -_LARGEST_EXPOSURE, _LARGEST_EXPOSURE)
         variance = ((exposure @ self._deviations.T) ** 2).sum(axis=1)
-        variance += self.model.dynamics.total_consumed(exposure * step)  # utility bends in consumption, with no risk
+        for used_up in (self.model.dynamics.consumed, self.model.dynamics.arguments):  # utility bends in these directly
+            variance += (exposure * step)[:, used_up].sum(axis=1)
         return variance / (2 * np.maximum(self._curve.risk_tolerance(start.point), ZERO))
 
     # Feasibility. All cuts here are written in the state after the decision.

@@ -140,7 +140,7 @@ class StageSolver:
     def _correct(self, guessed: np.ndarray, at_guess: Evaluation, terms: Terms | None) -> None:
         """Replace, in place, the guesses whose slopes show them to be far off. From there, a search would creep."""
         stage, hints = self.stage, self._model.hints
-        rows, after = hints.corrected_guess(guessed[:, stage.after], at_guess.tangent[:, :-1])
+        rows, after = hints.corrected_guess(self.future.period, guessed[:, stage.after], at_guess.tangent[:, :-1])
         if not len(rows):
             return
         columns = hints.decisions_toward(stage, guessed[rows, : len(stage.after)], after)

@@ -44,20 +44,25 @@ def information_values(result: Answer) -> dict[str, float | None]:
             the result has no certainty equivalent.
     """
     problem, value = result.problem, result.certainty_equivalent
-    if problem.edits and compile_problem(problem).sees_outcomes:
+    model = compile_problem(problem)
+    if model.sees_outcomes or model.sees_markov_state:
         raise InputError(
-            "VSS and EVPI are not defined under rules on the coming outcomes, such as max_cvar, since those mean "
-            "something else when there is one outcome; solve without such rules to get them"
+            "VSS and EVPI are not defined under rules on the coming outcomes, such as max_cvar, or on the Markov "
+            "state, since those mean something else on a single path; solve without such rules to get them"
         )
     if value is None:
         raise InputError("VSS and EVPI are gains in certainty equivalent, and this objective has none")
     try:
         naive = find_finished_answer(on_mean_returns(problem), dataclasses.replace(result.options, method="ef"))
         fixed = dataclasses.replace(problem, edits=[*problem.edits, _trade_today_to(naive)])
-        vss = 1e4 * (value / (find_finished_answer(fixed, result.options).certainty_equivalent or value) - 1)
+        vss = _gain_bp(find_finished_answer(fixed, result.options).certainty_equivalent or value, value)
     except Infeasible:
         vss = None
-    return {"vss_bp": vss, "evpi_bp": 1e4 * (_with_foresight(problem, result.options.seed) / value - 1)}
+    return {"vss_bp": vss, "evpi_bp": _gain_bp(value, _with_foresight(problem, result.options.seed))}
+
+
+def _gain_bp(lower: float, higher: float) -> float:
+    return 1e4 * (higher - lower) / abs(lower)
 
 
 def on_mean_returns(problem: Problem) -> Problem:

@@ -5,11 +5,13 @@ A policy takes the problem at a date, and returns the money in each asset after 
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ...models import Problem
+from ...models import Limits, Problem
 from ...models.data import ProblemData
+from ...models.limits import for_the_first_period
 from ..adp.trial_points import StoredTrialPoints
 from ..runtime.errors import Infeasible
 from ..runtime.options import Options
@@ -54,7 +56,11 @@ def equal(problem: Problem, options: Options) -> np.ndarray:
 def myopic(problem: Problem, options: Options) -> np.ndarray:
     """Take the decision that is optimal for the coming period alone."""
     flow = problem.cash_flows if isinstance(problem.cash_flows, str) else ProblemData.of(problem).flows[0]
-    first = dataclasses.replace(problem, scenarios=problem.scenarios.expand(1), cash_flows=flow, discount=1.0)
+    first_period: dict[str, Any] = {"cash_flows": flow, "discount": 1.0, "lengths": None}
+    edits = [
+        for_the_first_period(edit, problem.periods) if isinstance(edit, Limits) else edit for edit in problem.edits
+    ]
+    first = dataclasses.replace(problem, scenarios=problem.scenarios.expand(1), edits=edits, **first_period)
     return _optimise_exactly(first, options)
 
 

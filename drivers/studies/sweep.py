@@ -19,6 +19,7 @@ from ..solving.identity import require_same_on_all_ranks, text_sketch
 from ..solving.job import check_arguments, find_answer
 
 WEIGHT = "weight "  # this starts the name of each asset's column
+OUTPUT = "output "  # and this those of each output: its value today, and its mean at the last date that has it
 _FAILED = {2: "refused", 3: "infeasible", 4: "interrupted"}  # a failed case's status, by its error's exit status
 _NO_POLICY_YET = {"status": "interrupted", "reason": "the solve had no policy yet"}
 _COMPARED = ("status", "objective", "certainty_equivalent", "gap_bp", "iterations", "seconds")
@@ -133,6 +134,11 @@ def _solve_case(make: Make, value: Hashable, comm: Any) -> Case:
     row |= {f"final_wealth_{statistic}": final_wealth[statistic] for statistic in ("5%", "mean", "95%")}
     row |= {"chance_below_goal": result.outlook.below_goal}
     row |= {name: getattr(result, name) for name in ("certainty_equivalent", "gap_bp", "seconds")}
+    for name, table in result.outlook.outputs.items():
+        row |= {
+            f"{OUTPUT}{name} today": result.outputs.get(name),
+            f"{OUTPUT}{name} last": table["mean"].iloc[-1:].mean(),
+        }
     row |= (money / (money.sum() or 1)).add_prefix(WEIGHT).to_dict()
     input_warnings = [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
     return Case(row, tuple(dict.fromkeys([*input_warnings, *result.warnings])))

@@ -14,13 +14,16 @@ import pandas as pd
 
 from ...models import Problem
 from ...models.data import ProblemData
+from ...models.dynamics import Role
+from ...models.problem import lengths_of
 from ...scenarios import InputError, InputWarning, Lattice, Tree
-from ...scenarios.errors import MAX_PERIODS, located
+from ...scenarios.errors import MAX_PERIODS, located, some_of
 from ...scenarios.frames import numeric_table
 from ...scenarios.history import MIN_RETURNS, first_missing, returns_as_held
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.tree import columns_of
 from ..adp.trial_points import StoredTrialPoints
+from ..portfolio.compiling import compile_problem
 from ..runtime.errors import describe
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
@@ -31,6 +34,7 @@ from ..solving.methods import Method
 from ..solving.resuming import load_checkpoint, start_of
 from .rivals import POLICY_NAMES, RIVALS, Rule, optimise, trade
 
+_LEAST_PAYMENT = 1e-4  # of initial wealth; smaller payments of edits get no warning
 _MIN_PERIODS = 3  # the regression on a benchmark needs this many returns
 _DRAWN_OTHERWISE = "the checkpoint's dates were decided on scenarios that an earlier release drew in another way"
 
@@ -76,6 +80,11 @@ class History:
         benchmark: pd.Series | None,
         prices: pd.DataFrame | None,
     ) -> None:
+        if (lengths := lengths_of(problem))[0] != 1 or (np.ndim(problem.cash_flows) and np.ptp(lengths)):
+            raise InputError(
+                f"a backtest decides again after each {problem.period}, so the first period's length must be 1, and "
+                "periods of different lengths need one amount of cash_flows for all; change the lengths"
+            )
         returns, columns = numeric_table(returns), [*problem.assets, *problem.scenarios.series]
         columns_of(columns, list(returns.columns), "column")  # refuses a missing column
         self.returns, self.window = returns[columns], window
@@ -196,7 +205,28 @@ def walk_forward(
     for name, count in zip(POLICY_NAMES, ledger.stuck, strict=True):
         if count:
             remarks.append(f"{name} had no feasible plan at {count} dates, and held its assets instead")
-    return ledger, history.warnings + remarks
+    return ledger, history.warnings + remarks + _warnings_about_edits(problem, ledger)
+
+
+def _warnings_about_edits(problem: Problem, ledger: Ledger) -> list[str]:
+    """Warn of what edits do that makes the policies' wealth incomparable."""
+    data, remarks = ProblemData.of(problem), []
+    if not problem.edits:
+        return remarks
+    dynamics = compile_problem(problem).dynamics
+    if carried := [name for name, role in zip(dynamics.names, dynamics.roles, strict=True) if role is Role.CARRIED]:
+        remarks.append(
+            f"the carried states ({some_of(carried)}) start afresh at each date of a backtest, so any debt "
+            "that they record is forgotten, and wealth is not net of it"
+        )
+    changes = (ledger.after - ledger.before[:-1])[:, 0]  # hedgetree's, (dates, assets + 1)
+    paid = sum(-change[-1] - data.outlay(change[:-1]) for change in changes)
+    if abs(paid) > _LEAST_PAYMENT * problem.wealth:
+        remarks.append(
+            f"the edits {'paid out' if paid > 0 else 'brought in'} {abs(paid):,.0f} on balance, which counts among "
+            "hedgetree's costs; the policies that do not optimise make no such payments, so they are no fair rivals"
+        )
+    return remarks
 
 
 def _identify(options: Options, history: History, problem: Problem) -> tuple[None, Arrays]:

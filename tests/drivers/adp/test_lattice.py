@@ -107,7 +107,7 @@ def test_a_policy_says_when_it_cannot_pay():
 def test_a_custom_utility_is_passed_again_on_loading(tmp_path):
     utility = CustomUtility(np.sqrt, lambda w: 0.5 / np.sqrt(w))
     solve(small_problem((2, 6), utility=utility)).policy.save(tmp_path / "policy.npz")
-    with pytest.raises(InputError, match="pass it as utility"):
+    with pytest.raises(InputError, match="pass that utility to load"):
         Policy.load(tmp_path / "policy.npz")
     assert Policy.load(tmp_path / "policy.npz", utility).simulate(2).shape == (2, 3)
 
