@@ -1,0 +1,76 @@
+"""Draw a tree of yields, inflation and returns, and write it to economy.csv. All numbers are invented.
+
+This script stands for the scenario generator that a fund already has. Run it with:  python economy.py 30,8,5,3,2
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from hedgetree.scenarios import Tree, scenario_table
+
+YEARS = [1, 1, 2, 2, 4]  # the length of each period, as in problem.toml
+ASSETS = ["us_equity", "world_equity", "emerging_equity", "property", "credit", "long_bonds", "linkers"]
+USUAL_YIELD, USUAL_INFLATION = 0.04, 0.025
+PREMIUMS, RISKS = np.array([0.045, 0.048, 0.06, 0.04]), np.array([0.16, 0.175, 0.23, 0.19])  # of the first four assets
+
+# The shocks are to the yield, inflation, the first four assets and the credit spread.
+CORRELATIONS = np.array(
+    [
+        [1.00, 0.40, 0.10, 0.10, 0.00, 0.00, 0.00],
+        [0.40, 1.00, -0.15, 0.00, 0.00, 0.00, 0.00],
+        [0.10, -0.15, 1.00, 0.80, 0.70, 0.65, 0.50],
+        [0.10, 0.00, 0.80, 1.00, 0.75, 0.55, 0.45],
+        [0.00, 0.00, 0.70, 0.75, 1.00, 0.50, 0.45],
+        [0.00, 0.00, 0.65, 0.55, 0.50, 1.00, 0.40],
+        [0.00, 0.00, 0.50, 0.45, 0.45, 0.40, 1.00],
+    ]
+)
+
+
+def draw_shocks(random, count):
+    """Draw one node's shocks. Their means and variances are exact, and so are the correlations of enough shocks."""
+    draws = random.standard_normal((count, len(CORRELATIONS)))
+    draws -= draws.mean(axis=0)
+    covariance = draws.T @ draws / count
+    spread = np.linalg.cholesky(covariance) if count > len(CORRELATIONS) else np.diag(draws.std(axis=0))
+    return (np.linalg.cholesky(CORRELATIONS) @ np.linalg.solve(spread, draws.T)).T
+
+
+def surprise(shock, volatility, persistence, years):
+    """Return the unexpected move, over some years, of a rate that reverts to its mean."""
+    return shock * volatility * np.sqrt((1 - persistence ** (2 * years)) / (1 - persistence**2))
+
+
+def draw_tree(branching, seed=0):
+    random, probabilities, returns = np.random.default_rng(seed), [], []
+    bond_yield, inflation = np.array([USUAL_YIELD]), np.array([USUAL_INFLATION])  # at each node of a date
+    for branches, years in zip(branching, YEARS, strict=True):
+        nodes = len(bond_yield)
+        shocks = np.vstack([draw_shocks(random, branches) for _ in range(nodes)])
+        bond_yield, inflation = bond_yield.repeat(branches), inflation.repeat(branches)
+        higher_yield = surprise(shocks[:, 0], 0.008, 0.9, years)
+        higher_inflation = surprise(shocks[:, 1], 0.011, 0.6, years)
+
+        # These are logarithms of growth. A bond earns its yield, and loses its duration times any rise in yields.
+        earned, indexation = years * bond_yield, (1 + years**0.5) * higher_inflation
+        bills = earned - 0.01 * years
+        risky = bills[:, None] + years * (PREMIUMS - RISKS**2 / 2) + years**0.5 * RISKS * shocks[:, 2:6]
+        credit = earned + 0.007 * years - 6 * higher_yield + 0.035 * years**0.5 * shocks[:, 6]
+        long_bonds = earned - 16 * higher_yield
+        linkers = earned - 0.003 * years - 10 * higher_yield + indexation
+        liability = earned + 0.003 * years - 14 * higher_yield + indexation
+        growth = np.column_stack([risky, credit, long_bonds, linkers, bills, liability])
+
+        probabilities.append(np.full((nodes, branches), 1 / branches))
+        returns.append(np.expm1(growth).reshape(nodes, branches, -1))
+        bond_yield = USUAL_YIELD + 0.9**years * (bond_yield - USUAL_YIELD) + higher_yield
+        inflation = USUAL_INFLATION + 0.6**years * (inflation - USUAL_INFLATION) + higher_inflation
+    return Tree.from_branching(ASSETS, probabilities, returns, series=["bills", "liability"])
+
+
+if __name__ == "__main__":
+    branching = sys.argv[1] if len(sys.argv) > 1 else "30,8,5,3,2"
+    tree = draw_tree([int(branches) for branches in branching.split(",")])
+    scenario_table(tree).to_csv(Path(__file__).with_name("economy.csv"), index=False)
+    print(f"economy.csv has {tree}.")
