@@ -143,7 +143,7 @@ def optimum(problem, rules=None, extras=None, today=None, utility=None):
         objective -= extras.dislike * data.reach[: size[0]] @ holding[:, 0] / terms
     model = cp.Problem(cp.Maximize(objective), constraints)
     nearly = []
-    for settings in _SETTINGS:
+    for settings in SETTINGS:
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
             model.solve(solver=cp.CLARABEL, **settings)
             if model.status == "optimal" and np.isnan(model.value):  # a wealth of 0 came out a hair below it
@@ -190,7 +190,7 @@ class NoReference(Exception):
     """Clarabel could not solve the problem accurately."""
 
 
-_SETTINGS = (
+SETTINGS = (
     {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9},
     {},
     {"max_step_fraction": 0.8, "max_iter": 500},

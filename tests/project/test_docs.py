@@ -31,6 +31,7 @@ SMALLER = {
     '# assets = ["AAPL", "AMD"]': 'assets = ["AAPL", "KO", "UNH", "XOM"]',
     "periods=12": "periods=2",
     "=2,5,10": "=2,5",
+    "economy.py": "economy.py 3,2,2,2,2",
     "2012-12-31": "2022-08-31",
     "hedgetree paper": "hedgetree paper --max-iterations 4",
 }
@@ -71,7 +72,7 @@ def run_examples(blocks, folder):
         for line in block.splitlines() if language == "sh" else ():
             if plan.exists():
                 plan.write_text(smaller(plan.read_text()))
-            if line.startswith(("hedgetree", "mpiexec")):  # installing and testing have tests of their own
+            if line.startswith(("hedgetree", "mpiexec", "python")):  # installing and testing have tests of their own
                 subprocess.run(smaller(line), shell=True, cwd=folder, env=ENVIRONMENT, check=True, timeout=250)
         if language == "toml":
             plan.write_text(with_tables(plan.read_text(), block))

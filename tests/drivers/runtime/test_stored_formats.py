@@ -54,6 +54,19 @@ def test_a_plan_with_spending_series_and_markov_states(folder, tmp_path):
     assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
 
 
+@pytest.mark.parametrize("folder", FORMATS[3:], ids=lambda folder: folder.name)
+def test_an_analysts_own_model(folder, tmp_path):
+    stored, checkpoint = summary(folder / "own-model"), shutil.copy(folder / "own-model" / "checkpoint.npz", tmp_path)
+    problem, options = read_problem(folder / "own-model.toml")
+    result = solve(problem, options, checkpoint=checkpoint, resume=True)
+    assert stored["iterations"] <= result.iterations <= stored["iterations"] + 20
+    assert result.objective == pytest.approx(stored["objective"], abs=1e-4)
+
+    policy = Policy.load(folder / "own-model" / "policy.npz")
+    assert policy.trades(0, problem.holdings, problem.cash)["grant"] == pytest.approx(stored["outputs"]["grant"])
+    assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
+
+
 @pytest.mark.parametrize("name", ["1/shrunk", "1/pension", "1/coins", "3/assumed", "3/part-year"])
 def test_a_checkpoint_resumes_on_its_own_scenarios_though_they_are_now_drawn_or_read_otherwise(name, tmp_path):
     folder = ROOT / "tests" / "formats" / name
