@@ -210,7 +210,7 @@ def walk_forward(
 
 def _warnings_about_edits(problem: Problem, ledger: Ledger) -> list[str]:
     """Warn of what edits do that makes the policies' wealth incomparable."""
-    data, remarks = ProblemData.of(problem), []
+    data, remarks = ProblemData.of(problem), list[str]()
     if not problem.edits:
         return remarks
     dynamics = compile_problem(problem).dynamics
