@@ -38,7 +38,7 @@ def with_months_down(sheet: Sheet, name: str, assets: Collection[str]) -> Sheet:
 
 def _text(cell: str | float) -> str:
     """Return a heading or a year as text."""
-    return cell if isinstance(cell, str) else f"{cell:g}"
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _check_headings(headings: list[str], columns: list[int]) -> None:
