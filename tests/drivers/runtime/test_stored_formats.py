@@ -41,29 +41,19 @@ def test_policies(folder, name):
     assert (chances @ wealth**-2).mean() ** -0.5 == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
 
 
-@pytest.mark.parametrize("folder", FORMATS[2:], ids=lambda folder: folder.name)
-def test_a_plan_with_spending_series_and_markov_states(folder, tmp_path):
-    stored, checkpoint = summary(folder / "everything"), shutil.copy(folder / "everything" / "checkpoint.npz", tmp_path)
-    problem, options = read_problem(folder / "everything.toml")
+@pytest.mark.parametrize("name", ["3/everything", "4/everything", "4/own-model"])
+def test_a_plan_with_spending_series_and_markov_states_or_an_analysts_own_model(name, tmp_path):
+    folder = ROOT / "tests" / "formats" / name
+    stored, checkpoint = summary(folder), shutil.copy(folder / "checkpoint.npz", tmp_path)
+    problem, options = read_problem(folder.with_suffix(".toml"))
     result = solve(problem, options, checkpoint=checkpoint, resume=True)
     assert stored["iterations"] <= result.iterations <= stored["iterations"] + 9
-    assert result.certainty_equivalent == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
+    value = "certainty_equivalent" if stored["certainty_equivalent"] else "objective"
+    assert getattr(result, value) == pytest.approx(stored[value], rel=1e-4)
 
-    policy = Policy.load(folder / "everything" / "policy.npz")
-    assert policy.trades(0, problem.holdings, problem.cash)["spending"] == pytest.approx(stored["spending"])
-    assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
-
-
-@pytest.mark.parametrize("folder", FORMATS[3:], ids=lambda folder: folder.name)
-def test_an_analysts_own_model(folder, tmp_path):
-    stored, checkpoint = summary(folder / "own-model"), shutil.copy(folder / "own-model" / "checkpoint.npz", tmp_path)
-    problem, options = read_problem(folder / "own-model.toml")
-    result = solve(problem, options, checkpoint=checkpoint, resume=True)
-    assert stored["iterations"] <= result.iterations <= stored["iterations"] + 20
-    assert result.objective == pytest.approx(stored["objective"], abs=1e-4)
-
-    policy = Policy.load(folder / "own-model" / "policy.npz")
-    assert policy.trades(0, problem.holdings, problem.cash)["grant"] == pytest.approx(stored["outputs"]["grant"])
+    policy = Policy.load(folder / "policy.npz")
+    decided = stored.get("outputs") or {"spending": stored["spending"]}
+    assert policy.trades(0, problem.holdings, problem.cash)[list(decided)].to_dict() == pytest.approx(decided)
     assert policy.simulate(9).to_numpy() == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03)
 
 
