@@ -52,11 +52,8 @@ class TracedBlock(pyo.ConcreteModel):
             component = component.parent_block()
         for name, value, place in self._assignments:
             # Edits may add to other_costs on many lines. The first that leaves the sum nonlinear is to blame.
-            is_nonlinear_part = name == EDITED_THROUGH.get(component.local_name) and polynomial_degree(value) not in (
-                0,
-                1,
-            )
-            if value is component.parent_component() or is_nonlinear_part:
+            is_part = name == EDITED_THROUGH.get(component.local_name)
+            if value is component.parent_component() or (is_part and polynomial_degree(value) not in (0, 1)):
                 return place
         return ""
 
@@ -84,9 +81,7 @@ def apply_edit(edit: Callable[[pyo.Block], object], stage: pyo.Block) -> None:
             raise
         raise InputError(f"{blame(error)} (in the edit of {block})") from error
     if stage.period == stage.periods and hasattr(stage, "other_costs"):
-        raise InputError(
-            "nothing is paid at the horizon, so other_costs has no effect; subtract the cost in an Objective"
-        )
+        raise InputError("nothing is paid at the horizon, so other_costs has no effect; put the cost in an Objective")
     for name, fact in facts.items():
         if getattr(stage, name) != fact:
             raise InputError(f"an edit assigns to stage.{name}, which has no effect; change the problem instead")
