@@ -78,7 +78,7 @@ def kw_creator(cfg: Any) -> dict[str, Any]:
         cfg.default_rho = cfg.default_rho or 1.0  # the driver insists on one
         return {"scenarios": scenarios}
     model = linear_model(problem)
-    branchings = [list(model.tree.branchings(period)) for period in range(model.periods)]
+    branchings = [list(model.tree.branchings(period)) for period in range(problem.periods)]
     if any(len(groups) > 1 for groups in branchings):
         raise InputError(f"{cfg.problem}: mpi-sppy needs a balanced tree here; add --adp, or use hedgetree solve")
     cfg.branching_factors = [groups[0].probability.shape[1] for groups in branchings]

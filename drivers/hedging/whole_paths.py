@@ -19,7 +19,7 @@ class WholePaths:
 
     def __init__(self, model: Compiled) -> None:
         self._model, tree = model, model.tree
-        self.node_names, self._paths = hub_node_names(tree, tree.periods), tree.paths(tree.periods)
+        self.node_names, self._paths = hub_node_names(tree, model.problem.periods), tree.paths(tree.periods)
         optimum = states_at_the_optimum(model, MPI.COMM_SELF)  # by each rank alone, as the ranks will part ways
         self.tangents = FixedTangents(model, optimum, _OUTWARD, clearance=0.1)
         returns = [tree.outcomes(period).returns for period in range(tree.periods)]
@@ -31,7 +31,7 @@ class WholePaths:
         scenario = self.tangents.model(dict.fromkeys(path, 1.0))
         nodes = [
             (self.node_names[node], float(tree.probability[node]), self._hedged(scenario.stage[tree.names[node]]))
-            for node in path[:-1]
+            for node in path[: self._model.problem.periods]  # a block at the horizon belongs to one scenario alone
         ]
         place_in_tree(scenario, float(tree.reach[path[-1]]), nodes)
         return scenario

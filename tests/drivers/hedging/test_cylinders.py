@@ -83,3 +83,8 @@ def test_our_extension_refuses_to_run_beside_a_spoke(tmp_path):
     write_problem(tmp_path)
     (tmp_path / "wheel_of_two.py").write_text(BESIDE_A_SPOKE)
     assert "cannot run beside a spoke" in run("mpiexec -n 2 python wheel_of_two.py", tmp_path, fails=True)
+
+
+def test_generic_cylinders_takes_a_block_at_the_horizon():
+    printed = run(f"{DRIVER} --EF --EF-solver-name appsi_highs", ROOT / "examples" / "college-fund")
+    assert 55_000 * float(re.search(r"EF objective: (\S+)", printed)[1]) == pytest.approx(-1514.08, abs=0.1)
