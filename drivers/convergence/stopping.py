@@ -22,6 +22,8 @@ _PLATEAU_ROUNDS = 30  # smoothed slopes move slowly, so their value must stand s
 class StoppingRule(ABC):
     """Decides when a run ends. `target` is the wanted gap, as a share of the policy's value."""
 
+    needs_a_bound = True
+
     def __init__(self, bounds: Bounds, gap_bp: float) -> None:
         self.bounds, self.target = bounds, gap_bp / 1e4
         self._mark, self._rounds_since_mark = math.inf, 0  # the distance to convergence that counts as progress
@@ -174,6 +176,8 @@ def _likely_limit(incumbent: Incumbent) -> float:
 
 class PlateauRule(StoppingRule):
     """A run has converged when its value stops rising. This rule serves value functions that prove no bound."""
+
+    needs_a_bound = False
 
     def record(self, proof: Proof) -> None:
         self.bounds.note_slopes(proof)

@@ -146,8 +146,10 @@ class AdpExtension(Extension):
             self._settle_integers()
             self._tuner.rescale()
             return
-        if self._relaxed is not None and (is_unready or reviews.is_absurd(regret)):
-            plan = self._relaxed  # a run that is cut short hands over the policy of its last pass, which must be sane
+        # A run that is cut short hands over the policy of its last pass, which must be sane. And the bound falls only
+        # if cuts are made where the relaxation goes.
+        if self._relaxed is not None and (is_unready or reviews.is_absurd(regret) or reviews.is_stuck_without_a_bound):
+            plan = self._relaxed
 
         self._passes.improve(plan)  # learn: a forward pass values the policy, and a backward pass adds cuts
         self._relaxed = self._relaxation.prove()  # bound

@@ -54,6 +54,11 @@ class Reviews:
         """Say whether a consensus that has been waited for still loses a large part of all that the plan is worth."""
         return _FAR_OFF * max(self._bounds.estimate, self._bounds.money_value) < regret < math.inf
 
+    @property
+    def is_stuck_without_a_bound(self) -> bool:
+        """Whether passes from the consensus have long failed to give the cuts that a finite bound needs."""
+        return self._times_stuck > 0 and self._run.rule.needs_a_bound and math.isinf(self._bounds.bound)
+
     def is_lost(self) -> bool:
         """Count a pass, and say whether the hub needs a restart, because it is stuck far off or is stuck again.
 
