@@ -64,7 +64,7 @@ class ProblemData:
 
     @cached_property
     def times(self) -> tuple[float, ...]:
-        """The time from today to each date, up to the horizon, as a number of the problem's `period`s."""
+        """The time from today to each date, up to the horizon, in units of the problem's `period`."""
         return tuple(times_of(self.problem).tolist())
 
     @property

@@ -114,7 +114,7 @@ class Problem:
             the weeks of the scenarios' history have seven days or six.
         horizon_edits: Functions that add to the model at the horizon, where nothing is traded. Each is called on the
             Pyomo block that follows the last period.
-        lengths: The length of each period, as a number of `period`s. By default they are those of the scenarios, or
+        lengths: The length of each period, in units of `period`. By default they are those of the scenarios, or
             else 1. The scenarios hold each period's whole return. Yearly rates compound over each length. Cash flows
             and spending are amounts for one `period`, and are paid so many times. A period's utility counts so many
             times too, except that of final wealth.
@@ -321,5 +321,5 @@ def lengths_of(problem: Problem) -> np.ndarray:
 
 
 def times_of(problem: Problem) -> np.ndarray:
-    """Return the time from today to each date, (periods + 1,), as a number of the problem's `period`s."""
+    """Return the time from today to each date, (periods + 1,), in units of the problem's `period`."""
     return np.append(0, lengths_of(problem).cumsum())

@@ -126,7 +126,7 @@ class Assumptions(Source):
             outcomes: The number of outcomes in each period. The default is 40, or four for each asset and series if
                 that is more.
             seed: The seed of the random number generator.
-            lengths: The length of each period, as a number of the assumptions' `period`s. Returns compound over each.
+            lengths: The length of each period, in units of the assumptions' `period`. Returns compound over each.
         """
         lengths = checked_lengths(lengths, periods)
         columns = len(self._stated)
@@ -145,7 +145,7 @@ class Assumptions(Source):
         Args:
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
             seed: The seed of the random number generator.
-            lengths: The length of each period, as a number of the assumptions' `period`s. Returns compound over each.
+            lengths: The length of each period, in units of the assumptions' `period`. Returns compound over each.
         """
         shapes, lengths = level_shapes(branching, len(self._stated)), checked_lengths(lengths, len(branching))
         random = np.random.default_rng(seed)

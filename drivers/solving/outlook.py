@@ -45,7 +45,7 @@ class Outlook:
     never_trading: Estimate | None  # the certainty equivalent of today's holdings, left alone
     outputs: dict[str, pd.DataFrame]  # the range of each output that edits report, at the dates that have the output
     money_outputs: frozenset[str]  # the names of the outputs that are money
-    times: pd.Series  # by date, the time from today in the problem's `period`s
+    times: pd.Series  # by date, the time from today in units of the problem's `period`
 
     @property
     def warnings(self) -> list[str]:
