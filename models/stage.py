@@ -35,7 +35,7 @@ OWN_CONSTRAINTS = frozenset(
 
 
 class Situation(NamedTuple):
-    """Where a decision stands, and what its block needs to know of the decision before."""
+    """A situation holds a decision's period and outcomes, and what its block needs from the decision before."""
 
     period: int
     outcomes: Outcomes  # of the coming period

@@ -1,4 +1,4 @@
-"""Where bounds come from: the first stages, solved with value functions in place of the later stages.
+"""Bounds come from the first stages, which are solved with value functions in place of the later stages.
 
 Cuts lie above the true value functions, so that optimum lies above the value of every policy.
 """

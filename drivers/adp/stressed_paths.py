@@ -30,7 +30,7 @@ class ImportanceSample:
     """
 
     def __init__(self, periods: int, count: int, random: np.random.Generator, with_worst: bool) -> None:
-        """With `with_worst`, the last path always takes the outcome with the most stress, and has no weight."""
+        """If `with_worst` is set, the last path of the sample takes the most stressful outcomes, and has no weight."""
         self._random, self._with_worst, self._dates, self._paths = random, with_worst, periods - 1, np.arange(count)
         evenly_spaced = (self._paths + random.random()) / count  # so that each way gets its share of the paths
         self._way = random.permutation(np.searchsorted(_SHARES.cumsum()[:-1], evenly_spaced))

@@ -102,7 +102,7 @@ def scenario_creator(name: str, scenarios: WholePaths | HubScenarios) -> pyo.Con
 
 
 def hub_and_spoke_dict_callback(hub_dict: dict[str, Any], spokes: list, cfg: Any) -> None:
-    """With --adp, give the hub our bundled scenarios and `AdpExtension`."""
+    """Give mpi-sppy's hub hedgetree's bundled scenarios and `AdpExtension`, if the command has --adp."""
     if not cfg.adp:
         return
     if spokes:
@@ -120,7 +120,7 @@ def scenario_denouement(rank: int, name: str, scenario: pyo.ConcreteModel) -> No
 
 
 def custom_writer(wheel: Any, cfg: Any) -> None:
-    """With --adp, print the result and write its files. mpi-sppy calls this on every rank at the end."""
+    """Print the result and write its files, if the command has --adp. mpi-sppy calls this hook on every rank."""
     if not cfg.adp:
         return
     result = wheel.hub_dict["opt_kwargs"]["scenario_creator_kwargs"]["scenarios"].result()

@@ -47,7 +47,7 @@ class Stage:
 
     @cached_property
     def is_rule(self) -> np.ndarray:
-        """For each row, whether a user chose the row, as a limit or in an edit."""
+        """Say for each row of the stage whether a user chose that row, as a limit or in an edit."""
         return np.array([name.split("[")[0] not in OWN_CONSTRAINTS for name in self.row_names.tolist()])
 
     @cached_property
@@ -58,7 +58,7 @@ class Stage:
 
     @cached_property
     def is_likely_basic(self) -> np.ndarray:
-        """For each column, whether it is a state after the decision or a free variable. Those are usually basic."""
+        """Mark the columns that are usually basic: the states after the decision, and the free variables."""
         columns = np.arange(len(self.lower))
         return np.isin(columns, self.after) | (np.isinf(self.lower) & (columns >= len(self.after)))
 

@@ -39,7 +39,7 @@ class FutureTerm:
         return EMPTY
 
     def typical_amounts(self) -> np.ndarray:
-        """For a future that enters directly, return amounts, (frontier,), that have about its marginal utility."""
+        """Return amounts, (frontier,), with about the marginal utility of each future that enters the LP directly."""
         return EMPTY
 
     def update(self, reference: np.ndarray, tolerance: float) -> None:

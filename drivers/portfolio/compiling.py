@@ -1,4 +1,4 @@
-"""From a problem to its compiled stages: one for each period, or more where edits look at the node."""
+"""This module compiles a problem to one stage for each period, or to more where edits look at the node."""
 
 import dataclasses
 from collections.abc import Iterator

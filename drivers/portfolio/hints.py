@@ -41,7 +41,7 @@ def hints_for(data: ProblemData, dynamics: Dynamics) -> PortfolioHints:
 
 
 class Trades(NamedTuple):
-    """Where a compiled stage has its trades, and what they do to cash.
+    """These arrays give the columns of a compiled stage's trades, and each trade's effect on cash.
 
     Arrays are (assets,), or empty at the horizon.
     """
@@ -202,7 +202,7 @@ class PortfolioHints(Hints):
         return stage.tidied(selling + share[:, None] * (buying - selling))
 
     def _steer_arguments(self, stage: Stage, decisions: np.ndarray, after: np.ndarray) -> None:
-        """Where a utility term is of an edit's own variable, such as a gift, set that variable to reach `after`."""
+        """Set each variable of an edit that has a utility term, such as a gift, so as to reach the states `after`."""
         for state in range(len(stage.after))[self._dynamics.arguments]:
             for column, effect in _lever_of(stage, state):
                 missing = after[:, state] - stage.balanced(decisions)[:, stage.after[state]]
@@ -368,7 +368,7 @@ class _SpendingHints(PortfolioHints):
         return self._after_spending(super().passive_guess(before, period), high, period)
 
     def corrected_guess(self, period: int, after: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where spending is worth over e times more or less than saving, move it until the two are about level."""
+        """Move spending toward the marginal utility of saving, wherever the two differ by a factor of over e."""
         curve, money = self._curve, self._dynamics.money
         assert isinstance(curve, HyperbolicCurve)
         spent, saved = after[:, self._spending], self._dynamics.total_money(after) / self._lengths[period]

@@ -185,7 +185,7 @@ class PyomoSubproblem:
         return failure(cause)
 
     def _add_tangents_and_cuts(self, exact: _Exact, utilities: np.ndarray, allowed: float) -> bool:
-        """If the model overrates its solution by more than is `allowed`, add rows where it does so, and return True."""
+        """Add tangents and cuts if the model overrates its solution by more than `allowed`, and say whether it did."""
         curve, points = self._curve, np.array([term.point for term in self._terms])
         excess = self._weights * (self._heights + self._slopes * utilities - self._utilities(exact, self.scaled_at))
         # If even the poorest term is far above the reference, scaled utility is flat there and hides any error. Then

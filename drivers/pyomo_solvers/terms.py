@@ -111,7 +111,7 @@ class AddendTerms:
         return float(self._heights.sum())
 
     def refine(self, after: np.ndarray, allowed: float) -> bool:
-        """If the model overrates these terms by more than is `allowed`, add tangents, and return True."""
+        """Add tangents if the model overrates the addend's terms by more than `allowed`, and say whether it did."""
         amounts, utilities = self.amounts(after), np.array([term.utility.value for term in self.terms], float)
         excess = (
             self._heights + self._slopes * utilities - self._weights * self._addend.scaled(amounts, self._reference)

@@ -28,7 +28,7 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """Where a policy leads.
+    """The outlook gives the range of wealth, spending and weights that a policy leads to.
 
     A *range* has a row for each date: the mean, then the 5%, 25%, 50%, 75% and 95% quantiles.
     """

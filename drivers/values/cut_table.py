@@ -66,7 +66,7 @@ class CutTable:
     """A function for each row, such as each node of a tree's date. A function that has no cut yet is infinite."""
 
     def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
-        """With a `curve`, the cuts are on that utility. Without one, cuts are compared by their plain heights."""
+        """The cuts are on the utility `curve` if one is given, and are otherwise compared by their plain heights."""
         self.curve = curve
         self._coefficients = np.zeros((rows, 0, states + 1))  # (rows, slots, states + 1)
         self._points = np.zeros((rows, 0))

@@ -31,7 +31,7 @@ _SNAPSHOT_DATES = {*words.DATE, "asof", "asofdate", "reportdate", "statementdate
 
 
 def column_of_values(statement: Statement, rows: list[Row], latest: Mapping[str, float], hints: Hints) -> int | None:
-    """If no heading says value, return the column that best matches shares × price, or None if none matches.
+    """Return the column that best matches shares × price, or None. This serves files with no heading for value.
 
     A factor of 100 is allowed, so that `check_values` can explain it. `latest` supplies prices that the file lacks.
     """
