@@ -163,7 +163,7 @@ class AdpExtension(Extension):
 
     def _restart(self) -> None:
         """Free a hub that is lost by the utility's floor, where no ρ suits all scenarios. Any cuts show the way out."""
-        has_cuts = self._hedges_today_alone or self._ends_in_cuts
+        has_cuts = self._hedges_today_alone or self._bundles.periods < self._run.model.problem.periods
         if has_cuts and (way_out := self._relaxed or self._passes.first_stages().prove()):
             self._tuner.restart_from(way_out.after)
         elif self._tuner.has_wound_up and self._may_cap_rho():

@@ -89,6 +89,10 @@ class Method:
 
         self._check_solver_and_extensions()
         self.model = model or self._compile(problem)
+        if self.has_hub and not (self._separable or self.model.integer):
+            # A block at the horizon has nothing to hedge, so cuts stand for it, as tangents do for utility. Paths that
+            # differ only in their last branch can then share a scenario, which makes the hub converge far sooner.
+            self._first_periods = min(self._first_periods, problem.periods)
         self._check_integers()
         self.passes: Passes  # of the latest run, with what it learned
 

@@ -10,7 +10,17 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hedgetree.drivers import Infeasible, Options, Policy, export, information_values, read_problem, solve, sweep
+from hedgetree.drivers import (
+    HubScenarios,
+    Infeasible,
+    Options,
+    Policy,
+    export,
+    information_values,
+    read_problem,
+    solve,
+    sweep,
+)
 from hedgetree.models import CustomUtility, Limits, LinearUtility, LogUtility, MeanCVaR, PowerUtility, Problem
 from hedgetree.scenarios import InputError, InputWarning, Lattice, scenario_table
 from hostile_models import Design, Term
@@ -83,6 +93,11 @@ def test_the_pension_fund_shows_its_decisions_everywhere(method, ranks, tmp_path
     outlook = pd.read_csv(tmp_path / "outlook.csv", index_col="time")
     assert outlook["output funding ratio 50%"].dropna().index.tolist() == [0, 1, 2, 4, 6, 10]
     assert "Outputs over time" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_block_at_the_horizon_leaves_the_hubs_scenarios_bundled():
+    problem = read_problem(EXAMPLES / "college-fund" / "problem.toml")[0]
+    assert len(HubScenarios(problem, Options(method="ph")).names) == problem.scenarios.count / 2
 
 
 def test_a_perpetuity_at_the_horizon_is_a_bequest():
