@@ -91,7 +91,7 @@ def largest_assets(weights: pd.DataFrame, sizes: pd.Series, count: int, combine:
 def allocation(caption: str, weights: pd.DataFrame, x_label: str) -> tuple[Figure, Axes]:
     """Plot weights as stacked steps. Each row holds until the next one, so a last row must mark where the steps end."""
     table = largest_assets(weights, weights.abs().mean(), len(COLOURS) - 1, "sum")
-    figure, axes = canvas(caption, x_label, "share of wealth", right=0.7)
+    figure, axes = canvas(caption, x_label, "share of wealth", right=0.68)
     colours = [*COLOURS[: table.shape[1] - 1], "#d5d9de"]  # cash is pale grey
     owned, owed = table.clip(lower=0), table.clip(upper=0)  # short sales and loans are stacked below 0
     bands = axes.stackplot(table.index, owned.to_numpy().T, colors=colours, step="post", linewidth=0)

@@ -52,9 +52,9 @@ def _weights(result: Answer) -> Figure:
     after = money.to_numpy() / (money.sum() or 1)
     both = pd.DataFrame([before, after], ["before", "after"], money.index)
     table = largest_assets(both, both.abs().max() + np.abs(after - before), _MAX_BARS, "mean")
-    # The last two columns, which are cash and usually the mean of the other assets, stay at the bottom.
-    by_weight = table.loc["after"].iloc[:-2].sort_values(ascending=False, kind="stable").index
-    table = table[[*by_weight, *table.columns[-2:]]]
+    is_asset = table.columns.isin(problem.assets)  # cash, and any mean of the other assets, stay at the bottom
+    by_weight = table.loc["after", is_asset].sort_values(ascending=False, kind="stable").index
+    table = table[[*by_weight, *table.columns[~is_asset]]]
 
     labels, places = [shortened(name) for name in table.columns], np.arange(table.shape[1])
     # The margin and the figure grow with the labels, which are not measured.
