@@ -1,11 +1,13 @@
 """Market data, models of returns, and the trees and lattices drawn from them."""
 
 from .assumptions import Assumptions
+from .autoregression import Autoregression
 from .chain import MarkovStates
 from .errors import InputError, InputWarning
 from .files import read_scenarios, scenario_table
 from .history import period_returns
 from .lattice import Lattice
+from .path_lattice import lattice_from_paths
 from .reading.holdings import read_holdings
 from .reading.market import example_prices, read_prices, read_returns
 from .reduction import reduce_paths
@@ -14,6 +16,7 @@ from .tree import Tree
 
 __all__ = [
     "Assumptions",
+    "Autoregression",
     "InputError",
     "InputWarning",
     "Lattice",
@@ -21,6 +24,7 @@ __all__ = [
     "ReturnModel",
     "Tree",
     "example_prices",
+    "lattice_from_paths",
     "period_returns",
     "read_holdings",
     "read_prices",

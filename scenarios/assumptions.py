@@ -3,19 +3,21 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from statistics import NormalDist
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .correlations import correlation_matrices
-from .draws import LossLimits, match_moments, with_moments
+from .coverage import Shell, covered_lattice, covered_tree
+from .draws import LossLimits, normal_scores, with_moments
 from .errors import InputError, check_asset_names, check_size, located, nearest
 from .estimates import matrix_power
 from .lattice import Lattice, equal_probabilities
 from .lengths import checked_lengths
 from .origin import Source, recorded, release_2_spread
 from .periods import periods_a_year
+from .process import IndependentPeriods, Process
 from .tree import Tree, level_shapes
 
 ByPeriod = Mapping[str, float | Sequence[float]] | Sequence[Mapping[str, float]]
@@ -100,6 +102,27 @@ class Assumptions(Source):
         vars(version).update(_relative_spread=release_2_spread)
         yield version
 
+    def _process_of(self, scenarios: Tree | Lattice, call: Mapping[str, Any]) -> Process:
+        moments = self._moments(scenarios.periods, scenarios.lengths)
+        draw = partial(self._draw_period, moments)
+        return IndependentPeriods((*self.assets, *self.series), draw, "the stated lognormal assumptions")
+
+    def _draw_period(self, moments: list[_Moments], period: int, count: int, random: np.random.Generator) -> np.ndarray:
+        """Return independent draws of one period, (count, columns)."""
+        return self._outcomes(normal_scores(random, count, 1, len(self._stated)), moments[period])[:, 0]
+
+    def _shells(self, moments: list[_Moments], coverage: float | None) -> list[Shell | None]:
+        """Return the shell of each of some periods. Periods with the same moments share one."""
+        keys = [b"".join(array.tobytes() for array in of_period) for of_period in moments]
+        sizes = len(self._stated), len(self.assets)
+        shells = {
+            key: None
+            if coverage is None
+            else Shell(partial(self._draw_period, moments, keys.index(key)), *sizes, coverage)
+            for key in set(keys)
+        }
+        return [shells[key] for key in keys]
+
     def _check_ranges(self, rates: Mapping[str, np.ndarray]) -> None:
         """Refuse a missing volatility, and any mean or volatility so large that it is probably in percent."""
         for name, rate in rates.items():
@@ -115,7 +138,12 @@ class Assumptions(Source):
 
     @recorded
     def lattice(
-        self, periods: int, outcomes: int | None = None, seed: int = 0, lengths: Sequence[float] | None = None
+        self,
+        periods: int,
+        outcomes: int | None = None,
+        seed: int = 0,
+        lengths: Sequence[float] | None = None,
+        coverage: float | None = None,
     ) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and have the stated moments.
 
@@ -127,17 +155,29 @@ class Assumptions(Source):
                 that is more.
             seed: The seed of the random number generator.
             lengths: The length of each period, in units of the assumptions' `period`. Returns compound over each.
+            coverage: A probability, such as 0.99. Each period then gets some further, unlikely outcomes, so that a rule
+                on every outcome holds in that period with about this probability.
         """
         lengths = checked_lengths(lengths, periods)
         columns = len(self._stated)
         outcomes = max(_LEAST_OUTCOMES, _OUTCOMES_A_COLUMN * columns) if outcomes is None else outcomes
         probabilities = equal_probabilities(periods, outcomes, columns)
-        scores = _normal_scores(np.random.default_rng(seed), 1, outcomes, columns)
-        returns = tuple(self._outcomes(scores, moments)[0] for moments in self._moments(periods, lengths))
-        return Lattice(self.assets, probabilities, returns, self.series, **self._calendar, lengths=lengths)
+        scores, moments = (
+            normal_scores(np.random.default_rng(seed), 1, outcomes, columns),
+            self._moments(periods, lengths),
+        )
+        returns = tuple(self._outcomes(scores, of_period)[0] for of_period in moments)
+        lattice = Lattice(self.assets, probabilities, returns, self.series, **self._calendar, lengths=lengths)
+        return covered_lattice(lattice, self._shells(moments, coverage).__getitem__)
 
     @recorded
-    def tree(self, branching: Sequence[int], seed: int = 0, lengths: Sequence[float] | None = None) -> Tree:
+    def tree(
+        self,
+        branching: Sequence[int],
+        seed: int = 0,
+        lengths: Sequence[float] | None = None,
+        coverage: float | None = None,
+    ) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the stated means and variances.
 
         The branches have the stated correlations too, if there are more branches than assets and series.
@@ -146,13 +186,21 @@ class Assumptions(Source):
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
             seed: The seed of the random number generator.
             lengths: The length of each period, in units of the assumptions' `period`. Returns compound over each.
+            coverage: As for `lattice`, but only the first period gets further outcomes.
         """
-        shapes, lengths = level_shapes(branching, len(self._stated)), checked_lengths(lengths, len(branching))
-        random = np.random.default_rng(seed)
-        scores = [_normal_scores(random, nodes, branches, len(self._stated)) for nodes, branches in shapes]
-        returns = list(map(self._outcomes, scores, self._moments(len(shapes), lengths)))
-        probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
-        tree = Tree.from_branching(self.assets, probabilities, returns, self.series)
+        level_shapes(branching, len(self._stated))  # this refuses a bad branching
+        lengths = checked_lengths(lengths, len(branching))
+        moments = self._moments(len(branching), lengths)
+
+        def draw(branching: list[int]) -> Tree:
+            random, shapes = np.random.default_rng(seed), level_shapes(branching, len(self._stated))
+            scores = [normal_scores(random, nodes, branches, len(self._stated)) for nodes, branches in shapes]
+            probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
+            return Tree.from_branching(
+                self.assets, probabilities, list(map(self._outcomes, scores, moments)), self.series
+            )
+
+        tree = covered_tree(draw, branching, self._shells(moments[:1], coverage)[0])
         return replace(tree, **self._calendar, lengths=lengths)
 
     def _moments(self, periods: int, lengths: tuple[float, ...] | None) -> list[_Moments]:
@@ -209,25 +257,6 @@ def relative_spread(mean: np.ndarray, volatility: np.ndarray, periods_a_year: in
     Over n independent periods, 1 + (volatility / (1 + mean))² = (1 + s²)ⁿ, where mean and volatility are a year's.
     """
     return np.sqrt(np.expm1(np.log1p((volatility / (1 + mean)) ** 2) / periods_a_year))
-
-
-def _normal_scores(random: np.random.Generator, nodes: int, branches: int, columns: int) -> np.ndarray:
-    """Draw standard normal scores, (nodes, branches, columns), by Latin hypercube sampling.
-
-    Each column takes one score from each of `branches` equally likely slices of the normal distribution. Where there
-    are enough branches, they come in antithetic pairs, so that sampling adds no skew.
-    """
-    if branches == 1:
-        return random.standard_normal((nodes, 1, columns))
-    slices = np.array([NormalDist().inv_cdf((k + 0.5) / branches) for k in range(branches)])
-    pairs = branches // 2
-    if pairs > columns:
-        lower = random.permuted(np.broadcast_to(slices[:pairs, None], (nodes, pairs, columns)), axis=1)
-        half = lower * random.choice([-1, 1], lower.shape)
-        scores = np.hstack([half, np.zeros((nodes, branches % 2, columns)), -half])
-    else:
-        scores = random.permuted(np.broadcast_to(slices[:, None], (nodes, branches, columns)), axis=1)
-    return match_moments(scores, np.eye(columns))
 
 
 def _by_name(what: str, stated: Any) -> dict[str, np.ndarray]:

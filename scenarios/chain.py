@@ -1,6 +1,6 @@
 """The Markov states of a lattice: as a user states them, as arrays for the solvers, and as found from a signal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,8 @@ class MarkovStates:
         transitions: For each period, an array (outcomes, 2) of indices into `names`: the state in which each outcome
             starts, and the state in which it ends. The probabilities of the outcomes from each state sum to 1.
         today: The name of today's state.
+        predictors: For each predictor by name, its value in each state. A policy then takes any values of the
+            predictors, and blends its decisions in the nearest states.
 
     Example:
         A calm market gains 10% or turns stormy, and a stormy one recovers or loses again:
@@ -34,6 +36,7 @@ class MarkovStates:
     names: tuple[str, ...]
     transitions: tuple[np.ndarray, ...]
     today: str
+    predictors: Mapping[str, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         for name in self.names:
@@ -45,6 +48,9 @@ class MarkovStates:
             raise InputError("two states have the same name; rename one")
         if self.today not in self.names:
             raise InputError(f"today's state '{self.today}' is unknown; {nearest(str(self.today), self.names)}")
+        for name, values in (self.predictors or {}).items():
+            if np.shape(values) != (len(self.names),) or not np.isfinite(values).all():
+                raise InputError(f"the predictor '{name}' needs a number for each of the {len(self.names)} states")
         for pairs in self.transitions:
             if np.shape(pairs)[1:] != (2,) or not np.isin(pairs, range(len(self.names))).all():
                 raise InputError("transitions need two indices into names for each outcome: its start and its end")
@@ -119,7 +125,7 @@ class Chain:
             states.append(self.destination[period][self.branch(period, states[-1])[1]])
         return states
 
-    def draw(self, count: int, seed: int) -> np.ndarray:
+    def draw(self, count: int, seed: int | np.random.Generator) -> np.ndarray:
         """Sample `count` paths from today's state, and return the indices of their outcomes, (count, periods)."""
         random, outcomes = np.random.default_rng(seed), np.empty((count, len(self.chances)), int)
         states = np.full(count, self.today)
@@ -152,6 +158,14 @@ def recent_volatility(returns: np.ndarray) -> np.ndarray:
     return volatility
 
 
+def binned(values: np.ndarray, signal: np.ndarray, count: int) -> np.ndarray:
+    """Return each value's quantile bin of a signal. If the signal has just `count` values, each of them is a bin."""
+    distinct = np.unique(signal)
+    return np.searchsorted(
+        distinct[:-1] if len(distinct) == count else np.quantile(signal, np.arange(1, count) / count), values
+    )
+
+
 def states_of(signal: np.ndarray, count: int, periods: int) -> MarkovStates:
     """Return `count` Markov states, which are quantile bins of a signal, for a lattice with `periods` periods.
 
@@ -162,9 +176,7 @@ def states_of(signal: np.ndarray, count: int, periods: int) -> MarkovStates:
         most = max((len(signal) - 1) // _FEWEST_PERIODS, 1)
         raise InputError(f"{count} states need {_FEWEST_PERIODS} periods of history each; use from 1 to {most}")
     names = _STATE_NAMES.get(count, tuple(str(k + 1) for k in range(count)))
-    distinct, state = np.unique(signal, return_inverse=True)
-    if len(distinct) != count:  # otherwise each value, such as 0 and 1, is a state
-        state = np.searchsorted(np.quantile(signal, np.arange(1, count) / count), signal)
+    state = binned(signal, signal, count)
     began = np.bincount(state[:-1], minlength=count)
     if began.min() < _FEWEST_PERIODS:
         raise InputError(

@@ -1,6 +1,7 @@
 """Reading stated correlations, and checking that some distribution of returns can have them."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -13,14 +14,17 @@ from .errors import InputError, located, nearest, some_of
 _ROUNDING = 1e-9
 
 
-def correlation_matrices(stated: Any, names: Sequence[str]) -> np.ndarray:
-    """Return checked matrices, (1 or periods, names, names), from any form that `Assumptions` accepts."""
+def correlation_matrices(stated: Any, names: Sequence[str], key: str = "expected return") -> np.ndarray:
+    """Return checked matrices, (1 or periods, names, names), from any form that `Assumptions` accepts.
+
+    A message says that an unknown name lacks this `key`.
+    """
     if not _is_by_period(stated):
-        return _checked(_matrix(stated, names), names)[None]
+        return _checked(_matrix(stated, names, key), names)[None]
     matrices = []
     for period, of_period in enumerate(stated, 1):
         with located(f"period {period}"):
-            matrices.append(_checked(_matrix(of_period, names), names))
+            matrices.append(_checked(_matrix(of_period, names, key), names))
     return np.array(matrices)
 
 
@@ -39,28 +43,34 @@ def _is_by_period(stated: Any) -> bool:
     return _is_list(stated) and not (_is_list(stated[0]) and not _is_list(stated[0][0]))
 
 
-def _matrix(stated: Any, names: Sequence[str]) -> np.ndarray:
+def _matrix(stated: Any, names: Sequence[str], key: str) -> np.ndarray:
     """Return one period's matrix from a single number, a table by name, or a matrix."""
     count = len(names)
     if isinstance(stated, Real):
         return np.where(np.eye(count), 1, float(stated))
     if isinstance(stated, pd.DataFrame | Mapping):
-        return _from_pairs(stated.to_dict() if isinstance(stated, pd.DataFrame) else stated, names)
+        return _from_pairs(stated.to_dict() if isinstance(stated, pd.DataFrame) else stated, names, key)
     with contextlib.suppress(TypeError, ValueError):
         if np.shape(stated) == (count, count):
             return np.array(stated, float)
     raise InputError(f"a matrix needs {count} rows of {count} numbers, in the order {some_of(names, 8)}")
 
 
-def _from_pairs(table: Mapping[str, Any], names: Sequence[str]) -> np.ndarray:
+def _from_pairs(table: Mapping[str, Any], names: Sequence[str], key: str) -> np.ndarray:
     """Return the matrix for a table by name. A pair may be given in either order, and a missing pair has 0."""
     matrix = np.full((len(names), len(names)), np.nan)
-    for key, value in _leaves(table):
-        if not isinstance(value, Real):
-            raise InputError(f"{key} is {value!r:.40}; give a number, or list a whole table for each period")
-        matrix[_pair(key, names)] = value
+    for row, column, value in pairs_in(table, names, key):
+        matrix[row, column] = value
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)
     return np.where(np.isnan(matrix), np.eye(len(names)), matrix)
+
+
+def pairs_in(table: Mapping[str, Any], names: Sequence[str], key: str) -> Iterator[tuple[int, int, float]]:
+    """Yield each entry of a table by pairs of names, with the indices of its two names."""
+    for pair, value in _leaves(table):
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"{pair} is {value!r:.40}; give a number, or list a whole table for each period")
+        yield *_pair(pair, names, key), float(value)
 
 
 def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -72,16 +82,16 @@ def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{key}", value
 
 
-def _pair(key: str, names: Sequence[str]) -> tuple[int, int]:
-    """Return the indices of the two names in a key such as "stocks.bonds". A name may itself contain a dot."""
-    splits = [(key[:place].strip(), key[place + 1 :].strip()) for place, mark in enumerate(key) if mark in ".,"]
+def _pair(pair: str, names: Sequence[str], key: str) -> tuple[int, int]:
+    """Return the indices of the two names in a pair such as "stocks.bonds". A name may itself contain a dot."""
+    splits = [(pair[:place].strip(), pair[place + 1 :].strip()) for place, mark in enumerate(pair) if mark in ".,"]
     for first, second in splits:
         if first in names and second in names:
             return names.index(first), names.index(second)
     if not splits:
-        raise InputError(f"'{key}' is not a pair; write stocks.bonds = 0.2")
+        raise InputError(f"'{pair}' is not a pair; write stocks.bonds = 0.2")
     unknown = next(name for name in splits[0] if name not in names)
-    raise InputError(f"'{unknown}' has no expected return; {nearest(unknown, names)}")
+    raise InputError(f"'{unknown}' has no {key}; {nearest(unknown, names)}")
 
 
 def _checked(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:

@@ -5,6 +5,7 @@ A *surprise* is a return minus its mean. The *columns* are the assets, followed 
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +99,25 @@ def _pick_periods(random: np.random.Generator, count: int, nodes: int, branches:
     nodes_per_shuffle = count // rest
     shuffles = random.permuted(np.tile(np.arange(count), (math.ceil(nodes / nodes_per_shuffle), 1)), axis=1)
     return np.hstack([full_rounds, shuffles[:, : nodes_per_shuffle * rest].reshape(-1, rest)[:nodes]])
+
+
+def normal_scores(random: np.random.Generator, nodes: int, branches: int, columns: int) -> np.ndarray:
+    """Draw standard normal scores, (nodes, branches, columns), by Latin hypercube sampling.
+
+    Each column takes one score from each of `branches` equally likely slices of the normal distribution. Where there
+    are enough branches, they come in antithetic pairs, so that sampling adds no skew.
+    """
+    if branches == 1:
+        return random.standard_normal((nodes, 1, columns))
+    slices = np.array([NormalDist().inv_cdf((k + 0.5) / branches) for k in range(branches)])
+    pairs = branches // 2
+    if pairs > columns:
+        lower = random.permuted(np.broadcast_to(slices[:pairs, None], (nodes, pairs, columns)), axis=1)
+        half = lower * random.choice([-1, 1], lower.shape)
+        scores = np.hstack([half, np.zeros((nodes, branches % 2, columns)), -half])
+    else:
+        scores = random.permuted(np.broadcast_to(slices[:, None], (nodes, branches, columns)), axis=1)
+    return match_moments(scores, np.eye(columns))
 
 
 def match_moments(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A record of how scenarios were drawn, so that a checkpoint can be resumed after a release changes the sampling.
 
-The record tells a change in the user's request from a change in the sampling. It can also draw the scenarios again as
+The record also leads to the process that they were drawn from, and can draw them again with another seed. It tells a
+change in the user's request from a change in the sampling, and can draw the scenarios again as
 releases 1 and 2 did, by the functions at the end of this file. Their arithmetic must not change.
 """
 
@@ -9,7 +10,7 @@ from __future__ import annotations
 import inspect
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial, wraps
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from .draws import LossLimits
 from .estimates import matrix_power
+from .process import Process
 
 T = TypeVar("T")
 Draw = TypeVar("Draw", bound=Callable[..., Any])
@@ -28,15 +30,23 @@ class Origin(NamedTuple):
     recipe: np.ndarray  # numbers that change when the user's request changes, but not when the sampling does
     earlier: Callable[[], Iterable[Any]]  # returns what each earlier release made of the same request
     checksum: float  # of the scenarios when they were made, to detect a later change in place
+    process: Process | None  # the distribution that the scenarios stand for
+    reseeded: Callable[[int], Any] | None  # draws them again with a seed that is so much higher
 
 
-def with_origin(holder: T, recipe: Sequence[Any], earlier: Callable[[], Iterable[T]] = tuple) -> T:
+def with_origin(
+    holder: T,
+    recipe: Sequence[Any],
+    earlier: Callable[[], Iterable[T]] = tuple,
+    process: Process | None = None,
+    reseeded: Callable[[int], T] | None = None,
+) -> T:
     """Attach an origin to scenarios or to a problem. `recipe` lists arrays, and anything that JSON can hold.
 
     The origin is not a dataclass field, so that a variant made with `dataclasses.replace` does not inherit it.
     """
     numbers = np.concatenate([part.ravel() if isinstance(part, np.ndarray) else _as_numbers(part) for part in recipe])
-    vars(holder)["_origin"] = Origin(numbers, earlier, _checksum(holder))
+    vars(holder)["_origin"] = Origin(numbers, earlier, _checksum(holder), process, reseeded)
     return holder
 
 
@@ -68,9 +78,20 @@ class Source(ABC):
     def _earlier_versions(self) -> Iterable[Self]:
         """Yield a copy of this source for each earlier release that may have sampled differently."""
 
-    def _redrawn(self, method: str, arguments: tuple) -> Iterator[Any]:
+    @abstractmethod
+    def _process_of(self, scenarios: Any, call: Mapping[str, Any]) -> Process | None:
+        """Return the distribution that the scenarios from a call stand for, or None if it is not known."""
+
+    def _redrawn(self, method: str, arguments: dict[str, Any]) -> Iterator[Any]:
         """Yield the scenarios that each earlier version of this source makes from the same call."""
-        return (getattr(version, method)(*arguments) for version in self._earlier_versions())
+        return (getattr(version, method)(**arguments) for version in self._earlier_versions())
+
+    def _reseeding(self, method: str, arguments: dict[str, Any]) -> Callable[[int], Any] | None:
+        """Return the `reseeded` of the scenarios from a call, or None if no seed has gone into them."""
+        return partial(self._reseeded, method, arguments) if "seed" in arguments else None
+
+    def _reseeded(self, method: str, arguments: dict[str, Any], offset: int) -> Any:
+        return getattr(self, method)(**arguments | {"seed": arguments["seed"] + offset})
 
 
 def recorded(method: Draw) -> Draw:
@@ -83,10 +104,12 @@ def recorded(method: Draw) -> Draw:
             return scenarios
         call = inspect.signature(method).bind(source, *arguments, **keywords)
         call.apply_defaults()
-        if call.arguments.get("lengths", ()) is None:  # earlier checkpoints recorded the call without that argument
-            del call.arguments["lengths"]
-        request = (method.__name__, call.args[1:])
-        return with_origin(scenarios, [*recipe, *request], partial(source._redrawn, *request))  # noqa: SLF001
+        # Earlier checkpoints recorded the call without the arguments that have been added since.
+        _, *named = call.arguments.items()
+        stated = {name: value for name, value in named if value is not None or name not in ("lengths", "coverage")}
+        name, earlier = method.__name__, partial(source._redrawn, method.__name__, stated)  # noqa: SLF001
+        process, reseeded = source._process_of(scenarios, stated), source._reseeding(name, stated)  # noqa: SLF001
+        return with_origin(scenarios, [*recipe, name, list(stated.values())], earlier, process, reseeded)
 
     return draw  # type: ignore[return-value]
 

@@ -7,6 +7,7 @@ import numpy as np
 from .draws import warn_of_lost_volatility
 from .errors import InputError
 from .origin import with_origin
+from .process import MarketPaths, SimulatedPaths
 from .tree import Tree, level_widths
 
 
@@ -35,7 +36,7 @@ def reduce_paths(
     # Rescale so that no series varies more than the riskiest asset. Otherwise money would decide every cluster.
     volatility = np.sqrt(paths.var(axis=0).mean(axis=0))
     unit = np.maximum(volatility / max(volatility[: len(assets)].max(), 1e-3), 1)
-    paths = paths / unit
+    process, paths = SimulatedPaths(MarketPaths(tuple(names), paths)), paths / unit
     parent, probability, returns = [-1], [1.0], [np.zeros(len(names))]
     level = [(0, np.arange(len(paths)))]  # each node of the current date, with the paths that pass through it
     path_variance, tree_variance = np.zeros((2, len(names)))  # within nodes, summed over paths and periods
@@ -56,7 +57,8 @@ def reduce_paths(
     kept = np.sqrt((tree_variance + 1e-18) / (path_variance + 1e-18))
     warn_of_lost_volatility(kept, names, "the tree keeps only a part of the paths' volatility", "use more branches")
     tree = Tree(tuple(assets), np.array(parent), np.array(probability), np.array(returns) * unit, None, tuple(series))
-    return with_origin(tree, [paths.sum(axis=0), np.square(paths).sum(axis=(1, 2)), unit, names, branching])
+    recipe = [paths.sum(axis=0), np.square(paths).sum(axis=(1, 2)), unit, names, branching]
+    return with_origin(tree, recipe, process=process)
 
 
 def _clusters(points: np.ndarray, count: int) -> list[np.ndarray]:

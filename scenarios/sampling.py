@@ -5,13 +5,15 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, cached_property, partial
 from numbers import Real
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from .chain import recent_volatility, states_of
+from .chain import binned, recent_volatility, states_of
+from .coverage import Shell, checked_coverage, covered_lattice, covered_tree
 from .draws import PastSurprises, StudentSurprises, loss_limits, with_moments
 from .errors import InputError, check_asset_names, check_size, nearest, warn
 from .estimates import Prior, correlation_shrinkage, shrunk_covariance, with_views
@@ -19,6 +21,8 @@ from .frames import numeric_table
 from .lattice import Lattice, equal_probabilities
 from .lengths import checked_lengths, joined, joined_moments, whole_lengths
 from .origin import Source, recorded, release_1_outcomes, release_1_shrinkage
+from .own_outcomes import OwnOutcomes
+from .process import IndependentPeriods, Process
 from .tree import Tree, columns_of, level_shapes
 
 _ByName: TypeAlias = Mapping[str, float] | pd.Series
@@ -140,6 +144,44 @@ class ReturnModel(Source):
             vars(version).update(mean=mean, _with_moments=matching, _loss_limits=limits)
             yield version
 
+    def _process_of(self, scenarios: Tree | Lattice, call: Mapping[str, Any]) -> Process:
+        if "signal" in call:
+            return OwnOutcomes(scenarios, partial(self._states_in, call["signal"], call["states"]))
+        draw = partial(self._draw_period, whole_lengths(scenarios.lengths, scenarios.periods))
+        if math.isinf(self._surprises.distinct):
+            return IndependentPeriods(tuple(self._names), draw, "the model of returns that was fitted to history")
+        caveat = (
+            "the paths are new, but they are made of the same past periods as the scenarios, so they cannot show errors "
+            'of estimation; for those, run a backtest, or for unseen outcomes, set model = "student"'
+        )
+        return IndependentPeriods(tuple(self._names), draw, f"the {len(self._history):,} past periods", caveat)
+
+    def _states_in(self, signal: str, states: int, history: pd.DataFrame) -> np.ndarray:
+        """Return the Markov state at the end of each period of a history, by the bins of this model's own history."""
+        own, values = (self._signal(signal, table) for table in (self._history, history[self._names].to_numpy(float)))
+        return np.where(np.isnan(values), -1, binned(values, own[~np.isnan(own)], states))
+
+    @cached_property
+    def _adjusted_history(self) -> np.ndarray:
+        """The past periods, (periods, columns), as adjusted to have the model's moments."""
+        return self._draw(np.random.default_rng(0), 1, len(self._history))[0]
+
+    def _draw_period(self, lengths: list[int], period: int, count: int, random: np.random.Generator) -> np.ndarray:
+        """Return independent draws of one period, (count, columns), each of which joins that period's length."""
+
+        def draw_one() -> np.ndarray:
+            if math.isinf(self._surprises.distinct):
+                return self._draw(random, count, 1)[:, 0]
+            return self._adjusted_history[random.integers(len(self._history), size=count)]
+
+        return joined((draw_one() for _ in range(lengths[period])), self._is_rate)
+
+    def _shell(self, coverage: float | None, outcomes: int, length: int) -> Shell | None:
+        """Return the shell for a period of some length, unless so many `outcomes` are all that can happen in it."""
+        if coverage is None or (checked_coverage(coverage) and length == 1 and outcomes >= self._surprises.distinct):
+            return None
+        return Shell(partial(self._draw_period, [length], 0), len(self._names), len(self.assets), coverage)
+
     def _surprises_of(self, model: str, covariance_shrinkage: float) -> PastSurprises | StudentSurprises:
         """Return the source of random surprises that `model` names. Warn if the history is too short to show risk."""
         if model not in _MODELS:
@@ -184,7 +226,13 @@ class ReturnModel(Source):
         return blended
 
     @recorded
-    def tree(self, branching: Sequence[int], seed: int = 0, lengths: Sequence[float] | None = None) -> Tree:
+    def tree(
+        self,
+        branching: Sequence[int],
+        seed: int = 0,
+        lengths: Sequence[float] | None = None,
+        coverage: float | None = None,
+    ) -> Tree:
         """Draw a tree. Each node's branches are equally likely, and have the model's means and variances.
 
         The branches have the model's correlations too, if there are more branches than assets.
@@ -193,17 +241,29 @@ class ReturnModel(Source):
             branching: The number of branches at each node, for each period: [20, 10] gives 200 scenarios.
             seed: The seed of the random number generator.
             lengths: The length of each period, as a whole number of the history's periods. Returns compound over each.
+            coverage: As for `lattice`, but only the first period gets further outcomes.
         """
-        shapes, lengths = level_shapes(branching, len(self._names)), checked_lengths(lengths, len(branching))
-        random, by_period = np.random.default_rng(seed), zip(shapes, whole_lengths(lengths, len(shapes)), strict=True)
-        returns = [self._draw(random, *shape, length) for shape, length in by_period]
-        probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
-        tree = Tree.from_branching(self.assets, probabilities, returns, self.series)
+        level_shapes(branching, len(self._names))  # this refuses a bad branching
+        lengths = checked_lengths(lengths, len(branching))
+        whole = whole_lengths(lengths, len(branching))
+
+        def draw(branching: list[int]) -> Tree:
+            random, shapes = np.random.default_rng(seed), level_shapes(branching, len(self._names))
+            returns = [self._draw(random, *shape, length) for shape, length in zip(shapes, whole, strict=False)]
+            probabilities = [np.full(shape, 1 / shape[1]) for shape in shapes]
+            return Tree.from_branching(self.assets, probabilities, returns, self.series)
+
+        tree = covered_tree(draw, branching, self._shell(coverage, branching[0], whole[0]))
         return replace(tree, history=self._past, lengths=lengths)
 
     @recorded
     def lattice(
-        self, periods: int, outcomes: int | None = None, seed: int = 0, lengths: Sequence[float] | None = None
+        self,
+        periods: int,
+        outcomes: int | None = None,
+        seed: int = 0,
+        lengths: Sequence[float] | None = None,
+        coverage: float | None = None,
     ) -> Lattice:
         """Draw a lattice. Each period's outcomes are equally likely, and match the model as a tree's branches do.
 
@@ -214,6 +274,9 @@ class ReturnModel(Source):
             seed: The seed of the random number generator.
             lengths: The length of each period, as a whole number of the history's periods. Returns compound over each.
                 A longer period joins past periods at random, so the seed then matters.
+            coverage: A probability, such as 0.99. Each period then gets some further, unlikely outcomes, so that a rule
+                on every outcome holds in that period with about this probability. If every past period is an outcome,
+                such a rule always holds, and nothing is added.
         """
         if outcomes is None:
             outcomes = int(min(max(_MOST_OUTCOMES, 2 * len(self._names)), self._surprises.distinct))
@@ -223,7 +286,9 @@ class ReturnModel(Source):
             returns = tuple(self._draw(random, periods, outcomes))
         else:
             returns = tuple(self._draw(random, 1, outcomes, length)[0] for length in whole_lengths(lengths, periods))
-        return Lattice(self.assets, probabilities, returns, self.series, history=self._past, lengths=lengths)
+        lattice = Lattice(self.assets, probabilities, returns, self.series, history=self._past, lengths=lengths)
+        shell_of, whole = cache(partial(self._shell, coverage, outcomes)), whole_lengths(lengths, periods)
+        return covered_lattice(lattice, lambda period: shell_of(whole[period]))
 
     @recorded
     def markov_lattice(self, periods: int, signal: str, states: int, lengths: Sequence[float] | None = None) -> Lattice:
@@ -247,10 +312,10 @@ class ReturnModel(Source):
         if periods < 1:
             raise InputError("a lattice needs at least 1 period")
         check_size(periods * len(self._history), periods, len(self._names))
-        values = self._signal(signal)
+        values = self._signal(signal, self._history)
         known = np.flatnonzero(~np.isnan(values))
         markov = states_of(values[known], states, periods)
-        returns = self._draw(np.random.default_rng(0), 1, len(self._history))[0, known[1:]]
+        returns = self._adjusted_history[known[1:]]
         lengths, (starts, ends) = checked_lengths(lengths, periods), markov.transitions[0].T
         probabilities, outcomes, transitions = [], [], []
         for length in whole_lengths(lengths, periods):
@@ -265,13 +330,13 @@ class ReturnModel(Source):
         arrays = tuple(probabilities), tuple(outcomes)
         return Lattice(self.assets, *arrays, self.series, markov, self._past, lengths=lengths)
 
-    def _signal(self, name: str) -> np.ndarray:
+    def _signal(self, name: str, history: np.ndarray) -> np.ndarray:
         """Return the signal's value at the end of each past period, (periods,), with NaN where it is not yet known."""
         if name in self.series:
-            return self._history[:, self._names.index(name)]
+            return history[:, self._names.index(name)]
         if name != "volatility":
             raise InputError(f"signal '{name}' is not a series; {nearest(name, [*self.series, 'volatility'])}")
-        return recent_volatility(self._history[:, : len(self.assets)])
+        return recent_volatility(history[:, : len(self.assets)])
 
     def _draw(self, random: np.random.Generator, nodes: int, branches: int, length: int = 1) -> np.ndarray:
         """Draw returns, (nodes, branches, assets + series), that have the model's moments at every node.

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from .errors import InputError, check_asset_names, check_size, counted, nearest
 from .lengths import checked_lengths
 from .origin import Source, origin_of, recorded
 from .periods import periods_a_year
+from .process import Process
 
 
 class Outcomes(NamedTuple):
@@ -44,6 +45,18 @@ class Scenarios(Source):
 
     def _earlier_versions(self) -> Iterable[Self]:
         return () if (origin := origin_of(self)) is None else origin.earlier()
+
+    def _process_of(self, scenarios: Any, call: Mapping[str, Any]) -> Process | None:
+        return None if (origin := origin_of(self)) is None else origin.process
+
+    def _reseeding(self, method: str, arguments: dict[str, Any]) -> Callable[[int], Any] | None:
+        origin = origin_of(self)
+        return partial(self._reseeded, method, arguments) if origin and origin.reseeded else None
+
+    def _reseeded(self, method: str, arguments: dict[str, Any], offset: int) -> Any:
+        origin = origin_of(self)
+        assert origin and origin.reseeded
+        return getattr(origin.reseeded(offset), method)(**arguments)
 
     @property
     @abstractmethod

@@ -14,6 +14,8 @@ def scenario_names(scenarios: Tree | Lattice) -> dict[str, Any]:
     """Return the names of the assets, the series and the Markov states, in a form that JSON can hold."""
     markov = getattr(scenarios, "markov", None)
     states = markov and {"names": markov.names, "today": markov.today}
+    if states and markov.predictors:
+        states["predictors"] = {name: list(map(float, values)) for name, values in markov.predictors.items()}
     return {"assets": scenarios.assets, "series": scenarios.series, "markov": states}
 
 
@@ -36,5 +38,8 @@ def scenarios_from(names: Mapping[str, Any], arrays: Arrays) -> Tree | Lattice:
         keys = itertools.takewhile(arrays.__contains__, (f"{kind} {period}" for period in itertools.count()))
         return tuple(arrays[key] for key in keys)
 
-    markov = markov and MarkovStates(tuple(markov["names"]), by_period("transitions"), markov["today"])
+    if markov:
+        markov = MarkovStates(
+            tuple(markov["names"]), by_period("transitions"), markov["today"], markov.get("predictors")
+        )
     return Lattice(assets, by_period("probability"), by_period("returns"), series, markov)
