@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api.backtest import backtest
+    from .api.evaluate import evaluate
     from .api.hub_scenarios import HubScenarios
     from .api.solve import Result, solve
     from .inputs.problem_file import read_problem
@@ -27,6 +28,7 @@ __all__ = [
     "SolverError",
     "backtest",
     "compare",
+    "evaluate",
     "export",
     "information_values",
     "performance",
@@ -46,6 +48,7 @@ _HOMES = {
     "SolverError": ".runtime.errors",
     "backtest": ".api.backtest",
     "compare": ".studies.sweep",
+    "evaluate": ".api.evaluate",
     "export": ".output.export",
     "information_values": ".studies.information",
     "performance": ".studies.measures",

@@ -71,6 +71,10 @@ class Curve(ABC):
         """Return the expected scaled utility of one lottery."""
         return float(probability @ self.scaled(wealth, reference))
 
+    def scaled_in_sample(self, wealth: np.ndarray, reference: float) -> np.ndarray:
+        """Return a number for each of some equally likely amounts, such that their mean is `mean_scaled`."""
+        return self.scaled(wealth, reference)
+
     def equivalents(self, wealth: np.ndarray, probability: np.ndarray) -> np.ndarray:
         """Return the certainty equivalent of each row of `wealth`, (rows, outcomes), at the given chances."""
 
@@ -327,6 +331,10 @@ class TailCurve(PiecewiseCurve):
         in_tail = np.diff(np.minimum(np.r_[0, probability[order].cumsum()], self._tail)) / self._tail
         mean, tail_mean = probability @ wealth, in_tail @ wealth[order]
         return float((1 - self._weight) * mean + self._weight * tail_mean - reference)
+
+    def scaled_in_sample(self, wealth: np.ndarray, reference: float) -> np.ndarray:
+        threshold = np.quantile(wealth, self._tail, method="inverted_cdf")
+        return threshold + self.scaled(wealth - threshold, reference)
 
     def lines(self, centre: float, reference: float, steps: np.ndarray) -> np.ndarray:
         return np.column_stack([self._slopes, np.full(2, -reference)])

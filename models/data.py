@@ -88,7 +88,12 @@ class ProblemData:
 
     def with_objective(self, **changes: Any) -> ProblemData:
         """Return the same data with some fields of the objective changed."""
-        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **changes))
+        return self.with_other_objective(dataclasses.replace(self.objective, **changes))
+
+    def with_other_objective(self, objective: Objective) -> ProblemData:
+        other = dataclasses.replace(self, objective=objective)
+        vars(other)["scenarios"] = self.scenarios  # they would otherwise be built again
+        return other
 
     def outlay(self, trades: np.ndarray) -> float:
         """Return the cash that some purchases (+) and sales (−) take, with their costs."""

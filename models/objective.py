@@ -186,20 +186,31 @@ class Objective:
 
     def value(self, amounts: np.ndarray, weights: np.ndarray, reward: float) -> float:
         """Return Σ weights × U(amounts) + reward in the objective's measure, or −inf if an amount has no utility."""
-        curve, poorest = self.curve, float(amounts.min())
-        if poorest < curve.floor - RULE_TOLERANCE:
+        curve, weights = self.curve, weights / self.total
+        if amounts.min() < curve.floor - RULE_TOLERANCE:
             return -np.inf
-        weights, least = weights / self.total, curve.floor + ON_THE_FLOOR
-        # Nothing overflows when utility is scaled at the poorest amount. The estimate then serves as a precise
-        # reference.
-        reference = max(poorest, least)
-        estimate = float(curve.certainty_equivalent(curve.mean_scaled(amounts, weights, reference), reference))
-        reference = max(min(estimate, float(amounts.max())), least)
+        reference = self._reference(amounts, weights)
         scaled = curve.mean_scaled(amounts, weights, reference) + self.scaled_reward(reward, reference) / self.total
         value = self.measure.of_scaled(scaled, reference)
         if value == np.inf and reward:
             raise NoCertaintyEquivalent
         return value
+
+    def _reference(self, amounts: np.ndarray, probability: np.ndarray) -> float:
+        """Return about the certainty equivalent of some amounts, at which their utility can be scaled precisely."""
+        curve, least = self.curve, self.curve.floor + ON_THE_FLOOR
+        poorest = max(float(amounts.min()), least)  # nothing overflows when utility is scaled here
+        estimate = float(curve.certainty_equivalent(curve.mean_scaled(amounts, probability, poorest), poorest))
+        return max(min(estimate, float(amounts.max())), least)
+
+    def scaled_by_path(self, amounts: np.ndarray, weights: np.ndarray, rewards: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the objective of each of some equally likely paths as mean scaled utility, and the reference.
+
+        `amounts` is (terms, paths), with a weight for each term and a reward for each path.
+        """
+        reference = self._reference(amounts.ravel(), np.repeat(weights, len(rewards)) / self.total / len(rewards))
+        scaled = weights @ self.curve.scaled_in_sample(amounts, reference) + self.scaled_reward(rewards, reference)
+        return scaled / self.total, reference
 
     def scaled_reward(self, reward: Any, reference: Any) -> Any:
         """Turn a linear objective term, which is in units of utility, into utility scaled at a reference."""

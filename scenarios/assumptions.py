@@ -105,7 +105,9 @@ class Assumptions(Source):
     def _process_of(self, scenarios: Tree | Lattice, call: Mapping[str, Any]) -> Process:
         moments = self._moments(scenarios.periods, scenarios.lengths)
         draw = partial(self._draw_period, moments)
-        return IndependentPeriods((*self.assets, *self.series), draw, "the stated lognormal assumptions")
+        return IndependentPeriods(
+            (*self.assets, *self.series), draw, tuple(self._money), "the stated lognormal assumptions"
+        )
 
     def _draw_period(self, moments: list[_Moments], period: int, count: int, random: np.random.Generator) -> np.ndarray:
         """Return independent draws of one period, (count, columns)."""

@@ -188,7 +188,10 @@ class Autoregression(Source):
 
     def _process_of(self, scenarios: Lattice, call: Mapping[str, Any]) -> Process:
         steps = list(map(cache(self._over), whole_lengths(scenarios.lengths, scenarios.periods)))
-        return _ContinuousProcess((*self.assets, *self.series), self._is_rate, self._today, steps, self.estimates)
+        columns = (*self.assets, *self.series)
+        amounts = tuple(name for name, is_rate in zip(columns, self._is_rate, strict=True) if not is_rate)
+        logarithmic = tuple(name for name in self.predictors if name in columns and name not in amounts)
+        return _ContinuousProcess(columns, self._today, steps, self.estimates, amounts, logarithmic)
 
     @recorded
     def lattice(
@@ -278,10 +281,11 @@ class _ContinuousProcess(Process):
     """An autoregression itself, whose predictors are not rounded to a grid."""
 
     columns: tuple[str, ...]
-    is_rate: np.ndarray
     today: np.ndarray
     steps: list[Step]  # by period
     fitted: pd.DataFrame
+    amounts: tuple[str, ...]
+    logarithmic: tuple[str, ...]
     description = "the autoregression, with its predictors not rounded to the grid"
 
     def draw(self, count: int, periods: int, random: np.random.Generator) -> MarketPaths:
@@ -291,7 +295,9 @@ class _ContinuousProcess(Process):
             values.append(drawn[:, : step.columns])
             predictors.append(drawn[:, step.columns :])
         return MarketPaths(
-            self.columns, as_returns(np.stack(values, axis=1), self.is_rate), np.stack(predictors, axis=1)
+            self.columns,
+            as_returns(np.stack(values, axis=1), ~np.isin(self.columns, self.amounts)),
+            np.stack(predictors, axis=1),
         )
 
     def estimates(self) -> pd.DataFrame:

@@ -136,6 +136,17 @@ class Chain:
             states = self.destination[period][outcomes[:, period]]
         return outcomes
 
+    def draw_evenly(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Sample paths as `draw` does, but so that in each period every outcome has about its share of the paths."""
+        outcomes, states = np.empty((count, len(self.chances)), int), np.full(count, self.today)
+        for period, chances in enumerate(self.chances):
+            for state in np.unique(states):
+                outcomes[states == state, period] = evenly_drawn(
+                    chances[state], np.count_nonzero(states == state), random
+                )
+            states = self.destination[period][outcomes[:, period]]
+        return outcomes
+
 
 def evenly_drawn(chances: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Draw `count` outcomes by systematic sampling, so that each appears about as often as `chances` says.

@@ -34,7 +34,12 @@ class _Rows:
     """
 
     def __init__(
-        self, sheet: Sheet, headers: list[tuple[str, ...]], decimal: str | None, series: Sequence[str]
+        self,
+        sheet: Sheet,
+        headers: list[tuple[str, ...]],
+        decimal: str | None,
+        series: Sequence[str],
+        are_series_required: bool = True,
     ) -> None:
         for top in range(min(len(sheet.cells), HEADER_ROWS)):
             labels = sheet.text(top)
@@ -57,6 +62,7 @@ class _Rows:
         with located(f"line {sheet.lines[top]}"):
             check_asset_names(labels[column] for column in columns)
             named = without_remarks(sheet, self._rows, {labels[column]: column for column in columns})
+            series = [name for name in series if are_series_required or name in named]
             columns_of(series, list(named), "series")
         self.assets, self.series = tuple(name for name in named if name not in series), tuple(series)
         names = [*self.assets, *self.series]
@@ -67,6 +73,11 @@ class _Rows:
             self.require(~np.isnan(returns), f"{what} is missing or NaN; give a number")
             cure = "write -0.05 for -5%, or list it in market.series if it is not traded"
             self.require((returns >= -1) | (name in series), f"{what} is below -1; {cure}")
+
+    @property
+    def lines(self) -> np.ndarray:
+        """The number of each row's line in the file."""
+        return np.asarray(self._sheet.lines)[self._rows]
 
     def text(self, key: str) -> list[str]:
         """Return a key column as text, (rows,)."""
@@ -207,6 +218,17 @@ def read_paths(
         complete = np.bincount(number)[number] == periods
         rows.require(complete, f"path '{{}}' lacks a period; give each path all {periods}", names)
         return rows.returns[np.lexsort((period, number))].reshape(-1, periods, rows.returns.shape[1]), rows.assets
+
+
+def read_path_table(path: Path, decimal: str | None, series: Sequence[str]) -> pd.DataFrame:
+    """Read a file of paths as a table with the file's columns, which may include `state`. Rows keep their lines."""
+    with located(path):
+        headers = [("path", "period", "state", "next_state"), ("path", "period", "state"), ("path", "period")]
+        sheet = read_sheets(path)[0]
+        has_states = any("state" in map(fold, sheet.text(top)) for top in range(min(len(sheet.cells), HEADER_ROWS)))
+        rows = _Rows(sheet, headers if has_states else headers[-1:], decimal, series, are_series_required=False)
+        keys = {key: rows.periods() + 1 if key == "period" else rows.text(key) for key in rows.keys}
+        return pd.DataFrame(keys | dict(zip([*rows.assets, *rows.series], rows.returns.T, strict=True)), rows.lines)
 
 
 def scenario_table(scenarios: Tree | Lattice) -> pd.DataFrame:

@@ -96,10 +96,16 @@ class Grid:
             ((scaled**2).sum(axis=1) - 2 * ((values - self.points[0]) / self.spacing) @ scaled.T).argmin(axis=1)
         ]
 
-    def is_outside(self, values: np.ndarray) -> np.ndarray:
-        """Say for each value of each predictor whether it lies more than half a step beyond the grid."""
-        half = self.spacing / 2
-        return (values < self.points.min(axis=0) - half) | (values > self.points.max(axis=0) + half)
+    def warning_about(self, values: np.ndarray, allowed: float = 0.0) -> str | None:
+        """Return a warning if over a share `allowed` of a predictor's values lie a step or more beyond the grid."""
+        for name, axis, step, column in zip(self.names, self.axes, self.spacing, values.T, strict=True):
+            if (share := np.mean((column < axis[0] - step) | (column > axis[-1] + step))) > allowed:
+                when = "" if share == 1 else f" at {share:.1%} of the decisions"
+                return (
+                    f"'{name}' lies outside the grid from {axis[0]:.4g} to {axis[-1]:.4g}{when}, and counts as on its "
+                    "edge; check its units, or solve again with more states or from its present value"
+                )
+        return None
 
     def blend(self, values: np.ndarray, among: Sequence[int]) -> Blend:
         """Write each of some values as a mean of the corners of the simplex that it lies in (Freudenthal's).

@@ -131,6 +131,11 @@ class Lattice(Scenarios):
         return replace(self, assets=tuple(assets), returns=tuple(returns[:, columns] for returns in self.returns))
 
 
+def chain_of(lattice: Lattice) -> Chain:
+    """Return a lattice's Markov chain. Its tables are large, so all who need them share one."""
+    return lattice._chain  # noqa: SLF001
+
+
 def equal_probabilities(periods: int, outcomes: int, columns: int) -> tuple[np.ndarray, ...]:
     """Check the size of a lattice that is to be drawn, and return equal probabilities, (outcomes,), for each period."""
     if periods < 1 or outcomes < 1:

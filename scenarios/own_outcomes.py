@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .chain import Chain
-from .lattice import Lattice
+from .lattice import Lattice, chain_of
 from .origin import origin_of
 from .process import MarketPaths, Process
 from .tree import Tree
@@ -19,6 +18,9 @@ class OwnOutcomes(Process):
 
     scenarios: Tree | Lattice
     find_states: Callable[[pd.DataFrame], np.ndarray] | None = None  # serves as `states_in`
+    evenly: bool = (
+        False  # whether each of a lattice's outcomes gets about its share of the paths, which are then dependent
+    )
     description = "the scenarios' own outcomes"
     caveat = (
         "the problem states no distribution beyond its scenarios, so the paths are made of outcomes that the policy "
@@ -29,8 +31,8 @@ class OwnOutcomes(Process):
         scenarios, columns = self.scenarios, (*self.scenarios.assets, *self.scenarios.series)
         if isinstance(scenarios, Tree):
             return MarketPaths(columns, scenarios.sample(count, int(random.integers(2**32)))[:, :periods])
-        chain = Chain(scenarios.probabilities, scenarios.markov)
-        by_period = list(enumerate(chain.draw(count, random).T[:periods]))
+        chain = chain_of(scenarios)
+        by_period = list(enumerate((chain.draw_evenly if self.evenly else chain.draw)(count, random).T[:periods]))
         returns = np.stack([scenarios.returns[period][drawn] for period, drawn in by_period], axis=1)
         later = [chain.destination[period][drawn] for period, drawn in by_period]
         return MarketPaths(columns, returns, states=np.column_stack([np.full(count, chain.today), *later]))

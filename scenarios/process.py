@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -34,10 +34,14 @@ class Process(ABC):
     Attributes:
         description: What the paths are drawn from, as the end of a sentence.
         caveat: Why the paths are not wholly new to a policy that was solved on the scenarios, or None if they are.
+        amounts: The names of the series that are averaged over several periods. All other columns compound.
+        logarithmic: The names of the predictors whose value is ln(1 + the column of the same name).
     """
 
     description: str
     caveat: str | None = None
+    amounts: tuple[str, ...] = ()
+    logarithmic: tuple[str, ...] = ()
 
     @abstractmethod
     def draw(self, count: int, periods: int, random: np.random.Generator) -> MarketPaths:
@@ -58,6 +62,7 @@ class IndependentPeriods(Process):
 
     columns: tuple[str, ...]
     draw_period: Callable[[int, int, np.random.Generator], np.ndarray]  # of a period and a count: (count, columns)
+    amounts: tuple[str, ...] = field()
     description: str
     caveat: str | None = None
 

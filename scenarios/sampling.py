@@ -148,13 +148,14 @@ class ReturnModel(Source):
         if "signal" in call:
             return OwnOutcomes(scenarios, partial(self._states_in, call["signal"], call["states"]))
         draw = partial(self._draw_period, whole_lengths(scenarios.lengths, scenarios.periods))
+        names, amounts = tuple(self._names), tuple(np.array(self._names)[~self._is_rate].tolist())
         if math.isinf(self._surprises.distinct):
-            return IndependentPeriods(tuple(self._names), draw, "the model of returns that was fitted to history")
+            return IndependentPeriods(names, draw, amounts, "the model of returns that was fitted to history")
         caveat = (
             "the paths are new, but they are made of the same past periods as the scenarios, so they cannot show errors "
             'of estimation; for those, run a backtest, or for unseen outcomes, set model = "student"'
         )
-        return IndependentPeriods(tuple(self._names), draw, f"the {len(self._history):,} past periods", caveat)
+        return IndependentPeriods(names, draw, amounts, f"the {len(self._history):,} past periods", caveat)
 
     def _states_in(self, signal: str, states: int, history: pd.DataFrame) -> np.ndarray:
         """Return the Markov state at the end of each period of a history, by the bins of this model's own history."""

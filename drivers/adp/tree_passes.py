@@ -21,6 +21,7 @@ from .relaxations import Relaxation, TreeFirstStages, tree_tolerance
 
 _BRANCHES_A_BATCH = 160  # fewer waste time in Python, and more make each pivot slower
 _FAR_RICHER = 5  # a far richer state has so many times its own size in further money
+_SHUFFLES = 4  # backward passes that learn at other nodes' states
 _RESIDENT_BRANCHES = 3000  # a rank with more branches parks each LP between solves, to save memory
 
 
@@ -85,6 +86,12 @@ class TreePasses(Passes):
             raise Stop("converged")
         for period in reversed(self._periods[:-1]):
             self._solve_date(period, visits[period].before, learn=True)
+
+    def learn_around(self, plan: Plan) -> None:
+        """Add cuts at each node for the states that a plan has at other nodes, where paths off the tree may arrive."""
+        visits, random = follow(self.run.model, plan), np.random.default_rng(0)
+        for _, period in itertools.product(range(_SHUFFLES), reversed(self._periods)):
+            self._solve_date(period, random.permutation(visits[period].before), learn=True)
 
     def simulation(self, plan: Plan) -> Simulation:
         return partial(already_simulated, follow(self.run.model, plan))

@@ -72,8 +72,8 @@ class Result(Answer):
     def plots(self) -> dict[str, "Figure"]:
         """Return the report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence".
 
-        Where they apply, there are also "spending", "output NAME" for each output that edits report, and "state NAME"
-        for each state that edits carry.
+        Where they apply, there are also "spending", "output NAME" for each output that edits report, "state NAME"
+        for each state that edits carry, and "predictor NAME" for each predictor.
         """
         from ..output.solve_plots import solve_plots
 

@@ -70,6 +70,12 @@ AS_HOLDINGS = _option("holdings", bool, "Read the files as positions, not as pri
 START = _option("start", str, "The first date, such as 2012-12-31.", _REQUIRED)
 SEED = _option("seed", int, "The seed for drawing the nine scenarios.", 0, min=0, show_default=True)
 ITERATIONS = _option("max_iterations", int, "The limit on iterations, N_max.", 200, min=4, show_default=True)
+RESULT = _option("result", Path, "The folder of an earlier solve, whose policy to take in place of solving.")
+PATHS = _option("paths", int, "The number of fresh paths to draw; by default 2,000.")
+PATHS_FILE = _option("paths_file", Path, "A file of your own paths, with the header path,period,<column>...")
+HISTORY = _option("history", bool, "Take each run of consecutive periods in the market's history as a path.")
+SEEDS = _option("seeds", int, "Also solve with this many seeds, to show how far today's decision moves.")
+
 _ABOUT_SET = "Change a key of the file, as in objective.risk_aversion=3. Repeat it for several keys."
 SET = _option("settings", list[str], _ABOUT_SET, flag="--set", metavar="KEY=VALUE")
 _ABOUT_OVER = "A key and its values, as in objective.risk_aversion=2,5. Repeat it for a grid."
@@ -102,6 +108,11 @@ _command(
     "sweep",
     [PROBLEM, OVER, OUT_FOLDER, METHOD, GAP, TIME_LIMIT, NO_REPORT, SOLVER, SET],
     "Show how today's weights, risk and return change with a key.",
+)
+_command(
+    "evaluate",
+    [PROBLEM, OUT_FOLDER, RESULT, PATHS, PATHS_FILE, HISTORY, SEEDS, METHOD, GAP, TIME_LIMIT, NO_REPORT, SOLVER, SET],
+    "Judge the policy on fresh paths, against simple rules.",
 )
 _command("export", [PROBLEM, OUT_FILE, SET], "Write the extensive form as .lp or .mps.")
 _command(

@@ -19,14 +19,17 @@ from ...scenarios import InputError, example_prices, period_returns, read_prices
 from ...scenarios.errors import located, warn
 from ...scenarios.quality import quality, scenario_warnings
 from ..api.backtest import backtest as run_backtest
+from ..evaluation.sources import DEFAULT_PATHS, sample_for
+from ..evaluation.study import RIVALS, check_names, run_study
 from ..inputs.changes import parse_ranges, parse_settings, parse_value
 from ..inputs.market import EARLIER_RELEASES, Market
 from ..inputs.problem_file import build_problem
 from ..inputs.problem_text import ProblemText
-from ..output import backtest_report, solve_wording, sweep_report
+from ..output import backtest_report, evaluation_report, solve_wording, sweep_report
 from ..output import export as exporting
 from ..output.report import formatted
 from ..output.results import write_result
+from ..portfolio.policy import Policy
 from ..runtime.options import Options
 from ..runtime.ranks import launched_ranks
 from ..runtime.signals import Abandoned, searching
@@ -40,7 +43,7 @@ from ..studies.information import information_values
 from ..studies.paper import run_experiment
 from ..studies.sweep import Case, solve_cases, table_of
 from ..studies.sweep import compare as compare_methods
-from .terminal import ProgressLog, note, note_from_any_rank, show, warned
+from .terminal import ProgressBar, ProgressLog, note, note_from_any_rank, show, warned
 
 STOPPED = 4  # the exit status after a limit or a signal
 _MAX_SWEEP_CASES = 1000
@@ -57,8 +60,11 @@ def scenarios(file: ProblemText, out: Path) -> None:
     if out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise InputError(f"{out}: scenarios are written as CSV; end the name in .csv")
     launched_ranks().on_first(lambda: write_together({out: partial(scenario_table(drawn).to_csv, index=False)}))
-    table = quality(drawn, market.return_model(market.history) if file.fits_history else None)
-    show(formatted(table, {column: ".1e" for column in table if "error" in column}))
+    is_fitted = file.fits_history and not file.spec.scenarios.predictors
+    table = quality(drawn, market.return_model(market.history) if is_fitted else None)
+    show(
+        formatted(table, {column: ".1e" for column in table if "error" in column}), solve_wording.estimates_table(drawn)
+    )
     print(f"Wrote {out}.")
 
 
@@ -146,6 +152,54 @@ def sweep(
     launched_ranks().on_first(partial(sweep_report.write_sweep, table, warnings, out, not no_report, sources))
     show(sweep_report.cases_table(table), sweep_report.weights_table(table), facts={"Files": str(out)})
     return 0 if (table["status"] == "converged").all() else STOPPED
+
+
+def evaluate(
+    file: ProblemText,
+    out: Path,
+    history: bool,
+    no_report: bool,
+    result: Path | None = None,
+    paths: int | None = None,
+    paths_file: Path | None = None,
+    seeds: int = 0,
+    **flags: Any,
+) -> int:
+    """Solve the problem or take an earlier solve's policy, follow it and its rivals along paths, and print a verdict."""
+    check_folder(out)
+    check_names(RIVALS, {}, seeds)
+    if (paths is not None) + (paths_file is not None) + history > 1:
+        raise InputError("--paths, --paths-file and --history exclude each other; keep one")
+    if history and not file.quote_paths():
+        file.refuse(
+            "--history needs prices or returns; add one of them, as in --set market.returns=history.csv", "market"
+        )
+    options, problem, market = _with_flags(file.options, flags), _read_problem(file), file.spec.market
+    wanted = paths_file or (DEFAULT_PATHS if paths is None else paths)
+    sample = sample_for(problem, wanted, Market(file).history if history else None, options.seed, market.decimal)
+    solved: Answer | Policy | None = None if result is None else _kept_policy(result)
+    with located(file.path):
+        if solved is None:
+            solved = find_answer(problem, options, Controls(log := ProgressLog()))
+            log.flush()
+            _warn_and_list_all(*solved.warnings)
+        try:
+            found = run_study(problem, options, solved, sample, RIVALS, {}, seeds, ProgressBar("evaluating"))
+        except Abandoned:
+            raise KeyboardInterrupt from None
+    found = dataclasses.replace(found, warnings=_warn_and_list_all(*found.warnings))
+    launched_ranks().on_first(partial(evaluation_report.write_evaluation, found, out, not no_report, file.sources()))
+    show(*evaluation_report.summary_tables(found), facts=evaluation_report.verdict(found) | {"Files": str(out)})
+    return 0 if isinstance(solved, Policy) or solved.status == "converged" else STOPPED
+
+
+def _kept_policy(folder: Path) -> Policy | None:
+    """Return the policy in the folder of a solve, or None if that solve listed the decisions of a tree instead."""
+    path = folder if folder.is_file() else folder / "policy.npz"
+    if not path.exists() and (folder / "policy.csv").exists():
+        warn(f"{folder} has a tree's decisions but no value functions, so the problem is solved again")
+        return None
+    return launched_ranks().on_each(lambda: Policy.load(path))
 
 
 def export(file: ProblemText, out: Path) -> None:

@@ -18,7 +18,7 @@ from ..runtime.launcher import is_further_rank
 from ..runtime.signals import STOP_SIGNALS, catching_signals
 
 _DATA_COMMANDS = ("init", "data")  # these need neither a model nor MPI
-_STOP_GRACEFULLY = ("solve", "compare", "sweep", "backtest", "paper")
+_STOP_GRACEFULLY = ("solve", "compare", "sweep", "evaluate", "backtest", "paper")
 # New objects between garbage collections. At Python's default, searching the imports takes a fifth of the start-up.
 _GC_THRESHOLD = 50_000
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 warned: list[str] = []  # the warnings about input that have been printed, in order
 _SECONDS_BETWEEN_LINES = 0.25
+_BAR_WIDTH = 40  # characters
 
 
 def note(text: str) -> None:
@@ -58,6 +59,21 @@ class ProgressLog:
             test = f"  lose {line.todays_loss_bp:.3f}, limit {line.todays_limit_bp:.2g}"
             note(text.replace("nan", "  -") + (test if math.isfinite(line.todays_loss_bp) else ""))
             self._unprinted, self._printed_at = None, line.seconds
+
+
+class ProgressBar:
+    """A bar that fills as steps are done. Where stderr is no terminal, a line is printed for each fifth instead."""
+
+    def __init__(self, title: str) -> None:
+        self._title, self._shown = title, 0
+
+    def __call__(self, done: int, total: int) -> None:
+        is_terminal = sys.stderr.isatty()
+        marks = _BAR_WIDTH if is_terminal else 5
+        if (filled := marks * done // total) > self._shown:
+            self._shown, bar = filled, "#" * (_BAR_WIDTH * filled // marks)
+            end = "\r" if is_terminal and done < total else "\n"
+            print(f"{self._title} [{bar:{_BAR_WIDTH}}] {done / total:4.0%}", end=end, file=sys.stderr, flush=True)
 
 
 def show(*frames: pd.DataFrame, facts: Mapping[str, str] | None = None) -> None:

@@ -4,17 +4,30 @@ import math
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 import pandas as pd
 
-from ...scenarios import Assumptions, Lattice, ReturnModel, Tree, period_returns, read_scenarios, reduce_paths
+from ...scenarios import (
+    Assumptions,
+    Autoregression,
+    Lattice,
+    ReturnModel,
+    Tree,
+    lattice_from_paths,
+    period_returns,
+    read_scenarios,
+    reduce_paths,
+)
 from ...scenarios.correlations import is_matrix
 from ...scenarios.errors import nearest, warn
+from ...scenarios.estimates import correlation_shrinkage
 from ...scenarios.files import read_paths
 from ...scenarios.history import Conversion, converted
 from ...scenarios.periods import days_a_year_of, for_a_period, periods_a_year
 from ...scenarios.reading.dates import stated_date
 from ...scenarios.reading.hints import Hints
 from ...scenarios.reading.market import ROLES, MarketData, read_market
+from . import schema
 from .problem_text import ProblemText
 
 # These releases read some files differently from today, and their checkpoints can be resumed only on their reading.
@@ -48,11 +61,17 @@ class Market:
         Where the user only lists the names, each kind follows from how the problem file uses the series.
         """
         market = self._market
+        levels = dict.fromkeys(self._scenarios.predictors, "level")  # a predictor that is not listed is a level
         if isinstance(market.series, dict):
-            return dict(market.series)
-        kinds = {self._scenarios.signal: "level", market.risk_free: "return", market.inflation: "return"}
+            return levels | market.series
+        kinds = {**levels, self._scenarios.signal: "level", market.risk_free: "return", market.inflation: "return"}
         kinds |= {name: "amount" for name in market.series if name == self.file.spec.portfolio.cash_flows}
-        return {name: kinds.get(name, "return") for name in market.series}
+        return {name: kinds.get(name, "return") for name in [*market.series, *levels]}
+
+    @property
+    def _amounts(self) -> list[str]:
+        """The names of the series that are no rates."""
+        return [name for name, kind in self.series.items() if kind in ("amount", "level")]
 
     @cached_property
     def data(self) -> MarketData:
@@ -204,7 +223,7 @@ class Market:
                 overall_sharpe=stated.overall_sharpe and stated.overall_sharpe / math.sqrt(year),
                 confidence=stated.confidence,
                 risk_free=interest,
-                amounts=[name for name, kind in self.series.items() if kind in ("amount", "level")],
+                amounts=self._amounts,
             )
 
     def _stated_means(self) -> dict[str, float]:
@@ -221,18 +240,76 @@ class Market:
     def fit(self, history: pd.DataFrame) -> Tree | Lattice:
         """Return the scenarios that are fitted to a history. A backtest calls this at each date."""
         stated, model = self._scenarios, self.return_model(history)
+        if stated.predictors:
+            return self._draw(self._fitted_autoregression(history, model))
         if stated.signal is None:
             return self._draw(model)
         with self.file.in_table("scenarios", otherwise="signal"):
-            return model.markov_lattice(stated.periods or 0, stated.signal, stated.states, stated.lengths)
+            return model.markov_lattice(stated.periods or 0, stated.signal, stated.states or 2, stated.lengths)
 
-    def _draw(self, model: ReturnModel | Assumptions) -> Tree | Lattice:
+    def _fitted_autoregression(self, history: pd.DataFrame, model: ReturnModel) -> Autoregression:
+        """Fit scenarios.predictors. Any mean that the file has moved from the historical one sets an intercept."""
+        stated, names = self._scenarios, [*model.assets, *model.series]
+        means = pd.Series(model.mean, names)
+        moved = means[~np.isclose(means, history[names].mean(), rtol=1e-9, atol=1e-12)].to_dict()
+        shrinkage = stated.covariance_shrinkage
+        with self.file.in_table("scenarios", otherwise="predictors"):
+            return Autoregression.fit(
+                history,
+                stated.predictors,
+                series=model.series,
+                amounts=self._amounts,
+                expected_returns=moved,
+                covariance_shrinkage=correlation_shrinkage(history.to_numpy())
+                if isinstance(shrinkage, str)
+                else shrinkage,
+            )
+
+    def _stated_autoregression(self, stated: schema.Autoregression) -> Autoregression:
+        """Return the model of [scenarios.autoregression]. A predictor is traded only if market.assets lists it."""
+        if stated.correlations is None:
+            warn("the autoregression states no correlations, so all are 0, which may understate the risk; add them")
+        listed = [name for name in self._market.assets or () if name in stated.today]
+        others = [name for name in stated.intercepts if name not in self.series and name not in stated.today]
+        with self.file.in_table("scenarios", "autoregression"):
+            return Autoregression(
+                **stated.stated(),
+                period=self._market.period,
+                series=list(self.series),
+                amounts=self._amounts,
+                assets=[*others, *listed],
+                days_a_year=self._market.days_a_year,
+            )
+
+    def _from_paths(self, name: str) -> Tree | Lattice:
+        """Reduce a file of simulated paths to a tree, or build a lattice of its first periods."""
+        file, stated, series = self.file, self._scenarios, list(self.series)
+        paths, assets = read_paths(file.path_of(name), self._market.decimal, series)
+        if stated.periods is None:
+            with file.at("scenarios", "branching"):
+                return reduce_paths(paths, assets, stated.branching or [], series)
+        if stated.periods > paths.shape[1]:
+            file.refuse(f"the paths have only {paths.shape[1]} periods; give at most so many", "scenarios", "periods")
+        if not stated.predictors:
+            warn(
+                "the paths' periods are taken to be independent; to keep what forecasts them, list scenarios.predictors"
+            )
+        with file.in_table("scenarios", otherwise="paths"):
+            sizes = {"states": stated.states, "outcomes": stated.outcomes}
+            return lattice_from_paths(
+                paths[:, : stated.periods], assets, series, stated.predictors, **sizes, seed=stated.seed
+            )
+
+    def _draw(self, model: ReturnModel | Assumptions | Autoregression) -> Tree | Lattice:
         """Draw a lattice from a model of returns if scenarios.periods is stated, or else a tree."""
         stated = self._scenarios
         with self.file.in_table("scenarios", otherwise="periods" if stated.periods else "branching"):
+            how = stated.seed, stated.lengths, stated.coverage
+            if isinstance(model, Autoregression):
+                return model.lattice(stated.periods or 0, stated.outcomes, *how, stated.states)
             if stated.periods:
-                return model.lattice(stated.periods, stated.outcomes, stated.seed, stated.lengths)
-            return model.tree(stated.branching or [], stated.seed, stated.lengths)
+                return model.lattice(stated.periods, stated.outcomes, *how)
+            return model.tree(stated.branching or [], *how)
 
     def _assumptions(self) -> Assumptions:
         """Return the model of returns that stated means, volatilities and correlations define."""
@@ -266,9 +343,9 @@ class Market:
             state = None if stated.state is None else str(stated.state)
             scenarios = read_scenarios(file.path_of(stated.file), decimal=decimal, series=series, state=state)
         elif stated.paths is not None:
-            paths, assets = read_paths(file.path_of(stated.paths), decimal, series)
-            with file.at("scenarios", "branching"):
-                scenarios = reduce_paths(paths, assets, stated.branching or [], series)
+            scenarios = self._from_paths(stated.paths)
+        elif stated.autoregression is not None:
+            scenarios = self._draw(self._stated_autoregression(stated.autoregression))
         else:
             scenarios = self._draw(self._assumptions())
         return scenarios.select(self._traded_assets(scenarios.assets))

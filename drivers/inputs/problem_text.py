@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,15 +17,17 @@ from ...scenarios.reading.text import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
 from .changes import Changes, apply_changes, full_key
-from .schema import ALTERNATIVES, SECTIONS, SHAPES, CVaR, Group, Spec
+from .schema import ALTERNATIVES, SECTIONS, SHAPES, Autoregression, CVaR, Group, Spec
 
-# In [scenarios], the first key of each pair means nothing without the second.
+# In [scenarios], the first key of each group means nothing without one of the others.
 _PARTNERS = (
     ("outcomes", "periods"),
-    ("paths", "branching"),
+    ("paths", "branching", "periods"),
+    ("predictors", "periods"),
+    ("autoregression", "periods"),
     ("state", "file"),
     ("signal", "periods"),
-    ("states", "signal"),
+    ("states", "signal", "predictors", "autoregression"),
     ("volatilities", "expected_returns"),
     ("correlations", "volatilities"),
     ("amounts", "volatilities"),
@@ -34,14 +36,25 @@ _PARTNERS = (
 )
 _MEAN_KEYS = ("mean_shrinkage", "mean_prior", "reference_weights", "overall_return", "overall_sharpe", "confidence")
 _HISTORY_KEYS = ("model", *_MEAN_KEYS, "covariance_shrinkage", "signal")
-_UNUSED_WITH_A_FILE = (*_HISTORY_KEYS, "expected_returns"), "this has no effect on scenarios from a file; remove it"
+_UNUSED_WITH_A_FILE = (
+    (*_HISTORY_KEYS, "expected_returns", "coverage", "autoregression"),
+    "this has no effect on scenarios from a file; remove it",
+)
 # For each source of scenarios: the keys of [scenarios] that it has no use for, and the message that refuses them.
 _EXCLUDED = {
     "file": _UNUSED_WITH_A_FILE,
     "paths": _UNUSED_WITH_A_FILE,
-    "volatilities": (_HISTORY_KEYS, "this is about history, which stated volatilities replace; remove it, or them"),
+    "volatilities": (
+        (*_HISTORY_KEYS, "predictors"),
+        "this is about history, which stated volatilities replace; remove it, or them",
+    ),
+    "autoregression": (
+        (*_HISTORY_KEYS, "expected_returns", "predictors"),
+        "the stated autoregression replaces this; remove one of the two",
+    ),
+    "predictors": (["signal", "model"], "predictors have normal shocks and states of their own; remove this, or them"),
     "signal": (
-        ["outcomes"],
+        ["outcomes", "coverage"],
         "a state's outcomes are all the periods that began in it; remove this, or set market.start",
     ),
 }
@@ -65,7 +78,9 @@ class ProblemText:
         with located(path):
             self._toml = _read_toml_text(path)
         self.spec = spec = self._parse()
-        self.fits_history = spec.scenarios.stated().keys().isdisjoint({"file", "paths", "volatilities"})
+        self.fits_history = (
+            spec.scenarios.stated().keys().isdisjoint({"file", "paths", "volatilities", "autoregression"})
+        )
         self._check_key_combinations()
         for key, value in spec.solve.stated().items():
             with self.at("solve", key):  # one key at a time, so that an error names its line
@@ -77,7 +92,7 @@ class ProblemText:
         return located(self._place(*keys))
 
     @contextmanager
-    def in_table(self, table: str, otherwise: str | None = None) -> Iterator[None]:
+    def in_table(self, *tables: str, otherwise: str | None = None) -> Iterator[None]:
         """Attribute any `InputError` inside the block to the key of a table that starts the message.
 
         Any other error is attributed to the key `otherwise`, or to the whole table.
@@ -86,9 +101,9 @@ class ProblemText:
             yield
         except InputError as error:
             key, _, fault = str(error).partition(": ")
-            if key in getattr(self.spec, table).stated():
-                self.refuse(fault, table, key)
-            self.refuse(str(error), table, *filter(None, [otherwise]))
+            if key in reduce(getattr, tables, self.spec).stated():
+                self.refuse(fault, *tables, key)
+            self.refuse(str(error), *tables, *filter(None, [otherwise]))
 
     def refuse(self, fault: str, *keys: str) -> NoReturn:
         """Raise an `InputError` about a key, which is given as ("table", "key")."""
@@ -128,9 +143,11 @@ class ProblemText:
         scenario_keys = self.spec.scenarios.stated()
         if scenario_keys.keys().isdisjoint(SHAPES):
             self.refuse(f"give one of: {', '.join(SHAPES)}", "scenarios")
-        for key, partner in _PARTNERS:
-            if key in scenario_keys and partner not in scenario_keys:
-                self.refuse(f"this goes with {partner}; remove it, or use {partner}", "scenarios", key)
+        for key, *partners in _PARTNERS:
+            if key in scenario_keys and scenario_keys.keys().isdisjoint(partners):
+                self.refuse(
+                    f"this goes with {' or '.join(partners)}; remove it, or use {partners[0]}", "scenarios", key
+                )
         for source, (unused_keys, fault) in _EXCLUDED.items():
             for key in unused_keys:
                 if source in scenario_keys and key in scenario_keys:
@@ -206,7 +223,11 @@ def _explain(fault: Any, keys: list[str]) -> str:
             return f"unknown key here; move it under [{homes[0]}]"
         if len(keys) == 1:
             return f"unknown key; {nearest(keys[0], SECTIONS)}"
-        table = SECTIONS[keys[0]] if len(keys) == 2 else CVaR if keys[1] == "max_cvar" else Group
+        table = (
+            SECTIONS[keys[0]]
+            if len(keys) == 2
+            else {"max_cvar": CVaR, "autoregression": Autoregression}.get(keys[1], Group)
+        )
         return f"unknown key; {nearest(keys[-1], table.model_fields)}"
     if fault["type"] == "missing":
         return "this is missing; add it (hedgetree init writes an example)"

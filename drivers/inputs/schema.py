@@ -98,6 +98,14 @@ class Objective(Section):
     tail: float | None = None
 
 
+class Autoregression(Section):
+    today: Table
+    intercepts: Table
+    slopes: dict[str, Any]  # by pairs of names, which `Autoregression` checks
+    volatilities: Table
+    correlations: Any = None
+
+
 class Scenarios(Section):
     branching: list[Annotated[int, Field(ge=1)]] | None = None
     periods: int | None = Field(default=None, ge=1)
@@ -120,7 +128,10 @@ class Scenarios(Section):
     amounts: ByPeriod | None = None
     state: str | int | None = None
     signal: str | None = None
-    states: int = Field(default=2, ge=1)
+    states: int | None = Field(default=None, ge=1)
+    predictors: list[str] = []
+    autoregression: Autoregression | None = None
+    coverage: float | None = None
 
 
 class Group(Section):

@@ -32,9 +32,11 @@ class Branches(NamedTuple):
 
     @classmethod
     def below(cls, tree: Tree, nodes: np.ndarray) -> Branches:
-        """Make a subproblem for each of some consecutive nodes, of the branches that leave the node."""
-        children = np.arange(*np.searchsorted(tree.parent, [nodes[0], nodes[-1] + 1]))
-        return cls(tree.parent[children] - nodes[0], children, tree.probability[children])
+        """Make a subproblem for each of some nodes in rising order, of the branches that leave the node."""
+        eldest, end = np.searchsorted(tree.parent, [nodes, nodes + 1])
+        subproblem = np.repeat(np.arange(len(nodes)), end - eldest)
+        children = eldest[subproblem] + np.arange(len(subproblem)) - np.searchsorted(subproblem, subproblem)
+        return cls(subproblem, children, tree.probability[children])
 
     @classmethod
     def along(cls, tree: Tree, paths: np.ndarray, subproblem: np.ndarray) -> Branches:

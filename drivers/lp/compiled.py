@@ -18,6 +18,7 @@ from ...models.scenario import ScenarioModel
 from ...models.tolerances import BASIS_POINT, REFERENCE_CLEARANCE
 from ...scenarios import Lattice, Tree
 from ...scenarios.chain import Chain
+from ...scenarios.lattice import chain_of
 from .hints import Hints
 from .stage import Stage
 from .variants import Variants
@@ -87,10 +88,16 @@ class Compiled:
         assert isinstance(self.data.scenarios, Lattice)
         return self.data.scenarios
 
-    @cached_property
+    @property
     def chain(self) -> Chain:
         """The Markov chain of the lattice, which has a single state unless the problem states several."""
-        return Chain(self.lattice.probabilities, self.lattice.markov)
+        return chain_of(self.lattice)
+
+    def markov_names(self, date: int, rows: np.ndarray) -> list[str | None]:
+        """Return the name of the Markov state of each of some rows of a date, or None where there are no such states."""
+        if isinstance(self.data.scenarios, Tree):
+            return [self.markov_states[node] for node in self.tree.level(date)[rows]]
+        return [self.chain.names[row] or None for row in rows.tolist()]
 
     @cached_property
     def integer(self) -> bool:
@@ -149,5 +156,5 @@ def listed_nodes(scenarios: Tree | Lattice, periods: int) -> tuple[Tree, np.ndar
     """Return the first periods of some scenarios as a tree, and the row of each node of that tree."""
     tree = scenarios.expand(periods)
     if isinstance(scenarios, Lattice):
-        return tree, np.concatenate(Chain(scenarios.probabilities, scenarios.markov).states_by_date(tree.periods))
+        return tree, np.concatenate(chain_of(scenarios).states_by_date(tree.periods))
     return tree, np.concatenate([np.arange(width) for width in tree.widths])

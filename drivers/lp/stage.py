@@ -78,7 +78,7 @@ class Stage:
         more.
         """
         activity = (self.matrix @ decisions.T).T
-        rows = np.maximum(self.row_lower - activity, activity - self.row_upper) / self._row_scale
+        rows = np.maximum(self.row_lower - activity, activity - self.row_upper) / self.row_scale
         columns = np.maximum(self.lower - decisions, decisions - self.upper)
         fractions = np.abs(decisions - np.round(decisions)) * self.integer
         size = np.maximum(np.abs(decisions[:, self.money]).sum(axis=1, keepdims=True), 1)
@@ -104,6 +104,12 @@ class Stage:
         for columns, constants, matrix in self._substitutions:
             decisions[:, columns] += constants - decisions @ matrix
         return decisions
+
+    @cached_property
+    def choices(self) -> np.ndarray:
+        """The columns that are neither the incoming state, nor determined from other columns by `balanced`."""
+        determined = [substitution.columns for substitution in self._substitutions]
+        return np.setdiff1d(np.arange(len(self.after), len(self.lower)), np.concatenate([[], *determined]))
 
     def range_of(self, column: int) -> tuple[float, float]:
         """Return the least and the most that a column may be, by its bounds and the rows that have no other column."""
@@ -134,7 +140,8 @@ class Stage:
         return _dense_or_sparse(self.response)
 
     @cached_property
-    def _row_scale(self) -> np.ndarray:
+    def row_scale(self) -> np.ndarray:
+        """Each row's largest coefficient, by which a miss of that row is divided."""
         return np.maximum(abs(self.matrix).max(axis=1).toarray().ravel(), TINY)
 
     @cached_property

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import matplotlib
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, PercentForm
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9701a", "#9aa3ad"
 COLOURS = [BLUE, ORANGE, "#2e9464", "#c2415d", "#7d5bb5", "#3fb0c9", "#b5a020", "#8c5a3c"]
 _LONGEST_NAME = 14  # in characters
+_LONGEST_LABEL = 30  # more letters would not fit beside the y axis
 _LEAST_WEIGHT = 1e-6  # an asset with less is not held, but for rounding error
 _STYLE = {
     "axes.grid": True,
@@ -70,9 +72,9 @@ def finished(figure: Figure, y_format: Formatter | None = None) -> Figure:
     return figure
 
 
-def shortened(name: str) -> str:
+def shortened(name: str, longest: int = _LONGEST_NAME) -> str:
     """Cut a long name short, so that it fits the fixed margins."""
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+    return name if len(name) <= longest else name[: longest - 1] + "…"
 
 
 def largest_assets(weights: pd.DataFrame, sizes: pd.Series, count: int, combine: str) -> pd.DataFrame:
@@ -103,6 +105,23 @@ def allocation(caption: str, weights: pd.DataFrame, x_label: str) -> tuple[Figur
     axes.set(xlim=(table.index[0], table.index[-1]), ylim=(owed.sum(axis=1).min(), max(owned.sum(axis=1).max(), 1)))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure, axes
+
+
+def fan(caption: str, quantiles: pd.DataFrame, x_label: str, y_label: str) -> Figure:
+    """Plot a fan chart: the median over time, inside bands that hold 50% and 90% of the outcomes."""
+    figure, axes = canvas(caption, x_label, y_label[:_LONGEST_LABEL])
+    if len(quantiles) == 1:  # a single date, such as the horizon, is drawn as a bar around that date
+        date = quantiles.index[0]
+        quantiles = quantiles.iloc[[0, 0]].set_axis([date - 0.15, date + 0.15])
+        axes.set(xlim=(date - 1, date + 1), xticks=[date])
+    for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
+        band = quantiles.index, quantiles[low], quantiles[high]
+        axes.fill_between(*band, color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}")
+    axes.plot(quantiles["50%"], color=BLUE, label="median")
+    if not np.allclose(quantiles["mean"], quantiles["50%"], atol=0.02 * np.ptp(axes.get_ylim())):
+        axes.plot(quantiles["mean"], color=ORANGE, linestyle="--", linewidth=1.2, label="mean")
+    axes.margins(x=0)
+    return finished(figure, MONEY)
 
 
 def svg(figure: Figure, name: str) -> str:

@@ -44,6 +44,7 @@ def write_result(
     summary |= {"markov_state": result.markov_state, "chance_below_goal": result.outlook.below_goal}
     outputs = {name: None if pd.isna(value) else value for name, value in result.outputs.items()}
     summary |= {"broken": result.outlook.broken, "outputs": outputs}
+    summary |= {"todays_risks": result.outlook.todays_risks["chance"].to_dict()}
     writers: dict[str, Writer | None] = {
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,
@@ -70,6 +71,10 @@ def _page(result: Answer, sources: Mapping[str, str], information: dict[str, flo
 
     about_states = "The weights are means over all the decisions that are made in each state, up to the horizon."
     about_years = "There is a 5% chance of being below the low figure, and a 5% chance of being above the high one."
+    about_fit = (
+        "Each estimate is followed by its standard error. The plan takes the estimates for the truth. Where a "
+        "persistent predictor moves against returns, as a dividend yield does, least squares overstates its slope."
+    )
     gain = "the objective" if result.certainty_equivalent is None else "certainty equivalent"
     about_limits = f"This is the gain in {gain} from loosening each of today's limits by 1% of wealth."
     return render_page(
@@ -84,6 +89,7 @@ def _page(result: Answer, sources: Mapping[str, str], information: dict[str, flo
         figures=solve_plots(result),
         last_tables=[
             ("The returns that the advice assumes", wording.returns_table(result), wording.returns_note(result)),
+            ("The fitted autoregression", wording.estimates_table(result.problem.scenarios), about_fit),
             ("Year by year", wording.years_table(result), about_years),
             ("Outputs over time", wording.outputs_by_date_table(result), about_years),
             ("Binding limits", wording.limits_table(result), about_limits),

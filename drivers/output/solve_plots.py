@@ -7,11 +7,23 @@ from matplotlib.ticker import AutoLocator, MaxNLocator, PercentFormatter
 
 from ...models.data import ProblemData
 from ..solving.answer import Answer
-from .drawing import BLUE, GREY, MONEY, ORANGE, allocation, canvas, finished, largest_assets, shortened, styled
+from .drawing import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MONEY,
+    ORANGE,
+    allocation,
+    canvas,
+    fan,
+    finished,
+    largest_assets,
+    shortened,
+    styled,
+)
 
 _MAX_BARS = 19  # the picture of the weights names this many assets, and gives the others one bar
 _HISTOGRAM_BINS = 30
-_LONGEST_LABEL = 30  # more letters would not fit beside the y axis
 
 
 @styled()
@@ -25,13 +37,13 @@ def solve_plots(result: Answer) -> dict[str, Figure]:
 
     figures = {"weights": _weights(result)}
     for name, table in outlook.outputs.items():
-        figures[f"output {name}"] = _fan(name[:1].upper() + name[1:], in_time(table), time, name[:_LONGEST_LABEL])
-    figures["wealth"] = _fan("Wealth under the policy", in_time(outlook.wealth), time, "wealth")
+        figures[f"output {name}"] = fan(name[:1].upper() + name[1:], in_time(table), time, name)
+    figures["wealth"] = fan("Wealth under the policy", in_time(outlook.wealth), time, "wealth")
     if outlook.spending is not None:
         spending = in_time(outlook.spending)
         if outlook.times.diff().iloc[-1] > 1:  # a long last period's spending goes on up to the horizon
             spending.loc[outlook.times.iloc[-1]] = spending.iloc[-1]
-        figures["spending"] = _fan("Spending under the policy", spending, time, f"spending a {period}")
+        figures["spending"] = fan("Spending under the policy", spending, time, f"spending a {period}")
         figures["spending"].axes[0].set_ylim(bottom=0)
 
     invested = outlook.weights[outlook.weights.any(axis=1)]  # the last decision may spend everything
@@ -39,9 +51,11 @@ def solve_plots(result: Answer) -> dict[str, Figure]:
     steps = weights.reindex(range(weights.index[-1] + 2)).ffill().fillna(0)
     figures["allocation"] = allocation("The glide path: mean allocation over time", in_time(steps), time)[0]
 
+    for name, table in outlook.weights_by_predictor.items():
+        figures[f"predictor {name}"] = _against_predictor(name, table, result)
     for name, table in outlook.carried.items():
         scale, unit = (result.problem.wealth, "money") if name in outlook.money_states else (1, "in the edit's units")
-        figures[f"state {name}"] = _fan(f"The state '{name}', after each decision", scale * in_time(table), time, unit)
+        figures[f"state {name}"] = fan(f"The state '{name}', after each decision", scale * in_time(table), time, unit)
     return figures | {"final wealth": _final_wealth(result), "convergence": _convergence(result)}
 
 
@@ -69,21 +83,25 @@ def _weights(result: Answer) -> Figure:
     return finished(figure)
 
 
-def _fan(caption: str, quantiles: pd.DataFrame, x_label: str, y_label: str) -> Figure:
-    """Plot a fan chart: the median over time, inside bands that hold 50% and 90% of the outcomes."""
-    figure, axes = canvas(caption, x_label, y_label)
-    if len(quantiles) == 1:  # a single date, such as the horizon, is drawn as a bar around that date
-        date = quantiles.index[0]
-        quantiles = quantiles.iloc[[0, 0]].set_axis([date - 0.15, date + 0.15])
-        axes.set(xlim=(date - 1, date + 1), xticks=[date])
-    for low, high, alpha in (("5%", "95%", 0.15), ("25%", "75%", 0.35)):
-        band = quantiles.index, quantiles[low], quantiles[high]
-        axes.fill_between(*band, color=BLUE, alpha=alpha, linewidth=0, label=f"{low} to {high}")
-    axes.plot(quantiles["50%"], color=BLUE, label="median")
-    if not np.allclose(quantiles["mean"], quantiles["50%"], atol=0.02 * np.ptp(axes.get_ylim())):
-        axes.plot(quantiles["mean"], color=ORANGE, linestyle="--", linewidth=1.2, label="mean")
-    axes.margins(x=0)
-    return finished(figure, MONEY)
+def _against_predictor(name: str, weights: pd.DataFrame, result: Answer) -> Figure:
+    """Plot each of the largest assets' mean weight against a predictor, with a line at today's value."""
+    table = largest_assets(weights, weights.abs().max(), len(COLOURS) - 1, "sum")
+    figure, axes = canvas(f"The mean mix against {name}", name, "share of wealth", right=0.68)
+    for asset, colour in zip(table, [*COLOURS[: table.shape[1] - 1], GREY], strict=True):
+        axes.plot(table[asset], marker="o", markersize=3, color=colour, label=shortened(asset))
+    markov = getattr(result.problem.scenarios, "markov", None)
+    assert markov and markov.predictors
+    axes.axvline(
+        markov.predictors[name][markov.names.index(markov.today)],
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label="today",
+    )
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
 
 
 def _final_wealth(result: Answer) -> Figure:

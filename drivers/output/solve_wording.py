@@ -10,7 +10,10 @@ import pandas as pd
 
 from ...models.data import ProblemData
 from ...models.problem import lengths_of
+from ...scenarios import Lattice, Tree
 from ...scenarios.errors import counted, some_of
+from ...scenarios.own_outcomes import process_of
+from ..portfolio.steering import LATER_RULES
 from ..solving import expected_returns
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
@@ -31,7 +34,13 @@ def summary_facts(result: Answer) -> dict[str, str]:
 
 def summary_tables(result: Answer) -> list[pd.DataFrame]:
     """Return the tables that the terminal and a notebook show."""
-    return [orders_table(result), outputs_table(result), limits_table(result), states_table(result)]
+    return [
+        orders_table(result),
+        outputs_table(result),
+        limits_table(result),
+        states_table(result),
+        estimates_table(result.problem.scenarios),
+    ]
 
 
 def advice_facts(result: Answer) -> dict[str, str]:
@@ -43,6 +52,7 @@ def advice_facts(result: Answer) -> dict[str, str]:
         "Owe": _debts(result),
         "Expect": _outlook(result),
         "Goal": _goal(result),
+        "Rules": _todays_risks(result),
         "Assumed": _assumed_returns(result),
         "Gain": _gain_over_never_trading(result),
         "How sure": _assurance(result),
@@ -140,7 +150,28 @@ def _goal(result: Answer) -> str:
     chance = f"{probability:.0%}" if 0.1 <= probability <= 0.9 else f"{probability:.1%}"
     if 0 < probability < 0.001 or 0.999 < probability < 1 - 1e-9:  # rounding would claim a certainty
         chance = "under 0.1%" if probability < 0.5 else "over 99.9%"
-    return f"The chance of ending below {_money(result, goal)} is {chance}."
+    proviso = " in the scenarios" if result.outlook.todays_risks["chance"].any() else ""
+    return f"The chance of ending below {_money(result, goal)} is {chance}{proviso}."
+
+
+def _todays_risks(result: Answer) -> str:
+    """Say how often today's trades break a rule in outcomes beyond those of the scenarios."""
+    risks, clauses = result.outlook.todays_risks.sort_values("chance", ascending=False), []
+    for name, (chance, missed) in risks[risks["chance"] > 0].iterrows():
+        percent = f"{100 * chance:.2g}%" if chance >= 1e-4 else "under 0.01%"
+        if name == LATER_RULES:
+            clauses.append(f"leave the later rules beyond assurance with a chance of {percent}")
+        else:
+            clauses.append(
+                f"break {name} with a chance of {percent}, then by {_rounded_money(result, missed, missed)} on average"
+            )
+    if not clauses:
+        return ""
+    coming = time_span(result.problem, 1).removeprefix("1 ")
+    return (
+        f"They hold in every scenario. Under the stated distribution, over the coming {coming}, today's trades "
+        f"{'; and '.join(clauses[:3])}. scenarios.coverage sets this chance, and hedgetree evaluate counts all periods."
+    )
 
 
 def _assumed_returns(result: Answer) -> str:
@@ -269,12 +300,20 @@ def limits_table(result: Answer) -> pd.DataFrame:
 
 def states_table(result: Answer) -> pd.DataFrame:
     """Return the mean weights in each Markov state, without the assets whose weight would always print as 0%."""
-    if (by_state := result.outlook.weights_by_state) is None:
+    if (by_state := result.outlook.weights_by_state) is None or result.outlook.weights_by_predictor:
         return pd.DataFrame()
     frequency, weights = by_state.iloc[:, 0].rename("share of decisions"), by_state.iloc[:, 1:]
     table = pd.concat([frequency, weights.loc[:, weights.abs().max() >= _LEAST_WEIGHT]], axis=1).map("{:z.0%}".format)
     states = [f"{state} (today)" if state == result.markov_state else state for state in table.index]
     return table.set_axis(states).T.rename_axis("mean weight, in state")
+
+
+def estimates_table(scenarios: Tree | Lattice) -> pd.DataFrame:
+    """Return a fitted autoregression's coefficients with their standard errors, with a row for each equation."""
+    if (estimates := process_of(scenarios).estimates()).empty:
+        return estimates
+    texts = estimates["estimate"].map("{:z.4g}".format) + " ± " + estimates["standard_error"].map("{:.2g}".format)
+    return texts.unstack(sort=False).rename(columns=lambda term: term if term == "intercept" else f"slope in {term}")
 
 
 def years_table(result: Answer) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """This module compiles a problem to one stage for each period, or to more where edits look at the node."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ...models.stage import Built, Situation, allows_debt, build_stage, shortabl
 from ...models.tolerances import BASIS_POINT
 from ...scenarios import InputError, Lattice
 from ...scenarios.chain import Chain
+from ...scenarios.lattice import chain_of
 from ...scenarios.tree import Outcomes, outcomes_below
 from ..lp.compiled import Compiled, listed_nodes
 from ..lp.compiler import compile_stage
@@ -79,6 +80,13 @@ def with_same_stages(model: Compiled, problem: Problem) -> Compiled:
     return dataclasses.replace(model, data=data, dynamics=dynamics, hints=hints_for(data, dynamics))
 
 
+def with_changed_stages(model: Compiled, changes: Callable[[Stage], dict[str, Any]]) -> Compiled:
+    """Return a model in which each stage has the fields that `changes` gives for it."""
+    changed = {stage: dataclasses.replace(stage, **changes(stage)) for stage in set(model.all_stages())}
+    variants = (Variants([changed[stage] for stage in old.distinct], old.variant) for old in model.variants)
+    return dataclasses.replace(model, variants=tuple(variants))
+
+
 def why_unbounded(model: Compiled) -> str:
     """Say which of the edits' variables lack the bounds that would keep the objective finite."""
     for period, stage in enumerate(model.stages):
@@ -95,7 +103,7 @@ def why_unbounded(model: Compiled) -> str:
 def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[_Block]]]:
     """Return the compiled problem, and by period the blocks of its variants."""
     problem, scenarios, variants, blocks = data.problem, data.scenarios, list[Variants](), list[list[_Block]]()
-    chain = Chain(scenarios.probabilities, scenarios.markov) if isinstance(scenarios, Lattice) else None
+    chain = chain_of(scenarios) if isinstance(scenarios, Lattice) else None
     short_before = [frozenset(asset for asset, held in zip(problem.assets, data.held, strict=True) if held < 0)]
     for period in range(scenarios.periods):
         # Without edits, the periods between the second and the last are all alike, unless their lengths differ.

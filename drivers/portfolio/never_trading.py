@@ -12,7 +12,6 @@ import numpy as np
 
 from ...models.dynamics import Role
 from ...models.tolerances import LP_TOLERANCE, TINY
-from ...scenarios.chain import evenly_drawn
 from ..lp.compiled import Compiled
 from ..lp.stage import Stage
 from ..runtime.records import groups_of
@@ -127,22 +126,12 @@ def _estimate(model: Compiled, investor: _Investor, most_paths: int) -> Estimate
         return Estimate(exact_value(model, simulate(model, investor.decide, all_outcomes)), 0.0)
     count = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), most_paths)
     random = np.random.default_rng(0)
-    samples = (_balanced_paths(model, count, random) for _ in range(_BATCHES))
+    samples = (GivenPaths.drawn(model, model.chain.draw_evenly(count, random)) for _ in range(_BATCHES))
     batches = [payoffs(model, simulate(model, investor.decide, paths), paths) for paths in samples]
     values = [value_of(*batch) for batch in batches]
     error = np.std(values, ddof=1) / np.sqrt(_BATCHES) if np.isfinite(values).all() else 0.0
     amounts, weights = np.hstack([batch[:2] for batch in batches])
     return Estimate(value_of(amounts, weights / _BATCHES, 0.0), float(error))
-
-
-def _balanced_paths(model: Compiled, count: int, random: np.random.Generator) -> GivenPaths:
-    """Draw paths of a lattice, so that in each period every outcome has about its share of the paths."""
-    chain, outcomes, markov = model.chain, np.empty((count, model.periods), int), np.full(count, model.chain.today)
-    for period, chances in enumerate(chain.chances):
-        for state, paths in groups_of(markov):
-            outcomes[paths, period] = evenly_drawn(chances[state], len(paths), random)
-        markov = chain.destination[period][outcomes[:, period]]
-    return GivenPaths.drawn(model, outcomes)
 
 
 def _payments_by_period(model: Compiled) -> list[_Payments] | None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -17,20 +17,23 @@ from ...models.problem import ByAsset, by_asset
 from ...models.tolerances import POLICY_TOLERANCE
 from ...models.utility import Utility
 from ...scenarios import InputError
-from ...scenarios.errors import nearest, some_of
+from ...scenarios.errors import counted, nearest, some_of, warn
+from ...scenarios.grid import Blend, Grid
+from ...scenarios.own_outcomes import OwnOutcomes
 from ..adp.passes import LearnedPolicy
 from ..lp.compiled import Compiled
 from ..runtime.errors import Infeasible
-from ..runtime.records import groups_of
+from ..runtime.records import take
 from ..runtime.storage import Arrays, archive_writer, part, read_archive, refusing_damage, under, write_together
 from ..simulation.paths import GivenPaths
 from ..simulation.simulator import Nodes, Visits, money_on_arrival, simulate
 from ..simulation.valuation import outputs_of
-from ..stage_problems.stage_solver import StageSolver
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.utility_cuts import UtilityCuts
 from .compiled_file import compiled_from, compiled_state
+from .deciding import LatticeDecider
+from .steering import LATER_RULES, missed_at
 
 _SAME_STATE = 1e-10  # a state that differs from a known one by a smaller share gets the known decision
 
@@ -52,6 +55,7 @@ class Policy:
     Attributes:
         assets: The names of the assets.
         periods: The number of decisions, from today's on.
+        predictors: The names of the predictors, if the lattice has any.
 
     Example:
         solve(problem).policy.save("policy.npz")
@@ -60,9 +64,13 @@ class Policy:
     """
 
     def __init__(self, function: CutFunction, known: Sequence[KnownDecisions], margin: float) -> None:
-        self._margin = margin
+        self._decider, self._grid = (
+            LatticeDecider(function, POLICY_TOLERANCE, margin),
+            Grid.of(function.model.lattice.markov),
+        )
         self._function, self._known, self._model = function, known, function.model
         self.assets, self.periods = self._model.problem.assets, self._model.problem.periods
+        self.predictors = self._grid.names if self._grid else ()
 
     def trades(
         self,
@@ -71,6 +79,9 @@ class Policy:
         cash: float = 0.0,
         states: Mapping[str, float] | None = None,
         state: str | None = None,
+        *,
+        predictors: Mapping[str, float] | None = None,
+        best_effort: bool = False,
     ) -> pd.Series:
         """Return the best trades from some holdings. The trades keep all rules of the period, integer ones included.
 
@@ -81,14 +92,19 @@ class Policy:
             states: The present value of each state that edits carry, by name. Values are in the edits' own units, which
                 for money are multiples of initial wealth.
             state: The name of the present Markov state, if the lattice has several. In period 0 it may be left out.
+            predictors: The present value of each predictor by name, in place of `state`. Between the points of the
+                lattice's grid, the decisions at the nearest points are blended.
+            best_effort: Whether to go on where no trade keeps every rule. The trades then break the rules least, and a
+                warning names those rules.
 
         Returns:
             Money to buy (+) or sell (−) of each asset; then the change in `cash`, which pays the costs; then
             the `spending`, if the problem has any; then each output that edits report. With inflation, all money here
-            is in that of the day of the solve.
+            is in that of the day of the solve. Its `attrs["broken"]` has the money by which each rule is missed, by
+            name, and is empty if all are kept. If only the rules of later periods are in doubt, it has "later rules".
 
         Raises:
-            Infeasible: From these holdings, no trade meets every rule now and later.
+            Infeasible: From these holdings, no trade meets every rule now and later, and `best_effort` is not set.
         """
         dynamics, unit = self._model.dynamics, self._model.problem.wealth
         if not isinstance(period, Integral) or period not in range(self.periods):
@@ -103,15 +119,25 @@ class Policy:
         before[dynamics.money] = money / unit
         if states:
             before[dynamics.carried] = [states[name] for name in carried]
-        markov = self._markov_states(period, [state])
+        values = None if predictors is None else np.array([self._values_of(predictors, state)])
         try:
-            (after,), (outputs,) = self._decide(period, markov, before[None])
+            (after,), (outputs,), missed = self._decide(
+                period, self._where(period, [state], values), before[None], best_effort
+            )
         except Infeasible as refusal:
             began = dict(zip(carried, dynamics.initial[dynamics.carried].round(6).tolist(), strict=True))
             units = f"; states are in the edits' units, and began at {began}" if carried else ""
             raise Infeasible(f"{refusal}{units}") from None
         names = [*dynamics.names[dynamics.funds], *self._output_names]
-        return pd.Series(np.append(unit * (after - before)[dynamics.funds], outputs), names)
+        trades = pd.Series(np.append(unit * (after - before)[dynamics.funds], outputs), names)
+        trades.attrs["broken"] = {name: unit * amount for name, amount in missed.items()}
+        return trades
+
+    def _values_of(self, predictors: Mapping[str, float], state: str | None) -> list[float]:
+        if set(predictors.keys()) != set(self.predictors) or not self.predictors or state is not None:
+            wanted = f"a value for each of {some_of(self.predictors)}, and no state" if self.predictors else "none"
+            raise InputError(f"this policy has {counted(len(self.predictors), 'predictor')}; give {wanted}")
+        return [predictors[name] for name in self.predictors]
 
     @property
     def _output_names(self) -> list[str]:
@@ -119,49 +145,48 @@ class Policy:
         return [name for name in self._model.outputs if name in self._model.stages[0].output_names]
 
     def simulate(
-        self, paths: int | np.ndarray = 100, seed: int = 0, markov: Sequence[Sequence[str]] | None = None
+        self,
+        paths: int | np.ndarray = 100,
+        seed: int = 0,
+        markov: Sequence[Sequence[str]] | None = None,
+        *,
+        predictors: np.ndarray | None = None,
+        best_effort: bool = False,
     ) -> pd.DataFrame:
-        """Follow the policy along some paths, from the problem's own holdings.
+        """Follow the policy along some paths, from the problem's own holdings. `evaluate` gives far more figures.
 
         Args:
             paths: How many paths to draw from the lattice; or your own net returns, (paths, periods, assets + series).
             seed: The seed of the random draws.
             markov: With your own returns, if the lattice has several Markov states: (paths, periods), the name of the
                 state at each decision.
+            predictors: In place of `markov`: (paths, periods, predictors), their values at each decision.
+            best_effort: Whether to go on where no trade keeps every rule, as `trades` does.
 
         Returns:
             Money before trading, with a row for each path and a column for each date from today to the horizon.
         """
-        is_count = isinstance(paths, Integral) and int(paths) > 0
-        returns, in_state = self._drawn(int(paths), seed) if is_count else self._checked(paths, markov)
-        wealth = np.empty((len(returns), self.periods + 1))
-        for today, rows in groups_of(in_state[:, 0]):  # a user's paths may start in any Markov state
-            wealth[rows] = self._wealth_along(today, returns[rows], in_state[rows])
-        return pd.DataFrame(self._model.problem.wealth * wealth).rename_axis(index="path", columns="period")
-
-    def _wealth_along(self, today: int, returns: np.ndarray, markov: np.ndarray) -> np.ndarray:
-        """Return the wealth at each date, (paths, periods + 1), along paths that start in the Markov state `today`."""
+        if isinstance(paths, Integral) and int(paths) > 0:
+            drawn = OwnOutcomes(self._model.lattice).draw(int(paths), self.periods, np.random.default_rng(seed))
+            assert drawn.states is not None
+            returns, by_date = drawn.returns, list(map(Blend.of_states, drawn.states.T[:-1]))
+        else:
+            returns, by_date = self._checked(paths, markov, predictors)
 
         def decide(date: int, nodes: Nodes) -> Visits:
-            distinct, place = np.unique(np.column_stack([nodes.row, nodes.before]), axis=0, return_inverse=True)
-            return Visits.at(nodes, self._decide(date, distinct[:, 0].astype(int), distinct[:, 1:])[0][place.ravel()])
+            return Visits.at(nodes, self._decide(date, by_date[date], nodes.before, best_effort)[0])
 
-        model = dataclasses.replace(self._model, row=np.array([today]))
-        outcomes = np.broadcast_to(np.arange(len(returns))[:, None], markov.shape)  # each path has returns of its own
-        paths = GivenPaths(list(returns.swapaxes(0, 1)), outcomes, np.roll(markov, -1, axis=1))
-        visits = enumerate(simulate(model, decide, paths, self.periods), 1)
-        later = [money_on_arrival(model, date, earlier, paths(model, date, earlier)) for date, earlier in visits]
-        return np.column_stack([np.full(len(returns), model.dynamics.total_money(model.dynamics.initial)), *later])
+        model, rows = self._model, np.column_stack([where.nearest for where in by_date])
+        given = GivenPaths.of_returns(returns, np.roll(rows, -1, axis=1))
+        visits = enumerate(simulate(model, decide, given, self.periods, rows[:, 0]), 1)
+        later = [money_on_arrival(model, date, earlier, given(model, date, earlier)) for date, earlier in visits]
+        wealth = np.column_stack([np.full(len(returns), model.dynamics.total_money(model.dynamics.initial)), *later])
+        return pd.DataFrame(model.problem.wealth * wealth).rename_axis(index="path", columns="period")
 
-    def _drawn(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draw paths' returns, (paths, periods, columns), and the Markov state at each decision, (paths, periods)."""
-        chain, outcomes = self._model.chain, self._model.chain.draw(count, seed).T[: self.periods]
-        returns = [table[drawn] for table, drawn in zip(self._model.lattice.returns, outcomes, strict=False)]
-        markov = [source[drawn] for source, drawn in zip(chain.source, outcomes, strict=False)]
-        return np.stack(returns, axis=1), np.column_stack(markov)
-
-    def _checked(self, paths: Any, markov: Sequence[Sequence[str]] | None) -> tuple[np.ndarray, np.ndarray]:
-        """Check a user's own paths, and return them in the form that `_drawn` gives."""
+    def _checked(
+        self, paths: Any, markov: Sequence[Sequence[str]] | None, predictors: np.ndarray | None
+    ) -> tuple[np.ndarray, list[Blend]]:
+        """Check a user's own paths, and return their returns, and by date the Markov states that they are in."""
         shape, returns = (self.periods, self._model.lattice.returns[0].shape[1]), np.asarray(paths)
         if returns.shape[1:] != shape or not (
             np.isfinite(returns).all() and (returns[..., : len(self.assets)] >= -1).all()
@@ -170,7 +195,20 @@ class Policy:
         names = np.full(returns.shape[:2], None) if markov is None else np.asarray(markov)
         if names.shape != returns.shape[:2]:
             raise InputError(f"markov must be names of states, of shape ({len(returns)}, {self.periods})")
-        return returns, np.column_stack([self._markov_states(t, row.tolist()) for t, row in enumerate(names.T)])
+        if predictors is not None and np.shape(predictors) != (*names.shape, len(self.predictors)):
+            raise InputError(f"predictors must have the shape ({len(returns)}, {self.periods}, {len(self.predictors)})")
+        values = [None] * self.periods if predictors is None else np.swapaxes(predictors, 0, 1)
+        return returns, [self._where(t, names[:, t].tolist(), values[t]) for t in range(self.periods)]
+
+    def _where(self, period: int, names: Sequence[str | None], predictors: np.ndarray | None) -> Blend:
+        """Return the Markov states of some decisions: by their `predictors` if those are given, or else by name."""
+        if predictors is None or self._grid is None:
+            return Blend.of_states(self._markov_states(period, names))
+        if predictors.dtype.kind not in "fiub" or not np.isfinite(predictors).all():
+            raise InputError("the predictors' values must be finite numbers")
+        if warning := self._grid.warning_about(predictors):
+            warn(warning)
+        return self._grid.blend(predictors.astype(float), self._model.chain.states(period))
 
     def _markov_states(self, period: int, names: Sequence[str | None]) -> np.ndarray:
         """Return the numbers of some Markov states. None stands for today's in period 0, or for a period's only one."""
@@ -182,6 +220,8 @@ class Policy:
         for name in set(names) - set(places):
             if self._model.lattice.markov is None:
                 raise InputError("this policy has no Markov states; name none")
+            if name is None and self.predictors:
+                raise InputError(f"this policy depends on {some_of(self.predictors)}; give their values as predictors")
             if name is None:
                 raise InputError(f"this policy depends on the Markov state; say which of {some_of(known, 12)} holds")
             raise InputError(f"period {period} has no Markov state '{name}'; {nearest(str(name), known)}")
@@ -193,36 +233,39 @@ class Policy:
         lowest = np.min([stage.lower[stage.after[:assets]] for stage in stages], axis=0)
         return (lowest < 0) | (self._model.data.held < 0)
 
-    def _decide(self, period: int, markov: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the states after the decisions from some states, and the outputs.
+    def _decide(
+        self, period: int, where: Blend, states: np.ndarray, best_effort: bool
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
+        """Return the states after the decisions from some states, the outputs, and the worst miss of each rule.
 
         Known decisions are not solved again.
         """
         from scipy.spatial import KDTree  # imported late, as it slows every start
 
         after, outputs = np.empty(states.shape), np.empty((len(states), len(self._output_names)))
-        unknown = np.ones(len(states), bool)
+        unknown, markov = np.ones(len(states), bool), where.nearest
         if period < len(self._known):
             known = self._known[period]
             nodes = KDTree(np.column_stack([known.before, known.markov]))
             distance, closest = nodes.query(np.column_stack([states, markov]), p=np.inf)
             after, outputs = known.after[closest], known.outputs[closest]
-            unknown = distance > _SAME_STATE * np.abs(states).max(axis=1, initial=1)
-        for state in np.unique(markov[unknown]).tolist():
-            rows = unknown & (markov == state)
-            after[rows], _, outputs[rows] = self._solve(period, state, states[rows])[1:]
-        return after, outputs
-
-    def _solve(self, period: int, markov: int, states: np.ndarray) -> KnownDecisions:
-        solver, refusal = StageSolver(self._function, period, markov), f"from these holdings in period {period}"
-        try:
-            found, broken = solver.carry_out(states, POLICY_TOLERANCE, self._margin)
-        except Infeasible:
-            raise Infeasible(f"{refusal}, or any others, no trade meets every rule") from None
-        if broken.any():
-            raise Infeasible(f"{refusal}, no trade meets every rule now and later")
-        nodes = Nodes(np.zeros(len(states), int), np.ones(len(states)), np.full(len(states), markov), states)
-        return _known_at(self._model, period, Visits.at(nodes, found.columns[:, solver.stage.after], found.columns))
+            unknown = (distance > _SAME_STATE * np.abs(states).max(axis=1, initial=1)) | (where.shares.max(axis=1) < 1)
+        if not unknown.any():
+            return after, outputs, {}
+        count, rows, before = np.count_nonzero(unknown), markov[unknown], states[unknown]
+        columns, is_stuck = self._decider.decide(period, take(where, unknown), before)
+        nodes = Nodes(np.zeros(count, int), np.ones(count), rows, before)
+        visited = Visits.at(nodes, columns[:, self._model.stages[period].after], columns)
+        after[unknown], _, outputs[unknown] = _known_at(self._model, period, visited)[1:]
+        if not is_stuck.any():
+            return after, outputs, {}
+        refusal = f"from these holdings in period {period}, no trade meets every rule now and later"
+        if not best_effort:
+            raise Infeasible(f"{refusal}; best_effort=True gives the trade that breaks them least")
+        missed = missed_at(self._model, period, rows, before, columns)
+        worst = {name: float(amounts.max()) for name, amounts in missed.items()} or {LATER_RULES: math.nan}
+        warn(f"{refusal}; the best effort does not assure {some_of(worst)}")
+        return after, outputs, worst
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive with no pickle in it. It holds the edits as matrices, so loading runs no code.
@@ -233,7 +276,7 @@ class Policy:
         arrays = under("model", compiled_state(self._model)) | under("function", self._function.state())
         for period, known in enumerate(self._known):
             arrays |= under(f"known {period}", known._asdict())
-        arrays |= {"cuts": np.array(self._function.stored_name), "margin": np.array(self._margin)}
+        arrays |= {"cuts": np.array(self._function.stored_name), "margin": np.array(self._decider.margin)}
         write_together({Path(path): archive_writer("policy", arrays)})
 
     @classmethod
@@ -266,6 +309,11 @@ def kept_policy(learned: LearnedPolicy) -> Policy:
     model = learned.function.model
     known = [_known_at(model, *pair) for pair in enumerate(learned.valued_at[: model.problem.periods])]
     return Policy(learned.function, known, learned.margin)
+
+
+def parts_of(policy: Policy) -> tuple[CutFunction, float, np.ndarray]:
+    """Return a policy's value functions, its margin, and the state after today's decision, (1, states)."""
+    return policy._function, policy._decider.margin, policy._known[0].after  # noqa: SLF001
 
 
 def _known_at(model: Compiled, period: int, visited: Visits) -> KnownDecisions:

@@ -53,9 +53,14 @@ class GivenPaths:
         rows = [destination[taken] for destination, taken in zip(model.chain.destination, outcomes.T, strict=True)]
         return cls(model.lattice.returns, outcomes, np.column_stack(rows))
 
+    @classmethod
+    def of_returns(cls, returns: np.ndarray, rows: np.ndarray) -> GivenPaths:
+        """Make paths that each have `returns` of their own, (paths, periods, columns)."""
+        return cls(list(returns.swapaxes(0, 1)), np.broadcast_to(np.arange(len(rows))[:, None], rows.shape), rows)
+
     def __call__(self, model: Compiled, date: int, earlier: Visits) -> Branching:
         count, period = len(self.outcomes), date - 1
-        parent = np.arange(count) if period else np.zeros(count, int)
+        parent = np.arange(count) % len(earlier.weight)  # the paths may all start from one node
         weight = np.full(count, 1 / count)
         return Branching(parent, self.outcomes[:, period], weight, self.rows[:, period], self.returns[period])
 

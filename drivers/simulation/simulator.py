@@ -59,9 +59,16 @@ Decide: TypeAlias = Callable[[int, Nodes], Visits]  # a policy, which is given t
 Paths: TypeAlias = Callable[[Compiled, int, Visits], Branching]  # is given a date, and the visits of the date before
 
 
-def simulate(model: Compiled, decide: Decide, paths: Paths, periods: int | None = None) -> list[Visits]:
-    """Follow a policy from today's state for so many periods, or to the horizon, and return its visits by date."""
-    today = Nodes(np.zeros(1, int), np.ones(1), model.row[:1], model.dynamics.initial[None])
+def simulate(
+    model: Compiled, decide: Decide, paths: Paths, periods: int | None = None, rows: np.ndarray | None = None
+) -> list[Visits]:
+    """Follow a policy from today's state for so many periods, or to the horizon, and return its visits by date.
+
+    With `rows`, today has an equally likely node in each of those rows, so that paths may start in any Markov state.
+    """
+    rows = model.row[:1] if rows is None else rows
+    count = len(rows)
+    today = Nodes(np.zeros(count, int), np.full(count, 1 / count), rows, np.tile(model.dynamics.initial, (count, 1)))
     visits = [decide(0, today)]
     for date in range(1, periods or model.periods):
         branching = paths(model, date, visits[-1])

@@ -1,6 +1,6 @@
 """What a simulated policy is worth under the exact utility, and how sure a sampled estimate is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,27 +27,45 @@ def payoffs(model: Compiled, visits: Sequence[Visits], paths: Paths = all_outcom
 
     `paths` says which outcomes follow each date's visits. It must give the same answer whenever it is asked.
     """
-    objective, amounts, weights, reward = model.objective, [], [], 0.0
-    for period, visited in enumerate(visits):
-        if model.has_rewards and visited.decisions.size:
-            reward += visited.weight @ model.variants[period].take(visited.row).each(Stage.rewards, visited.decisions)
-        for addend in objective.addends:
-            for term in addend.terms_of(period):
-                arguments = visited.after @ term.slopes(len(model.dynamics.initial))
-                reward += term.weights[period] * visited.weight @ addend.raw(arguments)
-        for term in objective.terms_of(period):
-            slopes = term.slopes(len(model.dynamics.initial))
-            if term.on_arrival:
-                branching = paths(model, period + 1, visited)
-                arriving = amounts_on_arrival(model, period + 1, visited, branching, slopes)
-                earlier = (visited.before @ slopes)[branching.parent]
-                amounts.append(objective.exact_amounts(arriving, earlier, branching.outcome))
-                weights.append(term.weights[period] * branching.weight)
-            else:
-                amounts.append(visited.after @ slopes)
-                weights.append(term.weights[period] * visited.weight)
-    counts = np.concatenate(weights) > 0
-    return Payoffs(np.concatenate(amounts)[counts], np.concatenate(weights)[counts], reward)
+    terms = [term for period, visited in enumerate(visits) for term in utility_terms(model, period, visited, paths)]
+    amounts = np.concatenate([term.amounts for term in terms])
+    weights = np.concatenate([term.weight * term.probability for term in terms])
+    reward = sum(visited.weight @ rewards(model, period, visited) for period, visited in enumerate(visits))
+    return Payoffs(amounts[weights > 0], weights[weights > 0], float(reward))
+
+
+class TermAtNodes(NamedTuple):
+    """One period's utility term at some nodes."""
+
+    weight: float
+    amounts: np.ndarray  # (nodes,)
+    probability: np.ndarray  # (nodes,)
+
+
+def utility_terms(model: Compiled, period: int, visited: Visits, paths: Paths) -> Iterator[TermAtNodes]:
+    """Yield each of a period's utility terms: at some visits, or on arrival at the nodes that follow those."""
+    for term in model.objective.terms_of(period):
+        slopes = term.slopes(len(model.dynamics.initial))
+        if term.on_arrival:
+            branching = paths(model, period + 1, visited)
+            arriving = amounts_on_arrival(model, period + 1, visited, branching, slopes)
+            amounts = model.objective.exact_amounts(
+                arriving, (visited.before @ slopes)[branching.parent], branching.outcome
+            )
+            yield TermAtNodes(term.weights[period], amounts, branching.weight)
+        else:
+            yield TermAtNodes(term.weights[period], visited.after @ slopes, visited.weight)
+
+
+def rewards(model: Compiled, period: int, visited: Visits) -> np.ndarray:
+    """Return what each of some visits adds to the objective beside its utility terms: linear terms, and addends."""
+    total = np.zeros(len(visited.weight))
+    if model.has_rewards and visited.decisions.size:
+        total += model.variants[period].take(visited.row).each(Stage.rewards, visited.decisions)
+    for addend in model.objective.addends:
+        for term in addend.terms_of(period):
+            total += term.weights[period] * addend.raw(visited.after @ term.slopes(len(model.dynamics.initial)))
+    return total
 
 
 def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:

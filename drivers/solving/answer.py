@@ -12,12 +12,13 @@ from ...models import Problem
 from ...models.tolerances import FINAL_CHECK_TOLERANCE, HUGE, LITTLE_MONEY
 from ..convergence.clock import Progress
 from ..convergence.run import Run
+from ..lp.compiled import Compiled
 from ..lp.program import Unbounded
 from ..portfolio.compiling import why_unbounded
 from ..portfolio.policy import Policy, kept_policy
 from ..runtime.errors import SolverError
 from ..runtime.options import Options
-from ..simulation.plan import broken_rule, follow
+from ..simulation.plan import Plan, broken_rule, follow
 from ..simulation.valuation import exact_value, outputs_of
 from .methods import Method
 from .orders import make_orders
@@ -55,7 +56,8 @@ class Answer:
     problem: Problem
     options: Options
     outputs: pd.Series
-    _states: np.ndarray  # after the decisions of the incumbent's plan, as the solver has them
+    _model: Compiled
+    _plan: Plan  # the incumbent's, as the solver has it
     _outlook: OutlookMaker
     _shadow_prices: ShadowPrices
 
@@ -125,7 +127,9 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     orders, about_orders = make_orders(model, best.plan.decisions[0][0])
     markov = getattr(method.scenarios, "markov", None)
     proved = np.isfinite(bounds.bound)
-    outlook = OutlookMaker(model, method.scenarios, passes.simulation(best.plan), status == "interrupted")
+    outlook = OutlookMaker(
+        passes.function, model, method.scenarios, passes.simulation(best.plan), status == "interrupted"
+    )
     if with_outlook:
         warnings = [*warnings, *outlook(run.ranks).warnings]
     return Answer(
@@ -157,7 +161,8 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         problem=problem,
         options=method.options,
         outputs=pd.Series({name: values[0] for name, values in by_node.items()}, dtype=float),
-        _states=best.plan.after,
+        _model=model,
+        _plan=best.plan,
         _outlook=outlook,
         _shadow_prices=ShadowPrices(model, bounds, status == "converged"),
     )

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from threading import Timer
 from typing import Any
@@ -59,7 +59,7 @@ def find_answer(problem: Problem, options: Options, controls: Controls | None = 
         ranks_of(comm) as ranks,
         ranks.together(describe),
         catching_signals() as interruption,
-        _THREADS.limit(limits=1),
+        one_thread(),
     ):
         with _watching_the_time(options.time_limit if ranks.rank == 0 else None, jobs):
             try:
@@ -67,6 +67,11 @@ def find_answer(problem: Problem, options: Options, controls: Controls | None = 
             except NoCertaintyEquivalent:
                 status = run_job(controls._replace(measure=PlainObjective))
         return jobs[-1].answer(status)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep NumPy to one thread inside a block. Ranks are our parallelism, and threads only slow small products."""
+    return _THREADS.limit(limits=1)
 
 
 @contextmanager
@@ -102,7 +107,7 @@ def states_at_the_optimum(model: Compiled, comm: Any = None) -> np.ndarray:
     """
     options = Options(method="ef") if model.integer else Options(method="adp", gap_bp=0.1)
     try:
-        return find_finished_answer(model.problem, options, comm)._states  # noqa: SLF001
+        return find_finished_answer(model.problem, options, comm)._plan.after  # noqa: SLF001
     except Infeasible:
         return passive_plan(model).after
 

@@ -224,12 +224,12 @@ class Method:
         return kind(model, rows)
 
 
-def side_run(model: Compiled, gap_bp: float, iterations: int) -> tuple[Method, Run]:
-    """Set up a run of adp on this process alone, with no log, to answer a question about a compiled problem."""
+def side_run(model: Compiled, gap_bp: float, iterations: int, ranks: Communicator | None = None) -> tuple[Method, Run]:
+    """Set up a run of adp with no log, to answer a question about a compiled problem. By default, it has one rank."""
     options = Options(method="adp", max_iterations=iterations, gap_bp=gap_bp, paths=_PATHS_OF_A_SIDE_RUN)
     method = Method(model.problem, options, model=model)
     rule, clock = method.stopping_rule(), Clock(options, Interruption(), lambda line: None)
-    return method, Run(model, Communicator(), clock, rule, Checkpoint(), rule.bounds)
+    return method, Run(model, ranks or Communicator(), clock, rule, Checkpoint(), rule.bounds)
 
 
 def linear_model(problem: Problem) -> Compiled:

@@ -12,8 +12,8 @@ from ...models.dynamics import Role
 from ...models.problem import times_of
 from ...models.tolerances import FINAL_CHECK_TOLERANCE, LOOSE_LP_TOLERANCE, ZERO
 from ...scenarios import Lattice, Tree
-from ...scenarios.chain import Chain
 from ...scenarios.errors import warn
+from ...scenarios.lattice import chain_of
 from ..adp.passes import Simulation
 from ..lp.compiled import Compiled
 from ..portfolio.never_trading import MOST_PATHS, PATHS_IN_HASTE, Estimate, never_trading
@@ -22,6 +22,8 @@ from ..runtime.records import groups_of
 from ..simulation.paths import all_outcomes
 from ..simulation.simulator import Visits, money_on_arrival
 from ..simulation.valuation import chance_of_breaking, outputs_of
+from ..values.value_function import ValueFunction
+from .todays_risks import todays_risks
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -46,6 +48,10 @@ class Outlook:
     outputs: dict[str, pd.DataFrame]  # the range of each output that edits report, at the dates that have the output
     money_outputs: frozenset[str]  # the names of the outputs that are money
     times: pd.Series  # by date, the time from today in units of the problem's `period`
+    weights_by_predictor: dict[str, pd.DataFrame]  # for each predictor, the mean weights at each of its values
+    todays_risks: (
+        pd.DataFrame
+    )  # by rule, the `chance` that today's trades break it, and the money that is then `missed`
 
     @property
     def warnings(self) -> list[str]:
@@ -64,9 +70,11 @@ class Outlook:
 class OutlookMaker:
     """Makes an outlook when it is first asked for, since simulating a large lattice's policy takes a while."""
 
-    def __init__(self, model: Compiled, stated: Tree | Lattice, simulation: Simulation, in_haste: bool) -> None:
+    def __init__(
+        self, function: ValueFunction, model: Compiled, stated: Tree | Lattice, simulation: Simulation, in_haste: bool
+    ) -> None:
         """`stated` are the scenarios as the user gave them, which a method may have expanded to a tree."""
-        self._model, self._stated, self._simulation = model, stated, simulation
+        self._function, self._model, self._stated, self._simulation = function, model, stated, simulation
         self._untraded_paths = PATHS_IN_HASTE if in_haste else MOST_PATHS
         self._outlook: Outlook | None = None
 
@@ -101,14 +109,27 @@ class OutlookMaker:
             spending=problem.wealth * range_of(dynamics.consumed.start) if self._model.objective.spends else None,
             carried={dynamics.names[k]: range_of(k) for k, role in enumerate(dynamics.roles) if role is Role.CARRIED},
             money_states=frozenset(state.name for state in added if state.growth or state.flow or state.nominal),
-            weights_by_state=self._weights_by_state(visits),
+            weights_by_state=(by_state := self._weights_by_state(visits)),
             below_goal=below_goal,
             broken=chance_of_breaking(with_horizon),
             never_trading=never_trading(self._model, visits, self._untraded_paths),
             outputs=self._outputs(with_horizon),
             money_outputs=frozenset(name for name, is_money in self._model.outputs.items() if is_money),
             times=pd.Series(times_of(problem), name="time").rename_axis("period"),
+            weights_by_predictor=self._weights_by_predictor(by_state),
+            todays_risks=todays_risks(self._model, self._stated, visits[0].decisions, self._function),
         )
+
+    def _weights_by_predictor(self, by_state: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
+        """Average the weights over the Markov states that have the same value of a predictor."""
+        markov, tables = getattr(self._stated, "markov", None), dict[str, pd.DataFrame]()
+        if markov is None or by_state is None:
+            return tables
+        share, weights = by_state.iloc[:, 0], by_state.iloc[:, 1:]
+        for name, values in (markov.predictors or {}).items():
+            value = pd.Series(values, markov.names, name=name)[by_state.index]
+            tables[name] = weights.mul(share, axis=0).groupby(value).sum().div(share.groupby(value).sum(), axis=0)
+        return tables
 
     def _outputs(self, visits: list[Visits]) -> dict[str, pd.DataFrame]:
         """Return the range of each output. A ratio's range is over the nodes at which its divisor is not 0."""
@@ -140,7 +161,7 @@ class OutlookMaker:
         """Return each Markov state's share of all decisions, and the mean weights of its decisions."""
         if not isinstance(lattice := self._stated, Lattice) or lattice.markov is None:
             return None
-        chain, markov = Chain(lattice.probabilities, lattice.markov), [visited.row for visited in visits]
+        chain, markov = chain_of(lattice), [visited.row for visited in visits]
         if self._model.lists_every_node:  # the lattice was expanded, so the rows are nodes
             markov = chain.states_by_date(lattice.periods - 1)
         after, probability = np.vstack([v.after for v in visits]), np.concatenate([v.weight for v in visits])
