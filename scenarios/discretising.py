@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .coverage import Shell
-from .draws import normal_scores
+from .draws import matching_chances, normal_scores
 from .estimates import matrix_power
 from .grid import Grid
 
 _REACH = 2.5  # a move may end so many grid steps from its mean, or so many standard deviations if that is farther
 _RARE = 1e-3  # a less likely move is left out
-_MEAN_SLACK, _VARIANCE_SLACK = 1e-9, 1e-5  # how readily each moment gives way, where the grid cannot match it
-_NEWTON_STEPS = 60
 
 
 class Step(NamedTuple):
@@ -92,36 +90,10 @@ def _move_chances(offsets: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarr
     """Return the states that may come next, and their probabilities. `offsets` lead from the mean to each state."""
     distance, reach = np.abs(offsets), _REACH * np.sqrt(np.maximum(np.diag(covariance), 1))
     ends = np.flatnonzero((distance <= np.maximum(reach, distance.min(axis=0))).all(axis=1))
-    chances = _of_most_entropy(offsets[ends], covariance)
+    chances = matching_chances(offsets[ends], covariance)
     ends = ends[chances >= _RARE]
-    chances = _of_most_entropy(offsets[ends], covariance)
+    chances = matching_chances(offsets[ends], covariance)
     return ends[chances > _RARE / 100], chances[chances > _RARE / 100] / chances[chances > _RARE / 100].sum()
-
-
-def _of_most_entropy(offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the probabilities of the greatest entropy under which the offsets have mean 0 and this covariance.
-
-    They are in proportion to exp(λ · each point's errors in those moments), and Newton's method finds λ.
-    """
-    first, second = np.triu_indices(len(covariance))
-    errors = np.hstack([offsets, offsets[:, first] * offsets[:, second] - covariance[first, second]])
-    slack = np.repeat([_MEAN_SLACK, _VARIANCE_SLACK], [len(covariance), len(first)])
-
-    def dual(multipliers: np.ndarray) -> float:
-        return float(np.logaddexp.reduce(errors @ multipliers) + slack @ multipliers**2 / 2)
-
-    multipliers = np.zeros(len(slack))
-    for _ in range(_NEWTON_STEPS):
-        chances = np.exp(errors @ multipliers - np.logaddexp.reduce(errors @ multipliers))
-        missed = chances @ errors
-        if np.abs(gradient := missed + slack * multipliers).max() < 1e-9:
-            break
-        hessian = (errors - missed).T @ (chances[:, None] * (errors - missed)) + np.diag(slack)
-        change, before = -np.linalg.solve(hessian, gradient), dual(multipliers)
-        while dual(multipliers + change) > before + 1e-14:
-            change /= 2
-        multipliers += change
-    return chances / chances.sum()
 
 
 def _residuals(

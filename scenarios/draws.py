@@ -14,6 +14,8 @@ from .errors import some_of, warn
 from .estimates import degrees_of_freedom, matrix_power
 
 _ENOUGH_VOLATILITY = 0.98  # outcomes that keep a smaller share of the intended volatility bring a warning
+_MEAN_SLACK, _VARIANCE_SLACK = 1e-10, 1e-6  # how readily each moment gives way, where the points cannot match it
+_NEWTON_STEPS = 60
 
 
 # The names of the next two classes are part of a checkpoint's record of its scenarios, so they must not change.
@@ -135,6 +137,34 @@ def match_moments(deviations: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         whiten = matrix_power(scores.swapaxes(1, 2) @ scores / branches, -0.5)
         scores = scores @ whiten @ matrix_power(correlation, 0.5)
     return scores * volatility
+
+
+def matching_chances(offsets: np.ndarray, covariance: np.ndarray, prior: np.ndarray | None = None) -> np.ndarray:
+    """Return probabilities under which some offsets, (points, columns), have mean 0 and this covariance.
+
+    They have the greatest entropy relative to the `prior`, and so are in proportion to prior × exp(λ · each point's
+    errors in those moments). Newton's method finds λ.
+    """
+    logarithms = 0.0 if prior is None else np.log(prior)
+    first, second = np.triu_indices(len(covariance))
+    errors = np.hstack([offsets, offsets[:, first] * offsets[:, second] - covariance[first, second]])
+    slack = np.repeat([_MEAN_SLACK, _VARIANCE_SLACK], [len(covariance), len(first)])
+
+    def dual(multipliers: np.ndarray) -> float:
+        return float(np.logaddexp.reduce(logarithms + errors @ multipliers) + slack @ multipliers**2 / 2)
+
+    multipliers = np.zeros(len(slack))
+    for _ in range(_NEWTON_STEPS):
+        chances = np.exp(logarithms + errors @ multipliers - np.logaddexp.reduce(logarithms + errors @ multipliers))
+        missed = chances @ errors
+        if np.abs(gradient := missed + slack * multipliers).max() < 1e-9:
+            break
+        hessian = (errors - missed).T @ (chances[:, None] * (errors - missed)) + np.diag(slack)
+        change, before = -np.linalg.solve(hessian, gradient), dual(multipliers)
+        while dual(multipliers + change) > before + 1e-14:
+            change /= 2
+        multipliers += change
+    return chances / chances.sum()
 
 
 def warn_of_lost_volatility(kept: np.ndarray, names: Sequence[str], fault: str, cure: str) -> None:

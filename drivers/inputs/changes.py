@@ -54,6 +54,8 @@ def parse_value(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"] if text.strip() else None
     except tomllib.TOMLDecodeError:
+        if re.fullmatch(r"[-+]?\.\d+", text.strip()):  # TOML wants a 0 before the point
+            return float(text)
         flat_list = re.fullmatch(r"\[([^\[\]{}]*)\]", text.strip())
         return [parse_value(item) for item in flat_list[1].split(",") if item.strip()] if flat_list else text.strip()
 
