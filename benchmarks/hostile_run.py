@@ -16,6 +16,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 FIRST_PLAN = 100_000  # seeds from this one on draw plans for a lifetime
 FIRST_MODEL = 200_000  # and from this one on, models of an analyst's own
+FIRST_EVALUATION = 300_000  # and from this one on, problems of all kinds, which are also evaluated
 Outcome = tuple[int, str, str, float, float]  # seed, verdict, description, what today's trades lose, and seconds
 
 
@@ -25,6 +26,7 @@ def give_up(*_: object) -> None:
 
 def check(job: tuple[int, int, str]) -> Outcome:
     import hostile
+    import hostile_evaluations
     import hostile_models
     import hostile_plans
     from reference import NoReference
@@ -36,10 +38,10 @@ def check(job: tuple[int, int, str]) -> Outcome:
     signal.alarm(patience)
     faulthandler.dump_traceback_later(2 * patience, exit=True)  # an alarm cannot interrupt HiGHS
     family, number = divmod(seed, FIRST_PLAN)
-    case = (hostile, hostile_plans, hostile_models)[family].draw(number, solver)
+    case = (hostile, hostile_plans, hostile_models, hostile_evaluations)[family].draw(number, solver)
     verdict, fault, regret = "solved", "", None
     try:
-        if (regret := (hostile if seed < FIRST_MODEL else hostile_models).check(case)) is None:
+        if (regret := (hostile, hostile, hostile_models, hostile_evaluations)[family].check(case)) is None:
             verdict = "rightly refused as infeasible"
     except hostile.Stalled:
         where = "with integers" if hostile.one_asset_today in case.problem.edits else "at the edge"
@@ -95,6 +97,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=3100)
     parser.add_argument("--plans", type=int, default=2000, help="further problems, with spending, series and states")
     parser.add_argument("--models", type=int, default=1000, help="further problems, with an analyst's own model")
+    parser.add_argument("--evaluations", type=int, default=600, help="further problems, which are evaluated too")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
     parser.add_argument("--solver", default="highs")
@@ -103,6 +106,7 @@ def main() -> int:
     arguments = parser.parse_args()
     seeds = [*range(arguments.count), *range(FIRST_PLAN, FIRST_PLAN + arguments.plans)]
     seeds += range(FIRST_MODEL, FIRST_MODEL + arguments.models)
+    seeds += range(FIRST_EVALUATION, FIRST_EVALUATION + arguments.evaluations)
     seeds = arguments.seeds or [arguments.first + seed for seed in seeds]
     verdicts, regrets = Counter[str](), []
     with multiprocessing.get_context("spawn").Pool() as pool:

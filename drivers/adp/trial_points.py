@@ -96,7 +96,10 @@ class _ValueSpace:
         excess = height(others_cuts - known.cuts.coefficients[one], known.before[one]) / scale[one]
         excess = np.clip(excess, 0, _LARGEST_EXCESS)
         weight = 1 / (excess + _EXCESS_SMOOTHING * np.median(excess) + ZERO)
-        fitted = nnls(squares * equal_say * weight[:, None], excess * weight)[0]
+        try:
+            fitted = nnls(squares * equal_say * weight[:, None], excess * weight)[0]
+        except RuntimeError:  # it can cycle where two kinds of coordinate are alike
+            return equal_say
         return equal_say * (fitted / max(fitted.sum(), TINY) + _LEAST_CURVATURE)
 
 

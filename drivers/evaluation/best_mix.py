@@ -1,7 +1,8 @@
 """The search for the best fixed mix, on paths of its own, so that it learns nothing from the paths that judge it.
 
-The search starts from the mean of the mixes that the solved policy holds. It then moves along the few directions in
-which those mixes vary most in risk. Such directions hardly interact, so one parabola along each is nearly enough.
+The search starts from the mean of the mixes that the solved policy holds, or from today's if that is better. It then
+moves along the few directions in which those mixes vary most in risk. Such directions hardly interact, so one parabola
+along each is nearly enough.
 """
 
 from functools import partial
@@ -27,7 +28,10 @@ _STREAM = 3  # of random numbers
 
 
 def best_fixed_mix(decider: Decider, held: np.ndarray, seed: int, ranks: Communicator) -> np.ndarray:
-    """Return the weights, (assets,), of the best fixed mix. `held`, (mixes, assets), are the solved policy's mixes."""
+    """Return the weights, (assets,), of the best fixed mix.
+
+    `held`, (mixes, assets), are some of the solved policy's mixes, with today's first.
+    """
     model, held = decider.model, held[~np.isnan(held).any(axis=1)]
     if not len(held):
         return np.zeros(held.shape[1])
@@ -46,6 +50,8 @@ def best_fixed_mix(decider: Decider, held: np.ndarray, seed: int, ranks: Communi
     for _ in range(_ROUNDS * bool(len(directions))):
         reference = ranks.on_each(partial(follow, model, Rival(decider, always(mix)), local))
         best, longest = value(mix, reference), 0.0
+        if (of_todays := value(held[0], reference)) > best:
+            best, mix = of_todays, held[0]
         for direction in directions:
             tried = {0.0: best} | {
                 step: value(_within(held, mix + step * direction), reference) for step in (-_PROBE, _PROBE)
