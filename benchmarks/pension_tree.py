@@ -1,15 +1,9 @@
-"""Draw a tree of yields, inflation and returns, and write it to economy.csv. All numbers are invented.
-
-This script stands for the scenario generator that a fund already has. Run it with:  python economy.py 30,8,5,3,2
-"""
-
-import sys
-from pathlib import Path
+"""The pension fund's economy as a tree of yields, inflation and returns, whose optima are known. It is invented."""
 
 import numpy as np
-from hedgetree.scenarios import Tree, scenario_table
+from hedgetree.scenarios import Tree
 
-YEARS = [1, 1, 2, 2, 4]  # the length of each period, as in problem.toml
+YEARS = [1, 1, 2, 2, 4]  # the length of each period, as in the example's problem.toml
 ASSETS = ["us_equity", "world_equity", "emerging_equity", "property", "credit", "long_bonds", "linkers"]
 USUAL_YIELD, USUAL_INFLATION = 0.04, 0.025
 PREMIUMS, RISKS = np.array([0.045, 0.048, 0.06, 0.04]), np.array([0.16, 0.175, 0.23, 0.19])  # of the first four assets
@@ -67,10 +61,3 @@ def draw_tree(branching, seed=0):
         bond_yield = USUAL_YIELD + 0.9**years * (bond_yield - USUAL_YIELD) + higher_yield
         inflation = USUAL_INFLATION + 0.6**years * (inflation - USUAL_INFLATION) + higher_inflation
     return Tree.from_branching(ASSETS, probabilities, returns, series=["bills", "liability"])
-
-
-if __name__ == "__main__":
-    branching = sys.argv[1] if len(sys.argv) > 1 else "30,8,5,3,2"
-    tree = draw_tree([int(branches) for branches in branching.split(",")])
-    scenario_table(tree).to_csv(Path(__file__).with_name("economy.csv"), index=False)
-    print(f"economy.csv has {tree}.")

@@ -166,8 +166,8 @@ class Autoregression(Source):
         step, names = self._step, [*self.assets, *self.series, *self.predictors]
         if (growth := np.abs(np.linalg.eigvals(step.slopes[step.columns :])).max()) > 1 + 1e-9:
             raise InputError(
-                f"slopes: the predictors explode, since a deviation grows by a factor of {growth:.4g} each period; make "
-                "each predictor's slope in itself smaller than 1 in size, or use a ratio or a change in place of a level"
+                f"slopes: the predictors explode, since a deviation grows by a factor of {growth:.4g} a period; make "
+                "each predictor's slope in itself smaller than 1 in size, or use a ratio in place of a level"
             )
         is_rate = np.append(self._is_rate, np.zeros(len(self.predictors), bool))
         if (is_wrong := (spread < 0) | (is_rate & (spread > _HIGHEST_VOLATILITY))).any():

@@ -141,9 +141,7 @@ class Chain:
         outcomes, states = np.empty((count, len(self.chances)), int), np.full(count, self.today)
         for period, chances in enumerate(self.chances):
             for state in np.unique(states):
-                outcomes[states == state, period] = evenly_drawn(
-                    chances[state], np.count_nonzero(states == state), random
-                )
+                outcomes[states == state, period] = evenly_drawn(chances[state], int(np.sum(states == state)), random)
             states = self.destination[period][outcomes[:, period]]
         return outcomes
 

@@ -22,7 +22,7 @@ _LEAST, _MOST = 0.8, 0.999  # a higher coverage would need more draws to find it
 _DRAWS, _MOST_NUMBERS = 100_000, 20_000_000  # from the distribution; draws × columns
 _DIRECTIONS, _EVEN_DIRECTIONS = 4000, 40_000  # of loss, among which the shell's are chosen
 _FEW_COLUMNS = 4  # with more, no small shell surrounds the mean, and it covers only long positions
-# A shell grows until each direction has at least this cosine with one of its outcomes, or until it has so many outcomes.
+# A shell grows until each direction has this cosine with one of its outcomes, or until it has so many outcomes.
 _NEAR_IF_LONG, _NEAR_IF_SHORT, _LARGEST_SHELL = 0.95, 0.8, 80
 _MOST_BREAKS = 1.3  # between the shell's outcomes, a rule may break so many times as often as is stated
 _MOST_WIDENING = 1.15  # to that end, the shell is moved outward by at most this factor
@@ -165,7 +165,7 @@ def _spread_out(chosen: np.ndarray, directions: np.ndarray, near: float) -> tupl
 
 
 def covered_tree(draw_tree: Callable[[list[int]], Tree], branching: Sequence[int], shell: Shell | None) -> Tree:
-    """Draw a tree whose root has a shell among its branches. Shells at later nodes would make the tree far too large."""
+    """Draw a tree whose root has a shell among its branches. Shells at later nodes would make the tree too large."""
     if shell is None:
         return draw_tree(list(branching))
     first = shell.added_to(draw_tree(list(branching[:1])).returns[1:])

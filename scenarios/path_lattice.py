@@ -96,7 +96,8 @@ def _axis(values: np.ndarray, points: int) -> np.ndarray:
     """Return a predictor's grid points: its distinct values if there are few, or else even steps over most of them."""
     if len(distinct := np.unique(values)) <= points:
         return distinct
-    return np.unique(np.linspace(*np.quantile(values, [_OUTER_SHARE, 1 - _OUTER_SHARE]), points))
+    lowest, highest = np.quantile(values, [_OUTER_SHARE, 1 - _OUTER_SHARE])
+    return np.unique(np.linspace(lowest, highest, points))
 
 
 def _as_if_from(grid: Grid, state: int, start: np.ndarray, later: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ def fitted_equations(
     names, terms = list(history.columns), ["intercept", *predictors]
     if len(history) <= _PERIODS_A_COEFFICIENT * len(terms) or history.isna().any(axis=None):
         raise InputError(
-            f"predictors: a fit needs over {_PERIODS_A_COEFFICIENT * len(terms)} past periods with no gap, and there are "
+            f"predictors: a fit needs over {_PERIODS_A_COEFFICIENT * len(terms)} periods with no gap, and there are "
             f"{len(history.dropna())}; give a longer history, or fewer predictors"
         )
     is_rate, forecasting = ~np.isin(names, list(amounts)), columns_of(predictors, names)

@@ -152,7 +152,7 @@ class ReturnModel(Source):
         if math.isinf(self._surprises.distinct):
             return IndependentPeriods(names, draw, amounts, "the model of returns that was fitted to history")
         caveat = (
-            "the paths are new, but they are made of the same past periods as the scenarios, so they cannot show errors "
+            "the paths are new, but are made of the same past periods as the scenarios, so they cannot show errors "
             'of estimation; for those, run a backtest, or for unseen outcomes, set model = "student"'
         )
         return IndependentPeriods(names, draw, amounts, f"the {len(self._history):,} past periods", caveat)

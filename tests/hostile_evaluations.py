@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from hedgetree.drivers import Infeasible, evaluate
 from hedgetree.models import MeanCVaR
+from hedgetree.models.data import ProblemData
 from hedgetree.models.problem import lengths_of
 from hedgetree.scenarios import Assumptions, Autoregression, Lattice
 from hedgetree.scenarios.lattice import chain_of
@@ -39,13 +40,18 @@ def modelled_scenarios(random, problem):
 
 
 def draw(seed, solver="highs"):
-    random, family = np.random.default_rng([seed, 23]), (hostile, hostile_plans, hostile_models, hostile_models)[seed % 4]
+    random, family = (
+        np.random.default_rng([seed, 23]),
+        (hostile, hostile_plans, hostile_models, hostile_models)[seed % 4],
+    )
     case = family.draw(50_000 + seed, solver)._replace(earlier=None)
     if seed % 4 < 3:
         return case
     scenarios = modelled_scenarios(random, case.problem)
     design = case.design._replace(caps=case.design.caps and case.design.caps[: scenarios.periods])
-    problem = dataclasses.replace(case.problem, scenarios=scenarios, lengths=scenarios.lengths, **hostile_models.as_edits(design))
+    problem = dataclasses.replace(
+        case.problem, scenarios=scenarios, lengths=scenarios.lengths, **hostile_models.as_edits(design)
+    )
     options = dataclasses.replace(case.options, hedged_periods=1)
     return case._replace(label=f"{case.label}, on {scenarios}", problem=problem, design=design, options=options)
 
@@ -93,7 +99,9 @@ def check(case):
         picked = np.random.default_rng(0).integers(len(returns), size=12)
         wild = returns[picked]
         wild[..., : len(problem.assets)] = np.maximum(3 * wild[..., : len(problem.assets)] - 0.1, -1)
-        judged = evaluate(problem, result=result, paths=as_table(scenarios, wild, None if states is None else states[picked]))
+        judged = evaluate(
+            problem, result=result, paths=as_table(scenarios, wild, None if states is None else states[picked])
+        )
         assert np.isfinite(judged.paths["wealth"]).all() and judged.table["broken"].between(0, 1).all()
         assert judged.paths["time"].max() == lengths_of(problem).sum()
     return 0.0
@@ -101,12 +109,11 @@ def check(case):
 
 def check_values(result, judged, probability):
     by_rule = judged.paths["objective"].dropna().groupby("rule", sort=False).apply(lambda each: probability @ each)
-    equivalent, utility = result.certainty_equivalent, result.problem.utility
-    # This is about what a basis point of the value is in the objective.
-    worth = abs(result.objective - result.bound) / max(result.gap_bp, 1e-9) if result.gap_bp > 0.01 else None
-    if worth is None and equivalent is not None:
-        worth = result._model.objective.measure.objective(equivalent)[1] * abs(equivalent) / 1e4
-    slack, target = (worth or 1e-4) + 1e-9 * abs(result.objective) * (utility is not None), result.options.gap_bp
+    equivalent, target, slack = result.certainty_equivalent, result.options.gap_bp, 1e-4
+    if equivalent is not None:  # the slack is a basis point of it, in the objective
+        slack *= ProblemData.of(result.problem).objective.measure.objective(equivalent)[1] * abs(equivalent)
+    if result.gap_bp > 0.01:  # this also holds where edits add terms
+        slack = abs(result.objective - result.bound) / result.gap_bp
     assert by_rule["hedgetree"] >= result.objective - (1 + 2 * target) * slack, f"{by_rule['hedgetree']} is too low"
     for name, value in by_rule.drop(judged.breaks.index.unique("rule")).items():
         assert value <= result.bound + slack / 10, f"{name} has {value}, which is above the bound {result.bound}"

@@ -165,7 +165,7 @@ def evaluate(
     seeds: int = 0,
     **flags: Any,
 ) -> int:
-    """Solve the problem or take an earlier solve's policy, follow it and its rivals along paths, and print a verdict."""
+    """Follow a new or a kept policy and its rivals along some paths, write the files, and print a verdict."""
     check_folder(out)
     check_names(RIVALS, {}, seeds)
     if (paths is not None) + (paths_file is not None) + history > 1:

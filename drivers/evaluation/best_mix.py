@@ -27,12 +27,12 @@ _PROBE = 0.5  # standard deviations of the policy's mixes along a direction
 _STREAM = 3  # of random numbers
 
 
-def best_fixed_mix(decider: Decider, held: np.ndarray, seed: int, ranks: Communicator) -> np.ndarray:
+def best_fixed_mix(model: Compiled, decider: Decider, held: np.ndarray, seed: int, ranks: Communicator) -> np.ndarray:
     """Return the weights, (assets,), of the best fixed mix.
 
-    `held`, (mixes, assets), are some of the solved policy's mixes, with today's first.
+    `model` has the exact objective. `held`, (mixes, assets), are some of the solved policy's mixes, with today's first.
     """
-    model, held = decider.model, held[~np.isnan(held).any(axis=1)]
+    held = held[~np.isnan(held).any(axis=1)]
     if not len(held):
         return np.zeros(held.shape[1])
     course = _training_course(model, max(_PATHS, ranks.size), np.random.default_rng([seed, _STREAM]))

@@ -37,7 +37,7 @@ _KNOTS = 24  # where only spending is to be decided, it is solved for so many am
 
 
 class Choice(NamedTuple):
-    """What a rival chooses at some nodes. Each array broadcasts to a row for each node, and NaN leaves a choice open."""
+    """What a rival chooses at some nodes. Each array broadcasts to a row for each node."""
 
     mix: Any  # (nodes, assets) the weights after trading; NaN for no trades
     spending: Any = math.nan  # (nodes,) in multiples of initial wealth; NaN for what the stage problem decides

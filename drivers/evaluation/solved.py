@@ -82,7 +82,7 @@ def solved_policy(solved: Answer | Policy, stated: Compiled, options: Options, r
             gap_bp,
             ranks,
         )
-        how = "The method left no value functions, so adp learned them. Later decisions solve the stage problem against those"
+        how = f"{_BY_ITS_FUNCTIONS}, which adp has learned, since the solve's own method left none"
         return SolvedPolicy(LatticeDecider(function, tolerance), plan.decisions[0], how)
     concave = model.linearised(linearisation_point(model, plan))
     function = _learned(

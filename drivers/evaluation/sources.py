@@ -107,7 +107,8 @@ def _numbers(problem: Problem, table: pd.DataFrame, names: list[str]) -> np.ndar
     if (is_wrong := ~np.isfinite(values) | ((values < -1) & np.isin(names, problem.assets))).any():
         row, column = np.argwhere(is_wrong)[0]
         raise InputError(
-            f"'{names[column]}' is {table[names[column]].iloc[row]} in row {table.index[row]}; give a number, and for a return one from -1 up"
+            f"'{names[column]}' is {table[names[column]].iloc[row]} in row {table.index[row]}; give a number, "
+            "and for a return one from -1 up"
         )
     return values
 
@@ -200,5 +201,6 @@ def _runs(problem: Problem, history: pd.DataFrame) -> Sample:
         if gap := first_missing(numbers, problem.period, numbers.index[0]):
             caveats.append(f"the history lacks the {problem.period} to {gap.date()}, and runs go on across such gaps")
         labels = labels.strftime("%Y-%m-%d")
-    description = f"the {len(starts):,} runs of {counted(ends[-1], problem.period)} in history, which start from {labels[0]} to {labels[-1]}"
+    description = f"the {len(starts):,} runs of {counted(ends[-1], problem.period)} in history"
+    description += f", which start from {labels[0]} to {labels[-1]}"
     return Sample(paths, description, caveats, independent, labels)

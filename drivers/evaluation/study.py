@@ -156,8 +156,10 @@ class _Study:
         )
         self._course = course = ranks.on_each(lambda: Course.of(self._model, sample.paths))
         # Values are those of the exact objective, even where decisions need a linearised one.
-        exact = self._model if self._model.objective.concave else dataclasses.replace(self._model, data=stated.data)
-        self._recorder = Recorder(exact, stated, course)
+        self._exact = (
+            self._model if self._model.objective.concave else dataclasses.replace(self._model, data=stated.data)
+        )
+        self._recorder = Recorder(self._exact, stated, course)
         local = np.array_split(np.arange(len(course.returns)), ranks.size)[ranks.rank]
         numbers = len(local) * sum(len(stage.lower) for stage in self._model.stages)
         self._parts = (
@@ -198,7 +200,7 @@ class _Study:
             return None
         mix = np.nan_to_num(mix_of(model.stages[0], today)[0])
         if name == BEST_MIX:
-            mix = best_fixed_mix(decider, self.records[SOLVED].mixes, seed, self._ranks)
+            mix = best_fixed_mix(self._exact, decider, self.records[SOLVED].mixes, seed, self._ranks)
         self.mixes[name] = np.append(mix, 1 - mix.sum()).round(9) + 0.0
         spending = float(model.dynamics.total_consumed(today[0, model.stages[0].after]))
         return always(mix, spending if name == FIXED_WITHDRAWAL else math.nan)
@@ -224,7 +226,7 @@ class _Study:
 
     def caveats(self) -> list[str]:
         """Return the reasons, beside the paths' own, why the figures may mislead."""
-        remarks, grid = [], Grid.of(getattr(self._model.data.scenarios, "markov", None))
+        remarks, grid = list[str](), Grid.of(getattr(self._model.data.scenarios, "markov", None))
         if grid and self._course.predictors:
             values = np.column_stack([by_path[:, :-1].ravel() for by_path in self._course.predictors.values()])
             remarks += filter(None, [grid.warning_about(values, _OFF_THE_GRID)])

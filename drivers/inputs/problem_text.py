@@ -58,6 +58,7 @@ _EXCLUDED = {
         "a state's outcomes are all the periods that began in it; remove this, or set market.start",
     ),
 }
+_INNER_TABLES = {"max_cvar": CVaR, "autoregression": Autoregression}  # any other is a group of assets
 # These keys of [portfolio] say how to read portfolio.file.
 _HOLDINGS_FILE_KEYS = ("names", "leave_out", "all_held", "columns", "sheet", "encoding")
 
@@ -223,11 +224,7 @@ def _explain(fault: Any, keys: list[str]) -> str:
             return f"unknown key here; move it under [{homes[0]}]"
         if len(keys) == 1:
             return f"unknown key; {nearest(keys[0], SECTIONS)}"
-        table = (
-            SECTIONS[keys[0]]
-            if len(keys) == 2
-            else {"max_cvar": CVaR, "autoregression": Autoregression}.get(keys[1], Group)
-        )
+        table: Any = SECTIONS[keys[0]] if len(keys) == 2 else _INNER_TABLES.get(keys[1], Group)
         return f"unknown key; {nearest(keys[-1], table.model_fields)}"
     if fault["type"] == "missing":
         return "this is missing; add it (hedgetree init writes an example)"

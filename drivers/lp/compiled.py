@@ -94,7 +94,7 @@ class Compiled:
         return chain_of(self.lattice)
 
     def markov_names(self, date: int, rows: np.ndarray) -> list[str | None]:
-        """Return the name of the Markov state of each of some rows of a date, or None where there are no such states."""
+        """Return the name of the Markov state of each of some rows of a date, or None if there are no states."""
         if isinstance(self.data.scenarios, Tree):
             return [self.markov_states[node] for node in self.tree.level(date)[rows]]
         return [self.chain.names[row] or None for row in rows.tolist()]

@@ -170,7 +170,8 @@ def _limits(found: Findings) -> str:
     if broken:
         rows = own[own["what"] == "broken"].sort_values("share", ascending=False).itertuples()
         each = (f"{row.limit} on {_share(row.share)}, by {_money(found, row.mean_amount)} on average" for row in rows)
-        text = f"Within {time_span(problem, problem.periods)}, hedgetree breaks a limit on {_share(broken)} of the paths: {some_of(each, 3)}."
+        horizon = time_span(problem, problem.periods)
+        text = f"Within {horizon}, hedgetree breaks a limit on {_share(broken)} of the paths: {some_of(each, 3)}."
     if len(doubts := own[own["what"] != "broken"]):
         worst = doubts.loc[doubts["share"].idxmax()]
         text += f" On {_share(worst['share'])} of the paths, it is at some time unable to assure {worst['limit']}."
@@ -190,7 +191,8 @@ def _seeds(found: Findings) -> str:
         column = weights[ranges.idxmax()]
         text += f" ({ranges.idxmax().removeprefix(WEIGHT)}, from {column.min():z.1%} to {column.max():z.1%})"
     if "spending" in table:
-        text += f", and spending runs from {_money(found, table['spending'].min())} to {_money(found, table['spending'].max())}"
+        least, most = (_money(found, amount) for amount in table["spending"].agg(["min", "max"]))
+        text += f", and spending runs from {least} to {most}"
     endings = [f"{count} {'is' if count == 1 else 'are'} '{status}'" for status, count in failed.value_counts().items()]
     return f"{text}." + (f" Of these solves, {' and '.join(endings)}." if endings else "")
 

@@ -96,14 +96,12 @@ class OutcomeRules:
         places = {name: place for place, name in enumerate(stage.column_names.tolist())}
         padded = np.column_stack([decisions, np.zeros(len(decisions))])
         values, features = padded[:, [places.get(name, -1) for name in self._columns.tolist()]], self._features(returns)
-        activity = np.einsum(
-            "nf,nfr->nr",
-            features,
-            np.broadcast_to(np.tensordot(values, self._rows[..., :-2], (1, 2)), (len(features), *self._rows.shape[:2])),
-        )
+        by_feature = np.tensordot(values, self._rows[..., :-2], (1, 2))  # (decisions, features, rows)
+        activity = (features[:, None] @ by_feature)[:, 0]
         beyond = (np.tensordot(features, self._rows[..., -2:], 1) - activity[..., None]) * [1, -1]
-        by_row = (beyond * self._has_limit).max(axis=2) / self._scale
-        by_row *= by_row > RULE_TOLERANCE * np.maximum(np.abs(decisions[:, stage.money]).sum(axis=1, keepdims=True), 1)
+        by_row = (beyond * self._has_limit).max(axis=2)
+        size = np.maximum(np.abs(decisions[:, stage.money]).sum(axis=1, keepdims=True), 1)
+        by_row *= by_row > RULE_TOLERANCE * size * self._scale
         return {name: by_row[:, self._labels == name].max(axis=1) for name in self.names}
 
 

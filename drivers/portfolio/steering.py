@@ -63,10 +63,11 @@ class Steering:
             columns[:, trades.buy], columns[:, trades.sell] = np.maximum(change, 0), np.maximum(-change, 0)
         wanted = stage.balanced(columns)
         columns = stage.tidied(wanted)
-        if len(open_ := np.flatnonzero(~stage.allows(columns) | bool(len(self._others)))):
+        if (is_open := ~stage.allows(columns) | bool(len(self._others))).any():
+            distinct, place = np.unique(wanted[is_open], axis=0, return_inverse=True)
             at_once = 1 if stage.integer.any() else max(_COLUMNS_AT_ONCE // len(self._elastic.costs), 1)
-            for part in np.array_split(open_, math.ceil(len(open_) / at_once)):
-                columns[part] = self._elastic.nearest(wanted[part])
+            parts = np.array_split(distinct, math.ceil(len(distinct) / at_once))
+            columns[is_open] = np.vstack(list(map(self._elastic.nearest, parts)))[place.ravel()]
         return columns
 
     def _trades_to(self, mix: np.ndarray, before: np.ndarray, untraded: np.ndarray) -> np.ndarray:
@@ -91,26 +92,35 @@ class Steering:
 class _ElasticStage:
     """A stage whose rules may be missed, with distances from wanted holdings and from kept choices.
 
-    After the stage's own columns come a pair of slacks for each rule, and then a pair for each distance.
+    After the stage's own columns comes a slack for each rule, which is its worst miss in any of its rows. Then comes a
+    pair of columns for each distance.
     """
 
     def __init__(self, stage: Stage, kept: np.ndarray) -> None:
-        self._stage, self._cash, (height, width) = stage, stage.money.stop - 1, stage.matrix.shape
-        rules, self._aims = np.flatnonzero(stage.is_rule), np.append(stage.after[: self._cash], kept)
-        missing, away = sparse.eye_array(height, format="csc")[:, rules], sparse.eye_array(len(self._aims))
-        aimed = sparse.eye_array(width, format="csr")[self._aims]
-        blocks = [[stage.matrix, missing, -missing, None, None], [aimed, None, None, away, -away]]
-        self._matrix = sparse.block_array(blocks, format="csr")
-        self._slacks = width + np.arange(2 * len(rules))
-
-        _, rule, rows = np.unique(rule_names(stage)[rules], return_inverse=True, return_counts=True)
-        of_rule = np.where(rows[rule] > 1, _OF_MANY_ROWS / rows[rule], _OF_ONE_ROW)
-        of_rule = np.where(stage.row_lower[rules] == stage.row_upper[rules], _OF_AN_EQUATION, of_rule)
-        self._of_missing = np.zeros(self._matrix.shape[1])
-        self._of_missing[self._slacks], self._of_missing[self._cash] = (
-            np.tile(of_rule / stage.row_scale[rules], 2),
-            _OF_RUIN,
+        self._stage, self._cash, width = stage, stage.money.stop - 1, len(stage.lower)
+        self._aims, is_rule = np.append(stage.after[: self._cash], kept), stage.is_rule
+        # A rule's row is listed once for each limit that it has, with the sign by which the slack loosens that limit.
+        listed = [
+            np.flatnonzero(rows) for rows in (~is_rule, *(is_rule & np.isfinite([stage.row_lower, stage.row_upper])))
+        ]
+        rows, sign = np.concatenate(listed), np.repeat([0, 1, -1], list(map(len, listed)))
+        self._limits = (
+            np.where(sign < 0, -np.inf, stage.row_lower[rows]),
+            np.where(sign > 0, np.inf, stage.row_upper[rows]),
         )
+        names, rule, counts = np.unique(rule_names(stage), return_inverse=True, return_counts=True)
+        missing = sparse.csr_array((1.0 * sign, (np.arange(len(rows)), rule[rows])), (len(rows), len(names)))
+        aimed, away = sparse.eye_array(width, format="csr")[self._aims], sparse.eye_array(len(self._aims))
+        self._matrix = sparse.block_array(
+            [[stage.matrix[rows], missing, None, None], [aimed, None, away, -away]], format="csr"
+        )
+        self._matrix.eliminate_zeros()
+        self._slacks = width + np.arange(len(names))
+
+        of_rule = np.where(counts > 1, _OF_MANY_ROWS, _OF_ONE_ROW)
+        of_rule[rule[stage.row_lower == stage.row_upper]] = _OF_AN_EQUATION
+        self._of_missing = np.zeros(self._matrix.shape[1])
+        self._of_missing[self._slacks], self._of_missing[self._cash] = of_rule, _OF_RUIN
 
         of_aims = np.repeat([_OFF_THE_MIX, _OFF_A_KEPT_CHOICE], [self._cash, len(kept)])
         rewards = stage.reward[:-1] * _OF_A_LOST_REWARD / max(np.abs(stage.reward[:-1]).max(), TINY)
@@ -121,33 +131,26 @@ class _ElasticStage:
         """Return the decisions that miss the rules least, and that otherwise come nearest to the `wanted` ones."""
         stage, matrix, (count, width) = self._stage, self._matrix, wanted.shape
         states, extra, problem = len(stage.after), len(self.costs) - width, np.arange(count)[:, None]
-        lower, upper = (
-            np.tile(np.append(own, np.full(extra, more)), (count, 1))
-            for own, more in ((stage.lower, 0), (stage.upper, np.inf))
-        )
+        lower = np.tile(np.pad(stage.lower, (0, extra)), (count, 1))
+        upper = np.tile(np.pad(stage.upper, (0, extra), constant_values=np.inf), (count, 1))
         lower[:, :states] = upper[:, :states] = wanted[:, :states]
         upper[:, self._cash] = np.inf
-        limits = (
-            np.hstack([np.tile(own, (count, 1)), wanted[:, self._aims]]) for own in (stage.row_lower, stage.row_upper)
-        )
-        entries = (
-            matrix.indptr[:-1] + matrix.nnz * problem,
-            matrix.indices + len(self.costs) * problem,
-            np.tile(matrix.data, count),
-        )
-        program = Program.of(Model(np.tile(-self._of_missing, count), lower, upper, *limits, *entries))
+        least, most = (np.hstack([np.tile(limits, (count, 1)), wanted[:, self._aims]]) for limits in self._limits)
+        starts, indices = matrix.indptr[:-1] + matrix.nnz * problem, matrix.indices + len(self.costs) * problem
+        costs, values = np.tile(-self._of_missing, count), np.tile(matrix.data, count)
+        program = Program.of(Model(costs, lower, upper, least, most, starts, indices, values))
         columns = np.arange(lower.size).reshape(lower.shape)
         if stage.integer.any():
             program.make_integer(columns[:, :width][:, stage.integer])
 
-        least = self._solved(program)
+        mildest = self._solved(program)
         missed = np.append(self._slacks, self._cash)
-        program.set_bounds(columns[:, missed], lower[:, missed], np.maximum(least[:, missed], lower[:, missed]))
+        program.set_bounds(columns[:, missed], lower[:, missed], np.maximum(mildest[:, missed], lower[:, missed]))
         program.set_costs(columns, np.tile(-self.costs, (count, 1)))
         try:
             nearest = self._solved(program)[:, :width]
         except SolverError:  # the first solution lies on the very boundary, where HiGHS may not decide
-            nearest = least[:, :width]
+            nearest = mildest[:, :width]
         return stage.tidied(nearest)
 
     def _solved(self, program: Program) -> np.ndarray:
@@ -175,15 +178,14 @@ def missed_at(
 
 
 def _missed(stage: Stage, before: np.ndarray, decisions: np.ndarray) -> dict[str, np.ndarray]:
-    size = np.maximum(np.abs(decisions[:, stage.money]).sum(axis=1), 1)
-    by_row, cash = stage.violations(decisions)[:, : len(stage.row_lower)], stage.money.stop - 1
-    shares = {UNPAID: (decisions[:, cash] - before[:, cash]) / size}
-    if (is_missed := stage.is_rule & (by_row > ZERO).any(axis=0)).any():
+    size, cash = np.maximum(np.abs(decisions[:, stage.money]).sum(axis=1), 1), stage.money.stop - 1
+    shares, unpaid = stage.violations(decisions)[:, : len(stage.row_lower)], decisions[:, cash] - before[:, cash]
+    by_row = (shares > RULE_TOLERANCE) * shares * size[:, None] * stage.row_scale  # in the rule's own units
+    missed = {UNPAID: unpaid * (unpaid > RULE_TOLERANCE * size)}
+    if (is_missed := stage.is_rule & by_row.any(axis=0)).any():
         names = rule_names(stage)
-        shares |= {name: by_row[:, names == name].max(axis=1) for name in dict.fromkeys(names[is_missed].tolist())}
-    return {
-        name: size * share * (share > RULE_TOLERANCE) for name, share in shares.items() if share.max() > RULE_TOLERANCE
-    }
+        missed |= {name: by_row[:, names == name].max(axis=1) for name in dict.fromkeys(names[is_missed].tolist())}
+    return {name: amounts for name, amounts in missed.items() if amounts.any()}
 
 
 def mix_of(stage: Stage, decisions: np.ndarray) -> np.ndarray:

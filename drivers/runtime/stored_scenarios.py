@@ -14,7 +14,7 @@ def scenario_names(scenarios: Tree | Lattice) -> dict[str, Any]:
     """Return the names of the assets, the series and the Markov states, in a form that JSON can hold."""
     markov = getattr(scenarios, "markov", None)
     states = markov and {"names": markov.names, "today": markov.today}
-    if states and markov.predictors:
+    if markov and states and markov.predictors:
         states["predictors"] = {name: list(map(float, values)) for name, values in markov.predictors.items()}
     return {"assets": scenarios.assets, "series": scenarios.series, "markov": states}
 

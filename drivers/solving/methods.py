@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import numpy as np
 
 from ...models import Problem
-from ...models.curves import HyperbolicCurve
+from ...models.curves import HyperbolicCurve, PiecewiseCurve
 from ...models.data import ProblemData
 from ...models.dynamics import lengths_with_horizon
 from ...models.measures import Measure
@@ -89,8 +89,9 @@ class Method:
 
         self._check_solver_and_extensions()
         self.model = model or self._compile(problem)
-        if self.has_hub and not (self._separable or self.model.integer):
-            # A block at the horizon has nothing to hedge, so cuts stand for it, as tangents do for utility. Paths that
+        is_linear = all(isinstance(part.curve, PiecewiseCurve) for part in self.model.objective.parts)
+        if self.has_hub and is_linear and not (self._separable or self.model.integer):
+            # A block at the horizon has nothing to hedge, and in an LP a few cuts state that block exactly. Paths that
             # differ only in their last branch can then share a scenario, which makes the hub converge far sooner.
             self._first_periods = min(self._first_periods, problem.periods)
         self._check_integers()

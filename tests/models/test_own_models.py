@@ -30,11 +30,13 @@ EXAMPLES = ROOT / "examples"
 COIN = Lattice(("stock",), (np.array([0.5, 0.5]),) * 2, (np.array([[0.3], [-0.15]]),) * 2)
 
 
-def pension_fund(folder, branching):
+def pension_fund_on_a_tree(folder, branching):
+    """The example's edits, on the tree of the benchmarks in place of its autoregression."""
     shutil.copytree(EXAMPLES / "pension-fund", folder, dirs_exist_ok=True)
-    tree = runpy.run_path(folder / "economy.py")["draw_tree"](branching)
-    scenario_table(tree).to_csv(folder / "economy.csv", index=False)
-    return folder / "problem.toml"
+    tree = runpy.run_path(ROOT / "benchmarks" / "pension_tree.py")["draw_tree"](branching)
+    scenario_table(tree).to_csv(folder / "tree.csv", index=False)
+    changes = "scenarios.autoregression=", "scenarios.states=", "scenarios.file=tree.csv", "solve.yearly_gap_bp="
+    return folder / "problem.toml", *(f"--set={change}" for change in changes)
 
 
 def with_everything(**options):
@@ -83,8 +85,8 @@ def test_the_college_fund_has_birge_and_louveauxs_optimum(method):
 @pytest.mark.parametrize(("method", "ranks"), [("ef", 1), ("adp", 2), ("ph-adp", 2)])
 def test_the_pension_fund_shows_its_decisions_everywhere(method, ranks, tmp_path):
     """The optimum is that of the same fund stated on `stage.outcomes`, with a piecewise utility."""
-    path, best = pension_fund(tmp_path, [8, 4, 3, 2, 2]), 0.75327553
-    shown = hedgetree("solve", path, "--method", method, "--out", tmp_path, ranks=ranks).stdout
+    fund, best = pension_fund_on_a_tree(tmp_path, [8, 4, 3, 2, 2]), 0.75327553
+    shown = hedgetree("solve", *fund, "--method", method, "--out", tmp_path, ranks=ranks).stdout
     found = summary(tmp_path)
     assert best - 1e-4 <= found["objective"] <= best + 1e-8 <= found["bound"] + 2e-8
     assert found["outputs"] == pytest.approx({"contribution a year": 31.5e6, "funding ratio": 1000 / 1050}, rel=5e-3)
@@ -102,8 +104,7 @@ def test_a_block_at_the_horizon_leaves_the_hubs_scenarios_bundled():
 
 def test_a_perpetuity_at_the_horizon_is_a_bequest():
     """With γ = 4, weight × U(0.045 W) is weight × 0.045⁻³ × U(W), plus a constant."""
-    example = runpy.run_path(EXAMPLES / "endowment" / "run.py")
-    problem = example["endowment"](example["market"](years=2, outcomes=6))
+    problem = read_problem(EXAMPLES / "endowment" / "problem.toml", {"periods": 2, "outcomes": 6})[0]
     as_bequest = dataclasses.replace(problem, horizon_edits=[], bequest=0.045**-3 / 0.03)
     stated, expected = (solve(each, Options(method="adp", gap_bp=0.01)) for each in (problem, as_bequest))
     assert stated.value_function == "homogeneous cuts"  # a term of the problem's own utility keeps the quick cuts

@@ -31,7 +31,10 @@ SMALLER = {
     '# assets = ["AAPL", "AMD"]': 'assets = ["AAPL", "KO", "UNH", "XOM"]',
     "periods=12": "periods=2",
     "=2,5,10": "=2,5",
-    "economy.py": "economy.py 3,2,2,2,2",
+    "hedgetree evaluate": "hedgetree evaluate --paths 20",
+    "--paths 20 plan/problem.toml --history": "plan/problem.toml --history",
+    "--seeds 8": "--seeds 2",
+    "pension-fund/problem.toml": "pension-fund/problem.toml --set states=3 --set outcomes=6 --gap-bp 300",
     "2012-12-31": "2022-08-31",
     "hedgetree paper": "hedgetree paper --max-iterations 4",
 }
