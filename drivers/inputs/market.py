@@ -64,7 +64,7 @@ class Market:
         levels = dict.fromkeys(self._scenarios.predictors, "level")  # a predictor that is not listed is a level
         if isinstance(market.series, dict):
             return levels | market.series
-        kinds = dict[object, str].fromkeys([*levels, self._scenarios.signal], "level")
+        kinds: dict[object, str] = dict.fromkeys([*levels, self._scenarios.signal], "level")
         kinds |= dict.fromkeys([market.risk_free, market.inflation], "return")
         kinds |= {name: "amount" for name in market.series if name == self.file.spec.portfolio.cash_flows}
         return {name: kinds.get(name, "return") for name in [*market.series, *levels]}

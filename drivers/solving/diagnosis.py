@@ -26,7 +26,7 @@ _ANY_GAP_BP = 100  # for a run that only looks for a policy
 _PRECISION, _LEAST_SHARE = 5e-5, 0.01  # a payable share is found to this part of itself, or of the least share
 _HANGS_ON_THE_SAMPLE = (
     "\nA rule on the coming outcomes hangs on the worst sampled outcome, so another seed or number of outcomes may "
-    "give another verdict. To depend less on the sample, let the rule be missed at a cost."
+    "give another verdict. To depend less on the sample, set scenarios.coverage, or let the rule be missed at a cost."
 )
 
 

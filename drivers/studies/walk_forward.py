@@ -55,7 +55,7 @@ def check_objective(of: str | None) -> None:
     if of == "spending":
         raise InputError(
             'a backtest compares returns, and its simpler policies have no rule for spending; use of = "wealth" with '
-            "cash_flows, or solve once and follow the policy through history with Policy.simulate"
+            "cash_flows, or follow the policy through history with hedgetree evaluate --history"
         )
 
 
