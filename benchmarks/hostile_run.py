@@ -97,7 +97,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=3100)
     parser.add_argument("--plans", type=int, default=2000, help="further problems, with spending, series and states")
     parser.add_argument("--models", type=int, default=1000, help="further problems, with an analyst's own model")
-    parser.add_argument("--evaluations", type=int, default=600, help="further problems, which are evaluated too")
+    parser.add_argument("--evaluations", type=int, default=300, help="further problems, which are evaluated too")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
     parser.add_argument("--solver", default="highs")

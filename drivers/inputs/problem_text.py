@@ -193,8 +193,9 @@ class ProblemText:
             texts["Keys that were set"] = "\n".join(f"{key} = {value!r}" for key, value in self.changes.items())
         if (edits := self.spec.model.edits) is not None:
             texts[edits] = decode(read_bytes(self.path_of(edits)))
-        lines = [f"{checksum}  {path.name}" for path, checksum in self.checksums.items()]
-        return texts | {"SHA-256 of the data": "\n".join(lines)}
+        if lines := [f"{checksum}  {path.name}" for path, checksum in self.checksums.items()]:
+            texts["SHA-256 of the data"] = "\n".join(lines)
+        return texts
 
 
 def _read_toml_text(path: Path) -> str:
