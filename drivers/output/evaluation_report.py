@@ -116,6 +116,8 @@ def _is_in_money(found: Findings) -> bool:
 
 
 def _value_text(found: Findings, value: float) -> str:
+    if value == math.inf:  # with few independent paths, an interval may have no upper end
+        return "any amount"
     return _money(found, found.problem.wealth * value) if _is_in_money(found) else as_text(value, ".6g", "-")
 
 

@@ -252,7 +252,7 @@ def test_a_backtest_updates_the_state_and_earns_the_series():
         wealth.append(wealth[-1] * (1 + max(month["stock"], month["bills"])) / (1 + month["cpi"]) + month["pay"])
     assert set(signal[-7:-1]) == {0, 1}
     assert test.wealth["hedgetree"].to_numpy() == pytest.approx(wealth, rel=1e-6)
-    with pytest.raises(InputError, match=r"Policy\.simulate"):
+    with pytest.raises(InputError, match="evaluate --history"):
         backtest(dataclasses.replace(problem, of="spending"), returns, dates[-7], fit)
 
 
