@@ -79,7 +79,7 @@ class Curve(ABC):
         """Return the certainty equivalent of each row of `wealth`, (rows, outcomes), at the given chances."""
 
         def mean_scaled(reference: np.ndarray) -> np.ndarray:
-            return self.scaled(wealth, reference[:, None]) @ probability
+            return np.vecdot(self.scaled(wealth, reference[:, None]), probability)
 
         return self._precise_equivalents(mean_scaled, wealth.min(axis=1), lambda: wealth.max(axis=1))
 

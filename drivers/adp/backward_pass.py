@@ -12,7 +12,7 @@ from ...models.tolerances import ROUGH_TOLERANCE
 from ..convergence.run import Run
 from ..runtime.records import groups_of, join, take
 from ..stage_problems.boundary import Points
-from ..stage_problems.stage_solver import StageSolvers, WarmStarts
+from ..stage_problems.stage_solver import StageSolver, StageSolvers
 from ..values.cut_table import Cuts, height, shared_table
 
 _REMEMBERED_POINTS = 4000  # for each date and Markov state; a cut that is lowest at none of them is dropped
@@ -64,8 +64,7 @@ class BackwardPass:
             if halfway is not None and (has_moved := (halfway != solved.before).any(axis=1)).any():
                 trials = Trials.of(Points(solved.markov[has_moved], halfway[has_moved]), trials.tolerance.min())
                 solved = join([solved, self._learn_together(date, trials, self.run.ranks.gather)])
-            for markov, members in groups_of(solved.markov):
-                self._remember(date, markov, take(solved, members))
+            self._remember(date, solved)
 
     def add_feasibility_cuts(self, probes_at: Callable[[int], Points], slack: float = 0.0) -> bool:
         """Test the states that `probes_at` gives for each date, and add a feasibility cut wherever one is infeasible.
@@ -85,9 +84,10 @@ class BackwardPass:
             has_moved |= bool(is_new.any())
         return has_moved
 
-    def learn_alone(self, date: int, markov: int, state: np.ndarray) -> StageSolutions:
-        """Add a rough cut at one state. Every rank solves that problem by itself."""
-        solved = self._solve(date, markov, Trials.of(Points(np.array([markov]), state[None]), ROUGH_TOLERANCE))
+    def learn_alone(self, date: int, markov: np.ndarray, state: np.ndarray) -> StageSolutions:
+        """Add a rough cut at one state, in each of some Markov states. Every rank solves those problems by itself."""
+        points = Points(markov, np.tile(state, (len(markov), 1)))
+        solved = join(self._solve(date, Trials.of(points, ROUGH_TOLERANCE)))
         self._add_to_the_function(date, solved)
         return solved
 
@@ -95,8 +95,8 @@ class BackwardPass:
         """Return this rank's share of some probes, with the feasibility cut that each breaks, or zeros."""
         probes = take(probes, self._local_rows(probes.markov))
         cuts = np.zeros((len(probes.states), probes.states.shape[1] + 1))
-        for markov, members in groups_of(probes.markov):
-            cuts[members] = self.solvers[date, markov].feasibility_cuts(probes.states[members])
+        for solver, members in self.solvers.by_solver(date, probes.markov):
+            cuts[members] = solver.feasibility_cuts(take(probes, members))
         return *probes, cuts
 
     def _local_rows(self, markov: np.ndarray) -> np.ndarray:
@@ -106,33 +106,35 @@ class BackwardPass:
 
     def _learn_together(self, date: int, trials: Trials, gather: Callable) -> StageSolutions:
         local = take(trials, self._local_rows(trials.markov))
-
-        def solve_local() -> list[StageSolutions]:
-            return [self._solve(date, markov, take(local, members)) for markov, members in groups_of(local.markov)]
-
-        solved = join([of_one_state for of_rank in gather(solve_local) for of_one_state in of_rank])
+        solved = join([part for of_rank in gather(partial(self._solve, date, local)) for part in of_rank])
         self._add_to_the_function(date, solved)
         return solved
 
-    def _solve(self, date: int, markov: int, trials: Trials) -> StageSolutions:
-        solver = self.solvers[date, markov]
-        found = solver.decide(trials.states, trials.tolerance)
-        before, after = found.columns[:, : trials.states.shape[1]], found.columns[:, solver.stage.after]
-        return StageSolutions(trials.markov, trials.states, before, after, *found.cuts, found.feasibility_cut)
+    def _solve(self, date: int, trials: Trials) -> list[StageSolutions]:
+        groups = self.solvers.by_solver(date, trials.markov)
+        return [_solve(solver, take(trials, members)) for solver, members in groups]
 
     def _add_to_the_function(self, date: int, solved: StageSolutions) -> None:
         self.function.learn_feasibility(date, solved.markov, solved.trial_point, solved.feasibility_cut)
         self.function.learn(date, solved.markov, solved.before, solved.cuts)
 
-    def _remember(self, date: int, markov: int, solved: StageSolutions) -> None:
+    def _remember(self, date: int, solved: StageSolutions) -> None:
         """Keep the solutions as warm starts, and drop the cuts that are lowest at no trial point so far.
 
         Later cuts rest on better cuts of the next date, so most older cuts are soon lowest nowhere.
         """
-        solver, table = self.solvers[date, markov], shared_table(self.function.tables[date], markov)
-        if solver.warm_starts is None or 2 * len(solved.before) >= len(solver.warm_starts.before):
-            solver.warm_starts = WarmStarts(solver.future, solved.before, solved.after, solved.cuts)
-        spared, tried = self._tried.get((date, markov), (table.size, solved.before[:0]))
-        tried = np.vstack([tried, solved.before])[-_REMEMBERED_POINTS:]
-        self._tried[date, markov] = spared, tried
-        table.drop_idle(tried, spared)
+        for solver, members in self.solvers.by_solver(date, solved.markov):
+            new = take(solved, members)
+            solver.warm_starts = solver.warm_starts.updated(new.markov, new.before, new.after, new.cuts)
+        for markov, members in groups_of(solved.markov):
+            table = shared_table(self.function.tables[date], markov)
+            spared, tried = self._tried.get((date, markov), (table.size, solved.before[:0]))
+            tried = np.vstack([tried, solved.before[members]])[-_REMEMBERED_POINTS:]
+            self._tried[date, markov] = spared, tried
+            table.drop_idle(tried, spared)
+
+
+def _solve(solver: StageSolver, trials: Trials) -> StageSolutions:
+    found = solver.decide(*trials)
+    before, after = found.columns[:, : trials.states.shape[1]], found.columns[:, solver.stage.after]
+    return StageSolutions(trials.markov, trials.states, before, after, *found.cuts, found.feasibility_cut)

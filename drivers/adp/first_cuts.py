@@ -4,7 +4,7 @@ import numpy as np
 
 from ...models.tolerances import LITTLE_MONEY, LP_TOLERANCE, ROUGH_TOLERANCE
 from ..runtime.errors import Infeasible
-from ..runtime.records import join
+from ..runtime.records import join, take
 from ..stage_problems.boundary import Points
 from .backward_pass import BackwardPass, StageSolutions, Trials
 from .trial_points import StoredTrialPoints
@@ -29,7 +29,7 @@ def add_first_cuts(backward: BackwardPass, stored: StoredTrialPoints, tolerance:
         markov = model.chain.states(date)
         points = [Points(np.repeat(markov, len(steps)), np.tile(typical[date], (len(markov), 1)))]
         if size_matters:
-            points += [_inward(model.dynamics.money, _find_boundary(backward, date, state)) for state in markov]
+            points.append(_inward(model.dynamics.money, _find_boundary(backward, date)))
         return join([Trials.of(join(points), ROUGH_TOLERANCE), Trials.of(stored.at(date, model), tolerance)])
 
     backward.add_cuts(trials_at, backward.run.ranks.gather)
@@ -39,28 +39,28 @@ def check_boundary(backward: BackwardPass) -> None:
     """Raise Infeasible if today's state is too poor for the rules. This test is quick, and may miss other trouble."""
     model = backward.function.model
     for date in backward.dates:
-        for markov in model.chain.states(date):
-            _find_boundary(backward, date, markov)
-    today = backward.solvers[0, model.chain.today].decide(model.dynamics.initial[None], _ANY_DECISION)
+        _find_boundary(backward, date)
+    today = backward.solvers[0, model.chain.today].decide(model.row[:1], model.dynamics.initial[None], _ANY_DECISION)
     if today.feasibility_cut.any():
         raise Infeasible
 
 
-def _find_boundary(backward: BackwardPass, date: int, markov: int) -> StageSolutions:
-    """Add cuts at ever poorer states until one is infeasible, and return the last solution."""
-    model = backward.function.model
+def _find_boundary(backward: BackwardPass, date: int) -> StageSolutions:
+    """Add cuts at ever poorer states until one is infeasible, in each Markov state. Return the infeasible solutions."""
+    model, found = backward.function.model, []
+    markov = np.array(model.chain.states(date))
     for state in model.hints.poorest_states(model.lattice, model.stages[date - 1], date):
-        if (solved := backward.learn_alone(date, markov, state)).feasibility_cut.any():
+        solved = backward.learn_alone(date, markov, state)
+        found.append(take(solved, solved.feasibility_cut.any(axis=1)))
+        if not len(markov := np.setdiff1d(markov, found[-1].markov)):
             break
-    return solved
+    return join(found)
 
 
 def _inward(money: slice, solved: StageSolutions) -> Points:
-    """Return states ever further inside the boundary, if a solution lies on it. Their cuts show how the value rises."""
-    if not solved.feasibility_cut.any():
-        return Points(solved.markov[:0], solved.before[:0])
-    boundary, direction = solved.before[0], np.zeros(solved.before.shape[1])
-    direction[money] = np.maximum(solved.feasibility_cut[0, money], 0)
-    surplus = np.geomspace(_NEAREST_INWARD, max(float(boundary[money].sum()), LITTLE_MONEY), _POINTS)
-    distance = surplus / max(direction.sum(), LP_TOLERANCE)
-    return Points(np.repeat(solved.markov, _POINTS), boundary + distance[:, None] * direction)
+    """Return states ever further inside the boundary, from solutions on it. Their cuts show how the value rises."""
+    boundary, direction = solved.before, np.zeros(solved.before.shape)
+    direction[:, money] = np.maximum(solved.feasibility_cut[:, money], 0)
+    surplus = np.geomspace(_NEAREST_INWARD, np.maximum(boundary[:, money].sum(axis=1), LITTLE_MONEY), _POINTS)
+    distance = surplus / np.maximum(direction.sum(axis=1), LP_TOLERANCE)  # (points, solutions)
+    return Points(np.tile(solved.markov, _POINTS), np.vstack(boundary + distance[..., None] * direction))

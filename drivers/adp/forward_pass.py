@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ...models.tolerances import ON_THE_FLOOR, ROUGH_TOLERANCE, RULE_TOLERANCE, TINY, ZERO
+from ...models.tolerances import ON_THE_FLOOR, ROUGH_TOLERANCE, RULE_TOLERANCE
 from ..runtime.ranks import Communicator
-from ..runtime.records import groups_of, join, take
+from ..runtime.records import join, take
 from ..simulation.plan import Plan
 from ..simulation.simulator import Decide, Nodes, Visits
-from ..stage_problems.stage_solver import StageSolvers
+from ..stage_problems.stage_solver import StageSolver, StageSolvers
 from ..values.cut_table import height
 
 
@@ -34,18 +34,18 @@ class ForwardPass:
         self._function, self._model, self._solvers = solvers.function, solvers.function.model, solvers
         self._today, self._tolerance, self._margin = today, tolerance, margin
         solver = solvers[0, self._model.chain.today]
-        self._after_today = future = solver.future.at(today.after)
+        self._after_today = future = solver.future.at(self._model.row[:1], today.after)
         self.amount, self.point = solver.amount_of(today.decisions[0], future)[0], future.point[0]
 
     def decide(self, date: int, nodes: Nodes) -> Visits:
         """Decide at some nodes of a date, on this rank alone."""
         if date == 0:
             future = self._after_today
-            importance = self._as_chances(future.importance, date, self._model.chain.today)
+            importance = self._solvers[0, self._model.chain.today].future.as_chances(nodes.row, future.importance)
             visits = Visits.at(nodes, self._today.after, self._today.decisions[0])
             return visits._replace(broken=future.shortfall > RULE_TOLERANCE, importance=importance)
-        groups = groups_of(nodes.row)
-        visits = join([self._decide_in(date, markov, take(nodes, members)) for markov, members in groups])
+        groups = self._solvers.by_solver(date, nodes.row)
+        visits = join([self._decide_by(solver, take(nodes, members)) for solver, members in groups])
         return take(visits, np.argsort(np.concatenate([members for _, members in groups])))
 
     def shared_among(self, ranks: Communicator, gather: Callable | None = None) -> Decide:
@@ -63,10 +63,10 @@ class ForwardPass:
 
         return decide_together
 
-    def _decide_in(self, date: int, markov: int, nodes: Nodes) -> Visits:
-        """Decide at some nodes that are all in one Markov state."""
-        solver, curve, states = self._solvers[date, markov], self._model.curve, nodes.before
-        found, is_broken = solver.carry_out(states, tolerances(nodes.weight, self._tolerance), self._margin)
+    def _decide_by(self, solver: StageSolver, nodes: Nodes) -> Visits:
+        """Decide at some nodes that all have the same solver."""
+        date, curve, states = solver.future.period, self._model.curve, nodes.before
+        found, is_broken = solver.carry_out(nodes.row, states, tolerances(nodes.weight, self._tolerance), self._margin)
 
         cuts = self._function.tables[date].lowest(nodes.row, states)
         promised = height(cuts.coefficients, states)
@@ -74,16 +74,5 @@ class ForwardPass:
         delivered = curve.tangent(found.amount, found.point, self.point)
         residual = curve.tangent(promised, promised_at, self.point) - delivered
         residual = np.where(is_broken, 0, self._model.objective.remaining[date] * residual)
-        importance = self._as_chances(found.importance, date, markov)
+        importance = solver.future.as_chances(nodes.row, found.importance)
         return Visits(*nodes, found.columns[:, solver.stage.after], found.columns, is_broken, residual, importance)
-
-    def _as_chances(self, importance: np.ndarray, period: int, markov: int) -> np.ndarray:
-        """Spread the importance of one Markov state's outcomes over all outcomes of the period, in rows that sum to 1.
-
-        Every outcome of that state keeps a chance above 0.
-        """
-        probability = self._model.chain.chances[period][markov]
-        chances = np.zeros((len(importance), len(probability)))
-        chances[:, probability > 0] = importance / np.maximum(importance.sum(axis=1, keepdims=True), TINY)
-        chances += ZERO * probability
-        return chances / chances.sum(axis=1, keepdims=True)

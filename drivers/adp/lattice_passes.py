@@ -117,7 +117,8 @@ class LatticePasses(Passes):
         """Give today's decision as much of the margin as it can have for half of what that decision may lose."""
 
         def moved_inside(margin: float) -> Plan:
-            return Plan.of(self._model, [with_margin(self._today.future, today.decisions[0], margin)])
+            decision = with_margin(self._today.future, self._model.row[:1], today.decisions[0], margin)
+            return Plan.of(self._model, [decision])
 
         safe = moved_inside(self._margin)
         if np.array_equal(safe.after, today.after) or math.isinf(regret := self._first_stage.regret(today)):
@@ -181,7 +182,7 @@ class LatticePasses(Passes):
             has_moved = self._learning.probe_near(visits, slack, random)
             if is_stuck:
                 self._learning.note(visits)  # the next backward pass learns at the states that broke a rule
-            if not has_moved or self._today.future.at(today.after).shortfall[0] > 0:
+            if not has_moved or self._today.future.at(self._model.row[:1], today.after).shortfall[0] > 0:
                 break
         self._failed_searches += has_moved
         return not (is_stuck or has_moved)

@@ -11,7 +11,8 @@ from ...scenarios.chain import evenly_drawn
 from ..runtime.records import groups_of, take
 from ..simulation.simulator import Visits
 from ..stage_problems.boundary import Points
-from ..stage_problems.stage_solver import StageSolvers, WarmStarts
+from ..stage_problems.stage_solver import StageSolver, StageSolvers
+from ..stage_problems.warm_starts import WarmStarts
 from ..values.cut_table import height
 
 _SHARES = np.array([0.3, 0.55, 0.15])  # of the paths that draw outcomes by probability × stress to the power 0, 1 and 2
@@ -39,7 +40,7 @@ class LikelyStates:
     def __init__(self, solvers: StageSolvers) -> None:
         self._function, self._model, self._solvers = solvers.function, solvers.function.model, solvers
         self._today = np.zeros(0)  # a moving mean of the states after today's decision
-        self._recent: dict[tuple[int, int], deque[WarmStarts]] = defaultdict(partial(deque, maxlen=len(_WEIGHTS)))
+        self._recent: dict[StageSolver, deque[WarmStarts]] = defaultdict(partial(deque, maxlen=len(_WEIGHTS)))
         self._importance = [chances.copy() for chances in self._model.chain.chances]  # (Markov states, outcomes)
 
     def remember(self, visits: Sequence[Visits]) -> None:
@@ -68,18 +69,18 @@ class LikelyStates:
             destination = model.chain.destination[date - 1][outcome]
             markov, before = self._kept_feasible(date, Points(destination, arriving), random)
             after = np.empty(before.shape)
-            for state, members in groups_of(markov):
-                after[members] = self._mean_guess(date, state, before[members])
+            for solver, members in self._solvers.by_solver(date, markov):
+                after[members] = self._mean_guess(solver, Points(markov[members], before[members]))
             yield Cloud(markov, before, after)
 
-    def _mean_guess(self, date: int, markov: int, states: np.ndarray) -> np.ndarray:
+    def _mean_guess(self, solver: StageSolver, points: Points) -> np.ndarray:
         """Return the weighted mean of the last few policies' guesses at the states after a decision."""
-        solver, recent = self._solvers[date, markov], self._recent[date, markov]
-        if solver.warm_starts is None:
-            return solver.guess(states)
+        recent = self._recent[solver]
+        if not solver.warm_starts.by_state:  # as in a resumed run
+            return solver.warm_starts.guess(*points)
         if solver.warm_starts not in recent:
             recent.appendleft(solver.warm_starts)
-        return np.average([known.guess(states) for known in recent], axis=0, weights=_WEIGHTS[: len(recent)])
+        return np.average([known.guess(*points) for known in recent], axis=0, weights=_WEIGHTS[: len(recent)])
 
     def _draw_outcomes(
         self, period: int, markov: np.ndarray, power: np.ndarray, random: np.random.Generator

@@ -14,7 +14,7 @@ from ..lp.program import Halted
 from ..lp.subproblems import Solved, Subproblems
 from ..runtime.errors import Infeasible
 from ..simulation.plan import Plan
-from ..stage_problems.stage_solver import StageSolver, WarmStarts
+from ..stage_problems.stage_solver import StageSolver
 from ..values.cut_table import height
 from ..values.value_function import ValueFunction
 
@@ -100,19 +100,20 @@ class LatticeFirstStage(Relaxation):
     def prove(self) -> Plan:
         run, model, initial = self._run, self._model, self._model.dynamics.initial
         tolerance = min(run.rule.tolerance(model.periods) / 2, POLICY_TOLERANCE)
-        decision = run.ranks.on_first(lambda: self._solver.decide(initial[None], tolerance))
+        decision = run.ranks.on_first(lambda: self._solver.decide(model.row[:1], initial[None], tolerance))
         if decision.feasibility_cut.any():
             raise Infeasible
         plan = Plan.of(model, [decision.columns])
         # All ranks wait for this solve, so the next one starts where this one ended.
-        self._solver.warm_starts = WarmStarts(self._solver.future, initial[None], plan.after, decision.cuts)
+        known = self._solver.warm_starts
+        self._solver.warm_starts = known.updated(model.row[:1], initial[None], plan.after, decision.cuts)
         cut, point, weight = decision.cut[0], decision.point[0], model.objective.total
         bound = self._function.value(float(height(cut, initial)), point)
         run.rule.record(Proof.from_scaled(model, bound, point, weight * cut, weight * decision.duals[0]))
         return plan
 
     def regret(self, plan: Plan) -> float:
-        future = self._solver.future.at(plan.after)
+        future = self._solver.future.at(self._model.row[:1], plan.after)
         if future.shortfall[0] > RULE_TOLERANCE:
             return math.inf
         amount = self._solver.amount_of(plan.decisions[0], future)[0]

@@ -26,6 +26,7 @@ _LARGEST_EXCESS, _EXCESS_SMOOTHING = 1e6, 0.3  # the fit weighs a pair by 1 / (i
 _GROWTH = 1.6  # of the number of clusters, from one round of splitting to the next
 _LLOYD_ROUNDS = 2
 _NO_SPREAD = 1e-10  # a cluster with a smaller share of the sum of squares is not split
+_DENSE_ENTRIES = 20_000  # points × clusters; up to this size, making a sparse matrix takes longer than it saves
 _MOST_STORED = 32  # points for each date
 
 
@@ -48,6 +49,7 @@ class _ValueSpace:
 
     def __init__(self, solver: StageSolver, markov: int) -> None:
         self._solver, self._function, self._date = solver, solver.future.function, solver.future.period
+        self._known = solver.warm_starts.by_state.get(markov)
         self._cuts = shared_table(self._function.tables[self._date], markov)
         self._boundary = shared_table(self._function.feasibility[self._date], markov)
 
@@ -86,7 +88,7 @@ class _ValueSpace:
         from scipy.optimize import nnls  # imported late, as it slows every start
 
         equal_say = 1 / np.maximum([kind.var(axis=0).sum() for kind in cloud], ZERO)
-        known = self._solver.warm_starts
+        known = self._known
         if known is None or len(known.before) < 2 * len(cloud):
             return equal_say
         one, other = random.integers(len(known.before), size=(2, _PAIRS))
@@ -126,6 +128,8 @@ def _means(values: np.ndarray, group: np.ndarray, weight: np.ndarray | None = No
     """Return the weighted mean, (clusters, columns), of the values, (points, columns), in each cluster."""
     weight = np.ones(len(group)) if weight is None else weight
     share = (weight / np.bincount(group, weight)[group]).astype(values.dtype)
+    if len(group) * (clusters := group.max() + 1) <= _DENSE_ENTRIES:
+        return (share * (group == np.arange(clusters)[:, None])) @ values
     return sparse.csc_array((share, group, np.arange(len(group) + 1))) @ values
 
 

@@ -13,8 +13,7 @@ from ..lp.batch import Branches
 from ..lp.stage import Stage
 from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible, SolverError
-from ..runtime.records import groups_of
-from ..stage_problems.stage_solver import StageSolver
+from ..stage_problems.stage_solver import StageSolvers
 from ..values.cuts import CutFunction
 from .steering import Steering, mix_of
 
@@ -89,9 +88,9 @@ class LatticeDecider(Decider):
 
     def solve(self, date: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         columns, is_stuck = np.empty((len(rows), len(self.model.stages[date].lower))), np.empty(len(rows), bool)
-        for markov, members in groups_of(rows):
-            solver = StageSolver(self.function, date, markov)
-            found, is_stuck[members] = solver.carry_out(states[members], self.tolerance, self.margin)
+        # New solvers remember nothing, so that a decision does not depend on what was asked before.
+        for solver, members in StageSolvers(self.function).by_solver(date, rows):
+            found, is_stuck[members] = solver.carry_out(rows[members], states[members], self.tolerance, self.margin)
             columns[members] = found.columns
         return columns, is_stuck
 

@@ -180,7 +180,7 @@ def missed_at(
 def _missed(stage: Stage, before: np.ndarray, decisions: np.ndarray) -> dict[str, np.ndarray]:
     size, cash = np.maximum(np.abs(decisions[:, stage.money]).sum(axis=1), 1), stage.money.stop - 1
     shares, unpaid = stage.violations(decisions)[:, : len(stage.row_lower)], decisions[:, cash] - before[:, cash]
-    by_row = (shares > RULE_TOLERANCE) * shares * size[:, None] * stage.row_scale  # in the rule's own units
+    by_row = np.where(shares > RULE_TOLERANCE, shares, 0) * size[:, None] * stage.row_scale  # in the rule's own units
     missed = {UNPAID: unpaid * (unpaid > RULE_TOLERANCE * size)}
     if (is_missed := stage.is_rule & by_row.any(axis=0)).any():
         names = rule_names(stage)

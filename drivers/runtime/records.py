@@ -1,6 +1,7 @@
 """Records, which are named tuples of arrays that all have a row for each of the same things."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,4 +28,7 @@ def join(records: Sequence[Record]) -> Record:
 
 def groups_of(labels: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """Return each distinct label, such as a Markov state, with the rows that have that label."""
-    return [(label, np.flatnonzero(labels == label)) for label in np.unique(labels).tolist()]
+    order = np.argsort(labels, kind="stable")
+    rising = labels[order]
+    starts = [0, *(np.flatnonzero(rising[1:] != rising[:-1]) + 1).tolist(), len(labels)]
+    return [(rising[start].item(), order[start:end]) for start, end in pairwise(starts) if start < end]

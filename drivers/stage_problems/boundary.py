@@ -65,25 +65,26 @@ def probes(function: CutFunction, date: int, after: Points, count: int, random: 
     return points
 
 
-def broken_feasibility_cuts(future: ExpectedValue, states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+def broken_feasibility_cuts(future: ExpectedValue, points: Points, guess: np.ndarray) -> np.ndarray:
     """Return a feasibility cut, (problems, states + 1), that each of some states breaks, or zeros if it is feasible.
 
     An LP finds the nearest state from which a decision meets the next date's feasibility cuts. Those cuts are added in
     rounds, starting with the ones that are tightest at the `guess` of the states after the decision.
     """
+    markov, states = points
     lp, after, blocked = NearestLP(future.stage, states), guess, np.arange(len(states))
     for _ in range(_PROBING_ROUNDS):  # the result is a valid cut after any round
-        cuts = future.tightest_feasibility_cuts(after[blocked], _PROBING_CUTS)
+        cuts = future.tightest_feasibility_cuts(markov[blocked], after[blocked], _PROBING_CUTS)
         lp.add_feasibility_cuts(np.repeat(blocked, cuts.shape[1]), cuts.reshape(-1, cuts.shape[2]))
         nearest, after, slopes = lp.solve()
-        missed = -height(future.tightest_feasibility_cuts(after, 1), after[:, None]).min(axis=1, initial=0)
+        missed = -height(future.tightest_feasibility_cuts(markov, after, 1), after[:, None]).min(axis=1, initial=0)
         if not len(blocked := np.flatnonzero(missed > STATE_TOLERANCE / 4)):
             break
     is_infeasible = np.abs(nearest - states).sum(axis=1, keepdims=True) > STATE_TOLERANCE
     return is_infeasible * cut_through(nearest, np.zeros(len(states)), slopes)
 
 
-def with_margin(future: ExpectedValue, decisions: np.ndarray, margin: float) -> np.ndarray:
+def with_margin(future: ExpectedValue, markov: np.ndarray, decisions: np.ndarray, margin: float) -> np.ndarray:
     """Return the nearest decisions, (nodes, columns), whose outcomes all have a share of their money to spare.
 
     That share falls from today's `margin` to 0 at the horizon, so that each date may use up a part. Where the rules
@@ -93,32 +94,32 @@ def with_margin(future: ExpectedValue, decisions: np.ndarray, margin: float) -> 
     margin = margin * (last_period - future.period) / max(last_period, 1)
     if not (margin and len(decisions) and future.has_feasibility_cuts):
         return decisions
-    wanted, at_first = margin * np.abs(decisions[:, stage.money]).sum(axis=1), _spare_money(future, decisions)
+    wanted, at_first = margin * np.abs(decisions[:, stage.money]).sum(axis=1), _spare_money(future, markov, decisions)
     if not len(short := np.flatnonzero(at_first < _ENOUGH * wanted)):
         return decisions
 
-    moved, wanted = decisions[short], wanted[short]
+    markov, moved, wanted = markov[short], decisions[short], wanted[short]
     lp, lacking = MarginLP(stage, moved), np.arange(len(short))
     for _ in range(_MARGIN_ROUNDS):
-        cuts = future.tightest_feasibility_cuts(moved[lacking][:, stage.after], _MARGIN_CUTS)
+        cuts = future.tightest_feasibility_cuts(markov[lacking], moved[lacking][:, stage.after], _MARGIN_CUTS)
         problems, cuts = np.repeat(lacking, cuts.shape[1]), cuts.reshape(-1, states + 1)
         lp.add(problems, cuts, _slope_in_money(future, cuts), wanted[problems])
         moved, shortfall = lp.solve()
-        if not len(lacking := np.flatnonzero(_spare_money(future, moved) < _ENOUGH * wanted - shortfall)):
+        if not len(lacking := np.flatnonzero(_spare_money(future, markov, moved) < _ENOUGH * wanted - shortfall)):
             break
 
     moved = stage.repaired(moved, decisions[short, :states])
-    is_safer = stage.allows(moved) & (_spare_money(future, moved) > at_first[short])
-    is_safer &= future.at(moved[:, stage.after]).shortfall <= RULE_TOLERANCE / 100  # this tests the utility's floor too
+    is_safer = stage.allows(moved) & (_spare_money(future, markov, moved) > at_first[short])
+    is_safer &= future.at(markov, moved[:, stage.after]).shortfall <= RULE_TOLERANCE / 100  # also the utility's floor
     decisions = decisions.copy()
     decisions[short[is_safer]] = moved[is_safer]
     return decisions
 
 
-def _spare_money(future: ExpectedValue, decisions: np.ndarray) -> np.ndarray:
+def _spare_money(future: ExpectedValue, markov: np.ndarray, decisions: np.ndarray) -> np.ndarray:
     """Return the money that each decision could lose before its worst outcome broke a feasibility cut."""
     after = decisions[:, future.stage.after]
-    cuts = future.tightest_feasibility_cuts(after, _MARGIN_CUTS)
+    cuts = future.tightest_feasibility_cuts(markov, after, _MARGIN_CUTS)
     return (height(cuts, after[:, None]) / _slope_in_money(future, cuts)).min(axis=1)
 
 

@@ -136,24 +136,26 @@ class Kelley:
         """Return the expected value at some states, without working it out again for a state that has not changed."""
         if (is_new := np.abs(after - self._tried[problems]).max(axis=1) > _SAME_STATE).any():
             self._tried[problems[is_new]] = after[is_new]
-            put(self._at_tried, problems[is_new], self._search.future.at(after[is_new]))
+            markov = self._search.markov[problems[is_new]]
+            put(self._at_tried, problems[is_new], self._search.future.at(markov, after[is_new]))
         return take(self._at_tried, problems)
 
     def _add_shared_tangents(
         self, problems: np.ndarray, proposed: np.ndarray, promised: np.ndarray, upper: np.ndarray
     ) -> None:
         """Add the few shared tangents that are lowest at each proposal, where they remove a fair part of its gap."""
-        search, (coefficients, points), rows = self._search, self._search.shared, np.arange(len(problems))
+        search, (coefficients, points, markov), rows = self._search, self._search.shared, np.arange(len(problems))
         if not len(points):
             return
         factor, offset = self._function.conversion(points, search.reference[problems, None])
         heights = factor * height_of_each(coefficients, proposed) + offset  # (problems, tangents)
-        heights = np.where((factor > STEEP_TANGENT) | (factor < 1 / RESCALE), np.inf, heights)
+        is_unfit = (factor > STEEP_TANGENT) | (factor < 1 / RESCALE) | (markov != search.markov[problems, None])
+        heights = np.where(is_unfit, np.inf, heights)
         gap = np.minimum(upper - search.best[problems], self._curve.money_scale(promised))
         for _ in range(_SHARED_A_ROUND):
             lowest = heights.argmin(axis=1)
             is_useful = heights[rows, lowest] < promised - _USEFUL_FALL * gap
-            search.add_tangents(problems[is_useful], take(search.shared, lowest[is_useful]))
+            search.add_tangents(problems[is_useful], take(Cuts(coefficients, points), lowest[is_useful]))
             heights[rows, lowest] = np.inf
 
     def _add_gentle_tangents(self, problems: np.ndarray, promised: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -183,7 +185,8 @@ class Kelley:
         """
         search, count = self._search, len(problems)
         reference, after = search.reference[problems], self._tried[problems]
-        richer = search.future.at(np.vstack([search.richer(after, share) for share in _LESS_MONEY])).tangents
+        markov = np.tile(search.markov[problems], len(_LESS_MONEY))
+        richer = search.future.at(markov, np.vstack([search.richer(after, share) for share in _LESS_MONEY])).tangents
         coefficients = self._function.converted(richer, np.tile(reference, len(_LESS_MONEY)))
         coefficients = coefficients.reshape(len(_LESS_MONEY), count, -1)
         heights = height(coefficients, after)  # (shares, problems)

@@ -90,7 +90,7 @@ class Newton:
         if terms is None:
             best = search.best_columns[problems][:, search.stage.after]
             after = np.where(np.isfinite(search.best[problems])[:, None], best, search.guess[problems])
-            future, terms = self._future.with_terms(after)
+            future, terms = self._future.with_terms(search.markov[problems], after)
         ones = np.ones(len(problems))
         now = _Iterates(problems, after, np.inf * ones, self.damping * ones, _FIRST_CAUTION * ones)
         for _ in range(_ROUNDS):
@@ -135,7 +135,7 @@ class Newton:
         # marginal utility changes by −(its change in amount) / (its risk tolerance), relative to the mean's.
         step = np.linalg.solve(quadratic.root, (scale * square_slopes)[..., None])[..., 0]
         of_the_mean = (gradient * step).sum(axis=1) / mean_tolerance
-        marginal = 1 + of_the_mean[:, None] - self._future.changes(step, terms.future_slopes) / tolerance
+        marginal = 1 + of_the_mean[:, None] - self._future.changes(step, terms.own_slopes) / tolerance
         cuts = self._cuts(now.after, terms, np.maximum(marginal, _LEAST_MARGINAL))
         upper = height(cuts.coefficients, optima.columns[:, search.stage.after])
         is_lower = ~is_ruinous & (marginal.min(axis=1) > _LEAST_MARGINAL) & (upper < now.upper)
@@ -189,14 +189,14 @@ class Newton:
 
         One that risks ruin first retreats toward the best so far.
         """
-        search, after = self._search, self._search.stage.after
-        future, terms = self._future.with_terms(columns[:, after])
+        search, after, markov = self._search, self._search.stage.after, self._search.markov[problems]
+        future, terms = self._future.with_terms(markov, columns[:, after])
         for _ in range(_RETREATS):
             if not (back := self._risks_ruin(future, terms) & np.isfinite(search.best[problems])).any():
                 break
             best = search.best_columns[problems[back]]
             columns[back] = _KEPT_IN_A_RETREAT * columns[back] + (1 - _KEPT_IN_A_RETREAT) * best
-            nearer_future, nearer_terms = self._future.with_terms(columns[back][:, after])
+            nearer_future, nearer_terms = self._future.with_terms(markov[back], columns[back][:, after])
             put(future, back, nearer_future)
             put(terms, back, nearer_terms)
         search.consider(problems, columns, future, blocked=future.shortfall > BOUND_ALLOWANCE)
@@ -222,26 +222,25 @@ class Newton:
 
     def _cautious_quadratic(self, now: _Iterates) -> _Quadratic:
         """Return mean − variance / (2 × a share of the risk tolerance), with the slopes of a much richer state."""
-        weights = self._future.weights
-        richer, terms = self._future.with_terms(self._search.richer(now.after, 0.5))
+        richer, terms = self._future.with_terms(self._search.markov[now.problems], self._search.richer(now.after, 0.5))
         left = np.maximum(height(richer.tangent, now.after), self._curve.floor + _LEAST_LEFT)
         tolerance = now.caution * self._curve.risk_tolerance(left)
-        mean = self._future.gradient(np.broadcast_to(weights, terms.prices.shape), terms.future_slopes)
-        root = self._root(weights / tolerance[:, None], terms, mean, tolerance)
+        mean = self._future.gradient(terms.weights, terms.own_slopes)
+        root = self._root(terms.weights / tolerance[:, None], terms, mean, tolerance)
         return _Quadratic(0 * now.after, mean, root, longest=3 * np.sqrt(tolerance))
 
     def _cuts(self, after: np.ndarray, terms: Terms, marginal: np.ndarray) -> Cuts:
         """Return the tangents to the certainty equivalent at which each term's marginal utility has this multiple."""
         points = np.maximum(self._curve.amount_at(marginal, terms.points), self._curve.floor + ON_THE_FLOOR)
-        amount, point, prices = self._search.function.mean(terms.amounts, points, self._future.weights)
-        return Cuts(cut_through(after, amount, self._future.gradient(prices, terms.future_slopes)), point)
+        amount, point, prices = self._search.function.mean(terms.amounts, points, terms.weights)
+        return Cuts(cut_through(after, amount, self._future.gradient(prices, terms.own_slopes)), point)
 
     def _root(self, weights: np.ndarray, terms: Terms, mean: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         """Return the Cholesky factor R of minus the Hessian.
 
         With s for each term's slopes, RᵀR = Σ weight × s sᵀ − mean meanᵀ / tolerance.
         """
-        products = self._future.outer_products(weights, terms.future_slopes)
+        products = self._future.outer_products(weights, terms.own_slopes)
         hessian = products - mean[:, :, None] * (mean / tolerance[:, None])[:, None]
         # The Hessian is singular, so a ridge is added that outweighs the rounding of the subtraction.
         ridge = 1e-10 * np.trace(hessian, axis1=1, axis2=2) + 1e-13 * np.trace(products, axis1=1, axis2=2) + 1e-16

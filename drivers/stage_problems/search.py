@@ -31,6 +31,18 @@ class Rows(NamedTuple):
     on_future: np.ndarray  # True for a cut above the expected value, and False for a feasibility cut
 
 
+class SharedTangents(NamedTuple):
+    """Tangents to the expected value, each of which is valid for every problem of its Markov state."""
+
+    coefficients: np.ndarray
+    points: np.ndarray
+    markov: np.ndarray
+
+    @classmethod
+    def none(cls, states: int) -> "SharedTangents":
+        return cls(np.zeros((0, states + 1)), np.zeros(0), np.zeros(0, int))
+
+
 class Decisions(NamedTuple):
     """The solutions of some stage problems. Values are for one unit of the weight of the remaining utility terms."""
 
@@ -54,24 +66,26 @@ class Search:
         guess, at_guess: The first guess at each state after the decision, and the expected value there.
         best, best_columns, at_best: The best decision's value with its reward, its columns, and its expected value.
         rows: All the cuts that have been found, in the order in which they were found.
-        shared: The latest tangents to the expected value, which are valid for every problem and for later searches.
+        markov: The Markov state of each problem.
+        shared: The latest tangents to the expected value, which serve later searches too.
     """
 
     def __init__(
         self,
         future: ExpectedValue,
+        markov: np.ndarray,
         states: np.ndarray,
         guessed: np.ndarray,
         at_guess: Evaluation,
         tolerance: np.ndarray,
-        shared: Cuts,
+        shared: SharedTangents,
     ) -> None:
         """Start from the `guessed` decisions, (problems, columns).
 
         Each `tolerance` is a share of the problem's money.
         """
         self.future, self.function, self.model, self.stage = future, future.function, future.model, future.stage
-        self.states, self.shared, self._tolerance, count = states, shared, tolerance, len(states)
+        self.markov, self.states, self.shared, self._tolerance, count = markov, states, shared, tolerance, len(states)
         self.guess, self.at_guess = guessed[:, self.stage.after], at_guess
         self.best, self.best_columns = np.full(count, -np.inf), np.zeros(guessed.shape)
         self.at_best, self.reference = take(at_guess, np.arange(count)), np.ones(count)
@@ -94,7 +108,7 @@ class Search:
         for share in _MORE_MONEY:
             if not is_poor.any():
                 break
-            put(first, is_poor, self.future.at(self.richer(self.guess[is_poor], share)))
+            put(first, is_poor, self.future.at(self.markov[is_poor], self.richer(self.guess[is_poor], share)))
             is_poor = is_poor & self._is_by_the_floor(first)
         self._start_from(problems, first.tangents)
 
@@ -171,7 +185,8 @@ class Search:
         self._gentle[problems[is_gentle]] = coefficients[is_gentle]
         self._add(problems, coefficients, on_future=True)
         if share:
-            self.shared = take(join([self.shared, tangents]), slice(-_SHARED_TANGENTS, None))
+            latest = SharedTangents(*tangents, self.markov[problems])
+            self.shared = take(join([self.shared, latest]), slice(-_SHARED_TANGENTS, None))
 
     def move_references(self, problems: np.ndarray, tangents: Cuts) -> None:
         """Restate some problems at the points of these tangents, which replace all their earlier tangents."""
@@ -221,7 +236,7 @@ class Search:
     def _add_feasibility_cuts(self, problems: np.ndarray, after: np.ndarray, broken: np.ndarray) -> None:
         """Add the cuts that the states `after` have `broken`, and a few more that the next try would likely break."""
         if len(problems):
-            tightest = self.future.tightest_feasibility_cuts(after, _FEASIBILITY_CUTS_AT_ONCE)
+            tightest = self.future.tightest_feasibility_cuts(self.markov[problems], after, _FEASIBILITY_CUTS_AT_ONCE)
             row, place = np.nonzero((tightest != broken[:, None]).any(axis=2))
             self._add(np.r_[problems, problems[row]], np.vstack([broken, tightest[row, place]]), on_future=False)
 

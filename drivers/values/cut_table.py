@@ -54,11 +54,11 @@ class Transition:
     """
 
     def __init__(self, growth: np.ndarray, flow: np.ndarray) -> None:
-        """`growth` is (outcomes, states). So is `flow`, or else (states,) if no flow is random."""
-        self.growth, self.flow, flows = growth, flow, np.broadcast_to(flow, growth.shape)
-        self.mean_growth, self.mean_flow = growth.mean(axis=0), flows.mean(axis=0)
-        self.random_flows = np.flatnonzero(np.ptp(flows, axis=0))
-        from_the_mean = [(growth - self.mean_growth).T, (flows - self.mean_flow).T[self.random_flows]]
+        """`growth` and `flow` are (outcomes, states)."""
+        self.growth, self.flow = growth, flow
+        self.mean_growth, self.mean_flow = growth.mean(axis=0), flow.mean(axis=0)
+        self.random_flows = np.flatnonzero(np.ptp(flow, axis=0))
+        from_the_mean = [(growth - self.mean_growth).T, (flow - self.mean_flow).T[self.random_flows]]
         self.surprises = np.vstack([*from_the_mean, np.ones(len(growth))]).astype(np.float32, order="C")
 
 

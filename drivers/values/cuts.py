@@ -88,7 +88,7 @@ class CutFunction(ValueFunction):
 
     @abstractmethod
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
-        """Return the expected value of each row of some values, (decisions, terms). The `weights` sum to 1."""
+        """Return the expected value of each row of some values, (decisions, terms). Each row of `weights` sums to 1."""
 
     @abstractmethod
     def value(self, amount: float, point: float) -> float:

@@ -67,16 +67,16 @@ class UtilityCuts(CutFunction):
         curve, order, rows = self.model.curve, np.argsort(points, axis=1), np.arange(len(points))
         rising = np.minimum(points[rows[:, None], order], self.model.richest_reference)
         marginal = np.maximum(curve.marginal(rising, rising[:, :1]), TINY)
-        mean_marginal = (marginal * weights[order]).sum(axis=1)
+        mean_marginal = (marginal * weights[rows[:, None], order]).sum(axis=1)
 
-        richer = np.minimum((marginal > mean_marginal[:, None]).sum(axis=1), len(weights) - 1)
+        richer = np.minimum((marginal > mean_marginal[:, None]).sum(axis=1), weights.shape[1] - 1)
         poorer = np.maximum(richer - 1, 0)
         log_fall = np.maximum(np.log(marginal[rows, poorer] / marginal[rows, richer]), ZERO)
         share = np.clip(np.log(marginal[rows, poorer] / mean_marginal) / log_fall, 0, 1)
         point = (1 - share) * rising[rows, poorer] + share * rising[rows, richer]
 
         slopes, heights = curve.tangent_line(points, point[:, None])
-        return Mean(point + (heights + slopes * (amounts - points)) @ weights, point, weights * slopes)
+        return Mean(point + np.vecdot(heights + slopes * (amounts - points), weights), point, weights * slopes)
 
     def value(self, amount: float, point: float) -> float:
         return self.model.objective.measure.of_scaled(amount - point, point)

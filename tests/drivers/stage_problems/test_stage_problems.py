@@ -9,6 +9,7 @@ from hedgetree.drivers.adp.trial_points import cluster
 from hedgetree.drivers.lp.program import Program
 from hedgetree.drivers.portfolio.compiling import compile_problem
 from hedgetree.drivers.stage_problems.stage_lp import StageLP
+from hedgetree.drivers.stage_problems.boundary import Points
 from hedgetree.drivers.stage_problems.stage_solver import StageSolver
 from hedgetree.drivers.values.certainty_cuts import CertaintyCuts
 from hedgetree.drivers.values.cut_table import height
@@ -18,7 +19,7 @@ from support import HISTORY, small_problem
 
 
 def only_stage(problem):
-    return StageSolver(CertaintyCuts(compile_problem(problem, 1e-4), [1]), 0, 0)
+    return StageSolver(CertaintyCuts(compile_problem(problem, 1e-4), [1]), 0, [0])
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
@@ -28,7 +29,7 @@ def test_a_cut_is_above_the_optimum_from_every_state_and_near_it_at_its_own(tole
     held = [dict(zip(problem.assets, problem.wealth * state, strict=False)) for state in states]
     starts = zip(held, problem.wealth * states[:, -1], strict=True)
     best = np.array([optimum(dataclasses.replace(problem, holdings=own, cash=cash)) for own, cash in starts])
-    found = only_stage(problem).decide(states, tolerance)
+    found = only_stage(problem).decide(np.zeros(len(states), int), states, tolerance)
     assert (height(found.cut[:, None], states) >= best - 2e-7).all()
     assert (height(found.cut, states) - found.amount <= 4 * tolerance).all()
     assert (found.amount <= best + 2e-7).all()
@@ -37,7 +38,7 @@ def test_a_cut_is_above_the_optimum_from_every_state_and_near_it_at_its_own(tole
 def test_the_boundary_of_a_floor_on_final_wealth_is_what_the_safest_mix_needs():
     problem = small_problem((1, 30), ["AAPL"], buy_cost=0, sell_cost=0, edits=[Limits(min_final_wealth=20_000)])
     edge = 0.8 / 1.02 ** (1 / 12)  # all in cash
-    cuts = only_stage(problem).feasibility_cuts(np.array([[0.5, 0.1], [0.5, 0.4]]))
+    cuts = only_stage(problem).feasibility_cuts(Points(np.zeros(2, int), np.array([[0.5, 0.1], [0.5, 0.4]])))
     assert cuts[0] == pytest.approx([1, 1, -edge])
     assert not cuts[1].any()
 
