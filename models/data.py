@@ -11,10 +11,11 @@ import numpy as np
 
 from ..scenarios import Lattice, Tree
 from .dynamics import Dynamics, lengths_with_horizon
+from .fields import by_asset, by_period
 from .horizon import with_sure_period
 from .measures import PlainObjective
 from .objective import NOTHING, SPENDING, WEALTH, Growth, Objective, Spending, TailMean, UtilityTerm
-from .problem import Problem, by_asset, by_period, lengths_of, price_of_each, times_of
+from .problem import Problem, lengths_of, price_of_each, times_of
 from .series import Summary, summaries
 from .utility import LinearUtility, MeanCVaR, in_multiples_of
 

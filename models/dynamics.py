@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .problem import Problem, by_asset, lengths_of
+from .fields import by_asset
+from .problem import Problem, lengths_of
 
 
 class Role(Enum):

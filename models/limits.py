@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from ..scenarios import InputError
 from ..scenarios.frames import name_of
-from .problem import ByAsset, FieldError, by_asset, by_period
+from .fields import ByAsset, FieldError, by_asset, by_period
 
 Share: TypeAlias = float | Sequence[float]  # one for all periods, or one for each period
 Shares: TypeAlias = ByAsset | Mapping[str, Share] | Sequence[ByAsset]

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,22 +18,11 @@ from ..scenarios.frames import name_of
 from ..scenarios.lengths import checked_lengths
 from ..scenarios.origin import origin_of
 from ..scenarios.periods import days_a_year_of, period_of, periods_a_year
+from .fields import ByAsset, FieldError, as_number, by_asset, by_period
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
 OBJECTIVES = ("wealth", "final_wealth", "growth", "spending")
-ByAsset: TypeAlias = float | Mapping[str, float] | pd.Series
-
-
-class FieldError(InputError):
-    """A fault in one field of a problem, which a problem file can trace to its line."""
-
-    def __init__(self, field: str, fault: str) -> None:
-        super().__init__(field, fault)
-        self.field = field
-
-    def __str__(self) -> str:
-        return ": ".join(self.args)
 
 
 class _UnstatedPeriod(str):
@@ -42,33 +30,6 @@ class _UnstatedPeriod(str):
 
 
 _MONTH = _UnstatedPeriod("month")
-
-
-def by_asset(name: str, value: ByAsset, assets: Sequence[str], default: float = 0.0) -> np.ndarray:
-    """Return one number for each asset, from a single number or a table. `name` is the field to blame for a fault."""
-    if not isinstance(value, Mapping | pd.Series):
-        return np.full(len(assets), _number(name, value, "give one number, or a table of numbers by asset"))
-    value = {name_of(asset): number for asset, number in dict(value).items()}
-    for asset in value:
-        if asset not in assets:
-            raise FieldError(name, f"unknown asset '{asset}'; {nearest(str(asset), assets)}")
-    return np.array([_number(name, value.get(asset, default), f"give a number for '{asset}'") for asset in assets])
-
-
-def _number(name: str, value: Any, cure: str) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        raise FieldError(name, f"{value!r:.40} is not a number; {cure}") from None
-
-
-def by_period(name: str, value: float | Sequence[float], periods: int) -> np.ndarray:
-    """Return one number for each period, from a single number or a list. `name` is the field to blame for a fault."""
-    with contextlib.suppress(TypeError, ValueError):
-        values = np.asarray(value, float)
-        if values.shape in ((), (periods,)) and np.isfinite(values).all():
-            return np.full(periods, values)
-    raise FieldError(name, f"give one number, or a list of {periods}: one a period")
 
 
 def price_of_each(prices: Mapping[str, float] | pd.Series | None, assets: Sequence[str]) -> np.ndarray:
@@ -188,7 +149,7 @@ class Problem:
                 continue
             if not (may_be_a_series and isinstance(value, str)):
                 cure = "give one, or the name of a series" if may_be_a_series else "give one"
-                object.__setattr__(self, name, _number(name, value, cure))
+                object.__setattr__(self, name, as_number(name, value, cure))
         if not isinstance(self.days_a_year, Integral | float | None):
             raise FieldError("days_a_year", "give a number of days, such as 365")
         if not isinstance(self.prices, Mapping | pd.Series | None):

@@ -13,8 +13,8 @@ import pandas as pd
 
 from ... import models
 from ...models.edits import blame
+from ...models.fields import FieldError
 from ...models.limits import check_limits, check_long_only
-from ...models.problem import FieldError
 from ...models.utility import BY_NAME, Utility
 from ...scenarios import InputError
 from ...scenarios.errors import located, nearest, warn

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...models.problem import ByAsset, by_asset
+from ...models.fields import ByAsset, by_asset
 from ...models.tolerances import POLICY_TOLERANCE
 from ...models.utility import Utility
 from ...scenarios import InputError

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...models.data import ProblemData
-from ...models.problem import by_asset
+from ...models.fields import by_asset
 from ...scenarios.errors import some_of
 from ..lp.compiled import Compiled
 from ..portfolio.hints import Trades

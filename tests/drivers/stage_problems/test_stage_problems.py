@@ -8,8 +8,8 @@ from hedgetree.drivers import Options, solve
 from hedgetree.drivers.adp.trial_points import cluster
 from hedgetree.drivers.lp.program import Program
 from hedgetree.drivers.portfolio.compiling import compile_problem
-from hedgetree.drivers.stage_problems.stage_lp import StageLP
 from hedgetree.drivers.stage_problems.boundary import Points
+from hedgetree.drivers.stage_problems.stage_lp import StageLP
 from hedgetree.drivers.stage_problems.stage_solver import StageSolver
 from hedgetree.drivers.values.certainty_cuts import CertaintyCuts
 from hedgetree.drivers.values.cut_table import height
