@@ -1,5 +1,6 @@
 """The investor's problem, its utilities, and its Pyomo models."""
 
+from .household import Account, Income, Tax
 from .limits import Group, Limits
 from .problem import Problem
 from .utility import (
@@ -19,9 +20,11 @@ __all__ = [
     "U1",
     "U2",
     "U3",
+    "Account",
     "CustomUtility",
     "ExponentialUtility",
     "Group",
+    "Income",
     "Limits",
     "LinearUtility",
     "LogUtility",
@@ -29,4 +32,5 @@ __all__ = [
     "PiecewiseUtility",
     "PowerUtility",
     "Problem",
+    "Tax",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,12 @@ import numpy as np
 
 from ..scenarios import Lattice, Tree
 from .dynamics import Dynamics, lengths_with_horizon
-from .fields import by_asset, by_period
+from .fields import by_asset, by_decision, by_period
 from .horizon import with_sure_period
+from .household import DEFERRED
 from .measures import PlainObjective
 from .objective import NOTHING, SPENDING, WEALTH, Growth, Objective, Spending, TailMean, UtilityTerm
-from .problem import Problem, lengths_of, price_of_each, times_of
+from .problem import Problem, has_household, lengths_of, money_by_account, price_of_each, times_of
 from .series import Summary, summaries
 from .utility import LinearUtility, MeanCVaR, in_multiples_of
 
@@ -25,7 +27,8 @@ class ProblemData:
     """A problem's tables as arrays, in money, and its objective as an object."""
 
     problem: Problem
-    held: np.ndarray  # (assets,)
+    held: np.ndarray  # (assets,) in all accounts together
+    cash: float  # likewise
     buy_cost: np.ndarray  # (assets,)
     sell_cost: np.ndarray  # (assets,)
     prices: np.ndarray  # (assets,) NaN where there is none
@@ -37,10 +40,11 @@ class ProblemData:
     def of(cls, problem: Problem) -> ProblemData:
         assets = problem.assets
         flows = np.full(problem.periods, 0 if isinstance(problem.cash_flows, str) else problem.cash_flows, float)
-        money = Dynamics(problem)
+        money, totals = Dynamics(problem), money_by_account(problem).sum(axis=0)
         return cls(
             problem,
-            by_asset("holdings", problem.holdings, assets),
+            totals[:-1],
+            float(totals[-1]),
             by_asset("buy_cost", problem.buy_cost, assets),
             by_asset("sell_cost", problem.sell_cost, assets),
             price_of_each(problem.prices, assets),
@@ -75,12 +79,20 @@ class ProblemData:
 
     @property
     def has_edits(self) -> bool:
-        return bool(self.problem.edits or self.problem.horizon_edits)
+        """Whether the stages have anything beside the paper's equations: edits, or accounts, incomes or tax."""
+        return bool(self.problem.edits or self.problem.horizon_edits) or has_household(self.problem)
 
     @cached_property
     def columns(self) -> dict[str, Summary]:
         """The range of each asset's returns and of each series' values over all periods, by name."""
         return summaries(self.problem.scenarios)
+
+    def mean_of(self, value: float | str, period: int) -> float:
+        """Return a number itself, or the mean of a series in one period."""
+        if not isinstance(value, str):
+            return value
+        probability, returns = self.problem.scenarios.outcomes(period)
+        return float(probability @ returns[:, list(self.columns).index(value)])
 
     @cached_property
     def may_end_with_a_withdrawal(self) -> bool:
@@ -103,9 +115,12 @@ class ProblemData:
 
 def _objective(problem: Problem, money: Dynamics) -> Objective:
     """State the problem's utility terms. This is the one place where the kind of objective is chosen."""
-    discounts, lengths = _discounts(problem), lengths_of(problem)
-    at_the_end = np.append(np.zeros(problem.periods - 1), discounts[-1])
-    all_money = np.ones(len(money.names))  # the states are the holdings, cash, and then spending or the threshold
+    lengths, is_alive = lengths_of(problem), _products(_by_period(problem, by_decision, "survival"))
+    discounts = _products(_by_period(problem, by_period, "discount"))  # both are (periods + 1,)
+    # Final wealth is that at the end of the period of death, or else that at the horizon.
+    at_the_end = discounts[1:] * (is_alive[:-1] - np.append(is_alive[1:-1], 0))
+    while_alive = discounts * is_alive
+    wealth = _coefficients_of_wealth(problem)  # the next state after those is the threshold
 
     def term(name: str, weights: np.ndarray, coefficients: np.ndarray, on_arrival: bool = True) -> UtilityTerm:
         if problem.horizon_edits:  # the block at the horizon takes over the last period's terms
@@ -113,25 +128,39 @@ def _objective(problem: Problem, money: Dynamics) -> Objective:
         return UtilityTerm(name, weights, coefficients, on_arrival)
 
     if problem.utility is None:  # the solver scales values by a term's weight, so it gets a term that is always 0
-        nothing = term(NOTHING, at_the_end, 0 * all_money, on_arrival=False)
+        nothing = term(NOTHING, at_the_end, 0 * wealth, on_arrival=False)
         return Objective(LinearUtility(), (nothing,), measured_by=PlainObjective)
     utility = in_multiples_of(problem.utility, problem.wealth)
     if problem.of == "spending":
-        spending = term(SPENDING, discounts[:-1] * lengths, np.append(0 * all_money, 1), on_arrival=False)
-        bequest = term(WEALTH, problem.bequest * at_the_end, all_money)
+        spent = np.append(np.zeros(money.money.stop), 1)
+        spending = term(SPENDING, while_alive[:-1] * lengths, spent, on_arrival=False)
+        bequest = term(WEALTH, problem.bequest * at_the_end, wealth)
         return Spending(utility, (bequest, spending), lengths=lengths_with_horizon(problem)).with_moderate_weights()
     if isinstance(utility, MeanCVaR):
-        above_threshold = term(WEALTH, at_the_end, np.append(all_money, -1))
+        above_threshold = term(WEALTH, at_the_end, np.append(wealth, -1))
         return TailMean(utility, (above_threshold,), threshold_range=_final_wealth_range(problem, money))
-    weights = at_the_end if problem.of == "final_wealth" else discounts[1:] * lengths
-    return (Growth if problem.of == "growth" else Objective)(utility, (term(WEALTH, weights, all_money),))
+    weights = at_the_end if problem.of == "final_wealth" else while_alive[1:] * lengths
+    return (Growth if problem.of == "growth" else Objective)(utility, (term(WEALTH, weights, wealth),))
 
 
-def _discounts(problem: Problem) -> np.ndarray:
-    """Return the discount of each date, (periods + 1,), which is the product of the factors of the earlier periods."""
-    factors = by_period("discount", problem.discount, problem.periods)
-    if np.ndim(problem.discount) == 0:  # a single factor is for a year
-        factors = factors ** (lengths_of(problem) / problem.periods_a_year)
+def _coefficients_of_wealth(problem: Problem) -> np.ndarray:
+    """Return the coefficients of wealth on the first states. Deferred money counts net of the heirs' tax.
+
+    The states are the holdings and cash, any spending, and then each account's parts of the holdings and cash.
+    """
+    positions, rate = len(problem.assets) + 1, problem.tax.heirs_rate if problem.tax else 0.0
+    owed = np.repeat([rate * (account.kind == DEFERRED) for account in problem.accounts.values()], positions)
+    return np.concatenate([np.ones(positions), np.zeros(int(problem.of == "spending")), -owed])
+
+
+def _by_period(problem: Problem, read: Callable[[str, Any, int], np.ndarray], name: str) -> np.ndarray:
+    """Return a field's factor for each period. A single factor is for a year, and compounds over each length."""
+    factors = read(name, getattr(problem, name), problem.periods)
+    return factors if np.ndim(getattr(problem, name)) else factors ** (lengths_of(problem) / problem.periods_a_year)
+
+
+def _products(factors: np.ndarray) -> np.ndarray:
+    """Return for each date, (periods + 1,), the product of the factors of the earlier periods."""
     return np.append(1, factors).cumprod()
 
 

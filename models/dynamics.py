@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .fields import by_asset
-from .problem import Problem, lengths_of
+from .problem import Problem, lengths_of, money_by_account
 
 
 class Role(Enum):
@@ -17,6 +16,7 @@ class Role(Enum):
 
     MONEY = auto()  # a holding or cash
     CONSUMED = auto()  # money that the decision spends; it is a state so that it has utility and is hedged
+    PART = auto()  # the part of a holding or of cash that is in one account; it is counted in that money already
     THRESHOLD = auto()  # the value at risk of mean-CVaR, which belongs to the objective and not to the investor
     CARRIED = auto()  # whatever an edit carries, in the edit's own units
     ARGUMENT = auto()  # the amount that an edit's utility term is taken of; it does not reach the next decision
@@ -67,6 +67,9 @@ class Dynamics:
         names, roles, initial: For each state, its name, its role and its value today.
         money, consumed: The slices of a state vector that have those roles.
         funds: The slice of both together, which is all the money that a decision holds or spends.
+        parts: The slice of the states that are parts of the money. An account has a part of each holding and of cash.
+        money_and_parts: The index of both. To make a state richer in proportion, multiply these entries.
+        interest: For each period, the interest on cash, or the name of its series.
         carried: The slice of the states that are handed on but are no money.
         arguments: The slice of the last states, which are the arguments of the edits' utility terms.
         cash: The place of cash, which is the last state that is money. The holdings come before cash.
@@ -85,13 +88,16 @@ class Dynamics:
         self.consumed = slice(cash + 1, cash + 1 + self.roles.count(Role.CONSUMED))
         self.funds = slice(0, self.consumed.stop)
         self.arguments = slice(len(self.names) - self.roles.count(Role.ARGUMENT), len(self.names))
-        self.carried = slice(self.consumed.stop, self.arguments.start)
-        money = np.append(by_asset("holdings", problem.holdings, problem.assets), problem.cash) / problem.wealth
+        self.parts = slice(self.consumed.stop, self.consumed.stop + self.roles.count(Role.PART))
+        self.money_and_parts: Any = np.r_[self.money, self.parts] if Role.PART in self.roles else self.money
+        self.carried = slice(self.parts.stop, self.arguments.start)
+        money = money_by_account(problem).sum(axis=0) / problem.wealth
         self.initial = np.append(money, [state.initial for state in added[0]])
 
         # Holdings grow by their returns. These tables are for cash and the states after cash.
         columns = [*problem.assets, *problem.scenarios.series]
         interest, inflation = (_by_period(rate, problem, lengths) for rate in (problem.risk_free, problem.inflation))
+        self.interest = interest
         rates = [[rate, *(state.growth for state in states)] for rate, states in zip(interest, added, strict=True)]
         deposits = _deposits(problem, lengths)
         flows = [[paid, *(state.flow for state in states)] for paid, states in zip(deposits, added, strict=True)]
@@ -137,6 +143,16 @@ class Dynamics:
     def total_consumed(self, after: np.ndarray) -> np.ndarray:
         """Return what a decision spends, (...), from the states after that decision, (..., states)."""
         return after[..., self.consumed].sum(axis=-1)
+
+    def by_account(self, states: np.ndarray) -> np.ndarray:
+        """Return the money, (..., accounts, assets + 1), in some states. The taxable account is the first."""
+        parts = states[..., self.parts].reshape(*states.shape[:-1], -1, self.money.stop)
+        return np.concatenate([states[..., None, self.money] - parts.sum(axis=-2, keepdims=True), parts], axis=-2)
+
+    def set_accounts(self, states: np.ndarray, money: np.ndarray) -> None:
+        """Write some money into some states, in place. This is the inverse of `by_account`."""
+        states[..., self.money] = money.sum(axis=-2)
+        states[..., self.parts] = money[..., 1:, :].reshape(*states.shape[:-1], -1)
 
     def has_flows_after(self, date: int) -> bool:
         return bool(self._fixed_flows[date + 1 :].any() or (self._flows.column[date + 1 :] >= 0).any())

@@ -51,3 +51,9 @@ def by_period(name: str, value: float | Sequence[float], periods: int) -> np.nda
         if values.shape in ((), (periods,)) and np.isfinite(values).all():
             return np.full(periods, values)
     raise FieldError(name, f"give one number, or a list of {periods}: one a period")
+
+
+def by_decision(name: str, value: float | Sequence[float], periods: int) -> np.ndarray:
+    """Return one number for each decision, as `by_period` does. A longer list, such as a table by age, is cut short."""
+    is_list = isinstance(value, list | tuple | np.ndarray | pd.Series) and np.ndim(value) == 1
+    return by_period(name, list(value)[:periods] if is_list else value, periods)  # type: ignore[arg-type]

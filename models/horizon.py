@@ -48,7 +48,7 @@ def add_horizon(block: Any, problem: Problem, arriving: Sequence[State]) -> None
     block.holding_before, block.holding = pyo.Var(block.assets), pyo.Var(block.assets)
     block.cash_before, block.cash, block.wealth = pyo.Var(), pyo.Var(), pyo.Var()
     block.valuation = pyo.Constraint(expr=block.wealth == sum(block.holding_before.values()) + block.cash_before)
-    others = [state for state in arriving if state.role in (Role.CONSUMED, Role.THRESHOLD, Role.CARRIED)]
+    others = [state for state in arriving if state.role not in (Role.MONEY, Role.ARGUMENT)]
     names = [state.name for state in others]
     block.state_before, block.state = pyo.Var(names), pyo.Var(names)
 
@@ -59,7 +59,9 @@ def add_horizon(block: Any, problem: Problem, arriving: Sequence[State]) -> None
     block.nothing_is_traded = pyo.Constraint(
         range(len(variables)), rule=lambda _, k: variables[k][1] == variables[k][0]
     )
-    block.carried = _Carried({state.name: state.before for state in block.states if state.role is Role.CARRIED})
+    block.carried = _Carried(
+        {state.name: state.before for state in block.states if state.role in (Role.CARRIED, Role.PART)}
+    )
 
 
 class _Carried(dict[str, Any]):

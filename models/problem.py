@@ -18,7 +18,8 @@ from ..scenarios.frames import name_of
 from ..scenarios.lengths import checked_lengths
 from ..scenarios.origin import origin_of
 from ..scenarios.periods import days_a_year_of, period_of, periods_a_year
-from .fields import ByAsset, FieldError, as_number, by_asset, by_period
+from .fields import ByAsset, FieldError, as_number, by_asset, by_decision, by_period
+from .household import Account, Income, Tax, check_accounts, check_incomes, check_tax
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
@@ -79,6 +80,12 @@ class Problem:
             else 1. The scenarios hold each period's whole return. Yearly rates compound over each length. Cash flows
             and spending are amounts for one `period`, and are paid so many times. A period's utility counts so many
             times too, except that of final wealth.
+        accounts: Deferred and exempt accounts, by name. `holdings` and `cash` are then the taxable account, and wealth,
+            weights and limits are those of all accounts together, before tax.
+        incomes: Incomes that are received at each decision, by name. Unlike `cash_flows`, they may be taxed.
+        tax: The rules of income tax. Tax is paid at the decision at which the income arises.
+        survival: The chance of living through a year; or a list with the chance for each period, which may be longer
+            than the plan. Utility counts only while the investor lives, and final wealth counts at an earlier death.
 
     Example:
         A saver who adds 500 a month, and holds at most 40% in any stock:
@@ -114,6 +121,10 @@ class Problem:
     days_a_year: int | None = None
     horizon_edits: Sequence[Callable[[Any], None]] = ()
     lengths: Sequence[float] | None = None
+    accounts: Mapping[str, Account] = field(default_factory=dict)
+    incomes: Mapping[str, Income] = field(default_factory=dict)
+    tax: Tax | None = None
+    survival: float | Sequence[float] = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenarios, Tree | Lattice):
@@ -133,10 +144,12 @@ class Problem:
         if self.horizon_edits and self.of == "growth":
             raise FieldError("of", "growth takes no block at the horizon; state final rules on stage.outcomes instead")
         self._check_types()
+        self._check_household()
         self._check_amounts()
         self._take_calendar_from_scenarios()
         self._check_rates_and_flows()
         self._check_weights_of_dates()
+        self._check_survival()
         self._check_lengths()
         if self.utility is None:
             self._check_without_utility()
@@ -154,6 +167,23 @@ class Problem:
             raise FieldError("days_a_year", "give a number of days, such as 365")
         if not isinstance(self.prices, Mapping | pd.Series | None):
             raise FieldError("prices", "give a table of prices by asset")
+
+    def _check_household(self) -> None:
+        check_accounts(self.accounts, self.assets, self.periods)
+        check_incomes(self.incomes, self.scenarios)
+        if self.tax is not None:
+            check_tax(self.tax, self.assets)
+            if self.tax.heirs_rate and (self.of == "growth" or self.utility is None):
+                raise FieldError("tax.heirs_rate", "it needs a utility of wealth or of a bequest; leave it out")
+
+    def _check_survival(self) -> None:
+        chances = by_decision("survival", self.survival, self.periods)
+        if not ((chances >= 0) & (chances <= 1)).all():
+            raise FieldError("survival", "give chances from 0 to 1; write 0.99 for 99%")
+        if not chances[:-1].all() or (self.of == "wealth" and not chances.all()):
+            raise FieldError("survival", f"nobody lives through period {chances.argmin() + 1}; end the plan there")
+        if chances.min() < 1 and (self.of == "growth" or isinstance(self.utility, MeanCVaR | None)):
+            raise FieldError("survival", "it weighs a utility of spending or of wealth, by date; leave it out")
 
     def _take_calendar_from_scenarios(self) -> None:
         """Fill in the period and the days of a year where they are not stated, and check a stated period."""
@@ -271,8 +301,20 @@ class Problem:
 
     @cached_property
     def wealth(self) -> float:
-        """Today's wealth before trading, in money."""
-        return float(by_asset("holdings", self.holdings, self.assets).sum() + self.cash)
+        """Today's wealth before trading, in money. It is the sum of all accounts, before tax."""
+        money = money_by_account(self)
+        return float(money[:, :-1].sum() + money[:, -1].sum())
+
+
+def money_by_account(problem: Problem) -> np.ndarray:
+    """Return today's money, (accounts, assets + 1), with the taxable account first and with cash last."""
+    accounts: list[Problem | Account] = [problem, *problem.accounts.values()]
+    return np.array([np.append(by_asset("holdings", x.holdings, problem.assets), float(x.cash)) for x in accounts])
+
+
+def has_household(problem: Problem) -> bool:
+    """Say whether a problem has any accounts, incomes or tax."""
+    return bool(problem.accounts or problem.incomes or problem.tax)
 
 
 def lengths_of(problem: Problem) -> np.ndarray:

@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
 
 from ..scenarios.tree import Outcomes
+from .accounts import add_accounts, limit_taxable_account, report_accounts
 from .added_terms import add_arguments
 from .data import ProblemData
 from .declarations import AddedTerm, Declarations, Output
@@ -25,13 +26,17 @@ from .horizon import add_horizon
 from .limits import drop_implied_limits
 from .objective import WEALTH
 from .outcomes import ComingOutcomes
+from .problem import has_household
 from .series import Summary, unknown_series
+from .taxes import add_incomes, settle
 
 # The constraints that make up the model itself. All others are rules that a user chose.
 OWN_CONSTRAINTS = frozenset(
     {"inventory", "inventory_to_sell", "cash_balance", "valuation", "valuation_after", "no_debt_at_the_horizon"}
     | {"cvar_carried", "cvar_threshold_after bounds", "max_cvar_excess", "nothing_is_traded", "term_argument"}
+    | {"accounts", "in_taxable_account", "handed_on", "income_for_tax", "all_is_taxed", "tax_due"}
 )
+OWN_BOUNDS = frozenset({"taxed_at"})  # likewise, the variables whose upper bounds are no rules
 
 
 class Situation(NamedTuple):
@@ -95,7 +100,7 @@ def _add_decision(stage: pyo.Block, data: ProblemData, situation: Situation) -> 
         State(asset, stage.holding_before[asset], stage.holding[asset], held / problem.wealth, Role.MONEY)
         for asset, held in zip(problem.assets, data.held.tolist(), strict=True)
     ]
-    stage.states.append(State("cash", stage.cash_before, stage.cash, problem.cash / problem.wealth, Role.MONEY))
+    stage.states.append(State("cash", stage.cash_before, stage.cash, data.cash / problem.wealth, Role.MONEY))
     money = [state.after for state in stage.states]
     stage.outcomes = outcomes = ComingOutcomes(data, period + 1, situation.outcomes, money)
     stage.carry = partial(carry, stage, data)
@@ -106,11 +111,20 @@ def _add_decision(stage: pyo.Block, data: ProblemData, situation: Situation) -> 
         growth = 0.0 if is_last and problem.horizon_edits else -1.0
         stage.states.append(State("spending", stage.spending_before, stage.spending, 0.0, Role.CONSUMED, growth))
 
+    if problem.accounts:
+        add_accounts(stage, data)
     objective.add_to(stage)
+    if has_household(problem):
+        add_incomes(stage, data)
     if data.has_edits:
         stage.inventory_to_sell = pyo.Constraint(stage.assets, rule=inventory_to_sell)
         for edit in problem.edits:
             apply_edit(edit, stage)
+        if has_household(problem):
+            settle(stage, data)
+        if problem.accounts:
+            limit_taxable_account(stage)
+            report_accounts(stage, problem)
         for asset in shortable(stage) | situation.short_before:
             stage.inventory_to_sell[asset].deactivate()
         if not allows_debt(stage):

@@ -86,7 +86,7 @@ class LatticePasses(Passes):
         if (today := repair(self._model, first)) is None:
             return
         self._margin = self._affordable_margin()
-        today = self._with_margin(today)
+        today = self._with_margin(Plan.of(self._model, [self._today.plainer(self._model.row[:1], today.decisions[0])]))
         forward = self._forward(today, self._tolerance(_WHILE_LEARNING))
         if self._is_tiny:
             visits = simulate(self._model, forward.shared_among(self.run.ranks, self.run.gather), distinct_states)

@@ -57,7 +57,7 @@ class _ValueSpace:
         """Return each state's scale, and a list with an array (points, coordinates) for each kind of coordinate.
 
         Coordinates are mostly of the state `after` the decision, since a difference that the decision removes does not
-        bend the value. The kinds are: risk, a few logarithms of size, and each carried state.
+        bend the value. The kinds are: risk, the parts of the money, a few logarithms of size, and each carried state.
         """
         dynamics, scale = self._function.model.dynamics, self._scale(before)
         size = np.maximum(np.abs(after[:, dynamics.funds]).sum(axis=1), _SMALLEST)
@@ -68,7 +68,8 @@ class _ValueSpace:
             inside = height(self._boundary.in_slots(self._boundary.slot_of_lowest(before)).coefficients, before)
             levels += [np.log(np.maximum(inside / size, _SMALLEST))]
         singles = [*levels, *relative[:, dynamics.carried].T]
-        return scale, [relative @ self._solver.future.risk_axes, *(single[:, None] for single in singles)]
+        kinds = [relative @ self._solver.future.risk_axes, relative[:, dynamics.parts], *(x[:, None] for x in singles)]
+        return scale, [kind for kind in kinds if kind.shape[1]]
 
     def _scale(self, states: np.ndarray) -> np.ndarray:
         """Return a size to divide each state by: its value above the utility's floor, or with no floor, its money.

@@ -13,7 +13,7 @@ from ..output.backtest_report import Backtest
 from ..runtime.options import Options
 from ..solving.job import check_arguments
 from ..studies.scoring import score
-from ..studies.walk_forward import History, check_objective, walk_forward
+from ..studies.walk_forward import History, check_no_household, check_objective, walk_forward
 
 _MAX_PATHS = 32  # few simulated paths will do, since a backtest uses only the first decision of each solve
 
@@ -62,6 +62,7 @@ def backtest(
     options = options or Options()
     check_arguments(problem, options)
     check_objective(problem.of)
+    check_no_household(problem)
     options = dataclasses.replace(options, paths=min(options.paths, _MAX_PATHS))
     history = History(problem, returns, start, window, benchmark, prices)
     path = Path(checkpoint) if checkpoint else None

@@ -49,8 +49,8 @@ def evaluate(
             `period`, `wealth`, `holdings` by asset and `cash` in money, the carried `states`, the Markov `state` and
             the `predictors`. It returns weights by asset, and cash takes the rest; or None, for no trades. It may add
             "spending" in money.
-        rivals: The built-in rules to follow, from "never trading", "today's mix", "best fixed mix", "myopic" and
-            "fixed withdrawal". One that does not apply to the problem is left out.
+        rivals: The built-in rules to follow, from "never trading", "today's mix", "best fixed mix", "myopic", "fixed
+            withdrawal" and "usual order". One that does not apply to the problem is left out.
         seeds: The number of seeds to solve the problem with, to show how far today's decision moves.
         progress: A function that is called on rank 0 with the number of steps that are done, and their number in all.
 

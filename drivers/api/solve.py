@@ -39,9 +39,11 @@ class Result(Answer):
         warnings: Reasons to doubt the advice, as sentences. A run that has not converged says why here.
         spending: Today's spending, in money; None unless utility is of spending.
         markov_state: The name of today's Markov state; None without Markov states.
-        first_stage: Money in each asset, and in cash, after today's trades and spending.
-        orders: Today's trades: `asset`, `side`, `amount` and `cost` in money, and `shares` where prices are known.
-        outputs: Today's value of each output that edits report, by name.
+        first_stage: Money in each asset, and in cash, after today's trades and spending, in all accounts together.
+        accounts: That money with a row for each account, the taxable one first; None without accounts.
+        orders: Today's trades: any `account`, `asset`, `side`, `amount` and `cost` in money, and `shares` where prices
+            are known.
+        outputs: Today's value of each output, by name: those that edits report, and those of accounts and tax.
         history: The log, by iteration: `seconds`, `value`, `bound` and `gap_bp`; and `todays_loss_bp` and
             `todays_limit_bp`, wherever today's trades were tested.
         plan: Money after trading, any spending and any outputs, at every node of a tree; or of a lattice that was
@@ -73,7 +75,8 @@ class Result(Answer):
         """Return the report's Matplotlib figures: "weights", "wealth", "allocation", "final wealth" and "convergence".
 
         Where they apply, there are also "spending", "output NAME" for each output that edits report, "state NAME"
-        for each state that edits carry, and "predictor NAME" for each predictor.
+        for each state that edits carry, "predictor NAME" for each predictor, and "balances", "withdrawals" and
+        "income by bracket", which stand for the outputs that they show.
         """
         from ..output.solve_plots import solve_plots
 

@@ -93,12 +93,17 @@ def _show_problem(file: ProblemText) -> None:
     assets = market.scenarios().assets
     if file.quote_paths():
         _describe_quotes(market.data, file.spec.market.returns is not None)
-    money, cash = holdings_and_cash(market, assets, todays_prices(market, assets))
-    if (listed := read_holdings_file(market, assets)) is None:
-        _print_csv(pd.concat([money, pd.Series({"cash": cash})]).rename_axis("asset").to_frame("value"))
-    else:
-        _show_holdings(Path(file.spec.portfolio.file or ""), listed)
-    note(f"Today's wealth is {money.sum() + cash:,.2f}, with cash of {cash:,.2f}, all taken to be in one currency.")
+    prices, wealth, all_cash = todays_prices(market, assets), 0.0, 0.0
+    for place, table in file.holdings.items():
+        money, cash = holdings_and_cash(market, assets, prices, place)
+        wealth, all_cash = wealth + money.sum() + cash, all_cash + cash
+        if file.spec.accounts:
+            note(f"[{'.'.join(place)}] is worth {money.sum() + cash:,.2f}:")
+        if (listed := read_holdings_file(market, assets, place)) is None:
+            _print_csv(pd.concat([money, pd.Series({"cash": cash})]).rename_axis("asset").to_frame("value"))
+        else:
+            _show_holdings(Path(table.file or ""), listed)
+    note(f"Today's wealth is {wealth:,.2f}, with cash of {all_cash:,.2f}, all taken to be in one currency.")
 
 
 def _print_csv(table: pd.DataFrame) -> None:

@@ -125,12 +125,8 @@ class Recorder:
 
     def _table(self, visits: list[Visits], course: Course, paths: np.ndarray, payoffs: PathPayoffs) -> pd.DataFrame:
         """Tabulate the wealth at each date and each decision, in money. The last date has the path's objective."""
-        model, problem, dynamics, objective = (
-            self._model,
-            self._model.problem,
-            self._model.dynamics,
-            self._model.objective,
-        )
+        model = self._model
+        problem, dynamics, objective = model.problem, model.dynamics, model.objective
         columns: dict[str, np.ndarray] = {}
 
         def put(name: str, date: int, values: np.ndarray) -> None:

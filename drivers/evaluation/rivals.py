@@ -18,28 +18,33 @@ import pandas as pd
 
 from ...models.curves import HyperbolicCurve
 from ...models.edits import blame
+from ...models.household import DEFERRED, EXEMPT
 from ...models.objective import WEALTH, Objective, UtilityTerm
 from ...scenarios import InputError
 from ...scenarios.errors import nearest
 from ...scenarios.grid import Blend
 from ..lp.compiled import Compiled
+from ..lp.stage import Stage
+from ..portfolio.columns import account_columns
 from ..portfolio.compiling import with_changed_stages
 from ..portfolio.deciding import Decider
 from ..portfolio.hints import hints_for
-from ..portfolio.steering import mix_of
+from ..portfolio.steering import Shunned, mix_of
 from ..runtime.records import groups_of
 from ..simulation.simulator import Nodes
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.utility_cuts import UtilityCuts
 from .course import Course
 
+# On the scale of `Steering`, each of these outweighs any tax on the source before it, and less than a cut in spending.
+_OF_A_WITHDRAWAL, _OF_A_CONVERSION = {DEFERRED: 10.0, EXEMPT: 60.0}, 1000.0
 _KNOTS = 24  # where only spending is to be decided, it is solved for so many amounts of wealth, and interpolated
 
 
 class Choice(NamedTuple):
     """What a rival chooses at some nodes. Each array broadcasts to a row for each node."""
 
-    mix: Any  # (nodes, assets) the weights after trading; NaN for no trades
+    mix: Any  # (nodes, assets) the weights after trading; NaN for no trades, or None for those of the stage problem
     spending: Any = math.nan  # (nodes,) in multiples of initial wealth; NaN for what the stage problem decides
 
 
@@ -54,6 +59,7 @@ class Rival:
     decider: Decider
     choose: Chooser
     rest: Rest | None = None  # by default, the stage problem
+    shunned: Shunned | None = None
 
     def __call__(self, course: Course, date: int, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         model, count = self.decider.model, len(nodes.row)
@@ -63,14 +69,14 @@ class Rival:
         spent = stage.after[model.dynamics.consumed]
         open_choices = np.setdiff1d(self.decider.steering(stage).kept, [] if np.isnan(spending).any() else spent)
         reference = np.zeros((count, len(stage.lower)))
-        if len(open_choices):
+        if len(open_choices) or mix is None:
             reference = (self.rest or self._by_the_stage_problem)(course, date, nodes)
         spending = np.broadcast_to(spending, count)[:, None]
         reference[:, spent] = np.where(np.isnan(spending), reference[:, spent], spending)
         for column in spent:
             reference[:, column] = np.clip(reference[:, column], *stage.range_of(column))
-        mix = np.broadcast_to(mix, (count, len(model.problem.assets)))
-        return self.decider.steered(date, nodes.row, nodes.before, mix, reference), np.zeros(count, bool)
+        mix = mix_of(stage, reference) if mix is None else np.broadcast_to(mix, (count, len(model.problem.assets)))
+        return self.decider.steered(date, nodes.row, nodes.before, mix, reference, self.shunned), np.zeros(count, bool)
 
     def _by_the_stage_problem(self, course: Course, date: int, nodes: Nodes) -> np.ndarray:
         decider, dynamics, stage = self.decider, self.decider.model.dynamics, self.decider.model.stages[date]
@@ -93,6 +99,18 @@ class Rival:
 def always(mix: Any, spending: float = math.nan) -> Chooser:
     """Return the chooser of the same mix and spending at every decision. A mix of NaN never trades."""
     return lambda course, date, nodes: Choice(mix, spending)
+
+
+def usual_order(decider: Decider) -> Rival:
+    """Return the rival that never converts, and empties the taxable account, then deferred ones, then exempt ones."""
+    kinds = [account.kind for account in decider.model.problem.accounts.values()]
+
+    def shunned(stage: Stage) -> dict[int, float]:
+        columns = account_columns(stage)
+        withdrawals = {column: _OF_A_WITHDRAWAL[kind] for column, kind in zip(columns.withdrawal, kinds, strict=True)}
+        return withdrawals | dict.fromkeys(columns.conversion.values(), _OF_A_CONVERSION)
+
+    return Rival(decider, always(None), shunned=shunned)
 
 
 def myopic(decider: Decider) -> Chooser | None:

@@ -68,6 +68,7 @@ def solved_policy(solved: Answer | Policy, stated: Compiled, options: Options, r
         function, margin, after = parts_of(policy)
         model = function.model
         today = model.stages[0].repaired(Projection(model, 1).nearest(after)[0], model.dynamics.initial[None])
+        today = model.hints.without_waste(model.stages[0], today)
         return SolvedPolicy(LatticeDecider(function, tolerance, margin), today, _BY_ITS_FUNCTIONS)
 
     assert isinstance(solved, Answer)
@@ -111,7 +112,11 @@ def warnings_about(solved: Compiled, stated: Compiled) -> list[str]:
         problem: Problem = model.problem
         markov = getattr(problem.scenarios, "markov", None)
         states = markov and (list(markov.predictors) if markov.predictors else list(markov.names))
-        lists = {"assets": problem.assets, "series": problem.scenarios.series, "carried states": model.dynamics.names}
+        lists = {
+            "assets": problem.assets,
+            "series": problem.scenarios.series,
+            "accounts or carried states": model.dynamics.names,
+        }
         return lists | {"periods": model.periods, "Markov states or predictors": states}
 
     if isinstance(solved.data.scenarios, Tree) and isinstance(stated.data.scenarios, Lattice):

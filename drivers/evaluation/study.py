@@ -32,17 +32,18 @@ from ..studies.sweep import solve_cases, table_of
 from .best_mix import best_fixed_mix
 from .course import Course, Rule, follow
 from .records import Record, Recorder
-from .rivals import Chooser, Rival, always, myopic, users_chooser
+from .rivals import Chooser, Rival, always, myopic, users_chooser, usual_order
 from .scores import SOLVED, breaks, scores
 from .solved import SolvedPolicy, solved_policy, warnings_about
 from .sources import Sample
 
-NEVER_TRADING, TODAYS_MIX, BEST_MIX, MYOPIC, FIXED_WITHDRAWAL = RIVALS = (
+NEVER_TRADING, TODAYS_MIX, BEST_MIX, MYOPIC, FIXED_WITHDRAWAL, USUAL_ORDER = RIVALS = (
     "never trading",
     "today's mix",
     "best fixed mix",
     "myopic",
     "fixed withdrawal",
+    "usual order",
 )
 MOST_SEEDS = 100
 _NUMBERS_AT_ONCE = 10_000_000  # in the decisions of the paths that a rank follows together
@@ -147,13 +148,8 @@ class _Study:
         rules: int,
         progress: Progress | None,
     ) -> None:
-        self._policy, self._model, self._stated, self._sample, self._ranks = (
-            policy,
-            policy.decider.model,
-            stated,
-            sample,
-            ranks,
-        )
+        self._policy, self._model, self._stated = policy, policy.decider.model, stated
+        self._sample, self._ranks = sample, ranks
         self._course = course = ranks.on_each(lambda: Course.of(self._model, sample.paths))
         # Values are those of the exact objective, even where decisions need a linearised one.
         self._exact = (
@@ -182,7 +178,10 @@ class _Study:
         """Follow one of the built-in rivals if it applies to the problem, and return any warning."""
         done = self._done
         try:
-            if (choose := self._chooser(name, seed)) is not None:
+            if name == USUAL_ORDER:
+                if self._model.problem.accounts:
+                    self.follow(name, usual_order(self._policy.decider))
+            elif (choose := self._chooser(name, seed)) is not None:
                 self.follow(name, Rival(self._policy.decider, choose))
         except Unbounded:
             return [f"the rule '{name}' is left out, since the edits leave its problem unbounded"]

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...scenarios import InputError
 from ...scenarios.errors import nearest
-from .schema import ALTERNATIVES, SECTIONS
+from .schema import ALTERNATIVES, HOLDINGS_KEYS, NAMED_SECTIONS, SECTIONS
 
 Changes = Mapping[str, Any]  # new values by dotted key; the value None removes the key
 _QUOTED_TEXT_OR_CHARACTER = re.compile(r"""(?:"[^"]*"|'[^']*'|.)""", re.DOTALL)
@@ -71,6 +71,8 @@ def _split_assignment(text: str, flag: str, example: str) -> tuple[str, str]:
 def full_key(key: str) -> str:
     """Check a dotted key, and return it with its table in front. Users may omit the table if only one has the key."""
     parts = [part.strip("\"'") for part in key.split(".")]
+    if parts[0] in NAMED_SECTIONS:  # the names are the user's, and the schema checks the rest
+        return ".".join(parts)
     if parts[0] not in SECTIONS:
         homes = [name for name, section in SECTIONS.items() if parts[0] in section.model_fields]
         if len(homes) > 1:
@@ -100,6 +102,9 @@ def apply_changes(tables: dict[str, Any], changes: Changes) -> dict[str, Any]:
             table.pop(last, None)
             continue
         table[last] = value
+        if path[0] == "accounts" and len(path) == 3 and last in HOLDINGS_KEYS:
+            for alternative in set(HOLDINGS_KEYS) - {last}:
+                table.pop(alternative, None)
         for section, keys in ALTERNATIVES:
             if section == path[0] and path[1] in keys:
                 for alternative in set(keys) - {path[1]}:

@@ -66,7 +66,8 @@ class Market:
             return levels | market.series
         kinds: dict[object, str] = dict.fromkeys([*levels, self._scenarios.signal], "level")
         kinds |= dict.fromkeys([market.risk_free, market.inflation], "return")
-        kinds |= {name: "amount" for name in market.series if name == self.file.spec.portfolio.cash_flows}
+        money = [self.file.spec.portfolio.cash_flows, *(income.amount for income in self.file.spec.income.values())]
+        kinds |= {name: "amount" for name in market.series if name in money}
         return {name: kinds.get(name, "return") for name in [*market.series, *levels]}
 
     @property
@@ -77,8 +78,9 @@ class Market:
     @cached_property
     def data(self) -> MarketData:
         """Everything that the files of prices or returns hold, at any date, with market.price_factor applied."""
-        file, market, portfolio = self.file, self._market, self.file.spec.portfolio
-        names = {*(market.assets or ()), *self.series, *(portfolio.shares or ()), *(portfolio.values or ())}
+        file, market = self.file, self._market
+        held = (name for table in file.holdings.values() for name in table.shares or table.values or ())
+        names = {*(market.assets or ()), *self.series, *held}
         formats = market.date_order, market.decimal, market.units, market.columns, market.sheet, market.encoding
         with file.at("market", "encoding"):
             hints = Hints(*formats, assets=names, kinds=self.series, traded=market.assets)

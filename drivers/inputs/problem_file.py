@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -24,10 +24,12 @@ from ..runtime.options import Options
 from .market import EARLIER_RELEASES, Market
 from .portfolio import holdings_and_cash, todays_prices
 from .problem_text import ProblemText
+from .schema import HOLDINGS_KEYS
 
 _PAPERS_UTILITIES = {"U1": models.U1, "U2": models.U2, "U3": models.U3}
-# What these utilities are applied to, unless objective.of says. The others are applied to "wealth".
 _EDIT_NAMES = ("edit", "edit_horizon")  # the functions that a file of edits may have
+_KEYS_OF_FIELDS = {"incomes": "income", "start": "from"}  # where a file has another name than Python
+# What these utilities are applied to, unless objective.of says. The others are applied to "wealth".
 _DEFAULT_OF = {"cvar": "final_wealth"} | dict.fromkeys(_PAPERS_UTILITIES, "growth")
 # These fields of a `Problem` are copied from the file, each from this table and key.
 _COPIED_FIELDS = {
@@ -39,6 +41,7 @@ _COPIED_FIELDS = {
     "inflation": ("market", "inflation"),
     "discount": ("objective", "discount"),
     "bequest": ("objective", "bequest"),
+    "survival": ("objective", "survival"),
     "lengths": ("scenarios", "lengths"),
 }
 
@@ -71,6 +74,15 @@ def build_problem(market: Market, until: pd.Timestamp | None = None) -> models.P
     if spec.portfolio.cash < 0 and spec.model.edits is None:
         file.refuse("cash must be 0 or more, unless an edit allows borrowing", "portfolio", "cash")
     holdings, cash = holdings_and_cash(market, scenarios.assets, prices)
+    accounts = {
+        name: models.Account(
+            table.kind,
+            *holdings_and_cash(market, scenarios.assets, prices, ("accounts", name)),
+            table.required,
+            table.max_contribution,
+        )
+        for name, table in spec.accounts.items()
+    }
     limits = _limits(file, scenarios.assets, scenarios.periods, spends=of == "spending")
     edits, horizon_edits = _users_edits(file)
     try:
@@ -86,15 +98,25 @@ def build_problem(market: Market, until: pd.Timestamp | None = None) -> models.P
             prices=prices,
             goal=spec.report.goal,
             days_a_year=market.days_a_year,
+            accounts=accounts,
+            incomes={name: models.Income(**table.stated()) for name, table in spec.income.items()},
+            tax=models.Tax(**spec.tax.stated()) if "tax" in spec.stated() else None,
             **{field: getattr(getattr(spec, table), key) for field, (table, key) in _COPIED_FIELDS.items()},
         )
     except FieldError as error:
-        places = _COPIED_FIELDS | {"of": ("objective", "of"), "utility": ("objective", "utility")}
-        holdings_keys = [key for key in ("equal", "shares", "values", "file") if key in spec.portfolio.stated()]
-        file.refuse(error.args[1], *places.get(error.field, ("portfolio", *holdings_keys)))
+        file.refuse(error.args[1], *_place_of(file, error.field))
     # A checkpoint records what the scenarios were made from, so that it can be resumed after an upgrade.
     recipe = [spec.market.stated(), spec.scenarios.stated(), list(file.checksums.values())]
     return with_origin(problem, recipe, partial(_earlier_problems, file.path.absolute(), file.changes, until))
+
+
+def _place_of(file: ProblemText, field: str) -> Sequence[str]:
+    """Return the keys in the file that a field of the `Problem` came from, such as "incomes.pension.start"."""
+    first, *rest = field.split(".")
+    if first in ("accounts", "incomes", "tax"):
+        return [_KEYS_OF_FIELDS.get(first, first), *rest[:-1], *(_KEYS_OF_FIELDS.get(key, key) for key in rest[-1:])]
+    places = _COPIED_FIELDS | {"of": ("objective", "of"), "utility": ("objective", "utility")}
+    return places.get(field, ("portfolio", *(key for key in HOLDINGS_KEYS if key in file.spec.portfolio.stated())))
 
 
 def _earlier_problems(path: Path, changes: Mapping[str, Any], until: pd.Timestamp | None) -> Iterator[models.Problem]:
@@ -117,7 +139,7 @@ def _utility(file: ProblemText) -> tuple[Utility | None, str]:
     parameters = inspect.signature(make).parameters
     arguments = {key: value for key, value in table.stated().items() if key in parameters}
     # When --set has replaced the utility, the file still holds the parameters of the old one, and they are ignored.
-    unused = table.stated().keys() - {"utility", "of", "discount", "bequest", *parameters}
+    unused = table.stated().keys() - {"utility", "of", "discount", "bequest", "survival", *parameters}
     if unused and "objective.utility" not in file.changes:
         file.refuse(f"{name} utility does not use this; remove it", "objective", min(unused))
     for key, parameter in parameters.items():

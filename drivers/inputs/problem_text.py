@@ -17,7 +17,19 @@ from ...scenarios.reading.text import decode, read_bytes
 from ...scenarios.tree import level_widths
 from ..runtime.options import Options
 from .changes import Changes, apply_changes, full_key
-from .schema import ALTERNATIVES, SECTIONS, SHAPES, Autoregression, CVaR, Group, Spec
+from .schema import (
+    ALTERNATIVES,
+    HOLDINGS_KEYS,
+    NAMED_SECTIONS,
+    SECTIONS,
+    SHAPES,
+    Autoregression,
+    CVaR,
+    Group,
+    Holdings,
+    Spec,
+    keys_of,
+)
 
 # In [scenarios], the first key of each group means nothing without one of the others.
 _PARTNERS = (
@@ -58,9 +70,10 @@ _EXCLUDED = {
         "a state's outcomes are all the periods that began in it; remove this, or set market.start",
     ),
 }
+_MISSING = "this is missing; add it (hedgetree init writes an example)"
 _INNER_TABLES = {"max_cvar": CVaR, "autoregression": Autoregression}  # any other is a group of assets
-# These keys of [portfolio] say how to read portfolio.file.
-_HOLDINGS_FILE_KEYS = ("names", "leave_out", "all_held", "columns", "sheet", "encoding")
+# These keys of [portfolio] or of an account say how to read its file.
+_HOLDINGS_FILE_KEYS = ("account", "names", "leave_out", "all_held", "columns", "sheet", "encoding")
 
 
 class ProblemText:
@@ -154,7 +167,7 @@ class ProblemText:
                 if source in scenario_keys and key in scenario_keys:
                     self.refuse(fault, "scenarios", key)
 
-        market, portfolio = self.spec.market, self.spec.portfolio
+        market = self.spec.market
         if self.fits_history and market.stated().keys().isdisjoint({"prices", "returns"}):
             cure = "give one of: prices, returns; or state expected_returns and volatilities in [scenarios]"
             self.refuse(cure, "market")
@@ -162,9 +175,30 @@ class ProblemText:
             level_widths(scenario_keys.get("branching", []), 1)  # refuses too large a tree before any data is read
         if len(set(market.series)) < len(market.series):
             self.refuse("list each series once", "market", "series")
-        for key in _HOLDINGS_FILE_KEYS:
-            if key in portfolio.stated() and portfolio.file is None:
-                self.refuse("this goes with file; remove it, or use file", "portfolio", key)
+        self._check_holdings()
+
+    @property
+    def holdings(self) -> dict[tuple[str, ...], Holdings]:
+        """The portfolio's table and then each account's, by the keys that lead to that table."""
+        return {("portfolio",): self.spec.portfolio} | {("accounts", name): x for name, x in self.spec.accounts.items()}
+
+    def _check_holdings(self) -> None:
+        if "portfolio" not in self.spec.stated() and not self.spec.accounts:
+            self.refuse(_MISSING, "portfolio")
+        sources: list[tuple] = []
+        for place, table in self.holdings.items():
+            if len(rivals := [key for key in HOLDINGS_KEYS if key in table.stated()]) > 1:
+                self.refuse(f"{' and '.join(rivals)} exclude each other; keep one", *place, rivals[1])
+            for key in _HOLDINGS_FILE_KEYS:
+                if key in table.stated() and table.file is None:
+                    self.refuse("this goes with file; remove it, or use file", *place, key)
+            for file, sheet, account in sources:
+                if (file, sheet) == (table.file, table.sheet) and (
+                    account == table.account or None in (account, table.account)
+                ):
+                    cure = 'in both tables, choose its rows with account = "its number in the file"'
+                    self.refuse(f"another account reads the same rows, which would count twice; {cure}", *place, "file")
+            sources += [(table.file, table.sheet, table.account)] if table.file else []
 
     def path_of(self, name: str) -> Path:
         """Return the path of a file that the problem file names. Names are relative to the problem file."""
@@ -178,7 +212,8 @@ class ProblemText:
     def data_paths(self) -> list[Path]:
         """Return the paths of all the data files that the problem file names."""
         spec = self.spec
-        others = (spec.market.benchmark, spec.portfolio.file, spec.scenarios.file, spec.scenarios.paths)
+        of_holdings = (table.file for table in self.holdings.values())
+        others = (spec.market.benchmark, *of_holdings, spec.scenarios.file, spec.scenarios.paths)
         return self.quote_paths() + [self.path_of(name) for name in others if name]
 
     @cached_property
@@ -221,14 +256,18 @@ def _explain(fault: Any, keys: list[str]) -> str:
     """Put one of pydantic's faults in the user's words, with a cure. `keys` lead from the table to the faulty key."""
     if fault["type"] == "extra_forbidden":
         homes = [name for name, section in SECTIONS.items() if keys[-1] in section.model_fields]
+        if keys[0] in NAMED_SECTIONS:
+            return f"unknown key; {nearest(keys[-1], keys_of(NAMED_SECTIONS[keys[0]]))}"
         if homes and len(keys) < 3:
             return f"unknown key here; move it under [{homes[0]}]"
         if len(keys) == 1:
-            return f"unknown key; {nearest(keys[0], SECTIONS)}"
+            return f"unknown key; {nearest(keys[0], Spec.model_fields)}"
         table: Any = SECTIONS[keys[0]] if len(keys) == 2 else _INNER_TABLES.get(keys[1], Group)
         return f"unknown key; {nearest(keys[-1], table.model_fields)}"
     if fault["type"] == "missing":
-        return "this is missing; add it (hedgetree init writes an example)"
+        return _MISSING
+    if fault["type"] == "model_type" and keys[0] in NAMED_SECTIONS:
+        return f"each table needs a name of your choice; write [{keys[0]}.NAME] above its keys"
     if fault["type"].startswith("date"):
         return f"{fault['input']!r:.60} is not a date; write one such as 2021-12-31"
     requirement = "should be a table" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")

@@ -65,11 +65,14 @@ class Market(Section):
     encoding: str | None = None
 
 
-class Portfolio(Section):
+class Holdings(Section):
+    """The keys that say what one account holds."""
+
     equal: float | None = Field(default=None, ge=0)
     shares: Table | None = None
     values: Table | None = None
     file: str | None = None
+    account: str | int | None = None
     names: Names = {}
     leave_out: list[str] = []
     all_held: bool = False
@@ -77,8 +80,35 @@ class Portfolio(Section):
     sheet: str | None = None
     encoding: str | None = None
     cash: float = 0.0
+
+
+class Portfolio(Holdings):
     cash_flows: float | list[float] | str = 0.0
     lots: float | Table | None = None
+
+
+class Account(Holdings):
+    kind: Annotated[str, AnyCase]
+    required: Share = 0.0
+    max_contribution: float | list[float] = 0.0
+
+
+class Income(Section):
+    amount: float | list[float] | str
+    start: int = Field(default=0, alias="from")
+    until: int | None = None
+    indexed: bool = True
+    taxed: float = 1.0
+
+
+class Tax(Section):
+    brackets: list[list[float]] = []
+    deduction: float = 0.0
+    conversions: bool = True
+    yields: float | Table = 0.0
+    gains_rate: float = 0.0
+    gain_share: float | Table = 0.5
+    heirs_rate: float = 0.0
 
 
 class Costs(Section):
@@ -91,6 +121,7 @@ class Objective(Section):
     of: Annotated[Literal["wealth", "final_wealth", "growth", "spending"], AnyCase] | None = None
     discount: float | list[float] = 1.0
     bequest: float = 0.0
+    survival: float | list[float] = 1.0
     risk_aversion: float | None = None
     shift: float | None = None
     points: list[list[float]] | None = None
@@ -193,7 +224,10 @@ class Spec(Section):
     """A whole problem file."""
 
     market: Market = Field(default_factory=Market)
-    portfolio: Portfolio
+    portfolio: Portfolio = Field(default_factory=Portfolio)
+    accounts: dict[str, Account] = {}
+    income: dict[str, Income] = {}
+    tax: Tax = Field(default_factory=Tax)
     costs: Costs = Field(default_factory=Costs)
     objective: Objective
     scenarios: Scenarios
@@ -204,12 +238,21 @@ class Spec(Section):
     report: Report = Field(default_factory=Report)
 
 
-SECTIONS: dict[str, Any] = {name: field.annotation for name, field in Spec.model_fields.items()}
+NAMED_SECTIONS: dict[str, Any] = {"accounts": Account, "income": Income}  # these have a table for each name
+SECTIONS: dict[str, Any] = {
+    name: field.annotation for name, field in Spec.model_fields.items() if name not in NAMED_SECTIONS
+}
+HOLDINGS_KEYS = ("equal", "shares", "values", "file")
 SHAPES = ("branching", "periods", "file")  # the keys of [scenarios] that say whether it is a tree or a lattice
 # Each entry is a table, and a group of its keys of which at most one may be stated.
 ALTERNATIVES = (
     ("scenarios", SHAPES),
-    ("portfolio", ("equal", "shares", "values", "file")),
+    ("portfolio", HOLDINGS_KEYS),
     ("market", ("prices", "returns")),
     ("scenarios", ("overall_return", "overall_sharpe")),
 )
+
+
+def keys_of(section: Any) -> list[str]:
+    """Return a table's keys, as they are written in a file."""
+    return [field.alias or name for name, field in section.model_fields.items()]

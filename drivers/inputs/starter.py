@@ -17,6 +17,7 @@ from ..runtime.storage import Writer, text_writer, write_together
 # For each template that needs no data: the files that it writes, each with the name of its Jinja template.
 _PLANS = {
     "retirement": {"problem.toml": "retirement.toml"},
+    "accounts": {"problem.toml": "accounts.toml"},
     "pension": {"problem.toml": "pension.toml", "edits.py": "pension-edits.py"},
 }
 _ENOUGH_RETURNS = 36  # three years of months, the usual least sample for means and covariances
@@ -36,7 +37,7 @@ def write_starter(
         folder: The folder to write to. No file in it is overwritten.
         prices: The user's files of prices or returns. With none, the example data is used.
         hints: The keys of [market] that say how to read those files, such as date_order.
-        template: "portfolio", "retirement" or "pension".
+        template: "portfolio", "retirement", "accounts" or "pension".
         holdings: The user's file of positions.
         returns: Whether the files in `prices` hold returns.
     """

@@ -109,6 +109,10 @@ class Hints(ABC):
         """Return the decisions without actions that cancel each other, wherever the rules allow that."""
 
     @abstractmethod
+    def plainer(self, stage: Stage, decisions: np.ndarray) -> np.ndarray:
+        """Return decisions that a user would prefer, if the states that they lead to turn out to be worth no less."""
+
+    @abstractmethod
     def without_noise(self, mean: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         """Clean the `mean`, (states,), of several `proposals` for today of moves that are within their disagreement."""
 

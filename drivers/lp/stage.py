@@ -53,7 +53,7 @@ class Stage:
     @cached_property
     def homogeneous(self) -> bool:
         """Whether the stage has no fixed amounts, so that twice the state allows twice any decision."""
-        limits = np.r_[self.row_lower, self.row_upper]
+        limits = np.r_[self.row_lower, self.row_upper, self.lower, self.upper]
         return not (limits[np.isfinite(limits)].any() or self.integer.any() or self.reward.any())
 
     @cached_property
@@ -111,6 +111,14 @@ class Stage:
         determined = [substitution.columns for substitution in self._substitutions]
         return np.setdiff1d(np.arange(len(self.after), len(self.lower)), np.concatenate([[], *determined]))
 
+    def longest_steps(self, decisions: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Return how far each decision can move along a `direction`, (columns,), before it meets a limit."""
+        change = np.append(self.matrix @ direction, direction)
+        moves = np.abs(change) > ZERO
+        limits = np.where(change > 0, np.append(self.row_upper, self.upper), np.append(self.row_lower, self.lower))
+        activity = np.hstack([decisions @ self.matrix.T, decisions])
+        return np.maximum(((limits - activity)[:, moves] / change[moves]).min(axis=1), 0)
+
     def range_of(self, column: int) -> tuple[float, float]:
         """Return the least and the most that a column may be, by its bounds and the rows that have no other column."""
         coefficients = self.matrix[:, [column]].toarray().ravel()
@@ -120,11 +128,15 @@ class Stage:
 
     def effects(self, columns: np.ndarray) -> np.ndarray:
         """Return (columns, states): how a unit more of each column changes the state after the decision."""
-        decisions = np.zeros((len(columns), len(self.lower)))
-        decisions[np.arange(len(columns)), columns] = 1
+        changes = np.zeros((len(columns), len(self.lower)))
+        changes[np.arange(len(columns)), columns] = 1
+        return self.with_consequences(changes)[:, self.after]
+
+    def with_consequences(self, changes: np.ndarray) -> np.ndarray:
+        """Complete some changes of the choices, in place, with the changes of the columns that those determine."""
         for determined, _, matrix in self._substitutions:
-            decisions[:, determined] -= decisions @ matrix
-        return decisions[:, self.after]
+            changes[:, determined] -= changes @ matrix
+        return changes
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -148,12 +160,15 @@ class Stage:
     def _substitutions(self) -> list[_Substitution]:
         """The equations in an order in which each has one unknown, as in back substitution.
 
-        The unknowns are the money after the decision, and the free variables. Every other column is a choice.
+        The unknowns are the free variables, and the *balances*: the states after the decision that share an equation
+        with their own value before, as money does. Every other column is a choice.
         """
         equations = np.flatnonzero(self.row_lower == self.row_upper)
         has_entry = self.matrix[equations].toarray() != 0  # (equations, columns)
+        has_balance = (has_entry[:, : len(self.after)] & has_entry[:, self.after]).any(axis=0)
         is_money = np.isin(np.arange(len(self.lower)), self.after[self.money])
-        is_unknown = (is_money | (np.isinf(self.lower) & np.isinf(self.upper))) & ~self.integer
+        is_balance = np.isin(np.arange(len(self.lower)), self.after[has_balance])
+        is_unknown = (is_money | is_balance | (np.isinf(self.lower) & np.isinf(self.upper))) & ~self.integer
         is_unknown[: len(self.after)] = False
         substitutions = []
         while True:

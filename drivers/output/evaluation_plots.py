@@ -11,6 +11,7 @@ from ..evaluation.study import Findings
 from ..solving.outlook import QUANTILES
 from ..studies.sweep import OUTPUT, WEIGHT
 from .drawing import BLUE, COLOURS, MONEY, ORANGE, canvas, fan, finished, largest_assets, shortened, styled
+from .household_wording import shown_together
 
 _LONGEST_RULE = 18  # characters
 _MOST_ASSETS = 11
@@ -32,7 +33,7 @@ def evaluation_plots(found: Findings) -> dict[str, Figure]:
         quantiles = by_time[column].quantile(list(QUANTILES)).unstack().rename(columns="{:.0%}".format)
         name = column.removeprefix(OUTPUT)
         table = quantiles.assign(mean=by_time[column].mean()).dropna()
-        if len(table):
+        if len(table) and (name not in shown_together(found.problem) or name.endswith(" value")):
             figures[column] = fan(f"{name[:1].upper()}{name[1:]} under hedgetree, on these paths", table, time, name)
     return figures
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...scenarios.errors import counted, never_a_formula, some_of
 from ..evaluation.scores import SOLVED
-from ..evaluation.study import BEST_MIX, FIXED_WITHDRAWAL, MYOPIC, NEVER_TRADING, TODAYS_MIX, Findings
+from ..evaluation.study import BEST_MIX, FIXED_WITHDRAWAL, MYOPIC, NEVER_TRADING, TODAYS_MIX, USUAL_ORDER, Findings
 from ..runtime.storage import Writer, text_writer, write_together
 from ..studies.sweep import OUTPUT, WEIGHT
 from .report import as_text, formatted, html_summary, problem_facts, render_page, time_span
@@ -26,6 +26,7 @@ _ABOUT_RIVALS = {
     BEST_MIX: "rebalances to the weights that did best in a search on other paths",
     MYOPIC: "holds what is best for the coming period alone",
     FIXED_WITHDRAWAL: "holds today's mix, and spends today's amount for as long as it can",
+    USUAL_ORDER: "never converts, and withdraws from the taxable account, then deferred ones, then exempt ones",
 }
 
 
@@ -166,7 +167,7 @@ def _share(share: float) -> str:
 def _limits(found: Findings) -> str:
     problem, broken = found.problem, found.table.loc[SOLVED, "broken"]
     own = found.breaks[found.breaks.index.get_level_values("rule") == SOLVED].reset_index()
-    if not (problem.edits or problem.horizon_edits or len(own)):
+    if not (problem.edits or problem.horizon_edits or problem.accounts or len(own)):
         return ""
     text = "hedgetree breaks no limit on any path."
     if broken:

@@ -45,6 +45,9 @@ def write_result(
     outputs = {name: None if pd.isna(value) else value for name, value in result.outputs.items()}
     summary |= {"broken": result.outlook.broken, "outputs": outputs}
     summary |= {"todays_risks": result.outlook.todays_risks["chance"].to_dict()}
+    accounts, rates = result.accounts, result.outlook.marginal_rate
+    summary |= {"accounts": None if accounts is None else accounts.to_dict("index")}
+    summary |= {"marginal_rate": None if rates is None else rates["50%"].iloc[0]}
     writers: dict[str, Writer | None] = {
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,
@@ -61,6 +64,9 @@ def _outlook_table(outlook: Outlook) -> pd.DataFrame:
     tables = {"wealth": outlook.wealth, "spending": outlook.spending, "weight": outlook.weights}
     tables |= {f"state {name}": table for name, table in outlook.carried.items()}
     tables |= {f"output {name}": table for name, table in outlook.outputs.items()}
+    by_rate = outlook.income_by_rate
+    tables |= {"marginal rate": outlook.marginal_rate}
+    tables |= {"income at": None if by_rate is None else by_rate.rename(columns=lambda rate: f"{100 * rate:g}%")}
     columns = [table.add_prefix(f"{name} ") for name, table in tables.items() if table is not None]
     is_even = outlook.times.equals(outlook.times.index.to_series().astype(float))
     return pd.concat(columns if is_even else [outlook.times, *columns], axis=1)
@@ -83,6 +89,7 @@ def _page(result: Answer, sources: Mapping[str, str], information: dict[str, flo
         warnings=result.warnings,
         first_tables=[
             ("Orders", wording.orders_table(result), ""),
+            ("The accounts", wording.accounts_table(result), ""),
             ("Outputs", wording.outputs_table(result), ""),
             ("The allocation in each state", wording.states_table(result), about_states),
         ],

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, MaxNLocator, PercentFormatter
 
-from ...models.data import ProblemData
+from ...models.problem import money_by_account
 from ..solving.answer import Answer
 from .drawing import (
     BLUE,
@@ -21,6 +21,8 @@ from .drawing import (
     shortened,
     styled,
 )
+from .household_plots import household_plots
+from .household_wording import shown_together
 
 _MAX_BARS = 19  # the picture of the weights names this many assets, and gives the others one bar
 _HISTOGRAM_BINS = 30
@@ -35,9 +37,10 @@ def solve_plots(result: Answer) -> dict[str, Figure]:
     def in_time(table: pd.DataFrame) -> pd.DataFrame:
         return table.rename(index=outlook.times)
 
-    figures = {"weights": _weights(result)}
+    figures = {"weights": _weights(result)} | household_plots(result, time)
     for name, table in outlook.outputs.items():
-        figures[f"output {name}"] = fan(name[:1].upper() + name[1:], in_time(table), time, name)
+        if name not in shown_together(result.problem):
+            figures[f"output {name}"] = fan(name[:1].upper() + name[1:], in_time(table), time, name)
     figures["wealth"] = fan("Wealth under the policy", in_time(outlook.wealth), time, "wealth")
     if outlook.spending is not None:
         spending = in_time(outlook.spending)
@@ -62,7 +65,7 @@ def solve_plots(result: Answer) -> dict[str, Figure]:
 def _weights(result: Answer) -> Figure:
     """Plot the weights before and after today's trades, for the assets that are largest or are traded most."""
     problem, money = result.problem, result.first_stage
-    before = np.append(ProblemData.of(problem).held, problem.cash) / problem.wealth
+    before = money_by_account(problem).sum(axis=0) / problem.wealth
     after = money.to_numpy() / (money.sum() or 1)
     both = pd.DataFrame([before, after], ["before", "after"], money.index)
     table = largest_assets(both, both.abs().max() + np.abs(after - before), _MAX_BARS, "mean")

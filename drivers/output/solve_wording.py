@@ -4,6 +4,7 @@
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from ..portfolio.steering import LATER_RULES
 from ..solving import expected_returns
 from ..solving.answer import Answer
 from ..solving.orders import other_costs
+from . import household_wording
 from .report import as_text, formatted, time_span
 
 _LEAST_MARGIN = 5e-4  # a smaller margin of error would print as 0.0%
@@ -36,6 +38,7 @@ def summary_tables(result: Answer) -> list[pd.DataFrame]:
     """Return the tables that the terminal and a notebook show."""
     return [
         orders_table(result),
+        accounts_table(result),
         outputs_table(result),
         limits_table(result),
         states_table(result),
@@ -47,6 +50,7 @@ def advice_facts(result: Answer) -> dict[str, str]:
     """Say what to trade, what that costs, what to expect, and how sure the advice is."""
     facts = {
         "Spend": _spending(result),
+        **household_wording.household_facts(result, partial(_money, result)),
         "Trade": _trades(result),
         "Cost": _cost(result),
         "Owe": _debts(result),
@@ -96,8 +100,8 @@ def _spending(result: Answer) -> str:
 
 def _trades(result: Answer) -> str:
     sides = [
-        f"{side} {counted(len(orders), 'asset')} for {_money(result, orders['amount'].sum())}"
-        for side, orders in result.orders.groupby("side", sort=False)
+        f"{side} {counted(orders['asset'].nunique(), 'asset')} for {_money(result, orders['amount'].sum())}"
+        for side, orders in list(result.orders.groupby("side"))[::-1]
     ]
     return " and ".join(sides).capitalize() + "." if sides else "Nothing today: keep what you hold."
 
@@ -106,7 +110,8 @@ def _cost(result: Answer) -> str:
     cost, wealth = result.orders["cost"].sum(), result.problem.wealth
     text = f"{cost:,.2f}, or {cost / wealth:.2%} of today's wealth of {_money(result, wealth)}."
     spent = (result.spending or 0) * lengths_of(result.problem)[0]
-    if paid := other_costs(ProblemData.of(result.problem), result.first_stage.to_numpy(), spent):
+    explained = spent + household_wording.paid_by_the_household(result)
+    if paid := other_costs(result._model, result._plan.decisions[0][0], explained):  # noqa: SLF001
         text += f" On balance, the edits' payments {'take' if paid > 0 else 'bring in'} {abs(paid):,.2f} of cash."
     return text
 
@@ -258,7 +263,12 @@ def information_facts(information: dict[str, float | None]) -> dict[str, str]:
 def orders_table(result: Answer) -> pd.DataFrame:
     """Return today's orders as text, with a row for each order."""
     forms = {"amount": ",.2f", "cost": ",.2f", "shares": ",.2f" if result.problem.lots is None else ",.10g"}
-    return formatted(result.orders.set_index("asset"), forms, "n/a")
+    return formatted(result.orders.set_index(result.orders.columns[0]), forms, "n/a")
+
+
+def accounts_table(result: Answer) -> pd.DataFrame:
+    """Return the money in each account after today's trades, as text."""
+    return household_wording.accounts_table(result, partial(_money, result))
 
 
 def outputs_table(result: Answer) -> pd.DataFrame:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from ...models import Problem
+from ...models import Account, Problem, Tax
 from ...models.added_terms import Argument, arguments_in, with_arguments
 from ...models.data import ProblemData
 from ...models.declarations import samples_of
 from ...models.dynamics import Dynamics, Role, State
-from ...models.problem import lengths_of
+from ...models.problem import lengths_of, money_by_account
 from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
 from ...scenarios import InputError
 from ..lp.compiled import Compiled, listed_nodes
@@ -25,7 +25,18 @@ from .hints import hints_for
 
 _UTILITIES = BY_NAME | {"negative power": NegativePower}
 # These fields of the problem are stored. A file that lacks one has its default.
-_FIELDS = ("of", "cash", "period", "risk_free", "inflation", "discount", "bequest", "cash_flows", "days_a_year")
+_FIELDS = (
+    "of",
+    "cash",
+    "period",
+    "risk_free",
+    "inflation",
+    "discount",
+    "bequest",
+    "cash_flows",
+    "days_a_year",
+    "survival",
+)
 
 
 def compiled_state(model: Compiled) -> Arrays:
@@ -35,6 +46,8 @@ def compiled_state(model: Compiled) -> Arrays:
         **_stored_utility(problem.utility),
         "lengths": lengths_of(problem).tolist(),
         "horizon": bool(problem.horizon_edits),
+        "accounts": {name: account.kind for name, account in problem.accounts.items()},
+        "heirs_rate": problem.tax and problem.tax.heirs_rate,
         "outputs": model.outputs,
         "terms": [
             [utility and _stored_utility(utility), weights.tolist()]
@@ -44,7 +57,9 @@ def compiled_state(model: Compiled) -> Arrays:
         "added": [list(map(_stored_state, states)) for states in model.dynamics.added],
         **scenario_names(lattice),
     }
-    arrays = {"header": np.array(json.dumps(header)), "held": model.data.held} | scenario_arrays(lattice)
+    taxable, *others = money_by_account(problem)
+    arrays = {"header": np.array(json.dumps(header)), "held": taxable[:-1], "accounts": np.array(others)}
+    arrays |= scenario_arrays(lattice)
     for period, variants in enumerate(model.variants):
         arrays |= {} if variants.are_alike else {f"variants {period}": variants.variant}
         for place, stage in enumerate(variants.distinct):
@@ -83,9 +98,10 @@ def _stored_state(state: State) -> list[Any]:
     return [state.name, None, None, state.initial, 0.0, state.growth, state.flow, state.nominal]
 
 
-def _states_from(stored: list[list[Any]], spends: bool, arguments: int) -> list[State]:
-    """Read one period's states after cash: any spending, the carried states, and so many arguments of utility terms."""
-    roles = [Role.CONSUMED] * spends + [Role.CARRIED] * (len(stored) - spends - arguments) + [Role.ARGUMENT] * arguments
+def _states_from(stored: list[list[Any]], spends: bool, parts: int, arguments: int) -> list[State]:
+    """Read one period's states after cash: any spending, so many parts, the carried states, and so many arguments."""
+    roles = [Role.CONSUMED] * spends + [Role.PART] * parts
+    roles += [Role.CARRIED] * (len(stored) - len(roles) - arguments) + [Role.ARGUMENT] * arguments
     return [State._make([*fields[:4], role, *fields[5:]]) for fields, role in zip(stored, roles, strict=True)]
 
 
@@ -117,7 +133,7 @@ def _in_the_matrices(stage: object) -> None:
 
 
 def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
-    """Read a compiled problem. Its costs and edits are in its stages alone, so its `problem` lacks them.
+    """Read a compiled problem. Its costs, edits, incomes and tax are in its stages alone, so its `problem` lacks them.
 
     `utilities` must include each one that the user wrote for this problem.
     """
@@ -129,6 +145,11 @@ def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
     kinds = ["probability", "returns", *["transitions"] * bool(header["markov"])]
     tables = {key: arrays[key] for kind in kinds for key in (f"{kind} {t}" for t in range(periods))}
     lattice = scenarios_from(header | {"assets": header["states"][: len(arrays["held"])]}, tables)
+    in_accounts = arrays.get("accounts", np.zeros(0))
+    accounts = {
+        name: Account(kind, dict(zip(lattice.assets, money, strict=False)), money[-1])
+        for (name, kind), money in zip(header.get("accounts", {}).items(), in_accounts, strict=True)
+    }
     problem = Problem(
         scenarios=lattice,
         utility=_utility_from(header, utilities),
@@ -136,6 +157,8 @@ def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
         edits=[_in_the_matrices],
         horizon_edits=[_in_the_matrices] * has_horizon,
         lengths=header.get("lengths"),
+        accounts=accounts,
+        tax=None if header.get("heirs_rate") is None else Tax(heirs_rate=header["heirs_rate"]),
         **{name: header[name] for name in _FIELDS if name in header},
     )
     variants = []
@@ -143,9 +166,8 @@ def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
         variant = arrays.get(f"variants {period}", np.zeros(1, int))
         variants.append(Variants([_stage_from(arrays, _label(period, k)) for k in range(variant.max() + 1)], variant))
     data, terms = ProblemData.of(problem), header.get("terms", [])
-    dynamics = Dynamics(
-        problem, [_states_from(stored, data.objective.spends, len(terms)) for stored in header["added"]]
-    )
+    added = [_states_from(stored, data.objective.spends, in_accounts.size, len(terms)) for stored in header["added"]]
+    dynamics = Dynamics(problem, added)
     if terms:
         arguments = [
             Argument(stored and _utility_from(stored, utilities), np.array(weights)) for stored, weights in terms

@@ -14,6 +14,7 @@ from ...models.dynamics import Dynamics, State
 from ...models.edits import TracedBlock
 from ...models.limits import check_long_only
 from ...models.measures import Measure, PlainObjective
+from ...models.problem import money_by_account
 from ...models.stage import Built, Situation, allows_debt, build_stage, shortable
 from ...models.tolerances import BASIS_POINT
 from ...scenarios import InputError, Lattice
@@ -104,7 +105,8 @@ def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[_
     """Return the compiled problem, and by period the blocks of its variants."""
     problem, scenarios, variants, blocks = data.problem, data.scenarios, list[Variants](), list[list[_Block]]()
     chain = chain_of(scenarios) if isinstance(scenarios, Lattice) else None
-    short_before = [frozenset(asset for asset, held in zip(problem.assets, data.held, strict=True) if held < 0)]
+    taxable = money_by_account(problem)[0, :-1]
+    short_before = [frozenset(asset for asset, held in zip(problem.assets, taxable, strict=True) if held < 0)]
     for period in range(scenarios.periods):
         # Without edits, the periods between the second and the last are all alike, unless their lengths differ.
         if data.has_edits or period in (0, 1, problem.periods - 1) or np.ptp(data.lengths):

@@ -15,7 +15,7 @@ from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible, SolverError
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.cuts import CutFunction
-from .steering import Steering, mix_of
+from .steering import Shunned, Steering, mix_of
 
 _BRANCHES_A_BATCH = 160  # fewer waste time in Python, and more make each pivot slower
 
@@ -60,11 +60,17 @@ class Decider(ABC):
         return blended, np.bincount(state, shares * is_stuck[place]) > 0.5
 
     def steered(
-        self, date: int, rows: np.ndarray, before: np.ndarray, mix: np.ndarray, reference: np.ndarray
+        self,
+        date: int,
+        rows: np.ndarray,
+        before: np.ndarray,
+        mix: np.ndarray,
+        reference: np.ndarray,
+        shunned: Shunned | None = None,
     ) -> np.ndarray:
         """Return the decisions that come nearest to a mix, as `Steering.toward` describes."""
         stages = self.model.variants[date].take(rows)
-        return stages.each(lambda stage, *arrays: self.steering(stage).toward(*arrays), before, mix, reference)
+        return stages.each(lambda stage, *arrays: self.steering(stage, shunned).toward(*arrays), before, mix, reference)
 
     def _solve_what_can_be(self, date: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Solve as `solve` does. A state that has no solution at all is found by halving, and is stuck."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,8 @@ from ...scenarios import Lattice, Tree
 from ..lp.hints import Hints, Stakes
 from ..lp.stage import Stage
 from ..values.cut_table import height
+from .accounts import AccountHints
+from .columns import Trades
 from .stakes import PathMoney, TypicalTerms, by_analogy, stakes_of
 
 _LEAST_VOLATILITY = 1e-3
@@ -38,24 +39,6 @@ def hints_for(data: ProblemData, dynamics: Dynamics) -> PortfolioHints:
     """Return the hints that suit a problem's kind of objective."""
     kinds: dict[type, type[PortfolioHints]] = {Spending: _SpendingHints, Growth: _GrowthHints}
     return kinds.get(type(data.objective), PortfolioHints)(data, dynamics)
-
-
-class Trades(NamedTuple):
-    """These arrays give the columns of a compiled stage's trades, and each trade's effect on cash.
-
-    Arrays are (assets,), or empty at the horizon.
-    """
-
-    buy: np.ndarray  # the columns of purchases
-    sell: np.ndarray
-    proceeds: np.ndarray  # the cash that selling a unit brings
-    outlay: np.ndarray  # the cash that buying a unit takes
-
-    @classmethod
-    def of(cls, stage: Stage) -> Trades:
-        buy, sell = (np.flatnonzero(np.char.startswith(stage.column_names, name)) for name in ("buy[", "sell["))
-        cash = stage.money.stop - 1
-        return cls(buy, sell, stage.effects(sell)[:, cash], np.maximum(-stage.effects(buy)[:, cash], ZERO))
 
 
 @lru_cache(maxsize=1024)
@@ -82,6 +65,7 @@ class PortfolioHints(Hints):
         self.numeraire = self._cash = dynamics.cash
         self._assets, self._has_costs = slice(dynamics.cash), data.buy_cost + data.sell_cost > 0
         self._trades = _TradesByStage()
+        self._accounts = AccountHints(data.problem, dynamics) if data.problem.accounts else None
 
     def typical_amount(self, term: str | None = None) -> float:
         return self.yield_of_money if self.yield_of_money > self._curve.floor else 1.0
@@ -179,6 +163,8 @@ class PortfolioHints(Hints):
         share, surplus = np.abs(amounts) * is_free, total - (amounts * in_money).sum(axis=1)
         share += (share.sum(axis=1) <= np.maximum(-surplus, 0))[:, None] * np.abs(amounts)
         after[:, funds] = amounts + share * np.maximum(surplus / np.maximum(share.sum(axis=1), TINY), -1)[:, None]
+        if self._accounts:
+            self._accounts.split(after, before, start, end)
         return after
 
     def _payments_of_spending(self, stage: Stage) -> np.ndarray:
@@ -190,6 +176,8 @@ class PortfolioHints(Hints):
         trades, cash, change = self._trades[stage], stage.after[self._cash], (after - before)[:, self._assets]
         selling = np.zeros((len(before), len(stage.lower)))
         selling[:, : len(stage.after)], selling[:, stage.after] = before, after
+        if self._accounts:  # the trades and the tax that go with the guess are left to the LP
+            return selling
         self._steer_arguments(stage, selling, after)
         if not len(trades.buy):
             return stage.tidied(stage.balanced(selling))
@@ -239,18 +227,18 @@ class PortfolioHints(Hints):
             probability, returns = lattice.outcomes(date - 1)
             after = mean @ stages[date - 1].response  # with what edits pay in, pay out and carry
             if dynamics.total_money(after) <= 0 < dynamics.total_money(mean):
-                after[dynamics.money] = mean[dynamics.money]
+                after[dynamics.money_and_parts] = mean[dynamics.money_and_parts]
             mean = dynamics.arrive(self.passive_guess(after, date - 1), probability @ returns, date)
             variance += (probability @ (returns - probability @ returns) ** 2)[self._assets].max()
             states[date] = np.tile(mean, (len(steps), 1))
-            states[date][:, dynamics.money] *= np.exp(steps * min(math.sqrt(variance), 1))[:, None]
+            states[date][:, dynamics.money_and_parts] *= np.exp(steps * min(math.sqrt(variance), 1))[:, None]
         return states
 
     def poorest_states(self, lattice: Lattice, earlier: Stage, date: int) -> np.ndarray:
         """Return a state with no money. If a loan or a withdrawal can leave a debt, return the deepest debt too."""
         dynamics = self._dynamics
         states = np.tile(dynamics.initial, (2, 1))
-        states[:, dynamics.money] = _NO_MONEY / dynamics.money.stop
+        states[:, dynamics.money], states[:, dynamics.parts] = _NO_MONEY / dynamics.money.stop, 0
         loan = earlier.lower[earlier.after[self._cash]]
         least_flow = dynamics.total_money(dynamics.flow(lattice.returns[date - 1], date)).min()
         debt = min(least_flow, 0) + (min(loan, 0) if np.isfinite(loan) else 0)
@@ -259,6 +247,8 @@ class PortfolioHints(Hints):
 
     def without_waste(self, stage: Stage, decisions: np.ndarray) -> np.ndarray:
         """Net out purchases and sales of the same asset, wherever that breaks no rule and loses no reward."""
+        if self._accounts:
+            return self._accounts.without_round_trips(stage, decisions)
         buy, sell = self._trades[stage][:2]
         churn = np.minimum(decisions[:, buy], decisions[:, sell])
         if not churn.any():
@@ -270,15 +260,21 @@ class PortfolioHints(Hints):
         is_as_good = stage.allows(netted) & (stage.rewards(netted) >= stage.rewards(decisions) - ZERO)
         return np.where(is_as_good[:, None], netted, decisions)
 
+    def plainer(self, stage: Stage, decisions: np.ndarray) -> np.ndarray:
+        return self._accounts.sheltered(stage, decisions) if self._accounts else decisions
+
     def without_noise(self, mean: np.ndarray, proposals: np.ndarray) -> np.ndarray:
         """Drop tiny trades and tiny leftover holdings. The other trades make up the difference."""
-        holdings, held = mean[self._assets], self._dynamics.initial[self._assets]
-        noise = np.minimum(2 * np.ptp(proposals[:, self._assets], axis=0), _NOISE) + ZERO
-        cleaned = np.where(np.abs(holdings - held) < noise, held, np.where(np.abs(holdings) < noise, 0, holdings))
-        traded = np.abs(cleaned) * (cleaned != held)
-        if traded.any():
-            cleaned += (holdings.sum() - cleaned.sum()) * traded / traded.sum()
-        return np.append(cleaned, mean[self._cash :])
+        money, today = self._dynamics.by_account(mean), self._dynamics.by_account(self._dynamics.initial)
+        noise = np.minimum(2 * np.ptp(self._dynamics.by_account(proposals), axis=0), _NOISE) + ZERO
+        for holdings, held, least in zip(money[:, :-1], today[:, :-1], noise[:, :-1], strict=True):  # by account
+            cleaned = np.where(np.abs(holdings - held) < least, held, np.where(np.abs(holdings) < least, 0, holdings))
+            traded = np.abs(cleaned) * (cleaned != held)
+            if traded.any():
+                cleaned += (holdings.sum() - cleaned.sum()) * traded / traded.sum()
+            holdings[:] = cleaned
+        self._dynamics.set_accounts(mean := mean.copy(), money)
+        return mean
 
     def action_columns(self, stage: Stage) -> np.ndarray:
         return np.concatenate(self._trades[stage][:2])
@@ -303,7 +299,7 @@ class _SpendingHints(PortfolioHints):
     def __init__(self, data: ProblemData, dynamics: Dynamics) -> None:
         super().__init__(data, dynamics)
         objective, self._spending = self._objective, dynamics.consumed.start
-        self._bequest, self._lengths = objective.weights_of(WEALTH)[-1], np.where(data.lengths > 0, data.lengths, 1)
+        self._bequest, self._lengths = objective.weights_of(WEALTH).sum(), np.where(data.lengths > 0, data.lengths, 1)
         # Each decision's spending, for one unit of time, is about this share of its wealth.
         self._shares = self._weights / self._remaining / self._lengths
         # A unit of wealth that earns nothing pays for this much in each unit of time.
@@ -349,7 +345,8 @@ class _SpendingHints(PortfolioHints):
     def _after_spending(self, before: np.ndarray, spending: np.ndarray, period: int | np.ndarray) -> np.ndarray:
         """Return the states in which all money has shrunk in proportion, at no cost, to pay for some `spending`."""
         after, wealth = before.copy(), np.maximum(self._dynamics.total_money(before), ZERO)
-        after[..., self._dynamics.money] *= np.maximum(1 - spending * self._lengths[period] / wealth, 0)[..., None]
+        share_left = np.maximum(1 - spending * self._lengths[period] / wealth, 0)
+        after[..., self._dynamics.money_and_parts] *= share_left[..., None]
         after[..., self._spending] = spending
         return after
 
@@ -378,7 +375,7 @@ class _SpendingHints(PortfolioHints):
         spent, saved, after = spent[rows], saved[rows], after[rows]
         wanted = curve.amount_at(ratio[rows] ** _DAMPING, spent)
         after[:, self._spending] = wanted = np.clip(wanted, spent / _DEEPEST_CUT, spent + saved / _LARGEST_RISE)
-        after[:, money] *= (1 + (spent - wanted) / saved)[:, None]
+        after[:, self._dynamics.money_and_parts] *= (1 + (spent - wanted) / saved)[:, None]
         return rows, after
 
     def richer(self, after: np.ndarray, share: float, period: int) -> np.ndarray:

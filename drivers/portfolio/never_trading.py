@@ -18,7 +18,7 @@ from ..runtime.records import groups_of
 from ..simulation.paths import GivenPaths, all_outcomes
 from ..simulation.simulator import Nodes, Visits, simulate
 from ..simulation.valuation import exact_value, payoffs
-from .hints import Trades
+from .columns import Trades
 
 _BATCHES = 10  # of paths; the spread of their values gives the standard error
 _NUMBERS, _FEWEST_PATHS, MOST_PATHS, PATHS_IN_HASTE = 1_000_000, 500, 10_000, 100  # in a batch

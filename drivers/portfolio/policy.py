@@ -6,6 +6,7 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ...models.fields import ByAsset, by_asset
+from ...models.household import TAXABLE
+from ...models.problem import money_by_account
 from ...models.tolerances import POLICY_TOLERANCE
 from ...models.utility import Utility
 from ...scenarios import InputError
@@ -64,10 +67,8 @@ class Policy:
     """
 
     def __init__(self, function: CutFunction, known: Sequence[KnownDecisions], margin: float) -> None:
-        self._decider, self._grid = (
-            LatticeDecider(function, POLICY_TOLERANCE, margin),
-            Grid.of(function.model.lattice.markov),
-        )
+        self._decider = LatticeDecider(function, POLICY_TOLERANCE, margin)
+        self._grid = Grid.of(function.model.lattice.markov)
         self._function, self._known, self._model = function, known, function.model
         self.assets, self.periods = self._model.problem.assets, self._model.problem.periods
         self.predictors = self._grid.names if self._grid else ()
@@ -75,7 +76,7 @@ class Policy:
     def trades(
         self,
         period: int,
-        holdings: ByAsset,
+        holdings: ByAsset | Mapping[str, ByAsset],
         cash: float = 0.0,
         states: Mapping[str, float] | None = None,
         state: str | None = None,
@@ -87,8 +88,9 @@ class Policy:
 
         Args:
             period: The number of periods that have passed since the solve, which is 0 on the day of the solve.
-            holdings: Money in each asset before trading, by name; a missing asset is not held.
-            cash: Money in cash, after the last period's interest and cash flow.
+            holdings: Money in each asset before trading, by name; a missing asset is not held. If the problem has
+                accounts, give such a dict for each account by name, with any "cash". The portfolio's name is "taxable".
+            cash: Money in cash, after the last period's interest and cash flow. It is added to the taxable account.
             states: The present value of each state that edits carry, by name. Values are in the edits' own units, which
                 for money are multiples of initial wealth.
             state: The name of the present Markov state, if the lattice has several. In period 0 it may be left out.
@@ -99,9 +101,10 @@ class Policy:
 
         Returns:
             Money to buy (+) or sell (−) of each asset; then the change in `cash`, which pays the costs; then
-            the `spending`, if the problem has any; then each output that edits report. With inflation, all money here
-            is in that of the day of the solve. Its `attrs["broken"]` has the money by which each rule is missed, by
-            name, and is empty if all are kept. If only the rules of later periods are in doubt, it has "later rules".
+            the `spending`, if the problem has any; then the changes in each account, such as "ira stocks"; then each
+            output. With inflation, all money here is in that of the day of the solve. Its `attrs["broken"]` has the
+            money by which each rule is missed, by name, and is empty if all are kept. If only the rules of later
+            periods are in doubt, it has "later rules".
 
         Raises:
             Infeasible: From these holdings, no trade meets every rule now and later, and `best_effort` is not set.
@@ -109,14 +112,19 @@ class Policy:
         dynamics, unit = self._model.dynamics, self._model.problem.wealth
         if not isinstance(period, Integral) or period not in range(self.periods):
             raise InputError(f"period is {period}; this policy has periods 0 to {self.periods - 1}")
-        money = np.r_[by_asset("holdings", holdings, self.assets), cash]
-        if not np.isfinite(money).all() or (money[:-1] < 0)[~self._may_be_short(period)].any():
+        money = self._by_account(holdings)
+        money[0, -1] += cash
+        if (
+            not np.isfinite(money).all()
+            or (money[0, :-1] < 0)[~self._may_be_short(period)].any()
+            or (money[1:] < 0).any()
+        ):
             raise InputError("holdings and cash must be numbers, and holdings 0 or more unless an edit allows shorting")
         carried, states = dynamics.names[dynamics.carried], states or {}
         if set(states) != set(carried) and (period or states):
             raise InputError(f"this policy carries the states {carried}; give states a value for each, and no other")
         before = dynamics.initial.copy()
-        before[dynamics.money] = money / unit
+        dynamics.set_accounts(before, money / unit)
         if states:
             before[dynamics.carried] = [states[name] for name in carried]
         values = None if predictors is None else np.array([self._values_of(predictors, state)])
@@ -128,10 +136,25 @@ class Policy:
             began = dict(zip(carried, dynamics.initial[dynamics.carried].round(6).tolist(), strict=True))
             units = f"; states are in the edits' units, and began at {began}" if carried else ""
             raise Infeasible(f"{refusal}{units}") from None
-        names = [*dynamics.names[dynamics.funds], *self._output_names]
-        trades = pd.Series(np.append(unit * (after - before)[dynamics.funds], outputs), names)
+        changes = dict(zip(dynamics.names[dynamics.funds], unit * (after - before), strict=False))
+        changes |= money_in_accounts(self._model, after - before)
+        trades = pd.Series(changes | dict(zip(self._output_names, outputs, strict=True)), dtype=float)
         trades.attrs["broken"] = {name: unit * amount for name, amount in missed.items()}
         return trades
+
+    def _by_account(self, holdings: Any) -> np.ndarray:
+        """Read a user's holdings as an array (accounts, assets + 1)."""
+        if not (accounts := self._model.problem.accounts):
+            return np.append(by_asset("holdings", holdings, self.assets), 0)[None]
+        names = [TAXABLE, *accounts]
+        if isinstance(holdings, pd.DataFrame):
+            holdings = holdings.to_dict("index")
+        if not isinstance(holdings, Mapping) or not set(holdings) <= set(names):
+            example = {names[1]: {self.assets[0]: 1000, "cash": 50}}
+            raise InputError(f"give the holdings by account, from {some_of(names, 12)}, as in {example}")
+        return np.array(
+            [by_asset(f"holdings of {name}", holdings.get(name, {}), [*self.assets, "cash"]) for name in names]
+        )
 
     def _values_of(self, predictors: Mapping[str, float], state: str | None) -> list[float]:
         if set(predictors.keys()) != set(self.predictors) or not self.predictors or state is not None:
@@ -231,7 +254,7 @@ class Policy:
         """Say for each asset whether it may be held short before a period's decision."""
         stages, assets = self._model.variants[max(period - 1, 0)].distinct, len(self.assets)
         lowest = np.min([stage.lower[stage.after[:assets]] for stage in stages], axis=0)
-        return (lowest < 0) | (self._model.data.held < 0)
+        return (lowest < 0) | (money_by_account(self._model.problem)[0, :-1] < 0)
 
     def _decide(
         self, period: int, where: Blend, states: np.ndarray, best_effort: bool
@@ -302,6 +325,14 @@ class Policy:
         function.restore(part("function", arrays))
         by_period = (part(f"known {period}", arrays) for period in range(model.periods))
         return cls(function, [_known_from(known) for known in by_period if known], float(arrays.get("margin", 0)))
+
+
+def money_in_accounts(model: Compiled, states: np.ndarray) -> dict[str, Any]:
+    """Return the money in each account of some states, by names such as "ira stocks"; or nothing, with no accounts."""
+    problem = model.problem
+    names = product([TAXABLE, *problem.accounts] if problem.accounts else [], enumerate([*problem.assets, "cash"]))
+    money = dict(zip([TAXABLE, *problem.accounts], np.moveaxis(model.dynamics.by_account(states), -2, 0), strict=True))
+    return {f"{account} {name}": problem.wealth * money[account][..., place] for account, (place, name) in names}
 
 
 def kept_policy(learned: LearnedPolicy) -> Policy:

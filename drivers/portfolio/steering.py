@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..lp.program import Model, Program
 from ..lp.stage import Stage
 from ..runtime.errors import SolverError
 from ..runtime.records import groups_of
-from .hints import Trades
+from .columns import Trades, account_columns
 
 LATER_RULES = "later rules"  # stands for the rules that a decision keeps now, but may be unable to keep later
 UNPAID = "paying what is owed"  # the name of the rule that breaks when all money is gone
@@ -31,6 +32,10 @@ _COST_ROUNDS = 4  # each finds which assets are bought and which are sold, and t
 _OF_MANY_ROWS, _OF_ONE_ROW, _OF_AN_EQUATION, _OF_RUIN = 1.0, 10.0, 300.0, 1e4
 # What a unit costs of each other aim. By these figures, no trade is made that loses over a tenth of its amount.
 _OFF_A_KEPT_CHOICE, _OF_LOST_MONEY, _OFF_THE_MIX, _OF_A_LOST_REWARD = 100.0, 10.0, 1.0, 0.1
+_OFF_AN_ACCOUNT = 0.05  # for holding an asset in another account than the reference does
+
+# A rival may shun some choices of a stage. This gives the cost of a unit of each such column, on the scale above.
+Shunned = Callable[[Stage], Mapping[int, float]]
 
 
 class Steering:
@@ -41,12 +46,14 @@ class Steering:
             other choices only cost money or enter the objective, as a fee or a shortfall does, and are made anew.
     """
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, shunned: Shunned | None = None) -> None:
         self.stage, self._trades, self._cash = stage, Trades.of(stage), stage.money.stop - 1
+        self._shunned, self._accounts = shunned(stage) if shunned else {}, account_columns(stage)
         choices = np.setdiff1d(stage.choices, np.concatenate(self._trades[:2]))
         effects = stage.effects(choices)
         on_money, on_others = effects[:, stage.money].sum(axis=1), effects[:, stage.money.stop :].any(axis=1)
         is_kept = on_others | (on_money > 0) | ((on_money != 0) & (stage.reward[choices] != 0))
+        is_kept &= ~np.isin(choices, [*self._accounts.buy.flat, *self._accounts.sell.flat, *self._shunned])
         self.kept, self._others = choices[is_kept], choices[~is_kept]
 
     def toward(self, before: np.ndarray, mix: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -64,7 +71,10 @@ class Steering:
         wanted = stage.balanced(columns)
         columns = stage.tidied(wanted)
         if (is_open := ~stage.allows(columns) | bool(len(self._others))).any():
-            distinct, place = np.unique(wanted[is_open], axis=0, return_inverse=True)
+            wanted[:, self._accounts.money] = reference[:, self._accounts.money]
+            distinct, place = np.unique(
+                np.hstack([wanted, np.nan_to_num(mix, nan=np.inf)])[is_open], axis=0, return_inverse=True
+            )
             at_once = 1 if stage.integer.any() else max(_COLUMNS_AT_ONCE // len(self._elastic.costs), 1)
             parts = np.array_split(distinct, math.ceil(len(distinct) / at_once))
             columns[is_open] = np.vstack(list(map(self._elastic.nearest, parts)))[place.ravel()]
@@ -86,19 +96,21 @@ class Steering:
 
     @cached_property
     def _elastic(self) -> _ElasticStage:
-        return _ElasticStage(self.stage, self.kept)
+        aims = dict.fromkeys(self.kept.tolist(), _OFF_A_KEPT_CHOICE) | dict(self._shunned)
+        return _ElasticStage(self.stage, aims | dict.fromkeys(self._accounts.money.tolist(), _OFF_AN_ACCOUNT))
 
 
 class _ElasticStage:
     """A stage whose rules may be missed, with distances from wanted holdings and from kept choices.
 
     After the stage's own columns comes a slack for each rule, which is its worst miss in any of its rows. Then comes a
-    pair of columns for each distance.
+    pair of columns for each distance, and last the total money after the decision.
     """
 
-    def __init__(self, stage: Stage, kept: np.ndarray) -> None:
+    def __init__(self, stage: Stage, aims: Mapping[int, float]) -> None:
+        """`aims` has the cost of a unit of distance for some columns beside the holdings."""
         self._stage, self._cash, width = stage, stage.money.stop - 1, len(stage.lower)
-        self._aims, is_rule = np.append(stage.after[: self._cash], kept), stage.is_rule
+        self._aims, is_rule = np.array([*stage.after[: self._cash], *aims]), stage.is_rule
         # A rule's row is listed once for each limit that it has, with the sign by which the slack loosens that limit.
         listed = [
             np.flatnonzero(rows) for rows in (~is_rule, *(is_rule & np.isfinite([stage.row_lower, stage.row_upper])))
@@ -111,9 +123,15 @@ class _ElasticStage:
         names, rule, counts = np.unique(rule_names(stage), return_inverse=True, return_counts=True)
         missing = sparse.csr_array((1.0 * sign, (np.arange(len(rows)), rule[rows])), (len(rows), len(names)))
         aimed, away = sparse.eye_array(width, format="csr")[self._aims], sparse.eye_array(len(self._aims))
-        self._matrix = sparse.block_array(
-            [[stage.matrix[rows], missing, None, None], [aimed, None, away, -away]], format="csr"
-        )
+        # A holding's row has − its wanted weight × the total, for which `nearest` replaces a NaN.
+        weights = sparse.csr_array(np.where(np.arange(len(self._aims)) < self._cash, np.nan, 0)[:, None])
+        summing = sparse.csr_array(np.isin(np.arange(width), stage.after[stage.money])[None], dtype=float)
+        blocks = [
+            [stage.matrix[rows], missing, None, None, None],
+            [aimed, None, away, -away, weights],
+            [summing, None, None, None, -sparse.eye_array(1)],
+        ]
+        self._matrix = sparse.block_array(blocks, format="csr")
         self._matrix.eliminate_zeros()
         self._slacks = width + np.arange(len(names))
 
@@ -122,22 +140,30 @@ class _ElasticStage:
         self._of_missing = np.zeros(self._matrix.shape[1])
         self._of_missing[self._slacks], self._of_missing[self._cash] = of_rule, _OF_RUIN
 
-        of_aims = np.repeat([_OFF_THE_MIX, _OFF_A_KEPT_CHOICE], [self._cash, len(kept)])
+        of_aims = [*[_OFF_THE_MIX] * self._cash, *aims.values()]
         rewards = stage.reward[:-1] * _OF_A_LOST_REWARD / max(np.abs(stage.reward[:-1]).max(), TINY)
-        self.costs = np.concatenate([-rewards, np.zeros(len(self._slacks)), of_aims, of_aims])
+        self.costs = np.concatenate([-rewards, np.zeros(len(self._slacks)), of_aims, of_aims, [0]])
         self.costs[stage.after[stage.money]] -= _OF_LOST_MONEY
 
-    def nearest(self, wanted: np.ndarray) -> np.ndarray:
-        """Return the decisions that miss the rules least, and that otherwise come nearest to the `wanted` ones."""
+    def nearest(self, wanted_and_mix: np.ndarray) -> np.ndarray:
+        """Return the decisions that miss the rules least, and that otherwise come nearest to the wanted ones.
+
+        Each wanted decision is followed by its mix. Where that is finite, it stands for the wanted holdings, since the
+        total is known only once fees and taxes are.
+        """
+        wanted, mix = np.hsplit(wanted_and_mix, [len(self._stage.lower)])
         stage, matrix, (count, width) = self._stage, self._matrix, wanted.shape
         states, extra, problem = len(stage.after), len(self.costs) - width, np.arange(count)[:, None]
         lower = np.tile(np.pad(stage.lower, (0, extra)), (count, 1))
         upper = np.tile(np.pad(stage.upper, (0, extra), constant_values=np.inf), (count, 1))
         lower[:, :states] = upper[:, :states] = wanted[:, :states]
-        upper[:, self._cash] = np.inf
-        least, most = (np.hstack([np.tile(limits, (count, 1)), wanted[:, self._aims]]) for limits in self._limits)
+        upper[:, self._cash], lower[:, -1] = np.inf, -np.inf
+        targets = np.pad(wanted[:, self._aims], ((0, 0), (0, 1)))
+        targets[:, : self._cash] *= np.isinf(mix)
+        least, most = (np.hstack([np.tile(limits, (count, 1)), targets]) for limits in self._limits)
         starts, indices = matrix.indptr[:-1] + matrix.nnz * problem, matrix.indices + len(self.costs) * problem
         costs, values = np.tile(-self._of_missing, count), np.tile(matrix.data, count)
+        values[np.isnan(values)] = -np.where(np.isinf(mix), 0, mix).ravel()
         program = Program.of(Model(costs, lower, upper, least, most, starts, indices, values))
         columns = np.arange(lower.size).reshape(lower.shape)
         if stage.integer.any():

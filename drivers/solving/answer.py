@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ...models import Problem
+from ...models.household import TAXABLE
 from ...models.tolerances import FINAL_CHECK_TOLERANCE, HUGE, LITTLE_MONEY
 from ..convergence.clock import Progress
 from ..convergence.run import Run
 from ..lp.compiled import Compiled
 from ..lp.program import Unbounded
 from ..portfolio.compiling import why_unbounded
-from ..portfolio.policy import Policy, kept_policy
+from ..portfolio.policy import Policy, kept_policy, money_in_accounts
 from ..runtime.errors import SolverError
 from ..runtime.options import Options
 from ..simulation.plan import Plan, broken_rule, follow
@@ -26,6 +27,7 @@ from .outlook import Outlook, OutlookMaker
 from .plausibility import advice_warnings
 from .shadow_prices import ShadowPrices
 
+_DIGITS = 13  # the taxable account is a difference, whose further digits are rounding
 _STANDARD_ERRORS = 4  # an estimated value contradicts the bound only if it lies so many standard errors above
 
 
@@ -56,6 +58,7 @@ class Answer:
     problem: Problem
     options: Options
     outputs: pd.Series
+    accounts: pd.DataFrame | None
     _model: Compiled
     _plan: Plan  # the incumbent's, as the solver has it
     _outlook: OutlookMaker
@@ -121,6 +124,7 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
     if (learned := passes.policy()) is None:
         decisions = sum(model.tree.widths[: problem.periods])  # those of a block at the horizon are left out
         plan = pd.DataFrame(money[:decisions], pd.Index(model.tree.names[:decisions], name="node"), names)
+        plan = plan.join(pd.DataFrame(money_in_accounts(model, best.plan.after[:decisions]), plan.index))
         plan = plan.join(pd.DataFrame(by_node, plan.index)) if by_node else plan
     else:
         policy, error = kept_policy(learned), slope * best.error
@@ -161,11 +165,19 @@ def make_answer(run: Run, method: Method, status: str, warnings: list[str], with
         problem=problem,
         options=method.options,
         outputs=pd.Series({name: values[0] for name, values in by_node.items()}, dtype=float),
+        accounts=_accounts(model, best.plan.after[0]),
         _model=model,
         _plan=best.plan,
         _outlook=outlook,
         _shadow_prices=ShadowPrices(model, bounds, status == "converged"),
     )
+
+
+def _accounts(model: Compiled, after: np.ndarray) -> pd.DataFrame | None:
+    """Return the money in each account after a decision, with a row for each account."""
+    problem, names = model.problem, pd.Index([TAXABLE, *model.problem.accounts], name="account")
+    money = problem.wealth * model.dynamics.by_account(after).round(_DIGITS) + 0.0
+    return pd.DataFrame(money, names, [*problem.assets, "cash"]) if problem.accounts else None
 
 
 def _log_table(lines: list[Progress]) -> pd.DataFrame:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from ...models.data import ProblemData
 from ...models.fields import by_asset
+from ...models.household import TAXABLE
 from ...scenarios.errors import some_of
 from ..lp.compiled import Compiled
-from ..portfolio.hints import Trades
+from ..portfolio.columns import Trades, account_columns
 
 _LEAST_ORDER = 1e-9  # a smaller share of wealth is rounding error
 _LEAST_PAYMENT = 1e-7  # the same for a payment, which is found from a sum over all the trades
@@ -18,25 +19,37 @@ _LEAST_LOT = 1e-8  # a lot of 0 allows any fraction of a share, down to the eigh
 _NOTABLE_ROUNDING = 0.005  # the user is warned if lots change the orders by more than this share of wealth
 
 
-def other_costs(data: ProblemData, money: np.ndarray, spending: float = 0.0) -> float:
-    """Return the cash that is paid out today other than for trades and `spending`. It is negative if cash comes in.
-
-    `money` is the money in each asset after trading, with cash last.
-    """
-    amount = data.problem.cash - data.outlay(money[:-1] - data.held) - money[-1] - spending
-    return float(amount) if abs(amount) > _LEAST_PAYMENT * data.problem.wealth else 0.0
+def other_costs(model: Compiled, decision: np.ndarray, explained: float) -> float:
+    """Return the cash that today's decision pays out beside its trades' costs and an `explained` amount of money."""
+    data, stage, wealth = model.data, model.stages[0], model.problem.wealth
+    bought, sold = (decision[columns] for columns in Trades.of(stage)[:2])
+    lost = 1 - decision[stage.after[stage.money]].sum() - bought @ data.buy_cost - sold @ data.sell_cost
+    amount = wealth * lost - explained
+    return float(amount) if abs(amount) > _LEAST_PAYMENT * wealth else 0.0
 
 
 def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     """Return the orders for the values of the first stage's variables, and any warnings about the orders.
 
-    Sales come first, since they pay for the purchases. On each side, the largest order comes first.
+    In each account, sales come first, since they pay for the purchases. On each side, the largest order comes first.
     """
-    data, stage, problem = model.data, model.stages[0], model.problem
-    bought, sold = (problem.wealth * decision[columns] for columns in Trades.of(stage)[:2])
-    warnings: list[str] = []
+    stage, problem, tables, warnings = model.stages[0], model.problem, {}, []
+    by_side = zip(Trades.of(stage)[:2], account_columns(stage)[:2], strict=True)
+    bought, sold = ([decision[total] - decision[parts].sum(axis=0), *decision[parts]] for total, parts in by_side)
+    money = model.dynamics.by_account(decision[stage.after])
+    for name, *amounts in zip([TAXABLE, *problem.accounts], bought, sold, money, strict=True):
+        tables[name], of_account = _orders_of_an_account(model.data, *(problem.wealth * each for each in amounts))
+        warnings += [f"in the account {name}, {text}" for text in of_account] if problem.accounts else of_account
+    orders = pd.concat(tables, names=["account"]).reset_index("account", drop=not problem.accounts)
+    return orders.reset_index(drop=True), warnings
+
+
+def _orders_of_an_account(
+    data: ProblemData, bought: np.ndarray, sold: np.ndarray, money: np.ndarray
+) -> tuple[pd.DataFrame, list[str]]:
+    """`money` is the account's money after trading, with cash last."""
+    problem, warnings = data.problem, list[str]()
     if problem.lots is not None:
-        money = problem.wealth * decision[stage.after[stage.money]]
         lot_shares = by_asset("lots", problem.lots, problem.assets, np.nan)
         trades, warnings = _in_lots(data, bought - sold, money, lot_shares)
         bought, sold = np.maximum(trades, 0), np.maximum(-trades, 0)
@@ -45,7 +58,7 @@ def make_orders(model: Compiled, decision: np.ndarray) -> tuple[pd.DataFrame, li
     if problem.prices is not None:
         orders["shares"] = (orders["amount"] / np.tile(data.prices, 2)).round(8)
     orders = orders[orders["amount"] > _LEAST_ORDER * problem.wealth]
-    return orders.sort_values(["side", "amount"], ascending=False, ignore_index=True), warnings
+    return orders.sort_values(["side", "amount"], ascending=False), warnings
 
 
 def _in_lots(
@@ -58,8 +71,8 @@ def _in_lots(
     """
     problem, wealth = data.problem, data.problem.wealth
     lot = np.maximum(np.nan_to_num(lot_shares, nan=1), _LEAST_LOT) * data.prices
-    budget = problem.cash - other_costs(data, money) - min(money[-1], 0) + _LEAST_ORDER * wealth
-    sellable = data.held - np.minimum(money[:-1], 0)  # what is held, and what the plan sells short
+    budget = data.outlay(planned) + max(money[-1], 0) + _LEAST_ORDER * wealth
+    sellable = np.maximum(money[:-1], 0) - planned  # what is held, and what the plan sells short
     fewest = -np.floor(sellable / lot + 1e-9)  # the margin keeps rounding error from losing a lot
     nearest_sale = np.minimum(np.round(planned / lot), 0)
     fewest = np.where(money[:-1] < 0, np.minimum(fewest, nearest_sale), fewest)  # a short sale may be rounded up

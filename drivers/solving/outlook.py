@@ -23,6 +23,7 @@ from ..simulation.paths import all_outcomes
 from ..simulation.simulator import Visits, money_on_arrival
 from ..simulation.valuation import chance_of_breaking, outputs_of
 from ..values.value_function import ValueFunction
+from .brackets import Brackets
 from .todays_risks import todays_risks
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -49,9 +50,9 @@ class Outlook:
     money_outputs: frozenset[str]  # the names of the outputs that are money
     times: pd.Series  # by date, the time from today in units of the problem's `period`
     weights_by_predictor: dict[str, pd.DataFrame]  # for each predictor, the mean weights at each of its values
-    todays_risks: (
-        pd.DataFrame
-    )  # by rule, the `chance` that today's trades break it, and the money that is then `missed`
+    todays_risks: pd.DataFrame  # by rule, the `chance` that today's trades break it, and the money then `missed`
+    income_by_rate: pd.DataFrame | None  # with tax: by date, the mean ordinary income that is taxed at each rate
+    marginal_rate: pd.DataFrame | None  # with tax: the range of the rate on the last unit of that income
 
     @property
     def warnings(self) -> list[str]:
@@ -102,6 +103,7 @@ class OutlookMaker:
             return _range((visited.after[:, state], visited.weight) for visited in visits)
 
         added = [state for states in dynamics.added for state in states if state.role is Role.CARRIED]
+        income_by_rate, marginal_rate = self._brackets(visits) if problem.tax else (None, None)
         return Outlook(
             wealth=problem.wealth * _range(wealth),
             weights=pd.DataFrame([self._mean_weights(v.after, v.weight) for v in visits]).rename_axis("period"),
@@ -118,7 +120,15 @@ class OutlookMaker:
             times=pd.Series(times_of(problem), name="time").rename_axis("period"),
             weights_by_predictor=self._weights_by_predictor(by_state),
             todays_risks=todays_risks(self._model, self._stated, visits[0].decisions, self._function),
+            income_by_rate=income_by_rate,
+            marginal_rate=marginal_rate,
         )
+
+    def _brackets(self, visits: list[Visits]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the outlook's `income_by_rate` and `marginal_rate`."""
+        by_date = [(Brackets.of(self._model, date, visited), visited.weight) for date, visited in enumerate(visits)]
+        means = pd.DataFrame([weight @ brackets.income for brackets, weight in by_date]).fillna(0).sort_index(axis=1)
+        return means.rename_axis("period"), _range((brackets.marginal_rate, weight) for brackets, weight in by_date)
 
     def _weights_by_predictor(self, by_state: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
         """Average the weights over the Markov states that have the same value of a predictor."""

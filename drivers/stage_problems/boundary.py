@@ -39,7 +39,7 @@ class Points(NamedTuple):
 
 def spare_share(function: CutFunction, date: int, points: Points) -> np.ndarray:
     """Return the share of its money that each state could lose before it reached the known boundary."""
-    cuts, money = function.feasibility[date].lowest(*points).coefficients, function.model.dynamics.money
+    cuts, money = function.feasibility[date].lowest(*points).coefficients, function.model.dynamics.money_and_parts
     return height(cuts, points.states) / np.maximum((cuts[:, money] * points.states[:, money]).sum(axis=1), ZERO)
 
 
@@ -49,7 +49,7 @@ def probes(function: CutFunction, date: int, after: Points, count: int, random: 
     Half of the probes get another mix of money. A problem without rules gets no probes, since its boundary has one
     side.
     """
-    model, money = function.model, function.model.dynamics.money
+    model, money = function.model, function.model.dynamics.money_and_parts
     if not (model.data.has_edits and function.feasibility[date].size):
         return take(after, slice(0))
     parent, outcome = model.chain.branch(date - 1, after.markov)

@@ -91,7 +91,7 @@ class ExpectedValue:
         surprise = (self._next.growth - mean_growth) / np.maximum(mean_growth, LP_TOLERANCE)
         deviations = np.vstack(np.sqrt(probability / len(markov))[..., None] * surprise)
         # Dᵀ D is the covariance of relative growth, on average over the Markov states.
-        self._deviations = deviations if len(markov) == 1 else np.linalg.qr(deviations, mode="r")
+        self._deviations = deviations if len(markov) == 1 else np.asarray(np.linalg.qr(deviations, mode="r"))
 
     def _in_linear_form(self, stated: list[UtilityTerm]) -> tuple[np.ndarray, np.ndarray]:
         """Return the slopes and constants of some of the period's terms, with amount = slopes · after + constant.

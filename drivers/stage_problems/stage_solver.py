@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...models.tolerances import LP_TOLERANCE
 from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError
 from ..runtime.records import groups_of, join, put, take
@@ -72,12 +73,29 @@ class StageSolver:
         columns = self._model.hints.without_waste(stage, stage.repaired(found.columns, states))
         is_broken = found.feasibility_cut.any(axis=1) | ~stage.allows(columns)
         columns[is_broken], best = found.columns[is_broken], columns[~is_broken]
-        safe = with_margin(self.future, markov[~is_broken], best, margin)
+        safe = with_margin(self.future, markov[~is_broken], self.plainer(markov[~is_broken], best), margin)
         if len(moved := np.flatnonzero(~is_broken)[(safe != best).any(axis=1)]):
             columns[~is_broken] = safe
             future = self.future.at(markov[moved], columns[moved][:, stage.after])
             found.amount[moved], found.point[moved] = self.amount_of(columns[moved], future), future.point
         return found._replace(columns=columns), is_broken
+
+    def plainer(self, markov: np.ndarray, decisions: np.ndarray) -> np.ndarray:
+        """Replace each decision by the hints' plainer one, wherever that is worth as much by the present cuts."""
+        others, after = self._model.hints.plainer(self.stage, decisions), self.stage.after
+        if others is decisions or not len(
+            rows := np.flatnonzero(np.abs(others - decisions).max(axis=1) > LP_TOLERANCE)
+        ):
+            return decisions
+        old, new = (self.future.at(markov[rows], each[rows][:, after]) for each in (decisions, others))
+        factor, offset = self.future.function.conversion(new.point, old.point)
+        loss = self.amount_of(decisions[rows], old) - factor * self.amount_of(others[rows], new) - offset
+        rows = rows[
+            (loss <= LP_TOLERANCE * self._model.curve.money_scale(old.point)) & (new.shortfall <= old.shortfall)
+        ]
+        decisions = decisions.copy()
+        decisions[rows] = others[rows]
+        return decisions
 
     def feasibility_cuts(self, points: Points) -> np.ndarray:
         """Return a feasibility cut that each state breaks, or zeros. This is far quicker than deciding."""

@@ -81,6 +81,10 @@ def _trade_today_to(result: Answer) -> Any:
         for asset in stage.assets:
             amount = result.first_stage[asset] / stage.initial_wealth
             stage.holding[asset].bounds = amount - _ROOM if amount else 0, amount + _ROOM
+        for name, amounts in () if result.accounts is None else result.accounts[1:].iterrows():
+            account = stage.accounts[name]
+            for money, amount in zip([*account.holding.values(), account.cash], amounts, strict=True):
+                money.bounds = max(amount / stage.initial_wealth - _ROOM, 0), amount / stage.initial_wealth + _ROOM
         if result.spending is not None:
             spent = result.spending / stage.initial_wealth
             stage.spending.bounds = max(spent - _ROOM, 0), spent + _ROOM

@@ -15,7 +15,7 @@ import pandas as pd
 from ...models import Problem
 from ...models.data import ProblemData
 from ...models.dynamics import Role
-from ...models.problem import lengths_of
+from ...models.problem import has_household, lengths_of
 from ...scenarios import InputError, InputWarning, Lattice, Tree
 from ...scenarios.errors import MAX_PERIODS, located, some_of
 from ...scenarios.frames import numeric_table
@@ -56,6 +56,15 @@ def check_objective(of: str | None) -> None:
         raise InputError(
             'a backtest compares returns, and its simpler policies have no rule for spending; use of = "wealth" with '
             "cash_flows, or follow the policy through history with hedgetree evaluate --history"
+        )
+
+
+def check_no_household(problem: Problem) -> None:
+    """Refuse a problem with accounts, incomes or tax."""
+    if has_household(problem):
+        raise InputError(
+            "a backtest compares the returns of one untaxed portfolio; to follow a plan with accounts, incomes or tax "
+            "through history, use hedgetree evaluate --history"
         )
 
 

@@ -48,6 +48,7 @@ def read_holdings(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    account: str | None = None,
 ) -> tuple[pd.Series, float]:
     """Read a broker's export of positions, or a list of your own, and check it against itself and the prices.
 
@@ -65,6 +66,7 @@ def read_holdings(
         decimal: The decimal mark, "." or ",", if the numbers are ambiguous.
         sheet: The name of the sheet to read, in a workbook.
         encoding: The encoding of a text file, such as "cp1251".
+        account: The number or the name of the one account to read, as a column of the file has it.
 
     Returns:
         The money in each asset and the cash, which are the `holdings` and `cash` of a `Problem`.
@@ -72,14 +74,16 @@ def read_holdings(
     latest = last_share_prices(prices)
     hints = Hints(decimal=decimal, columns=columns or {}, sheet=sheet, encoding=encoding, assets=list(latest.index))
     universe = Universe(hints.assets, latest.dropna().to_dict(), {}, names or {}, leave_out, all_held)
-    held = holdings_in(Path(path), hints, universe)
+    held = holdings_in(Path(path), hints, universe, account)
     return held.values.add(held.shares * latest[held.shares.index], fill_value=0), held.cash
 
 
-def holdings_in(path: Path, hints: Hints, universe: Universe) -> Holdings:
+def holdings_in(path: Path, hints: Hints, universe: Universe, account: str | int | None = None) -> Holdings:
     """Read and check a list of holdings, and warn of every row that was not simply taken as a position."""
     with located(path):
         statement = find_statement(read_sheets(path, hints.sheet, hints.encoding), hints, universe.all_held)
+        if account is not None:
+            statement.keep_account(str(account))
         rows = read_rows(statement, universe, hints.decimal)
         if (column := column_of_values(statement, rows, universe.latest, hints)) is not None:
             statement.columns["value"] = column

@@ -2,7 +2,7 @@
 
 import re
 
-from ..errors import InputError, some_of, warn
+from ..errors import InputError, nearest, some_of, warn
 from . import words
 from .cells import HEADER_ROWS, Sheet
 from .dates import is_date
@@ -26,6 +26,7 @@ _IN_THOUSANDS = re.compile(
     r"(\(|[$€£] ?|\b[a-z]{3} )[km]\b|\b[km] ?[$€£]|[千万萬]"
 )
 _TITLE_IN_THOUSANDS = re.compile(r"\bin (\S+ )?(thousands|[mb]illions|mio|tsd|teur)\b|\([$€£']*000s?\)", re.IGNORECASE)
+_ACCOUNT = re.compile("account|acct|konto|depot|compte|cuenta|conto|rekening")
 _OF_ANOTHER_SECURITY = re.compile("underlying|issuer|parent|benchmark|basiswert|emittent|sousjacent|emetteur")
 
 
@@ -55,6 +56,18 @@ class Statement:
     def texts(self, column: int) -> list[str]:
         """Return a column's cells in the table's rows, as text."""
         return self.sheet.text(self.rows, column)
+
+    def keep_account(self, account: str) -> None:
+        """Leave out the rows of all other accounts than the one with this number or name."""
+        others = [column for column in range(len(self.labels)) if column not in self.columns.values()]
+        columns = [column for column in others if _ACCOUNT.search(self._folded[column])] or others
+        cells = {row: self.sheet.text(row, columns) for row in self.rows if self.sheet.filled()[row] > 1}
+        if not (rows := [row for row, texts in cells.items() if account.casefold() in map(str.casefold, texts)]):
+            if columns is others:
+                raise InputError(f"no column says which rows are of the account '{account}'; export that account alone")
+            known = dict.fromkeys(text for texts in cells.values() for text in texts if text)
+            raise InputError(f"no row is of the account '{account}'; {nearest(account, known)}")
+        self.rows = rows
 
     def _rows_under(self, top: int) -> list[int]:
         """Return the rows down to the header of another table. Repeats of this table's header are skipped."""

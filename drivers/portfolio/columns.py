@@ -1,0 +1,66 @@
+"""Finding the portfolio's own variables among the columns of a compiled stage, by their names."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.tolerances import ZERO
+from ..lp.stage import Stage
+
+
+class Trades(NamedTuple):
+    """These arrays give the columns of a compiled stage's trades, and each trade's effect on cash.
+
+    Arrays are (assets,), or empty at the horizon.
+    """
+
+    buy: np.ndarray  # the columns of purchases
+    sell: np.ndarray
+    proceeds: np.ndarray  # the cash that selling a unit brings
+    outlay: np.ndarray  # the cash that buying a unit takes
+
+    @classmethod
+    def of(cls, stage: Stage) -> Trades:
+        buy, sell = (np.flatnonzero(np.char.startswith(stage.column_names, name)) for name in ("buy[", "sell["))
+        cash = stage.money.stop - 1
+        return cls(buy, sell, stage.effects(sell)[:, cash], np.maximum(-stage.effects(buy)[:, cash], ZERO))
+
+
+class AccountColumns(NamedTuple):
+    """The columns of the deferred and exempt accounts in a compiled stage. An account may lack a transfer."""
+
+    buy: np.ndarray  # (accounts, assets)
+    sell: np.ndarray
+    money: np.ndarray  # (accounts × (assets + 1),) after the decision
+    withdrawal: list[int]  # by account
+    contribution: dict[int, int]  # by the number of the account
+    conversion: dict[int, int]
+
+
+@lru_cache(maxsize=1024)
+def account_columns(stage: Stage) -> AccountColumns:
+    """Find the accounts' columns by their names, such as accounts[ira].withdrawal."""
+    places = {name: place for place, name in enumerate(stage.column_names.tolist()) if name.startswith("accounts[")}
+    blocks = [name.removesuffix("withdrawal") for name in places if name.endswith("].withdrawal")]
+
+    def trades(side: str) -> np.ndarray:
+        columns = [place for block in blocks for name, place in places.items() if name.startswith(f"{block}{side}[")]
+        return np.array(columns, int).reshape(len(blocks), stage.money.stop - 1)
+
+    def transfers(kind: str) -> dict[int, int]:
+        return {number: places[block + kind] for number, block in enumerate(blocks) if block + kind in places}
+
+    withdrawals = list(transfers("withdrawal").values())
+    money = stage.after[np.isin(stage.after, list(places.values()))]
+    return AccountColumns(
+        trades("buy"), trades("sell"), money, withdrawals, transfers("contribution"), transfers("conversion")
+    )
+
+
+def bracket_columns(stage: Stage) -> dict[float, int]:
+    """Return, by rising rate, the column of the income that is taxed at that rate."""
+    prefix, names = "taxed_at[", enumerate(stage.column_names.tolist())
+    return dict(sorted((float(name[len(prefix) : -1]), place) for place, name in names if name.startswith(prefix)))
