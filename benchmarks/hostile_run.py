@@ -10,13 +10,20 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from importlib import import_module
 from multiprocessing.pool import Pool
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-FIRST_PLAN = 100_000  # seeds from this one on draw plans for a lifetime
-FIRST_MODEL = 200_000  # and from this one on, models of an analyst's own
-FIRST_EVALUATION = 300_000  # and from this one on, problems of all kinds, which are also evaluated
+SEEDS_A_FAMILY = 100_000  # each family's seeds start at the next multiple of this
+# For each family of problems: its flag, the module in tests/ that draws and checks it, and how many are drawn.
+FAMILIES = (
+    ("count", "hostile", 3100),
+    ("plans", "hostile_plans", 2000),
+    ("models", "hostile_models", 1000),
+    ("evaluations", "hostile_evaluations", 300),
+    ("accounts", "hostile_accounts", 500),
+)
 Outcome = tuple[int, str, str, float, float]  # seed, verdict, description, what today's trades lose, and seconds
 
 
@@ -26,9 +33,6 @@ def give_up(*_: object) -> None:
 
 def check(job: tuple[int, int, str]) -> Outcome:
     import hostile
-    import hostile_evaluations
-    import hostile_models
-    import hostile_plans
     from reference import NoReference
 
     (seed, patience, solver), began = job, time.perf_counter()
@@ -37,11 +41,12 @@ def check(job: tuple[int, int, str]) -> Outcome:
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(patience)
     faulthandler.dump_traceback_later(2 * patience, exit=True)  # an alarm cannot interrupt HiGHS
-    family, number = divmod(seed, FIRST_PLAN)
-    case = (hostile, hostile_plans, hostile_models, hostile_evaluations)[family].draw(number, solver)
+    family, number = divmod(seed, SEEDS_A_FAMILY)
+    module = import_module(FAMILIES[family][1])
+    case = module.draw(number, solver)
     verdict, fault, regret = "solved", "", None
     try:
-        if (regret := (hostile, hostile, hostile_models, hostile_evaluations)[family].check(case)) is None:
+        if (regret := getattr(module, "check", hostile.check)(case)) is None:
             verdict = "rightly refused as infeasible"
     except hostile.Stalled:
         where = "with integers" if hostile.one_asset_today in case.problem.edits else "at the edge"
@@ -94,19 +99,16 @@ def life_cycle_matches() -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=3100)
-    parser.add_argument("--plans", type=int, default=2000, help="further problems, with spending, series and states")
-    parser.add_argument("--models", type=int, default=1000, help="further problems, with an analyst's own model")
-    parser.add_argument("--evaluations", type=int, default=300, help="further problems, which are evaluated too")
+    for flag, module, count in FAMILIES:
+        parser.add_argument(f"--{flag}", type=int, default=count, help=f"the number of problems from tests/{module}.py")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="just these")
     parser.add_argument("--solver", default="highs")
     parser.add_argument("--patience", type=int, default=300, help="seconds for one problem")
     parser.add_argument("--sampled", type=int, default=120, help="runs that measure the 95%% limit")
     arguments = parser.parse_args()
-    seeds = [*range(arguments.count), *range(FIRST_PLAN, FIRST_PLAN + arguments.plans)]
-    seeds += range(FIRST_MODEL, FIRST_MODEL + arguments.models)
-    seeds += range(FIRST_EVALUATION, FIRST_EVALUATION + arguments.evaluations)
+    counts = [getattr(arguments, flag) for flag, _, _ in FAMILIES]
+    seeds = [family * SEEDS_A_FAMILY + seed for family, count in enumerate(counts) for seed in range(count)]
     seeds = arguments.seeds or [arguments.first + seed for seed in seeds]
     verdicts, regrets = Counter[str](), []
     with multiprocessing.get_context("spawn").Pool() as pool:

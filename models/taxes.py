@@ -47,7 +47,7 @@ def _purchasing_power(stage: Any, data: ProblemData) -> Any:
 
 def _amount(stage: Any, data: ProblemData, name: str, income: Income) -> Any:
     period, amount = stage.period, income.amount
-    is_received = income.start <= period <= (period if income.until is None else income.until)
+    is_received = int(income.start <= period <= (period if income.until is None else income.until))
     if not isinstance(amount, str):
         return is_received * by_decision("amount", amount, stage.periods)[period].item() / stage.initial_wealth
     # A series is known only when its period has ended. The flow is for all of that period's length.

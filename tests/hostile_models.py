@@ -253,7 +253,7 @@ def replay(case, result):
     return float(stated.objective.value)
 
 
-def check(case):
+def check(case, optimum=optimum, replay=replay):
     """Raises if the answer is wrong. Returns None if the problem is infeasible, and otherwise 0."""
     best = optimum(case)
     try:

@@ -52,7 +52,9 @@ class Tuner:
         self._model, self._function, self._bundles = model, function, bundles
         constant = _CONSTANT if bundles.periods < model.periods else _CONSTANT_TO_THE_HORIZON
         self._rho_of_a_stake = constant * model.hints.volatility(model.tree)
-        self._group = np.maximum(np.arange(len(dynamics.initial)) - dynamics.money.stop + 1, 0)  # (states,)
+        has_own_group = np.ones(len(dynamics.initial), bool)
+        has_own_group[dynamics.money_and_parts] = False
+        self._group = has_own_group * has_own_group.cumsum()  # (states,)
         self._in_group = np.eye(self._group.max() + 1)[self._group]  # (states, groups)
         self._weight = (bundles.probability[:, None] * bundles.shared)[..., None]  # (scenarios, periods, 1)
         self._largest = np.abs(dynamics.initial)  # (states,) so far
