@@ -127,10 +127,13 @@ class LatticePasses(Passes):
         return moved_inside(self._margin * allowed / loss) if loss > allowed else safe
 
     def _cuts_will_do(self) -> bool:
-        """Say whether the gap is within reach, and the last backward pass left today's decision about as good."""
+        """Say whether the gap is within reach, and the last backward pass cost today's decision under a basis point.
+
+        Where today's decision is nearly flat, every pass moves its optimum a little. So a finer test would never pass.
+        """
         if self._learned_from is None or not self.run.rule.is_within_reach():
             return False
-        return self._first_stage.regret(self._learned_from) <= self.run.bounds.todays_tolerance
+        return self._first_stage.regret(self._learned_from) <= self.run.bounds.todays_basis_point
 
     def confirm(self, is_last: bool = False) -> None:
         bounds, incumbent = self.run.bounds, self.run.bounds.incumbent

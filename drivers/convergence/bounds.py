@@ -97,9 +97,14 @@ class Bounds:
         return BASIS_POINT * max(self.estimate, LITTLE_MONEY)
 
     @property
+    def todays_basis_point(self) -> float:
+        """The smaller of those two basis points."""
+        return min(self.basis_point_today, self._basis_point_in_all)
+
+    @property
     def todays_tolerance(self) -> float:
-        """The value that today's decision may lose: the smaller of those basis points, or the hints' share of that."""
-        return min(self.basis_point_today, self._basis_point_in_all) * self._model.hints.todays_precision
+        """The value that today's decision may lose by the present cuts: the hints' share of today's basis point."""
+        return self.todays_basis_point * self._model.hints.todays_precision
 
     @property
     def todays_share(self) -> float:

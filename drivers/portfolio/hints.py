@@ -267,7 +267,8 @@ class PortfolioHints(Hints):
         """Drop tiny trades and tiny leftover holdings. The other trades make up the difference."""
         money, today = self._dynamics.by_account(mean), self._dynamics.by_account(self._dynamics.initial)
         noise = np.minimum(2 * np.ptp(self._dynamics.by_account(proposals), axis=0), _NOISE) + ZERO
-        for holdings, held, least in zip(money[:, :-1], today[:, :-1], noise[:, :-1], strict=True):  # by account
+        # The taxable account's cash takes up whatever remains. Any other account's cash is cleaned like a holding.
+        for holdings, held, least in zip(*([rows[0, :-1], *rows[1:]] for rows in (money, today, noise)), strict=True):
             cleaned = np.where(np.abs(holdings - held) < least, held, np.where(np.abs(holdings) < least, 0, holdings))
             traded = np.abs(cleaned) * (cleaned != held)
             if traded.any():
