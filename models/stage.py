@@ -36,7 +36,6 @@ OWN_CONSTRAINTS = frozenset(
     | {"cvar_carried", "cvar_threshold_after bounds", "max_cvar_excess", "nothing_is_traded", "term_argument"}
     | {"accounts", "in_taxable_account", "handed_on", "income_for_tax", "all_is_taxed", "tax_due"}
 )
-OWN_BOUNDS = frozenset({"taxed_at"})  # likewise, the variables whose upper bounds are no rules
 
 
 class Situation(NamedTuple):
@@ -62,6 +61,7 @@ def build_stage(stage: pyo.Block, data: ProblemData, situation: Situation) -> Bu
     stage.period, stage.periods, stage.initial_wealth = situation.period, problem.periods, problem.wealth
     stage.assets, stage.times = pyo.Set(initialize=problem.assets), data.times
     stage.report, stage.add_utility = declared.report, declared.add_utility
+    stage.bounded_by_the_model = []  # the variables whose bounds are no rules of the user's
     stage.utility_terms, saw_outcomes = data.objective.terms_of(situation.period), False
     if situation.period < problem.periods:
         saw_outcomes = _add_decision(stage, data, situation)

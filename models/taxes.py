@@ -128,6 +128,7 @@ def _tax_on_income(stage: Any, data: ProblemData, rules: Tax) -> Any:
         return 0
     widths = dict(zip(starts, (end - start for start, end in pairwise([*starts.values(), np.inf])), strict=True))
     stage.taxed_at = pyo.Var(list(widths), bounds=lambda _, rate: (0, widths[rate]))
+    stage.bounded_by_the_model.append(stage.taxed_at)
     free_of_tax = min(starts.values())
     stage.all_is_taxed = pyo.Constraint(expr=sum(stage.taxed_at.values()) >= stage.ordinary_income - free_of_tax)
     return sum(rate * income for rate, income in stage.taxed_at.items())

@@ -7,6 +7,7 @@ rules may beat the proved bound. Along far wilder paths, every rule must go on t
 import dataclasses
 
 import hostile
+import hostile_accounts
 import hostile_models
 import hostile_plans
 import numpy as np
@@ -44,6 +45,7 @@ def draw(seed, solver="highs"):
         np.random.default_rng([seed, 23]),
         (hostile, hostile_plans, hostile_models, hostile_models)[seed % 4],
     )
+    family = hostile_accounts if seed % 8 == 4 else family
     case = family.draw(50_000 + seed, solver)._replace(earlier=None)
     if seed % 4 < 3:
         return case

@@ -12,7 +12,6 @@ from pyomo.repn import generate_standard_repn
 from ...models.declarations import Output
 from ...models.dynamics import Role
 from ...models.edits import EDITED_THROUGH, TracedBlock
-from ...models.stage import OWN_BOUNDS
 from ...scenarios import InputError
 from ...scenarios.errors import located
 from .stage import Stage
@@ -65,7 +64,7 @@ def _compile(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
     for variable, column in columns.items():
         low, high = bounds[column]
         nonnegative = low == 0 and column >= states
-        is_own = variable.parent_component().local_name in OWN_BOUNDS and block.component("all_is_taxed") is not None
+        is_own = any(variable.parent_component() is own for own in block.bounded_by_the_model)
         if not (is_own or integer[column] or (high == np.inf and (nonnegative or low == -np.inf))):
             names = f"{_name(variable)} bounds", f"{_label(variable)} bounds"
             rows.append(_Row(*names, np.eye(1, len(columns), column)[0], low, high))

@@ -1,6 +1,7 @@
 """The pictures of a plan with accounts or tax."""
 
-import matplotlib
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -24,12 +25,11 @@ def household_plots(result: Answer, time: str) -> dict[str, Figure]:
         return _stacked_bars(caption, table, outlook.times.to_numpy(), time, colours)
 
     if result.problem.accounts:
-        figures["balances"] = bars("Mean balance of each account, after each decision", means("value"), 2 * COLOURS)
-        figures["withdrawals"] = bars("Mean withdrawal from each account", means("withdrawal"), 2 * COLOURS)
+        figures["balances"] = bars("Mean balance of each account, after each decision", means("value"), COLOURS)
+        figures["withdrawals"] = bars("Mean withdrawal from each account", means("withdrawal"), COLOURS)
     if (by_rate := outlook.income_by_rate) is not None:
-        shades = matplotlib.colormaps["plasma"](np.linspace(0, 0.9, by_rate.shape[1] - 1))
         table = by_rate.rename(columns=lambda rate: f"at {100 * rate:g}%" if rate else "untaxed")
-        figures["income by bracket"] = bars("Mean ordinary income, by bracket", table, [GREY, *shades])
+        figures["income by bracket"] = bars("Mean ordinary income, by bracket", table, [GREY, *COLOURS])
     return figures
 
 
@@ -37,12 +37,12 @@ def _stacked_bars(caption: str, table: pd.DataFrame, times: np.ndarray, x_label:
     """Plot a bar for each period, with a band for each column. Amounts below 0 are stacked downward."""
     figure, axes = canvas(caption, x_label, "money", right=0.76)
     up, down, tallest = np.zeros(len(table)), np.zeros(len(table)), table.abs().sum(axis=1).max()
-    for (name, column), colour in zip(table.items(), colours, strict=False):
+    for (name, column), colour in zip(table.items(), cycle(colours)):
         label = shortened(str(name), 10) if column.abs().max() >= _VISIBLE * tallest else None
         bottom = np.where(column < 0, down, up)
         axes.bar(times[:-1], column, 0.9 * np.diff(times), bottom, align="edge", color=colour, label=label)
         up, down = up + column.clip(lower=0), down + column.clip(upper=0)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1, reverse=True)
-    axes.set_xlim(0, times[-1])
+    axes.set(xlim=(0, times[-1]), ylim=(1.05 * down.min(), 1.05 * up.max() or 1))
     axes.yaxis.set_major_formatter(MONEY)
     return figure

@@ -91,7 +91,7 @@ def _tax(result: Answer, money: Money) -> str:
     text += f" The marginal rate is {100 * rate:g}%"
     higher = [each for each, column in columns.items() if each > rate and stage.upper[column] > 0]
     if not (rate and higher):
-        return f"{text}."
+        return f"{text}, and income that is not free of tax starts at {100 * higher[0]:g}%." if higher else f"{text}."
     room = stage.upper[columns[rate]] - today[columns[rate]]
     further = (
         "that bracket is full, so further income"

@@ -96,6 +96,7 @@ class LatticeDecider(Decider):
         columns, is_stuck = np.empty((len(rows), len(self.model.stages[date].lower))), np.empty(len(rows), bool)
         # New solvers remember nothing, so that a decision does not depend on what was asked before.
         for solver, members in StageSolvers(self.function).by_solver(date, rows):
+            solver.warm_up(rows[members], states[members], self.tolerance)
             found, is_stuck[members] = solver.carry_out(rows[members], states[members], self.tolerance, self.margin)
             columns[members] = found.columns
         return columns, is_stuck

@@ -27,6 +27,7 @@ from .warm_starts import WarmStarts
 _PROBLEMS_AT_ONCE, _COLUMNS_AT_ONCE = 64, 12_000  # in one LP; fewer waste time in Python, and more slow each pivot
 _FEW_STATES = 12  # with more, Newton's LP is large and most states stay as they are, which suits cutting planes
 _ROUNDS_BEFORE_NEWTON = 16  # with many states, cutting planes get at least so many rounds first
+_WORTH_WARMING_UP, _ONE_IN = 150, 16  # among at least so many states, one in so many is decided first
 _LAST_RESORT = 10  # times its tolerance, for a problem on which HiGHS has failed
 _FEW_NUMBERS = 1500  # outcomes × states; with more, each Markov state is evaluated faster by itself
 
@@ -60,6 +61,14 @@ class StageSolver:
         return found._replace(
             columns=size[:, None] * found.columns, amount=size * found.amount, point=size * found.point
         )
+
+    def warm_up(self, markov: np.ndarray, states: np.ndarray, tolerance: float) -> None:
+        """If there are many states, decide at a few of each Markov state, so that the rest start from good guesses."""
+        if len(states) >= _WORTH_WARMING_UP:
+            few = np.concatenate([members[::_ONE_IN] for _, members in groups_of(markov)])
+            found = self.decide(markov[few], states[few], tolerance)
+            before, after = found.columns[:, : states.shape[1]], found.columns[:, self.stage.after]
+            self.warm_starts = self.warm_starts.updated(markov[few], before, after, found.cuts)
 
     def carry_out(
         self, markov: np.ndarray, states: np.ndarray, tolerance: float | np.ndarray, margin: float

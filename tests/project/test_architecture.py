@@ -13,7 +13,9 @@ from support import ROOT
 SOLVING = ("highspy", "mpi4py", "mpisppy", "hedgetree.drivers")
 FORBIDDEN = {"scenarios": (*SOLVING, "pyomo", "hedgetree.models"), "models": (*SOLVING, "hedgetree.scenarios.reading")}
 SOLVER = ("lp", "simulation", "convergence", "values", "stage_problems", "adp", "pyomo_solvers", "ph")
-PORTFOLIO_WORDS = re.compile("cash|spend|spent|buy|sell|trad(e|ing)|asset|holding|wealth|bequest|cvar|threshold", re.I)
+PORTFOLIO_WORDS = re.compile(
+    "cash|spend|spent|buy|sell|trad(e|ing)|asset|holding|wealth|bequest|cvar|threshold|tax|account", re.I
+)
 KINDS_OF_OBJECTIVE = {"Spending", "Growth", "TailMean"}
 
 

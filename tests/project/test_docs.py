@@ -15,7 +15,7 @@ from importlib import import_module
 import pytest
 from bs4 import BeautifulSoup
 from hedgetree.drivers import read_problem
-from hedgetree.drivers.inputs.schema import Spec
+from hedgetree.drivers.inputs.schema import NAMED_SECTIONS, SECTIONS, keys_of
 from hedgetree.drivers.inputs.starter import write_starter
 from hedgetree.models.utility import BY_NAME
 from support import BIN, ENVIRONMENT, ROOT
@@ -32,9 +32,10 @@ SMALLER = {
     "periods=12": "periods=2",
     "=2,5,10": "=2,5",
     "hedgetree evaluate": "hedgetree evaluate --paths 20",
-    "--paths 20 plan/problem.toml --history": "plan/problem.toml --history",
+    "--paths 300 ": "",
+    "periods = 10": "periods = 2",
     "--seeds 8": "--seeds 2",
-    "pension-fund/problem.toml": "pension-fund/problem.toml --set states=3 --set outcomes=6 --gap-bp 300",
+    "pension-fund/problem.toml": "pension-fund/problem.toml --set periods=2 --set lengths=[1,2] --gap-bp 300",
     "2012-12-31": "2022-08-31",
     "hedgetree paper": "hedgetree paper --max-iterations 4",
 }
@@ -109,7 +110,7 @@ def test_links_and_paths_lead_somewhere(page):
 
 def test_every_key_of_the_problem_file_is_documented():
     text = (DOCS / "reference" / "problem-file.md").read_text("utf-8")
-    keys = [key for section in Spec.model_fields.values() for key in section.annotation.model_fields]
+    keys = [key for section in (SECTIONS | NAMED_SECTIONS).values() for key in keys_of(section)]
     assert [key for key in keys if not re.search(rf"[`.\n]{key}[` .]", text)] == []
     assert [name for name in BY_NAME if f"| `{name}`" not in text] == []
 
