@@ -3,6 +3,7 @@
 from .household import Account, Income, Tax
 from .limits import Group, Limits
 from .problem import Problem
+from .risk import NestedCVaR, NestedEntropic, RiskMeasure
 from .utility import (
     U1,
     U2,
@@ -29,8 +30,11 @@ __all__ = [
     "LinearUtility",
     "LogUtility",
     "MeanCVaR",
+    "NestedCVaR",
+    "NestedEntropic",
     "PiecewiseUtility",
     "PowerUtility",
     "Problem",
+    "RiskMeasure",
     "Tax",
 ]

@@ -38,6 +38,13 @@ class Pieces(NamedTuple):
         nearest = np.clip(centre[:, None], left, right)
         return left - nearest, right - nearest
 
+    def intercepts(self, centre: np.ndarray) -> np.ndarray:
+        """Return the height at 0 of each piece's line, (functions, pieces), for functions that are 0 at `centre`."""
+        left, right = self.edges[:, None, :-1], self.edges[:, None, 1:]
+        nearest = np.clip(centre[:, None, None], left, right)  # (functions, 1, pieces) a point on each piece
+        steps = np.clip(nearest.swapaxes(1, 2), left, right) - nearest  # to each of those points, along each piece
+        return np.vecdot(steps, self.slopes[:, None]) - self.slopes * nearest[:, 0]
+
 
 def squared(centre: np.ndarray, offsets: np.ndarray) -> Pieces:
     """Return −½(x − centre)² by its tangents at `offsets`, (functions, tangents), from `centre`, (functions, 1)."""

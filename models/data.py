@@ -18,6 +18,7 @@ from .household import DEFERRED
 from .measures import PlainObjective
 from .objective import NOTHING, SPENDING, WEALTH, Growth, Objective, Spending, TailMean, UtilityTerm
 from .problem import Problem, has_household, lengths_of, money_by_account, price_of_each, times_of
+from .risk import risk_of
 from .series import Summary, summaries
 from .utility import LinearUtility, MeanCVaR, in_multiples_of
 
@@ -50,7 +51,7 @@ class ProblemData:
             price_of_each(problem.prices, assets),
             flows,
             money,
-            _objective(problem, money),
+            dataclasses.replace(_objective(problem, money), risk=risk_of(problem.risk, problem.periods)),
         )
 
     def __deepcopy__(self, memo: dict) -> ProblemData:

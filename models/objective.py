@@ -4,7 +4,8 @@
 
 This is the only statement of the objective. Every solver, bound and valuation reads `Objective.terms`, and none of them
 knows whether a term is of wealth, of spending, of a bequest or of an edit's own. Terms with other utilities than U are
-in the objective's `addends`, and count among the rewards.
+in the objective's `addends`, and count among the rewards. With a nested `risk`, the value of a decision is its own
+terms and reward, plus a risk measure of the terms on arrival and the next decision's value.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from ..scenarios import Tree
 from .curves import Curve
 from .dynamics import Dynamics, Role
 from .measures import CertaintyEquivalent, Measure, NoCertaintyEquivalent
+from .risk import Adjusted, Risk
 from .tolerances import LP_TOLERANCE, ON_THE_FLOOR, RULE_TOLERANCE, TINY
 from .utility import Utility, curve_of
 
@@ -77,10 +79,12 @@ class Objective:
     weight_unit: float = 1.0  # the terms hold the stated weights divided by this, so that none swamps an LP
     measured_by: type[Measure] = CertaintyEquivalent
     addends: tuple[Addend, ...] = ()
+    risk: Risk | None = None  # what takes the place of the expectation over each period's outcomes
 
     spends: ClassVar[bool] = False  # whether each decision chooses an amount to spend
     concave: ClassVar[bool] = True  # in the decisions; otherwise an optimum is only local, and has no bound
     needs_tree: ClassVar[str | None] = None  # for a message: why value functions on a lattice cannot take it
+    instead_of_a_tree: ClassVar[str] = ""  # for that message: another cure
     unit: ClassVar[str] = "× initial wealth"  # of the certainty equivalent
     caveats: ClassVar[tuple[str, ...]] = ()  # warnings for every result
 
@@ -184,14 +188,33 @@ class Objective:
         """Return an objective that holds over the range of final wealth that edits allow, which is costly to find."""
         return self
 
-    def value(self, amounts: np.ndarray, weights: np.ndarray, reward: float) -> float:
-        """Return Σ weights × U(amounts) + reward in the objective's measure, or −inf if an amount has no utility."""
+    @property
+    def is_coherent(self) -> bool:
+        """Whether twice the utility in every outcome is worth twice as much, as under a plain expectation."""
+        return self.risk is None or self.risk.is_coherent
+
+    def unit_of_risk(self, reference: Any) -> Any:
+        """Return the `unit` that `Risk` needs for utility that is scaled at a reference."""
+        return 1.0 if self.is_coherent else 1 / self.scaled_reward(1.0, reference)
+
+    def adjust(self, period: int, scaled: np.ndarray, probability: np.ndarray, reference: np.ndarray) -> Adjusted:
+        """Return the risk measure of a period's outcomes, (nodes, outcomes), in utility scaled at each node's reference."""
+        assert self.risk is not None
+        return self.risk.adjust(scaled, probability, period, self.unit_of_risk(reference[:, None]))
+
+    def value(
+        self, amounts: np.ndarray, weights: np.ndarray, reward: float, nested: Callable[[float], float] | None = None
+    ) -> float:
+        """Return Σ weights × U(amounts) + reward in the objective's measure, or −inf if an amount has no utility.
+
+        If `nested` is given, it takes the place of that sum. It returns a value in utility scaled at a reference.
+        """
         curve, weights = self.curve, weights / self.total
         if amounts.min() < curve.floor - RULE_TOLERANCE:
             return -np.inf
         reference = self._reference(amounts, weights)
         scaled = curve.mean_scaled(amounts, weights, reference) + self.scaled_reward(reward, reference) / self.total
-        value = self.measure.of_scaled(scaled, reference)
+        value = self.measure.of_scaled(nested(reference) / self.total if nested else scaled, reference)
         if value == np.inf and reward:
             raise NoCertaintyEquivalent
         return value
@@ -316,6 +339,7 @@ class TailMean(Objective):
     threshold_range: tuple[float, float] = (-np.inf, np.inf)  # contains all final wealth, and so the best η
 
     needs_tree = "mean-CVaR, whose value hangs on paths too rare to sample"
+    instead_of_a_tree = ', or a nested CVaR, which a lattice can take: utility = "linear" with objective.risk'
 
     def widened(self, final_wealth_range: Callable[[], tuple[float, float]]) -> Objective:
         (low, high), (poorest, richest) = self.threshold_range, final_wealth_range()

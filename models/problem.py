@@ -20,6 +20,7 @@ from ..scenarios.origin import origin_of
 from ..scenarios.periods import days_a_year_of, period_of, periods_a_year
 from .fields import ByAsset, FieldError, as_number, by_asset, by_decision, by_period
 from .household import Account, Income, Tax, check_accounts, check_incomes, check_tax
+from .risk import RiskMeasure, check_risk
 from .series import summaries, unknown_series
 from .utility import MeanCVaR, PiecewiseUtility, Utility
 
@@ -86,6 +87,8 @@ class Problem:
         tax: The rules of income tax. Tax is paid at the decision at which the income arises.
         survival: The chance of living through a year; or a list with the chance for each period, which may be longer
             than the plan. Utility counts only while the investor lives, and final wealth counts at an earlier death.
+        risk: A nested risk measure, such as `NestedCVaR(0.5, 0.05)`. In every period it takes the place of the
+            expectation over the outcomes, and applies to all that follows the decision.
 
     Example:
         A saver who adds 500 a month, and holds at most 40% in any stock:
@@ -125,6 +128,7 @@ class Problem:
     incomes: Mapping[str, Income] = field(default_factory=dict)
     tax: Tax | None = None
     survival: float | Sequence[float] = 1.0
+    risk: RiskMeasure | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenarios, Tree | Lattice):
@@ -151,6 +155,8 @@ class Problem:
         self._check_weights_of_dates()
         self._check_survival()
         self._check_lengths()
+        if self.risk is not None:
+            self._check_risk()
         if self.utility is None:
             self._check_without_utility()
 
@@ -184,6 +190,13 @@ class Problem:
             raise FieldError("survival", f"nobody lives through period {chances.argmin() + 1}; end the plan there")
         if chances.min() < 1 and (self.of == "growth" or isinstance(self.utility, MeanCVaR | None)):
             raise FieldError("survival", "it weighs a utility of spending or of wealth, by date; leave it out")
+
+    def _check_risk(self) -> None:
+        check_risk(self.risk, self.periods)
+        if self.of == "growth":
+            raise FieldError("risk", 'utility of growth is not concave, so it cannot be nested; use of = "wealth"')
+        if isinstance(self.utility, MeanCVaR):
+            raise FieldError("risk", "the cvar utility has a tail of its own; keep one of the two, with linear utility")
 
     def _take_calendar_from_scenarios(self) -> None:
         """Fill in the period and the days of a year where they are not stated, and check a stated period."""

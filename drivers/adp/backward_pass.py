@@ -58,7 +58,8 @@ class BackwardPass:
     def add_cuts(self, trials_at: Callable[[int], Trials], gather: Callable) -> None:
         """Add a cut at each trial point that `trials_at` gives for each date. `gather` collects the ranks' work."""
         for date in self.dates:
-            trials = trials_at(date)
+            if not len((trials := trials_at(date)).markov):
+                continue
             solved = self._learn_together(date, trials, gather)
             halfway = self.function.halfway_states(date, solved.markov, solved.before, solved.cuts)
             if halfway is not None and (has_moved := (halfway != solved.before).any(axis=1)).any():

@@ -28,7 +28,7 @@ from ..stage_problems.boundary import with_margin
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.cuts import CutFunction
 from .forward_pass import ForwardPass
-from .learning import Learning
+from .learning import Learning, states_before
 from .passes import LearnedPolicy, Passes, Simulation, already_simulated
 from .relaxations import LatticeFirstStage, Relaxation
 from .stressed_paths import ImportanceSample, WorstPaths
@@ -36,13 +36,13 @@ from .trial_points import StoredTrialPoints
 
 _TINY = 40  # with at most so many decision nodes a date, on average, cuts are made at every node
 _SMALL = 3000  # with at most so many in all, the policy is valued exactly
-_PATHS_A_PASS = 16
+PATHS_A_PASS = 16
 _PATHS_AT_ONCE = 64  # for each rank, between looks at the clock
 _PATHS_IN_HASTE = 32  # for a run that was stopped early
 _LUCKY_ROUNDS = 4  # early estimates of the value may be far too high for so many rounds
 
 # Each date has an equal part of the gap, and its stage problems may waste these shares of that part.
-_WHILE_LEARNING, _IN_A_CUT, _WHEN_CONFIRMING = 0.15, 0.1, 0.07
+WHILE_LEARNING, IN_A_CUT, _WHEN_CONFIRMING = 0.15, 0.1, 0.07
 _OF_THE_OPEN_GAP = 0.4  # while the gap is far from its target, this share of the gap is parted among the dates instead
 _FOR_THE_MARGIN = 0.15  # the share of the gap that the policy's margin may cost
 _LEAST_MARGIN, _MOST_MARGIN = 2e-6, 3e-4  # as shares of a state's money
@@ -77,24 +77,22 @@ class LatticePasses(Passes):
         self._failed_searches = 0  # how many searches for the worst paths have found fault with the feasibility cuts
 
     def start(self) -> None:
-        self._learning.start(_IN_A_CUT * self.run.rule.target / self._model.periods)
+        self._learning.start(IN_A_CUT * self.run.rule.target / self._model.periods)
 
     def first_stages(self) -> Relaxation:
         return self._first_stage
 
     def improve(self, first: Plan) -> None:
-        if (today := repair(self._model, first)) is None:
+        if (today := self._carried_out(first)) is None:
             return
-        self._margin = self._affordable_margin()
-        today = self._with_margin(Plan.of(self._model, [self._today.plainer(self._model.row[:1], today.decisions[0])]))
-        forward = self._forward(today, self._tolerance(_WHILE_LEARNING))
+        forward = self._forward(today, self._tolerance(WHILE_LEARNING))
         if self._is_tiny:
             visits = simulate(self._model, forward.shared_among(self.run.ranks, self.run.gather), distinct_states)
             self._set_exact_incumbent(today, visits)
-            self._learning.learn_at(visits, self._tolerance(_IN_A_CUT))
+            self._learning.learn_at(states_before(visits), self._tolerance(IN_A_CUT))
             return
 
-        visits = self._sample(forward, _PATHS_A_PASS, with_worst=True)
+        visits = self._sample(forward, PATHS_A_PASS, with_worst=True)
         self._set_estimated_incumbent(today, forward, visits, first_period=None)
         if not self.exact and (incumbent := self.run.bounds.incumbent):  # its policy changes with the cuts
             self.run.bounds.incumbent = incumbent._replace(confirmed=False)
@@ -102,8 +100,15 @@ class LatticePasses(Passes):
         if self._cuts_will_do():
             self._learned_from = None
         else:
-            self._learning.learn(self._tolerance(_IN_A_CUT), self._random())
+            self._learning.learn(self._tolerance(IN_A_CUT), self._random())
             self._learned_from = today
+
+    def _carried_out(self, first: Plan) -> Plan | None:
+        """Return today's decision as the policy makes it, with its margin; or None if that decision breaks a rule."""
+        if (today := repair(self._model, first)) is None:
+            return None
+        self._margin = self._affordable_margin()
+        return self._with_margin(Plan.of(self._model, [self._today.plainer(self._model.row[:1], today.decisions[0])]))
 
     def _affordable_margin(self) -> float:
         """Return a margin that costs its share of the gap. A margin costs about as much as losing that much money."""
@@ -197,7 +202,7 @@ class LatticePasses(Passes):
         if self.exact:
             return partial(already_simulated, self._visits)
         clock, is_cut_short = self.run.clock, any(self.run.ranks.gather(self.run.clock.reason_to_halt))
-        forward = self._forward(plan, ROUGH_TOLERANCE if self._is_interrupted() else POLICY_TOLERANCE)
+        forward = self._kept_policy(plan, ROUGH_TOLERANCE if self._is_interrupted() else POLICY_TOLERANCE)
 
         def count() -> int:
             return _PATHS_IN_HASTE if is_cut_short or clock.reason_to_halt() == "interrupted" else self._final_paths
@@ -213,6 +218,10 @@ class LatticePasses(Passes):
 
     def _forward(self, today: Plan, tolerance: float) -> ForwardPass:
         return ForwardPass(self._solvers, today, tolerance, self._margin)
+
+    def _kept_policy(self, today: Plan, tolerance: float) -> ForwardPass:
+        """Return the policy that is handed over, which here is the one that the cuts define."""
+        return self._forward(today, tolerance)
 
     def _sample(self, forward: ForwardPass, count: int, with_worst: bool = False) -> list[Visits]:
         """Follow the policy along so many sampled paths, or fewer if the run must halt. Each rank draws its own paths.

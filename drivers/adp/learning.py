@@ -2,7 +2,7 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -58,10 +58,10 @@ class Learning:
             earlier = [self._recent[period]] if period else []  # today's decision replaces the last one
             self._recent[period] = take(join([*earlier, spread_out]), slice(-_RECENT, None))
 
-    def learn_at(self, visits: list[Visits], tolerance: float) -> None:
-        """Make a backward pass with a trial point at every one of these visits."""
-        trials = [Trials.of(Points(visited.row, visited.before), tolerance) for visited in visits]
-        self._backward.add_cuts(trials.__getitem__, self._run.ranks.gather)
+    def learn_at(self, points: Mapping[int, Points], tolerance: float) -> None:
+        """Make a backward pass with just these trial points, which are by date."""
+        nothing = take(self._recent[0], slice(0))
+        self._backward.add_cuts(lambda date: Trials.of(points.get(date, nothing), tolerance), self._run.ranks.gather)
 
     def learn(self, tolerance: float, random: np.random.Generator) -> None:
         """Probe the boundary, and then make a backward pass at the centres of the likely states.
@@ -119,6 +119,10 @@ class Learning:
             parts = ranks.deal(lambda: [next(local_clouds, None) for _ in range(ranks.size)])
             centres.update(ChainMap(*ranks.gather(partial(centres_of, first + ranks.rank, parts))))
         return centres
+
+
+def states_before(visits: list[Visits]) -> dict[int, Points]:
+    return {date: Points(visited.row, visited.before) for date, visited in enumerate(visits)}
 
 
 def _states_after(visits: list[Visits]) -> list[Points]:

@@ -11,11 +11,12 @@ from ..convergence.bounds import Proof
 from ..convergence.run import Run
 from ..lp.batch import Branches
 from ..lp.program import Halted
-from ..lp.subproblems import Solved, Subproblems
+from ..lp.subproblems import Solved
 from ..runtime.errors import Infeasible
 from ..simulation.plan import Plan
 from ..stage_problems.stage_solver import StageSolver
 from ..values.cut_table import height
+from ..values.nested_lp import subproblems_of
 from ..values.value_function import ValueFunction
 
 
@@ -42,7 +43,7 @@ class TreeFirstStages(Relaxation):
     def __init__(self, run: Run, function: ValueFunction, periods: int) -> None:
         self._run, self._model, self._is_whole = run, run.model, periods == run.model.periods
         if run.ranks.rank == 0:
-            self._lp = Subproblems(run.model, Branches.down_to(run.model.tree, periods), function)
+            self._lp = subproblems_of(function, Branches.down_to(run.model.tree, periods))
             if self._is_whole or run.model.integer:  # one solve may be long
                 self._lp.program.halt = self._must_halt
 

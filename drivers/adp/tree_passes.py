@@ -9,12 +9,13 @@ import numpy as np
 
 from ..convergence.run import Run, Stop
 from ..lp.batch import Branches
-from ..lp.subproblems import Subproblems
+from ..lp.subproblems import BatchProblems
 from ..runtime.records import join
 from ..simulation.paths import all_outcomes
 from ..simulation.plan import Plan, follow, passive_plan
 from ..simulation.simulator import Nodes, Visits, simulate
 from ..values.cut_table import Cuts
+from ..values.nested_lp import subproblems_of
 from ..values.value_function import ValueFunction
 from .passes import Passes, Simulation, already_simulated
 from .relaxations import Relaxation, TreeFirstStages, tree_tolerance
@@ -51,7 +52,7 @@ class TreePasses(Passes):
             nodes = tree.level(period)
             batches_a_rank = math.ceil(len(tree.level(period + 1)) / (_BRANCHES_A_BATCH * ranks))
             self._batches[period] = np.array_split(nodes, min(batches_a_rank * ranks, len(nodes)))
-        self._subproblems: dict[int, Subproblems] = {}  # this rank's LPs, by their first node
+        self._subproblems: dict[int, BatchProblems] = {}  # this rank's LPs, by their first node
 
     def start(self) -> None:
         """Learn at the states that the passive plan leads to, and at far richer ones if edits put a price on anything.
@@ -117,7 +118,7 @@ class TreePasses(Passes):
     def _solve_batch(self, nodes: np.ndarray, states: np.ndarray) -> _StageSolutions:
         model = self.run.model
         if nodes[0] not in self._subproblems:
-            self._subproblems[nodes[0]] = Subproblems(model, Branches.below(model.tree, nodes), self.function)
+            self._subproblems[nodes[0]] = subproblems_of(self.function, Branches.below(model.tree, nodes))
         subproblems = self._subproblems[nodes[0]]
         solved = subproblems.solve(states, tree_tolerance(self.run, model.periods))
         cuts = self.function.cuts_from(subproblems, solved)

@@ -135,7 +135,7 @@ def myopic(decider: Decider) -> Chooser | None:
 def _ending_after(model: Compiled, period: int) -> Compiled:
     """Return a model that ends with a period, and whose objective is the utility of wealth at that period's end."""
     term = UtilityTerm(WEALTH, np.eye(1, model.periods, period)[0], np.ones(model.dynamics.money.stop), on_arrival=True)
-    data = model.data.with_other_objective(Objective(model.objective.utility, (term,)))
+    data = model.data.with_other_objective(Objective(model.objective.utility, (term,), risk=model.objective.risk))
     return dataclasses.replace(
         model, data=data, variants=model.variants[: period + 1], hints=hints_for(data, model.dynamics)
     )

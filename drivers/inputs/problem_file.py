@@ -15,6 +15,7 @@ from ... import models
 from ...models.edits import blame
 from ...models.fields import FieldError
 from ...models.limits import check_limits, check_long_only
+from ...models.risk import RISKS_BY_NAME
 from ...models.utility import BY_NAME, Utility
 from ...scenarios import InputError
 from ...scenarios.errors import located, nearest, warn
@@ -98,6 +99,7 @@ def build_problem(market: Market, until: pd.Timestamp | None = None) -> models.P
             prices=prices,
             goal=spec.report.goal,
             days_a_year=market.days_a_year,
+            risk=_risk(file),
             accounts=accounts,
             incomes={name: models.Income(**table.stated()) for name, table in spec.income.items()},
             tax=models.Tax(**spec.tax.stated()) if "tax" in spec.stated() else None,
@@ -115,6 +117,8 @@ def _place_of(file: ProblemText, field: str) -> Sequence[str]:
     first, *rest = field.split(".")
     if first in ("accounts", "incomes", "tax"):
         return [_KEYS_OF_FIELDS.get(first, first), *rest[:-1], *(_KEYS_OF_FIELDS.get(key, key) for key in rest[-1:])]
+    if first == "risk":
+        return ["objective", first, *rest]
     places = _COPIED_FIELDS | {"of": ("objective", "of"), "utility": ("objective", "utility")}
     return places.get(field, ("portfolio", *(key for key in HOLDINGS_KEYS if key in file.spec.portfolio.stated())))
 
@@ -139,7 +143,7 @@ def _utility(file: ProblemText) -> tuple[Utility | None, str]:
     parameters = inspect.signature(make).parameters
     arguments = {key: value for key, value in table.stated().items() if key in parameters}
     # When --set has replaced the utility, the file still holds the parameters of the old one, and they are ignored.
-    unused = table.stated().keys() - {"utility", "of", "discount", "bequest", "survival", *parameters}
+    unused = table.stated().keys() - {"utility", "of", "discount", "bequest", "survival", "risk", *parameters}
     if unused and "objective.utility" not in file.changes:
         file.refuse(f"{name} utility does not use this; remove it", "objective", min(unused))
     for key, parameter in parameters.items():
@@ -147,6 +151,16 @@ def _utility(file: ProblemText) -> tuple[Utility | None, str]:
             file.refuse(f"{name} utility needs {key}; add it", "objective", "utility")
     with file.at("objective", *list(arguments)[:1]):
         return make(**arguments), table.of or _DEFAULT_OF.get(name, "wealth")
+
+
+def _risk(file: ProblemText) -> models.RiskMeasure | None:
+    """Return the nested risk measure whose parameters objective.risk states."""
+    if (table := file.spec.objective.risk) is None:
+        return None
+    for kind in RISKS_BY_NAME.values():
+        if table.stated().keys() == inspect.signature(kind).parameters.keys():
+            return kind(**table.stated())
+    file.refuse("give weight and tail for a nested CVaR, or aversion alone for entropic risk", "objective", "risk")
 
 
 def _limits(file: ProblemText, assets: tuple[str, ...], periods: int, spends: bool) -> list[models.Limits]:

@@ -116,12 +116,19 @@ class Costs(Section):
     sell: float | Table = 0.0
 
 
+class Risk(Section):
+    weight: float | list[float] | None = None
+    tail: float | list[float] | None = None
+    aversion: float | list[float] | None = None
+
+
 class Objective(Section):
     utility: str = "power"
     of: Annotated[Literal["wealth", "final_wealth", "growth", "spending"], AnyCase] | None = None
     discount: float | list[float] = 1.0
     bequest: float = 0.0
     survival: float | list[float] = 1.0
+    risk: Risk | None = None
     risk_aversion: float | None = None
     shift: float | None = None
     points: list[list[float]] | None = None

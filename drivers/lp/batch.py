@@ -99,8 +99,8 @@ class Batch:
         ends = branches.node * self.count + branches.subproblem
         continued = np.isin(ends, keys)
 
-        self._entry = np.full(len(keys), -1)  # the branch into each decision
-        self._entry[np.searchsorted(keys, ends[continued])] = np.flatnonzero(continued)
+        self.entry = np.full(len(keys), -1)  # the branch into each decision
+        self.entry[np.searchsorted(keys, ends[continued])] = np.flatnonzero(continued)
 
         # (branches of the frontier,)
         self.frontier = np.flatnonzero(~continued & (self.date < model.periods))
@@ -121,8 +121,8 @@ class Batch:
         self.rows: list[np.ndarray] = []  # (decisions, rows of the stage)
         self.row_limits: list[np.ndarray] = []  # (lower and upper, decisions, rows of the stage)
         rewards = [self._add_rows(place) for place in range(len(self.stages))]
-        self._reward = sparse.vstack([matrix for matrix, _ in rewards], format="csr")
-        self._fixed_reward = np.concatenate([constant for _, constant in rewards])
+        self.reward = sparse.vstack([matrix for matrix, _ in rewards], format="csr")
+        self.fixed_reward = np.concatenate([constant for _, constant in rewards])
         by_period = zip(self.columns, self._variants, strict=True)
         integer = [columns[stages.by_node("integer", len(columns))[:, states:]] for columns, stages in by_period]
         self.program.make_integer(np.concatenate(integer))
@@ -174,8 +174,8 @@ class Batch:
 
     def before(self, decisions: np.ndarray) -> Arrival:
         """Return the state before each of these decisions."""
-        first = self._entry[decisions, None] < 0
-        columns, growth, flow = self.arrival(self._entry[decisions])
+        first = self.entry[decisions, None] < 0
+        columns, growth, flow = self.arrival(self.entry[decisions])
         incoming = self.incoming[self.subproblem[decisions]]
         return Arrival(np.where(first, incoming, columns), np.where(first, 1, growth), np.where(first, 0, flow))
 
@@ -195,12 +195,12 @@ class Batch:
 
     def expected_rewards(self, x: np.ndarray) -> np.ndarray:
         """Return each subproblem's expected linear objective terms at x, in units of utility."""
-        rewards = self._reward @ x[: self.width] + self._fixed_reward
+        rewards = self.reward @ x[: self.width] + self.fixed_reward
         return self.total(self.subproblem, self.probability * rewards)
 
     def reward_costs(self, scale: np.ndarray) -> np.ndarray:
         """Return the linear objective terms as costs of the columns, with each subproblem's times its `scale`."""
-        return (self.probability * scale[self.subproblem]) @ self._reward
+        return (self.probability * scale[self.subproblem]) @ self.reward
 
     def total(self, subproblem: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Sum some values by the subproblem that each belongs to."""

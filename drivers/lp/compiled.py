@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...models import Problem
-from ...models.curves import Curve, PowerCurve
+from ...models.curves import Curve, LinearCurve, PowerCurve
 from ...models.data import ProblemData
 from ...models.dynamics import Dynamics
 from ...models.objective import Objective
@@ -114,10 +114,12 @@ class Compiled:
 
     def homogeneous_from(self, period: int) -> bool:
         """Say whether, from a date on, twice the state has twice the certainty equivalent."""
-        is_power = isinstance(self.curve, PowerCurve) and self.curve.floor == 0 and self.objective.concave
+        is_power = isinstance(self.curve, LinearCurve) or (isinstance(self.curve, PowerCurve) and self.curve.floor == 0)
         has_flows = self.dynamics.has_flows_after(period)
         return (
             is_power
+            and self.objective.concave
+            and self.objective.is_coherent
             and not (has_flows or self.objective.addends)
             and all(stage.homogeneous for stage in self.all_stages(period))
         )

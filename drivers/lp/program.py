@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -279,6 +279,23 @@ class Program:
         if status in (Status.kUnbounded, Status.kUnboundedOrInfeasible):
             raise Unbounded("the objective is unbounded; give bounds to the variables and states that edits add")
         raise SolverError(f"HiGHS ended with '{self.highs.modelStatusToString(status)}'; try another method")
+
+    def solve_from_each(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Solve a small LP with some columns fixed at each row of `values`. Return each x, or NaN where there is none."""
+        highs, (count, indices), x = self.highs, _indices(columns), np.full((len(values), self.width), np.nan)
+        highs.setOptionValue("simplex_iteration_limit", 1000 + _PIVOTS * (highs.getNumRow() + self.width))
+        release_threads()
+        for row, fixed in enumerate(values):
+            highs.changeColsBounds(count, indices, fixed, fixed)
+            highs.run()
+            if (status := highs.getModelStatus()) == Status.kOptimal:
+                x[row] = highs.getSolution().col_value
+            elif status != Status.kInfeasible:
+                highs.clearSolver()
+                with suppress(SolverError, Unbounded):
+                    x[row] = getattr(self.solve(), "x", np.nan)
+        release_threads()
+        return x
 
     def is_strictly_infeasible(self) -> bool:
         """Say whether HiGHS finds the program infeasible at the finest tolerance, with no retry."""

@@ -7,6 +7,7 @@ progressive hedging. A subproblem for each node gives the stage problems of nest
 from __future__ import annotations
 
 import contextlib
+from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -84,29 +85,99 @@ class _Round(NamedTuple):
     is_final: bool  # whether the solution is exact enough, or the time is up
 
 
-class Subproblems:
-    """A batch with its objective, which is solved in rounds of outer approximation.
-
-    Each round moves the utility's tangents to the last solution, and adds the cuts that the solution rose above.
+class BatchProblems(ABC):
+    """A batch with an objective, which is solved in rounds of outer approximation.
 
     Attributes:
         reference: The amount at which all subproblems scale utility. With None, each uses its own certainty equivalent.
+    """
+
+    def __init__(self, model: Compiled, branches: Branches) -> None:
+        self.batch = Batch(model, branches)
+        self.program, self._model = self.batch.program, model
+        self.reference: float | None = None
+        self._future, self._last_x = FutureTerm(), EMPTY
+
+    @abstractmethod
+    def solve(self, incoming: np.ndarray, tolerance: float) -> Solved:
+        """Solve from the `incoming` states, until no subproblem's value errs by a share `tolerance` of its money."""
+
+    def value_after(self, today: np.ndarray, tolerance: float) -> Solved | None:
+        """Solve from today's state with the state after today's decision fixed. Return None if that breaks a rule."""
+        stage, columns = self._model.stages[0], self.batch.after[self.batch.period == 0]
+        room = LP_TOLERANCE * np.maximum(np.abs(today), 1)
+        lower, upper = stage.lower[stage.after], stage.upper[stage.after]
+        self.program.set_bounds(columns, np.maximum(today - room, lower), np.minimum(today + room, upper))
+        try:
+            return self.solve(self._model.dynamics.initial, tolerance)
+        except Infeasible:
+            return None
+        finally:
+            self.program.set_bounds(columns, lower, upper)
+
+    def first_duals(self, solved: Solved) -> np.ndarray:
+        """Return the duals of each subproblem's first stage, (subproblems, rows), in scaled utility."""
+        return solved.solution.duals[self.batch.rows[0]]
+
+    def _guess(self, incoming: np.ndarray) -> np.ndarray:
+        """Guess the state columns: as in the last solution but in proportion to the incoming money, or else passive."""
+        batch, x = self.batch, np.zeros(self.program.width)
+        if not len(self._last_x):
+            x[: batch.width] = batch.passive_guess(incoming)
+            return x
+        then, now = (self._model.dynamics.total_money(states) for states in (self._last_x[batch.incoming], incoming))
+        is_comparable = np.minimum(then, now) > REFERENCE_CLEARANCE
+        ratio = np.divide(now, then, out=np.ones(len(now)), where=is_comparable)
+        x[batch.incoming] = incoming
+        x[batch.after] = self._last_x[batch.after] * ratio[batch.subproblem, None]
+        return x
+
+    def _solve_within_rules(self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> Solution:
+        """Solve the LP, adding the frontier's feasibility cuts until the solution breaks none.
+
+        A later stage that is infeasible moves to the nearest feasible state. Today's state cannot move.
+        """
+        while True:
+            solution: Solution | None
+            if self.batch.period[0] > 0:
+                solution = solve_or_move(self.program, self.batch.incoming, incoming, feasibility_cuts)
+            else:
+                solution = self.program.solve(integer_gap=tolerance)
+            if solution is None:
+                raise Infeasible
+            if not self._future.enforce(solution):
+                return solution
+
+    def _hidden(self, solution: Solution) -> np.ndarray:
+        """Return, for each subproblem, the value that the solver's tolerances may have hidden."""
+        batch, size = self.batch, np.abs(solution.x[self.batch.after]).sum(axis=1)
+        hidden = (solution.dual_infeasibility + OPTIMUM_ERROR * batch.probability) * size
+        return solution.integer_gap / batch.count + batch.total(batch.subproblem, hidden)
+
+    def _solved(self, solution: Solution, value: np.ndarray, reference: np.ndarray, cuts: np.ndarray) -> Solved:
+        """Return a solve's last solution with its feasibility `cuts`, and keep that solution for the next guess."""
+        batch, x = self.batch, solution.x
+        self._last_x, slopes = x[: batch.width].copy(), solution.reduced_costs[batch.incoming]
+        return Solved(batch.decisions(x), x[batch.after], value, reference, x[batch.incoming], slopes, cuts, solution)
+
+
+class Subproblems(BatchProblems):
+    """A batch that maximises expected utility.
+
+    Each round moves the utility's tangents to the last solution, and adds the cuts that the solution rose above.
     """
 
     def __init__(
         self, model: Compiled, branches: Branches, future: Future | None = None, rows: np.ndarray | None = None
     ) -> None:
         """`rows` name the value functions of the frontier. By default, they are the rows of the frontier's nodes."""
-        self.batch = batch = Batch(model, branches)
-        self.program, self._model = batch.program, model
-        self._future = FutureTerm()
+        super().__init__(model, branches)
+        batch = self.batch
         if future is not None and len(batch.frontier):
             self._future = future.attach(batch, model.row[branches.node[batch.frontier]] if rows is None else rows)
         self.terms = UtilityTerms(batch, model.objective, self._future.certainty_columns)
         self._addends = [UtilityTerms(batch, addend, np.zeros(0, int)) for addend in model.objective.addends]
-        self.reference: float | None = None
         self._prices = np.zeros(batch.after.shape)
-        self._last_x = EMPTY
 
     def charge(self, prices: np.ndarray) -> None:
         """Subtract prices · the state after each decision from the objective. `prices` is (decisions, states)."""
@@ -114,7 +185,6 @@ class Subproblems:
         self.program.set_costs(self.batch.after, -prices)
 
     def solve(self, incoming: np.ndarray, tolerance: float) -> Solved:
-        """Solve from the `incoming` states, until no subproblem's value errs by a share `tolerance` of its money."""
         batch, terms, future = self.batch, self.terms, self._future
         incoming = np.broadcast_to(incoming, batch.incoming.shape)
         feasibility_cuts = np.zeros((batch.count, incoming.shape[1] + 1))
@@ -127,10 +197,7 @@ class Subproblems:
             addend.jump_to(addend.amounts(guess, EMPTY), tolerance)
         rounds = self._integer_rounds if self.program.is_integer else self._rounds
         solution, value, reference, _ = rounds(incoming, feasibility_cuts, tolerance)
-        x, slopes = solution.x, solution.reduced_costs[batch.incoming]
-        self._last_x = x[: batch.width].copy()
-        after, incoming = x[batch.after], x[batch.incoming]
-        return Solved(batch.decisions(x), after, value, reference, incoming, slopes, feasibility_cuts, solution)
+        return self._solved(solution, value, reference, feasibility_cuts)
 
     def _rounds(
         self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float, most: int = _ROUNDS
@@ -178,36 +245,6 @@ class Subproblems:
         # Only the integer program proves a bound, but the LP after it has the better decisions.
         return last._replace(solution=last.solution._replace(x=polished.solution.x))
 
-    def value_after(self, today: np.ndarray, tolerance: float) -> Solved | None:
-        """Solve from today's state with the state after today's decision fixed. Return None if that breaks a rule."""
-        stage, columns = self._model.stages[0], self.batch.after[self.batch.period == 0]
-        room = LP_TOLERANCE * np.maximum(np.abs(today), 1)
-        lower, upper = stage.lower[stage.after], stage.upper[stage.after]
-        self.program.set_bounds(columns, np.maximum(today - room, lower), np.minimum(today + room, upper))
-        try:
-            return self.solve(self._model.dynamics.initial, tolerance)
-        except Infeasible:
-            return None
-        finally:
-            self.program.set_bounds(columns, lower, upper)
-
-    def first_duals(self, solved: Solved) -> np.ndarray:
-        """Return the duals of each subproblem's first stage, (subproblems, rows), in scaled utility."""
-        return solved.solution.duals[self.batch.rows[0]]
-
-    def _guess(self, incoming: np.ndarray) -> np.ndarray:
-        """Guess the state columns: as in the last solution but in proportion to the incoming money, or else passive."""
-        batch, x = self.batch, np.zeros(self.program.width)
-        if not len(self._last_x):
-            x[: batch.width] = batch.passive_guess(incoming)
-            return x
-        then, now = (self._model.dynamics.total_money(states) for states in (self._last_x[batch.incoming], incoming))
-        is_comparable = np.minimum(then, now) > REFERENCE_CLEARANCE
-        ratio = np.divide(now, then, out=np.ones(len(now)), where=is_comparable)
-        x[batch.incoming] = incoming
-        x[batch.after] = self._last_x[batch.after] * ratio[batch.subproblem, None]
-        return x
-
     def _write_objective(self, tolerance: float) -> np.ndarray:
         """Write the objective for the next round, and return the reference of each subproblem."""
         if self.reference is None:
@@ -240,26 +277,8 @@ class Subproblems:
 
     def _other_value(self, solution: Solution, reference: np.ndarray) -> np.ndarray:
         """Return each subproblem's rewards less its prices, plus all that the solver's tolerances may have hidden."""
-        batch, after = self.batch, solution.x[self.batch.after]
-        paid = (self._prices * after).sum(axis=1)
-        hidden = (solution.dual_infeasibility + OPTIMUM_ERROR * batch.probability) * np.abs(after).sum(axis=1)
-        value = solution.integer_gap / batch.count + batch.total(batch.subproblem, hidden - paid)
+        batch, paid = self.batch, (self._prices * solution.x[self.batch.after]).sum(axis=1)
+        value = self._hidden(solution) - batch.total(batch.subproblem, paid)
         if self._model.has_rewards:
             value += self._model.objective.scaled_reward(batch.expected_rewards(solution.x), reference)
         return value
-
-    def _solve_within_rules(self, incoming: np.ndarray, feasibility_cuts: np.ndarray, tolerance: float) -> Solution:
-        """Solve the LP, adding the frontier's feasibility cuts until the solution breaks none.
-
-        A later stage that is infeasible moves to the nearest feasible state. Today's state cannot move.
-        """
-        while True:
-            solution: Solution | None
-            if self.batch.period[0] > 0:
-                solution = solve_or_move(self.program, self.batch.incoming, incoming, feasibility_cuts)
-            else:
-                solution = self.program.solve(integer_gap=tolerance)
-            if solution is None:
-                raise Infeasible
-            if not self._future.enforce(solution):
-                return solution

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..adp.passes import Passes
 from ..convergence.run import Run
-from ..lp.subproblems import Subproblems
+from ..lp.subproblems import BatchProblems
 from ..runtime.errors import Infeasible
 from ..simulation.plan import Plan
+from ..values.nested_lp import subproblems_of
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
 from .penalty import Penalty, PHTerms
@@ -18,10 +19,10 @@ from .sppy import HubState
 _BRANCHES_A_BATCH = 100  # fewer waste time in Python, and more make each pivot slower
 
 
-def scenario_batches(run: Run, bundles: Bundles, function: ValueFunction) -> list[tuple[np.ndarray, Subproblems]]:
+def scenario_batches(run: Run, bundles: Bundles, function: ValueFunction) -> list[tuple[np.ndarray, BatchProblems]]:
     """Return this rank's scenarios in batches, each with its LP. With integers, each scenario is a batch by itself."""
     batches = bundles.batches(run.ranks.rank, 0 if run.model.integer else _BRANCHES_A_BATCH)
-    return [(scenarios, Subproblems(run.model, bundles.branches(scenarios), function)) for scenarios in batches]
+    return [(scenarios, subproblems_of(function, bundles.branches(scenarios))) for scenarios in batches]
 
 
 class CompiledScenarios(SolvedElsewhere):
@@ -67,6 +68,6 @@ class CompiledScenarios(SolvedElsewhere):
             lp.program.set_bounds(lp.batch.columns[0][:, stage.integer[states:]], values, values)
 
 
-def by_scenario(lp: Subproblems) -> np.ndarray:
+def by_scenario(lp: BatchProblems) -> np.ndarray:
     """Return the numbers of a batch's decisions in order of scenario, and then of period."""
     return np.lexsort((lp.batch.period, lp.batch.subproblem))

@@ -12,6 +12,7 @@ from ..adp.passes import Relaxation
 from ..convergence.bounds import Proof
 from ..convergence.run import Run
 from ..lp.program import Unbounded
+from ..lp.subproblems import Subproblems
 from ..simulation.plan import Plan
 from ..values.value_function import ValueFunction
 from .bundles import Bundles
@@ -56,6 +57,7 @@ class Lagrangian(Relaxation):
         prices = bundles.centred(terms.price) * self._priced
         value, slopes, duals, tolerance = 0.0, 0.0, 0.0, scenario_tolerance(run, bundles)
         for scenarios, lp in self._batches:
+            assert isinstance(lp, Subproblems)
             lp.reference, probability = terms.reference, bundles.probability[scenarios]
             lp.charge(prices[scenarios[lp.batch.subproblem], lp.batch.period])
             try:

@@ -14,6 +14,7 @@ from ...models.data import ProblemData
 from ...models.declarations import samples_of
 from ...models.dynamics import Dynamics, Role, State
 from ...models.problem import lengths_of, money_by_account
+from ...models.risk import RISKS_BY_NAME, Risk, RiskMeasure
 from ...models.utility import BY_NAME, NegativePower, Utility, arguments_of
 from ...scenarios import InputError
 from ..lp.compiled import Compiled, listed_nodes
@@ -49,6 +50,7 @@ def compiled_state(model: Compiled) -> Arrays:
         "accounts": {name: account.kind for name, account in problem.accounts.items()},
         "heirs_rate": problem.tax and problem.tax.heirs_rate,
         "outputs": model.outputs,
+        "risk": model.objective.risk and _stored_risk(model.objective.risk),
         "terms": [
             [utility and _stored_utility(utility), weights.tolist()]
             for utility, weights in arguments_in(model.objective)
@@ -93,6 +95,26 @@ def _utility_from(stored: dict[str, Any], offered: Sequence[Utility]) -> Utility
     )
 
 
+def _stored_risk(risk: Risk) -> dict[str, Any]:
+    """Describe a risk measure by its name and its parameters. A user's own is known by some values of its gain."""
+    for name, kind in RISKS_BY_NAME.items():
+        if type(risk.measure) is kind:
+            return {"name": name, "arguments": [np.asarray(value).tolist() for value in vars(risk.measure).values()]}
+    return {"samples": np.arctan(risk.samples).tolist()}
+
+
+def _risk_from(stored: dict[str, Any] | None, offered: RiskMeasure | None, periods: int) -> RiskMeasure | None:
+    """Make a stored risk measure again. If it is a user's own, it must be the one that the user has `offered`."""
+    if stored is None or "name" in stored:
+        return stored and RISKS_BY_NAME[stored["name"]](*stored["arguments"])
+    if offered is not None and np.allclose(np.arctan(Risk(offered, periods).samples), stored["samples"]):
+        return offered
+    not_found = ", and the one that you passed has other values" if offered else ""
+    raise InputError(
+        f"this policy has a risk measure of your own, which a file cannot hold{not_found}; pass it as risk"
+    )
+
+
 def _stored_state(state: State) -> list[Any]:
     """List a state's fields as files have them. The fifth is unused."""
     return [state.name, None, None, state.initial, 0.0, state.growth, state.flow, state.nominal]
@@ -132,10 +154,10 @@ def _in_the_matrices(stage: object) -> None:
     """Stand in for the edits of a stored problem, which may have allowed its holdings to be short."""
 
 
-def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
+def compiled_from(arrays: Arrays, utilities: Sequence[Utility], risk: RiskMeasure | None = None) -> Compiled:
     """Read a compiled problem. Its costs, edits, incomes and tax are in its stages alone, so its `problem` lacks them.
 
-    `utilities` must include each one that the user wrote for this problem.
+    `utilities` must include each one that the user wrote for this problem, and `risk` is any such risk measure.
     """
     header = json.loads(str(arrays["header"]))
     if "added" not in header:
@@ -158,6 +180,7 @@ def compiled_from(arrays: Arrays, utilities: Sequence[Utility]) -> Compiled:
         horizon_edits=[_in_the_matrices] * has_horizon,
         lengths=header.get("lengths"),
         accounts=accounts,
+        risk=_risk_from(header.get("risk"), risk, periods),
         tax=None if header.get("heirs_rate") is None else Tax(heirs_rate=header["heirs_rate"]),
         **{name: header[name] for name in _FIELDS if name in header},
     )

@@ -11,10 +11,11 @@ import numpy as np
 from ...scenarios.grid import Blend
 from ..lp.batch import Branches
 from ..lp.stage import Stage
-from ..lp.subproblems import Subproblems
 from ..runtime.errors import Infeasible, SolverError
+from ..stage_problems.inner_lp import proved_decisions
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.cuts import CutFunction
+from ..values.nested_lp import subproblems_of
 from .steering import Shunned, Steering, mix_of
 
 _BRANCHES_A_BATCH = 160  # fewer waste time in Python, and more make each pivot slower
@@ -86,16 +87,21 @@ class Decider(ABC):
 
 
 class LatticeDecider(Decider):
-    """Decides on a lattice, and keeps a `margin` of its money inside the feasibility cuts."""
+    """Decides on a lattice, and keeps a `margin` of its money inside the feasibility cuts.
+
+    If hulls prove the policy's value, they decide wherever they can be reached, and the cuts decide elsewhere.
+    """
 
     def __init__(self, function: CutFunction, tolerance: float, margin: float = 0.0) -> None:
         super().__init__(function, tolerance)
         self.margin = margin
 
     def solve(self, date: int, rows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        columns, is_stuck = np.empty((len(rows), len(self.model.stages[date].lower))), np.empty(len(rows), bool)
+        (columns, is_reached), is_stuck = proved_decisions(self.function, date, rows, states), np.zeros(len(rows), bool)
+        others = np.flatnonzero(~is_reached)
         # New solvers remember nothing, so that a decision does not depend on what was asked before.
-        for solver, members in StageSolvers(self.function).by_solver(date, rows):
+        for solver, places in StageSolvers(self.function).by_solver(date, rows[others]):
+            members = others[places]
             solver.warm_up(rows[members], states[members], self.tolerance)
             found, is_stuck[members] = solver.carry_out(rows[members], states[members], self.tolerance, self.margin)
             columns[members] = found.columns
@@ -113,7 +119,7 @@ class TreeDecider(Decider):
         )
         found, has_moved = np.empty((len(rows), len(model.stages[date].lower))), np.empty(len(rows), bool)
         for batch in np.array_split(order, batches):
-            lp = Subproblems(model, Branches.below(model.tree, model.tree.level(date)[rows[batch]]), self.function)
+            lp = subproblems_of(self.function, Branches.below(model.tree, model.tree.level(date)[rows[batch]]))
             solved = lp.solve(states[batch], self.tolerance)
             found[batch], has_moved[batch] = solved.decisions[0], solved.feasibility_cuts.any(axis=1)
         stages = model.variants[date].take(rows)

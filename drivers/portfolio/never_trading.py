@@ -120,10 +120,12 @@ def never_trading(model: Compiled, plan: list[Visits], most_paths: int = MOST_PA
         return Estimate(-np.inf, 0.0)  # even if the utility has a value for a debt
 
 
-def _estimate(model: Compiled, investor: _Investor, most_paths: int) -> Estimate:
+def _estimate(model: Compiled, investor: _Investor, most_paths: int) -> Estimate | None:
     scenarios, value_of = model.data.scenarios, model.objective.value
     if model.lists_every_node or sum(scenarios.widths) * len(scenarios.assets) <= _MOST_LISTED:
         return Estimate(exact_value(model, simulate(model, investor.decide, all_outcomes)), 0.0)
+    if model.objective.risk:  # paths cannot estimate a nested value
+        return None
     count = min(max(_NUMBERS // (model.periods * len(scenarios.assets)), _FEWEST_PATHS), most_paths)
     random = np.random.default_rng(0)
     samples = (GivenPaths.drawn(model, model.chain.draw_evenly(count, random)) for _ in range(_BATCHES))

@@ -17,6 +17,7 @@ import pandas as pd
 from ...models.fields import ByAsset, by_asset
 from ...models.household import TAXABLE
 from ...models.problem import money_by_account
+from ...models.risk import RiskMeasure
 from ...models.tolerances import POLICY_TOLERANCE
 from ...models.utility import Utility
 from ...scenarios import InputError
@@ -303,21 +304,28 @@ class Policy:
         write_together({Path(path): archive_writer("policy", arrays)})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], utility: Utility | Sequence[Utility] | None = None) -> Policy:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        utility: Utility | Sequence[Utility] | None = None,
+        *,
+        risk: RiskMeasure | None = None,
+    ) -> Policy:
         """Read a policy that this release or an earlier one saved.
 
         Args:
             path: The file, from `save` or from `hedgetree solve`.
             utility: The `CustomUtility` that the problem or an edit's `add_utility` had, since the file holds no code.
                 If there were several, give a list of them in any order.
+            risk: The problem's risk measure, if that was one of your own.
         """
         utilities = utility if isinstance(utility, Sequence) else [utility] if utility else []
         with refusing_damage(Path(path), "policy"):
-            return cls._from_arrays(read_archive(Path(path), "policy"), utilities)
+            return cls._from_arrays(read_archive(Path(path), "policy"), utilities, risk)
 
     @classmethod
-    def _from_arrays(cls, arrays: Arrays, utilities: Sequence[Utility]) -> Policy:
-        model = compiled_from(part("model", arrays), utilities)
+    def _from_arrays(cls, arrays: Arrays, utilities: Sequence[Utility], risk: RiskMeasure | None) -> Policy:
+        model = compiled_from(part("model", arrays), utilities, risk)
         if "today" in arrays:
             arrays |= _from_format_1(arrays, model.dynamics.initial)
         kind = next(kind for kind in (CertaintyCuts, UtilityCuts) if kind.stored_name == arrays["cuts"])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.tolerances import TINY
+from ...models.tolerances import RULE_TOLERANCE, TINY
 from ..lp.compiled import Compiled
 from ..lp.stage import Stage
 from .paths import all_outcomes
@@ -69,8 +69,57 @@ def rewards(model: Compiled, period: int, visited: Visits) -> np.ndarray:
 
 
 def exact_value(model: Compiled, visits: Sequence[Visits]) -> float:
-    """Return a policy's value in the objective's measure, from its visits to every node of every date."""
-    return model.objective.value(*payoffs(model, visits))
+    """Return a policy's value in the objective's measure, from its visits to every node of every date.
+
+    Under nested risk, no two nodes may have been merged.
+    """
+
+    def nested(reference: float) -> float:
+        values = np.zeros(1)
+        for period, visited in reversed(list(enumerate(visits))):
+            values = nested_step(model, period, visited, values, np.full(len(visited.weight), reference))[0]
+        return float(values[0])
+
+    return model.objective.value(*payoffs(model, visits), nested if model.objective.risk else None)
+
+
+def payoffs_are_defined(model: Compiled, period: int, visited: Visits) -> np.ndarray:
+    """Say for each of some visits whether the period's terms are all of amounts that have a utility."""
+    parent, lacks = all_outcomes(model, period + 1, visited).parent, np.zeros(len(visited.weight))
+    terms = utility_terms(model, period, visited, all_outcomes)
+    for stated, term in zip(model.objective.terms_of(period), terms, strict=True):
+        is_too_low = term.amounts < model.curve.floor - RULE_TOLERANCE
+        lacks += np.bincount(parent, is_too_low) if stated.on_arrival else is_too_low
+    return lacks == 0
+
+
+def nested_step(
+    model: Compiled, period: int, visited: Visits, later: np.ndarray, reference: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take one step of Bellman's equation under nested risk, in utility that is scaled at each visit's `reference`.
+
+    `later` has the value from the next date on, at each node that `all_outcomes` lists. The results are the value of
+    each visit, and each of those nodes' adjusted probability.
+    """
+    objective, branching = model.objective, all_outcomes(model, period + 1, visited)
+    parent, now = branching.parent, objective.scaled_reward(rewards(model, period, visited), reference)
+    for stated, term in zip(
+        objective.terms_of(period), utility_terms(model, period, visited, all_outcomes), strict=True
+    ):
+        if stated.on_arrival:
+            later = later + term.weight * objective.scaled(term.amounts, reference[parent])
+        else:
+            now = now + term.weight * objective.scaled(term.amounts, reference)
+    later = np.broadcast_to(later, parent.shape)
+
+    # A visit with fewer outcomes than others repeats its first, with a probability of 0.
+    eldest = np.searchsorted(parent, np.arange(len(reference)))
+    place = parent, np.arange(len(parent)) - eldest[parent]
+    values = np.repeat(later[eldest, None], place[1].max() + 1, axis=1)
+    probability = np.zeros(values.shape)
+    values[place], probability[place] = later, branching.weight / visited.weight[parent]
+    adjusted = objective.adjust(period, values, probability, reference)
+    return now + adjusted.value, adjusted.probability[place]
 
 
 def outputs_of(model: Compiled, period: int, visited: Visits) -> dict[str, np.ndarray]:

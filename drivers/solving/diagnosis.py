@@ -97,7 +97,7 @@ def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
     """Return the model with other cash flows, and a utility that is linear above the same floor, for speed."""
     utility = CustomUtility(lambda wealth: wealth, np.ones_like, model.curve.floor)
     of = "wealth" if model.problem.of == "growth" else model.problem.of
-    problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=of)
+    problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=of, risk=None)
     return with_same_stages(model, problem)
 
 

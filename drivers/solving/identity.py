@@ -59,6 +59,8 @@ def identify_model(model: Compiled) -> Arrays:
     }
     for part, term in added_terms_of(objective):
         parts["objective"] += [part.weight_unit * term.weights, np.arctan(np.nan_to_num(samples_of(part.utility)))]
+    if objective.risk is not None:
+        parts["objective"] += [np.arctan(objective.risk.samples)]
     if model.problem.accounts:  # the heirs' tax is in the coefficients of wealth
         parts["objective"] += [objective.terms[0].coefficients]
     if (lengths := lengths_of(model.problem)).max() != 1 or lengths.min() != 1:  # earlier checkpoints list no lengths

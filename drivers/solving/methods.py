@@ -17,8 +17,10 @@ from ...models.curves import HyperbolicCurve, PiecewiseCurve
 from ...models.data import ProblemData
 from ...models.dynamics import lengths_with_horizon
 from ...models.measures import Measure
+from ...models.risk import risk_of
 from ...scenarios import InputError, Lattice
 from ..adp.lattice_passes import LatticePasses
+from ..adp.nested_passes import NestedPasses
 from ..adp.passes import Passes
 from ..adp.relaxations import Relaxation
 from ..adp.tree_passes import TreePasses
@@ -87,7 +89,11 @@ class Method:
         self._first_periods = {"adp": 1, "ph-adp": hedged}.get(options.method, stages)
         self._follows_paper = self.has_hub and self._separable and self._first_periods == stages
 
+        self._is_nested = risk_of(problem.risk, problem.periods) is not None
+
         self._check_solver_and_extensions()
+        if self._is_nested:
+            self._check_nested_risk()
         self.model = model or self._compile(problem)
         is_linear = all(isinstance(part.curve, PiecewiseCurve) for part in self.model.objective.parts)
         if self.has_hub and is_linear and not (self._separable or self.model.integer):
@@ -105,6 +111,23 @@ class Method:
         if self._pyomo_solver:
             check_installed(self._pyomo_solver)
 
+    def _check_nested_risk(self) -> None:
+        """Refuse the methods and options that rest on an objective which is an expectation over whole paths."""
+        if self.options.method == "ph" or (self.has_hub and self._first_periods > 1):
+            raise InputError(
+                "a nested risk measure is no sum over whole paths, so only today's decision can be hedged; use the "
+                "method ef, adp, or ph-adp with hedged_periods = 1"
+            )
+        refused = {
+            "separable slopes": self._separable,
+            "a solver through Pyomo": self._pyomo_solver,
+            "extensions on the hub": self._controls.extensions,
+        }
+        if what := next((name for name, is_asked_for in refused.items() if is_asked_for), None):
+            raise InputError(
+                f"nested risk is solved only by cuts in compiled LPs, so it cannot have {what}; leave that out"
+            )
+
     def _compile(self, problem: Problem) -> Compiled:
         """Compile the problem on scenarios that the method can take: a lattice is expanded unless SDDP can solve it."""
         scenarios, method = problem.scenarios, self.options.method
@@ -121,13 +144,15 @@ class Method:
         return expanded(model) if must_expand else model
 
     def _check_lattice(self, problem: Problem) -> None:
+        objective = ProblemData.of(problem).objective
         refused = (
-            ProblemData.of(problem).objective.needs_tree,
+            objective.needs_tree,
             self._separable and "separable slopes, which are learned node by node",
             self._first_periods > 1 and "hedged_periods above 1",
         )
         if what := next(filter(None, refused), None):
-            raise InputError(f"{self.options.method} on a lattice cannot take {what}; use a tree (scenarios.branching)")
+            cure = f"use a tree (scenarios.branching){objective.instead_of_a_tree}"
+            raise InputError(f"{self.options.method} on a lattice cannot take {what}; {cure}")
 
     def _check_integers(self) -> None:
         """Refuse integer variables in the periods for which value functions stand, since cuts are made from duals."""
@@ -190,10 +215,13 @@ class Method:
     def _scenario_solver(self, watched: bool) -> type[ScenarioSolver]:
         """Choose what solves the hub's scenarios. They are `watched` if a user's extension runs on the hub."""
         from ..ph.compiled_scenarios import CompiledScenarios
+        from ..ph.nested_scenarios import NestedScenarios
         from ..ph.paper import StagewiseScenarios
         from ..ph.pyomo_scenarios import PyomoScenarios
         from ..ph.shown_scenarios import ShownScenarios
 
+        if self._is_nested:
+            return NestedScenarios
         if self._pyomo_solver:
             return PyomoScenarios
         if self._follows_paper:
@@ -210,7 +238,8 @@ class Method:
         model, options, tree = run.model, self.options, run.model.tree
         if not model.lists_every_node:
             cuts = self._cuts(model, [model.chain.count] * model.periods)
-            return LatticePasses(run, cuts, options.paths, options.seed, self._trial_points)
+            kind = NestedPasses if self._is_nested else LatticePasses
+            return kind(run, cuts, options.paths, options.seed, self._trial_points)
         rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
         function: ValueFunction = self._cuts(model, rows)
         if self._separable:
@@ -220,7 +249,8 @@ class Method:
 
     def _cuts(self, model: Compiled, rows: list[int]) -> CutFunction:
         """Choose cuts on the certainty equivalent where that is concave, unless plain cuts are asked for."""
-        is_concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards
+        is_concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards and model.objective.is_coherent
+        is_concave &= not (self._is_nested and model.lists_every_node)  # the nested LP gives cuts on utility alone
         kind = CertaintyCuts if is_concave and self.options.value_function != "plain-cuts" else UtilityCuts
         return kind(model, rows)
 
@@ -237,6 +267,10 @@ def linear_model(problem: Problem) -> Compiled:
     """Compile a problem on a tree, or refuse it if no single LP can state it."""
     if not ProblemData.of(problem).objective.concave:
         raise InputError('utility of growth is not concave, so no one LP states it; use of = "wealth"')
+    if ProblemData.of(problem).objective.risk:
+        raise InputError(
+            "a nested risk measure is no sum over scenarios, so it has no such model; solve it, or drop risk"
+        )
     return Method(problem, Options(method="ef")).model
 
 
@@ -245,6 +279,8 @@ def check_for_a_stock_hub(problem: Problem, options: Options) -> None:
         raise InputError("a hub of your own takes the method ph-adp or ph, with cuts; use solve for the others")
     if not ProblemData.of(problem).objective.concave:
         raise InputError('utility of growth takes a series of runs of the hub; use solve, or of = "wealth"')
+    if ProblemData.of(problem).objective.risk:
+        raise InputError("a nested risk measure has no scenario models for a hub of your own; use solve")
 
 
 def _offer_not_trading(run: Run) -> None:

@@ -2,7 +2,8 @@
 
 That value is worked out exactly over the next outcomes, as a function of the state after the decision. It is a weighted
 mean of *terms*: first the period's own utility terms, and then, for each outcome, the next date's value function. Terms
-with other utilities, which edits may add, come on top of that mean.
+with other utilities, which edits may add, come on top of that mean. Under nested risk, the mean is taken with each
+decision's adjusted probabilities.
 """
 
 from collections.abc import Sequence
@@ -128,6 +129,8 @@ class ExpectedValue:
         shortfall, feasibility_cut = self._worst_constraint(markov, after, points, own_slopes)
         points = np.maximum(points, self._curve.floor + ON_THE_FLOOR)
         amount, point, prices = self.function.mean(amounts, points, term_weights)
+        if self.model.objective.risk and self.term_count > self._at_the_decision:
+            term_weights, amount, point, prices = self._under_risk(markov, amounts, points, term_weights, point)
 
         if self.term_count > self._at_the_decision:
             by_outcome = slice(-self._next.outcomes.shape[1], None)  # the last terms have one for each outcome
@@ -143,6 +146,26 @@ class ExpectedValue:
         tangent = cut_through(after, amount, gradient)
         evaluation = Evaluation(amount, point, tangent, steepness, importance, shortfall, feasibility_cut)
         return evaluation, Terms(amounts, points, term_weights, prices, own_slopes)
+
+    def _under_risk(
+        self, markov: np.ndarray, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray, reference: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the terms' weights by the adjusted probabilities, followed by the fields of their `Mean`."""
+        objective, first = self.model.objective, self._at_the_decision
+        probability, remaining = self._next.probability[self._next.rows(markov)], objective.remaining[self.period]
+        by_outcome = len(amounts), -1, probability.shape[1]  # (decisions, terms of each outcome, outcomes)
+        shares = weights[:, first:].reshape(by_outcome) / np.maximum(probability[:, None], TINY)
+        scaled = self._curve.tangent(amounts[:, first:], points[:, first:], reference[:, None])
+        values = remaining * (shares * scaled.reshape(by_outcome)).sum(axis=1)
+
+        adjusted = objective.adjust(self.period, values, probability, reference)
+        later = (shares * adjusted.probability[:, None]).reshape(len(amounts), -1)
+        weights = np.hstack([weights[:, :first], later])
+        amount, point, prices = self.function.mean(amounts, points, weights)
+        if not objective.is_coherent:  # such a measure lies above the mean by its own probabilities
+            above = adjusted.value - np.vecdot(adjusted.probability, values)
+            amount = amount + above * self._curve.marginal(reference, point) / remaining
+        return weights, amount, point, prices
 
     def as_chances(self, markov: np.ndarray, importance: np.ndarray) -> np.ndarray:
         """Spread each decision's `importance` over all outcomes of the period, in rows that sum to 1.

@@ -50,6 +50,10 @@ def information_values(result: Answer) -> dict[str, float | None]:
             "VSS and EVPI are not defined under rules on the coming outcomes, such as max_cvar, or on the Markov "
             "state, since those mean something else on a single path; solve without such rules to get them"
         )
+    if model.objective.risk:
+        raise InputError(
+            "VSS and EVPI compare expectations over paths, which a nested value is not; solve without risk"
+        )
     if value is None:
         raise InputError("VSS and EVPI are gains in certainty equivalent, and this objective has none")
     try:

@@ -9,7 +9,7 @@ import numpy as np
 from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.feasibility import cut_through
-from ..lp.subproblems import Solved, Subproblems
+from ..lp.subproblems import BatchProblems, Solved, Subproblems
 from .cut_table import Cuts, height
 from .cuts import CutFunction, CutTerm, Mean
 
@@ -30,7 +30,8 @@ class CertaintyCuts(CutFunction):
     def attach(self, batch: Batch, rows: np.ndarray) -> _CertaintyTerm:
         return _CertaintyTerm(self, batch, rows)
 
-    def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
+    def cuts_from(self, subproblems: BatchProblems, solved: Solved) -> Cuts:
+        assert isinstance(subproblems, Subproblems)
         bound, factor = subproblems.terms.certainty_bound(solved.solution)
         return Cuts.without_points(cut_through(solved.incoming, bound, solved.slopes * factor[:, None]))
 

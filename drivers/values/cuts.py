@@ -20,7 +20,10 @@ import numpy as np
 from ...models.tolerances import LP_TOLERANCE, REFERENCE_CLEARANCE
 from ..convergence.checkpoint import Saved
 from ..lp.batch import Batch
+from ..lp.compiled import Compiled
+from ..runtime.storage import Arrays, part, under
 from .cut_table import Cuts, DateTable, SharedCutTable, height
+from .hulls import Hull
 from .value_function import FeasibilityTerm, ValueFunction
 
 _RICHEST_OUTLINE = 1e6  # stands for the infinite value of a function that has no cut yet
@@ -39,8 +42,23 @@ class CutFunction(ValueFunction):
     """What both kinds of cuts share. The abstract methods are the arithmetic of amounts and points."""
 
     tables: list[DateTable]  # by date
+    hulls: list[Hull]  # by date; they are empty, except on a large lattice under nested risk
     is_smooth: ClassVar[bool]  # whether the expected value has the utility's curvature, which Newton's method needs
     least_amount: float  # the smallest amount at which utility is still defined
+
+    def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
+        super().__init__(model, rows)
+        self.hulls = [Hull.empty(len(model.dynamics.initial))] * len(rows)
+
+    def state(self) -> Arrays:
+        arrays = super().state()
+        for date, hull in enumerate(self.hulls):
+            arrays |= under(f"hull/{date}", hull._asdict()) if len(hull.markov) else {}
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        super().restore(arrays)
+        self.hulls = [hull._replace(**part(f"hull/{date}", arrays)) for date, hull in enumerate(self.hulls)]
 
     def learn(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> None:
         self.tables[period].add(rows, cuts, states, margin=LP_TOLERANCE)

@@ -14,7 +14,7 @@ from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.feasibility import cut_through
 from ..lp.program import Solution
-from ..lp.subproblems import EMPTY, FutureTerm, Solved, Subproblems
+from ..lp.subproblems import EMPTY, BatchProblems, FutureTerm, Solved
 from ..runtime.storage import Arrays, part, under
 from .cut_table import Cuts, CutTable, DateTable, MarkovCutTables, height
 
@@ -58,7 +58,7 @@ class ValueFunction(ABC):
     def _learned(self) -> dict[str, Sequence[Saved]]:
         """Return the tables of each date, under the name that stored files give those tables."""
 
-    def cuts_from(self, subproblems: Subproblems, solved: Solved) -> Cuts:
+    def cuts_from(self, subproblems: BatchProblems, solved: Solved) -> Cuts:
         """Return a cut on expected utility from each of the stage problems that were just solved."""
         weight = self.model.objective.remaining[subproblems.batch.period[0]]
         coefficients = cut_through(solved.incoming, solved.reference + solved.value / weight, solved.slopes / weight)
