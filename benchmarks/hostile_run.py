@@ -23,6 +23,7 @@ FAMILIES = (
     ("models", "hostile_models", 1000),
     ("evaluations", "hostile_evaluations", 300),
     ("accounts", "hostile_accounts", 500),
+    ("nested", "hostile_nested", 1000),
 )
 Outcome = tuple[int, str, str, float, float]  # seed, verdict, description, what today's trades lose, and seconds
 
@@ -50,6 +51,7 @@ def check(job: tuple[int, int, str]) -> Outcome:
             verdict = "rightly refused as infeasible"
     except hostile.Stalled:
         where = "with integers" if hostile.one_asset_today in case.problem.edits else "at the edge"
+        where = "with hulls" if case.problem.risk else where
         verdict = f"stopped short {where}, with a true gap"
     except NoReference:
         verdict = "left out, as Clarabel failed"

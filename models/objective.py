@@ -198,7 +198,7 @@ class Objective:
         return 1.0 if self.is_coherent else 1 / self.scaled_reward(1.0, reference)
 
     def adjust(self, period: int, scaled: np.ndarray, probability: np.ndarray, reference: np.ndarray) -> Adjusted:
-        """Return the risk measure of a period's outcomes, (nodes, outcomes), in utility scaled at each node's reference."""
+        """Return the risk measure of a period's outcomes, (nodes, outcomes), in utility scaled at each `reference`."""
         assert self.risk is not None
         return self.risk.adjust(scaled, probability, period, self.unit_of_risk(reference[:, None]))
 

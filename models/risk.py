@@ -33,7 +33,7 @@ class RiskMeasure(ABC):
     """The base of nested risk measures. To add your own, state its gain φ and the slope of φ.
 
     The measure of some outcomes' values Z is the maximum over a threshold η of η + E φ(Z − η). The gain must be concave
-    and never fall, with φ(0) = 0 and φ(d) ≤ d. Values are in the objective's own units. A plain expectation has φ(d) = d.
+    and never fall, with φ(0) = 0 and φ(d) ≤ d. Values are in the objective's own units. An expectation has φ(d) = d.
 
     Example:
         A measure that counts a shortfall below the threshold twice, and an excess by half:

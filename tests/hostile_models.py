@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import reference
+import scipy.sparse as sparse
 from hedgetree.drivers import Infeasible
 from hedgetree.models import (
     ExponentialUtility,
@@ -62,6 +63,7 @@ class Case(NamedTuple):
     design: Design
     options: object
     earlier: object
+    combine: object = lambda data, parts, rules: cp.sum(parts)  # makes the objective, and may add rules
 
 
 def as_edits(design):
@@ -181,18 +183,22 @@ def in_cvxpy(case, data, plan):
         rules += [buy[:, 0] == 0, sell[:, 0] == 0]
 
     def expected(utility, weights, amounts):
-        rows = np.flatnonzero(weights)
-        return weights[rows] @ utility_of(utility, amounts[rows], data.wealth) if len(rows) and utility else 0
+        """Each node's part of the objective, which includes the node's probability."""
+        if not (len(rows := np.flatnonzero(weights)) and utility):
+            return 0
+        by_node = sparse.csr_array((weights[rows], (rows, np.arange(len(rows)))), (len(data.depth), len(rows)))
+        return by_node @ utility_of(utility, amounts[rows], data.wealth)
 
-    objective = expected(case.utility, data.of_wealth, wealth) + expected(case.utility, data.of_spending, plan.spending)
-    objective -= data.reach[:count] @ (design.price * plan.contribution + design.fee)
+    parts = expected(case.utility, data.of_wealth, wealth) + expected(case.utility, data.of_spending, plan.spending)
     shortfall = cp.pos((owed[count:] if design.owed else 1) - wealth[count:])
-    objective += data.reach[count:] @ (design.final_worth * wealth[count:] - design.penalty * shortfall)
+    final = design.final_worth * wealth[count:] - design.penalty * shortfall
+    parts += cp.multiply(data.reach, cp.hstack([-design.price * plan.contribution - design.fee, final]))
     is_last, later = data.depth == data.periods, (data.depth > 0) & (data.depth < data.periods)
     amounts = {"wealth": wealth, "cash": cp.hstack([plan.cash, cash_before[count:]]) + 0.1}
     for term in design.terms:
         where = {"always": ~is_last, "later": later, "horizon": is_last}.get(term.where, later & (markov == term.where))
-        objective += expected(term.built_in, term.weight * data.reach * where, amounts[term.amount])
+        parts += expected(term.built_in, term.weight * data.reach * where, amounts[term.amount])
+    objective = case.combine(data, parts, rules)
     return SimpleNamespace(objective=objective, rules=rules, wasted=wasted, wealth=wealth, owed=owed)
 
 
@@ -247,7 +253,7 @@ def replay(case, result):
     assert np.allclose(result.outlook.wealth["mean"] / data.wealth, means, atol=1e-6), "the outlook is wrong"
     if case.design.owed:
         assert np.allclose(table["funding"], (wealth / stated.owed)[:count], atol=1e-6), "a ratio is wrong"
-    if case.problem.horizon_edits:
+    if case.problem.horizon_edits and result.exact:
         surplus = data.reach[count:] @ (wealth - (stated.owed if case.design.owed else 1))[count:]
         assert abs(result.outlook.outputs["surplus"]["mean"][data.periods] / data.wealth - surplus) < 1e-6
     return float(stated.objective.value)

@@ -26,8 +26,9 @@ from ..stage_problems.stage_solver import StageSolvers
 from ..values.cut_table import height
 from ..values.hulls import Hull
 
-_MOST_NUMBERS = 40_000_000  # outcomes × corners × states, over all dates; the hulls grow no further
-_MOST_OUTCOMES = 600_000  # of all corners of all dates, each of which is an LP in every pass
+# The hulls grow no further than either of these limits.
+_MOST_CORNERS = 1000  # for each date, on average; every LP has a column for each
+_MOST_OUTCOMES = 400_000  # of all corners of all dates; each is an LP in every pass
 _COVERING_ROUNDS = 10  # in which the outcomes that cannot reach the next hull get corners of their own
 _LEAST_VALUE = -1e14  # an LP cannot hold a corner that is worth less
 _IDLE = 1e-7  # a corner with a smaller share of its date's weight is not valued again
@@ -67,7 +68,7 @@ class InnerApproximation:
         """About how many more corners the hulls may have."""
         model, corners = self._model, sum(len(hull.markov) for hull in self._function.hulls)
         outcomes = np.mean([len(model.chain.source[date]) / len(model.chain.states(date)) for date in self._dates])
-        return int(min(_MOST_OUTCOMES, _MOST_NUMBERS / len(model.dynamics.initial)) / outcomes) - corners
+        return int(min(_MOST_OUTCOMES / outcomes, _MOST_CORNERS * model.chain.count * len(self._dates))) - corners
 
     def prove(self, today: Visits, decide: Decide, trials: dict[int, Points]) -> tuple[float, float]:
         """Return the amount and the point that the policy is sure of after today's decision, without its reward.
@@ -155,7 +156,7 @@ class InnerApproximation:
         return amount, point
 
     def _covered(self, date: int, points: Points) -> InnerDecisions:
-        """Decide by the hull at some states. If some cannot reach the hull, the most extreme get corners of their own."""
+        """Decide by the hull at some states. Of those that cannot reach the hull, the most extreme get corners."""
         found, is_tried = self._by_hull(date, points), np.zeros(len(points.markov), bool)
         for attempt in range(_COVERING_ROUNDS):
             missed = np.flatnonzero(np.isinf(found.amount))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...models.measures import NoCertaintyEquivalent
 from ..convergence.bounds import Incumbent
 from ..convergence.run import Run, Stop
 from ..runtime.errors import SolverError
@@ -80,7 +81,10 @@ class NestedPasses(LatticePasses):
         (visited,) = simulate(self._model, forward.decide, all_outcomes, periods=1)
         amount, point = self._inner.prove(visited, forward.shared_among(self.run.ranks), trials)
         reward = self._today.stage.rewards(today.decisions[0]) * self._model.reward_scale(0, np.array([point]))
-        if np.isfinite(amount) and np.isfinite(value := self.function.value(amount + reward[0], point)):
+        value = self.function.value(amount + reward[0], point) if np.isfinite(amount) else -np.inf
+        if value == np.inf:
+            raise NoCertaintyEquivalent
+        if np.isfinite(value):
             self.run.bounds.incumbent, self._visits = Incumbent(today, value, value), [visited]
 
     def confirm(self, is_last: bool = False) -> None:

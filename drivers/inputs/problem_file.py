@@ -157,10 +157,10 @@ def _risk(file: ProblemText) -> models.RiskMeasure | None:
     """Return the nested risk measure whose parameters objective.risk states."""
     if (table := file.spec.objective.risk) is None:
         return None
-    for kind in RISKS_BY_NAME.values():
-        if table.stated().keys() == inspect.signature(kind).parameters.keys():
-            return kind(**table.stated())
-    file.refuse("give weight and tail for a nested CVaR, or aversion alone for entropic risk", "objective", "risk")
+    by_keys = {frozenset(inspect.signature(kind).parameters): kind for kind in RISKS_BY_NAME.values()}
+    if (keys := frozenset(table.stated())) not in by_keys:
+        file.refuse("give weight and tail for a nested CVaR, or aversion alone for entropic risk", "objective", "risk")
+    return by_keys[keys](**table.stated())
 
 
 def _limits(file: ProblemText, assets: tuple[str, ...], periods: int, spends: bool) -> list[models.Limits]:

@@ -281,12 +281,17 @@ class Program:
         raise SolverError(f"HiGHS ended with '{self.highs.modelStatusToString(status)}'; try another method")
 
     def solve_from_each(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Solve a small LP with some columns fixed at each row of `values`. Return each x, or NaN where there is none."""
+        """Solve a small LP with some columns fixed at each row of `values`. Return each x, or NaN if there is none.
+
+        The rows are taken in an order in which neighbours are alike, so that most need only a pivot or two.
+        """
+        from scipy.spatial import KDTree  # imported late, as it slows every start
+
         highs, (count, indices), x = self.highs, _indices(columns), np.full((len(values), self.width), np.nan)
         highs.setOptionValue("simplex_iteration_limit", 1000 + _PIVOTS * (highs.getNumRow() + self.width))
         release_threads()
-        for row, fixed in enumerate(values):
-            highs.changeColsBounds(count, indices, fixed, fixed)
+        for row in KDTree(values, leafsize=1).indices:
+            highs.changeColsBounds(count, indices, values[row], values[row])
             highs.run()
             if (status := highs.getModelStatus()) == Status.kOptimal:
                 x[row] = highs.getSolution().col_value

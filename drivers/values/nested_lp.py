@@ -54,7 +54,7 @@ class _Concave(ABC):
 
     @abstractmethod
     def tighten(self, x: np.ndarray, reference: np.ndarray, tolerance: float, allowed: np.ndarray) -> bool:
-        """Add lines where the solution x overrates a function by more than is `allowed`, and say whether there were any.
+        """Add lines where the solution x overrates a function by more than is `allowed`. Say if there were any.
 
         The arrays `reference` and `allowed` have an entry for each function. With −inf allowed, x is a mere guess.
         """
@@ -67,7 +67,7 @@ class _Concave(ABC):
         return bool(len(functions))
 
     def _above(self, x: np.ndarray, heights: np.ndarray, steepness: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        """Return the functions whose columns lie above some lines by more than is allowed, and than the LP's rounding."""
+        """Return the functions whose columns lie above some lines by more than is allowed for, beside rounding."""
         rounding = 4 * LP_TOLERANCE * np.maximum(steepness / STEEPEST_ROW, 1)
         return np.flatnonzero(x[self.columns] - heights > allowed + rounding)
 
@@ -325,9 +325,7 @@ class NestedSubproblems(BatchProblems):
         stake = model.objective.remaining[self.batch.period[0]] * model.curve.money_scale(self._references)
         share = tolerance / (len(self._functions) * periods)
         allowed = np.full(len(stake), -np.inf) if is_a_guess else share * stake
-        return any(
-            [
-                each.tighten(x, self._references[each.subproblem], share, allowed[each.subproblem])
-                for each in self._functions
-            ]
-        )
+        has_added = False
+        for each in self._functions:
+            has_added |= each.tighten(x, self._references[each.subproblem], share, allowed[each.subproblem])
+        return has_added
