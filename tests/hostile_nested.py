@@ -8,6 +8,7 @@ import cvxpy as cp
 import hostile
 import hostile_models
 import numpy as np
+import reference
 import scipy.sparse as sparse
 from hedgetree.drivers import Infeasible
 from hedgetree.drivers.adp import lattice_passes
@@ -76,9 +77,10 @@ def as_if_large():
 
 def check(case):
     """Raises if the answer is wrong. Returns None if the problem is infeasible, and otherwise 0."""
+    if abs((best := hostile_models.optimum(case)) or 0) > 1e6:  # Clarabel's "optima" then differ by tens of percent
+        raise reference.NoReference
     if "by hulls" not in case.label:
-        return hostile_models.check(case)
-    best = hostile_models.optimum(case)
+        return hostile_models.check(case, optimum=lambda case: best)
     try:
         with as_if_large():
             result = hostile.run(case)

@@ -185,7 +185,8 @@ class InnerApproximation:
 
         That part is the outcome's weight in today's value, times what the hull's decision there loses by the cuts.
         """
-        weights, scores = np.ones(1), {}
+        weights: np.ndarray = np.ones(1)
+        scores = {}
         for date in self._dates:
             outcomes, hull = self._outcomes.get(date - 1), self._function.hulls[date]
             if outcomes is None or not len(hull.markov):

@@ -27,14 +27,15 @@ class Result(Answer):
         seconds: The time that the solve took.
         ranks: The number of processes that worked on the solve.
         objective: The policy's expected utility.
-        standard_error: The objective's standard error. It is None on a tree, and 0 on a lattice that is valued exactly.
+        standard_error: The objective's standard error. It is None on a tree, and 0 where no path was sampled for it.
         certainty_equivalent: The sure multiple of today's wealth that is worth as much as the policy; for utility of
             growth, the sure growth a period; and for spending, the sure multiple to spend in each period. None if
             objective terms from edits take the objective above the utility of any wealth.
         bound: No policy has a higher objective. None where no bound is proved.
         gap_bp: The basis points from the policy's certainty equivalent up to the bound's; None without a bound.
             Without a certainty equivalent, the gap is 10,000 × (bound − objective).
-        exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit.
+        exact: Whether the policy was valued on every scenario. If not, `gap_bp` is a 95% upper limit. Under nested
+            risk the gap is proved all the same, and `objective` is a value that the policy is proved to reach.
         value_function: The kind of value function that was learned, or None.
         warnings: Reasons to doubt the advice, as sentences. A run that has not converged says why here.
         spending: Today's spending, in money; None unless utility is of spending.

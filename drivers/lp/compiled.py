@@ -128,7 +128,9 @@ class Compiled:
     def richest_reference(self) -> float:
         """The greatest amount at which utility may be scaled. Past it, the rewards would dwarf marginal utility."""
         of_addends = [part.total * float(part.raw_slope(part.safe_amount(1.0))) for part in self.objective.addends]
-        least_slope = _LOST_BESIDE_REWARDS * max([self.largest_reward(), *of_addends]) / self.objective.weight_unit
+        constants = [abs(stage.reward[-1]) for stage in self.all_stages() if self.objective.risk]  # its LPs hold those
+        largest = max([self.largest_reward(), *of_addends, *constants])
+        least_slope = _LOST_BESIDE_REWARDS * largest / self.objective.weight_unit
         return self.curve.richest_reference(self.objective.utility.slope, least_slope)
 
     def references(self, amounts: np.ndarray, weights: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ...models.data import ProblemData
 from ...scenarios.errors import counted, never_a_formula, some_of
 from ..evaluation.scores import SOLVED
 from ..evaluation.study import BEST_MIX, FIXED_WITHDRAWAL, MYOPIC, NEVER_TRADING, TODAYS_MIX, USUAL_ORDER, Findings
 from ..runtime.storage import Writer, text_writer, write_together
 from ..studies.sweep import OUTPUT, WEIGHT
 from .report import as_text, formatted, html_summary, problem_facts, render_page, time_span
+from .risk_wording import ON_PATHS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,6 +100,7 @@ def verdict(found: Findings) -> dict[str, str]:
     facts = {
         "Paths": f"{found.source[:1].upper()}{found.source[1:]}.",
         "Worth": _worth(found),
+        "Nested risk": ON_PATHS if ProblemData.of(found.problem).objective.risk else "",
         "Against rivals": _standing(found),
         "Limits": _limits(found),
         "Another seed": _seeds(found),
@@ -135,6 +138,8 @@ def _worth(found: Findings) -> str:
     if pd.isna(solved["certainty_equivalent"]):
         return f"The policy's objective is {value}{interval}."
     each = {"spending": f" a {problem.period}", "growth": " times growth in each period"}.get(problem.of, "")
+    if problem.risk is not None:
+        return f"By plain expected utility, the policy is worth a sure {value}{each}{interval}."
     return f"The policy is worth as much to you as a sure {value}{each}{interval}."
 
 

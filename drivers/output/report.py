@@ -3,6 +3,7 @@
 import html
 import platform
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
@@ -39,11 +40,13 @@ def problem_facts(problem: Problem, options: Options) -> dict[str, str]:
     if np.any((lengths := lengths_of(problem)) != 1):
         sizes += f" in periods of {some_of((f'{length:g}' for length in lengths), 12)}"
     utility = f"{problem.utility!r} of {problem.of.replace('_', ' ')}"
+    nested = {"Risk measure": str(problem.risk) if is_dataclass(problem.risk) else type(problem.risk).__name__}
     costs = f"buy {data.buy_cost.mean():.2%} and sell {data.sell_cost.mean():.2%} on average"
     inflation = f"; inflation is {_rate(problem.inflation)}" if problem.inflation else ""
     return {
         "Scenarios": f"{sizes}, {scenarios}" + (f"; series {some_of(scenarios.series)}" if scenarios.series else ""),
         "Utility": "none; the edits state the objective" if problem.utility is None else utility,
+        **(nested if problem.risk else {}),
         "Costs": f"{costs}; cash earns {_rate(problem.risk_free)}{inflation}",
         "Options": ", ".join(f"{key} = {value}" for key, value in vars(options).items() if value is not None),
     }

@@ -13,6 +13,7 @@ from ..solving.answer import Answer, all_warnings
 from ..solving.outlook import Outlook
 from . import solve_wording as wording
 from .report import html_summary, problem_facts, render_page, write_folder
+from .risk_wording import is_nested, plain_figures
 
 _FORMAT = 1  # the version of result.json
 # result.json holds these fields of the result as they are.
@@ -48,6 +49,7 @@ def write_result(
     accounts, rates = result.accounts, result.outlook.marginal_rate
     summary |= {"accounts": None if accounts is None else accounts.to_dict("index")}
     summary |= {"marginal_rate": None if rates is None else rates["50%"].iloc[0]}
+    summary |= {"nested_risk": plain_figures(result) if is_nested(result) else None}
     writers: dict[str, Writer | None] = {
         "orders.csv": partial(result.orders.to_csv, index=False),
         "iterations.csv": result.history.to_csv,

@@ -20,6 +20,7 @@ from ..solving.answer import Answer
 from ..solving.orders import other_costs
 from . import household_wording
 from .report import as_text, formatted, time_span
+from .risk_wording import is_nested, nested_risk
 
 _LEAST_MARGIN = 5e-4  # a smaller margin of error would print as 0.0%
 _LEAST_GAIN = 5e-5  # a smaller gain would print as 0.00%
@@ -55,6 +56,7 @@ def advice_facts(result: Answer) -> dict[str, str]:
         "Cost": _cost(result),
         "Owe": _debts(result),
         "Expect": _outlook(result),
+        "Nested risk": nested_risk(result, lambda amount: _rounded_money(result, amount, amount)),
         "Goal": _goal(result),
         "Rules": _todays_risks(result),
         "Assumed": _assumed_returns(result),
@@ -225,7 +227,7 @@ def _assurance(result: Answer) -> str:
     if result.gap_bp is None:
         claim = f"This is the best policy found on {scenarios}; no bound on a better one is proved."
     else:
-        how = "proved" if result.exact else "with 95% confidence"
+        how = "proved" if result.exact or is_nested(result) else "with 95% confidence"
         gap = math.ceil(100 * result.gap_bp - 1e-6) / 100  # rounded up, so that the claim stays true
         amount = f"{gap:z.2f} bp"
         if result.problem.utility is None:
@@ -237,7 +239,7 @@ def _assurance(result: Answer) -> str:
 
 def run_facts(result: Answer) -> dict[str, str]:
     """State the method, the effort, and the objective with its bound."""
-    error = "" if result.exact else f" ± {result.standard_error:.2g}"
+    error = "" if result.exact else " or more" if is_nested(result) else f" ± {result.standard_error:.2g}"
     equivalent, unit = result.certainty_equivalent, ProblemData.of(result.problem).objective.unit
     effort = f"{counted(result.iterations, 'iteration')} and {result.seconds:.1f} s on {counted(result.ranks, 'rank')}"
     facts = {

@@ -1,6 +1,7 @@
 """The pictures of a backtest and of a sweep."""
 
 import math
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, Formatter, LogLocator, MaxNLocator, PercentFormatter
 
+from ..solving.outlook import PLAIN_TAIL
 from ..studies.sweep import labels_of, weights_of
 from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, finished, shortened, styled
 
@@ -77,7 +79,9 @@ def sweep_plots(table: pd.DataFrame) -> dict[str, Figure]:
     table = table[table["final_wealth_mean"].notna()]
     figures = {"weights": _weights(table), "final wealth": _final_wealth(table)}
     if "volatility" in table:
-        figures["frontier"] = _frontier(table[table["volatility"].notna()])
+        figures["frontier"] = _todays_frontier(table[table["volatility"].notna()])
+    if "final_wealth_tail" in table:
+        figures["final frontier"] = _final_frontier(table)
     if "spending" in table:
         figures["spending"] = _spending(table)
     return figures
@@ -106,22 +110,32 @@ def _weights(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _frontier(table: pd.DataFrame) -> Figure:
-    """Plot each case's expected return against its volatility. A line joins the cases if only one key was varied."""
+def _todays_frontier(table: pd.DataFrame) -> Figure:
     figure, axes = canvas("Risk and return of today's portfolio", "volatility", "expected return a year")
-    points = table[["volatility", "expected_return"]].set_axis(labels_of(table))
+    _draw_frontier(axes, table[["volatility", "expected_return"]], PercentFormatter(1))
+    return figure
+
+
+def _final_frontier(table: pd.DataFrame) -> Figure:
+    figure, axes = canvas("The frontier of final wealth", f"mean of the worst {PLAIN_TAIL:.0%}", "mean")
+    _draw_frontier(axes, table[["final_wealth_tail", "final_wealth_mean"]], MONEY)
+    return figure
+
+
+def _draw_frontier(axes: Axes, table: pd.DataFrame, formatter: Formatter) -> None:
+    """Plot each case's second column against its first. A line joins the cases if only one key was varied."""
+    points = table.set_axis(labels_of(table))
     axes.plot(*points.to_numpy().T, marker="o", color=BLUE, linestyle="-" if table.index.nlevels == 1 else "none")
     # Cases in one cell of a 7 × 12 grid share a label, so that labels do not overlap.
     cells = ((points - points.min()) / (points.max() - points.min() + 1e-4) * [7, 12]).round()
-    middle = points["volatility"].agg(["min", "max"]).mean()
+    middle = points.iloc[:, 0].agg(["min", "max"]).mean()
     for _, group in points.groupby([cells[name].to_numpy() for name in cells]):
         label = shortened(group.index[0]) + (f" and {len(group) - 1} more" if len(group) > 1 else "")
-        offset, side = ((6, -11), "left") if group["volatility"].mean() <= middle else ((-6, 5), "right")
+        offset, side = ((6, -11), "left") if group.iloc[:, 0].mean() <= middle else ((-6, 5), "right")
         axes.annotate(label, tuple(group.mean()), xytext=offset, textcoords="offset points", size=9, ha=side)
     axes.margins(0.18)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set(major_locator=MaxNLocator(6, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1))
-    return figure
+        axis.set(major_locator=MaxNLocator(6, steps=[1, 2, 5, 10]), major_formatter=copy(formatter))
 
 
 def _final_wealth(table: pd.DataFrame) -> Figure:

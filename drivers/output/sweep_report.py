@@ -22,6 +22,7 @@ _COLUMNS = {  # the heading and the format of each column; money has the format 
     "final_wealth_5%": ("final wealth, low", None),
     "final_wealth_mean": ("mean", None),
     "final_wealth_95%": ("high", None),
+    "final_wealth_tail": ("mean of worst 5%", None),
     "chance_below_goal": ("below the goal", ".1%"),
     "certainty_equivalent": ("certainty equivalent", ".4f"),
     "gap_bp": ("gap, bp", ".2f"),
@@ -88,6 +89,8 @@ def _page(table: pd.DataFrame, warnings: Sequence[str], sources: Mapping[str, st
         "being below the low figure, and 5% above the high one. Compare certainty equivalents only under one utility. "
         "An output's last figure is its mean at the last date that has the output."
     )
+    if "final_wealth_tail" in table:
+        about_cases += " Here a certainty equivalent is nested, so it cannot be compared between two risk measures."
     solved = int((table["status"] == "converged").sum())
     return render_page(
         title="How the advice changes",

@@ -106,7 +106,7 @@ def _stored_risk(risk: Risk) -> dict[str, Any]:
 def _risk_from(stored: dict[str, Any] | None, offered: RiskMeasure | None, periods: int) -> RiskMeasure | None:
     """Make a stored risk measure again. If it is a user's own, it must be the one that the user has `offered`."""
     if stored is None or "name" in stored:
-        return stored and RISKS_BY_NAME[stored["name"]](*stored["arguments"])
+        return None if stored is None else RISKS_BY_NAME[stored["name"]](*stored["arguments"])
     if offered is not None and np.allclose(np.arctan(Risk(offered, periods).samples), stored["samples"]):
         return offered
     not_found = ", and the one that you passed has other values" if offered else ""

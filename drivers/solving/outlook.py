@@ -27,6 +27,7 @@ from .brackets import Brackets
 from .todays_risks import todays_risks
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+PLAIN_TAIL = 0.05  # the share of final wealth whose mean is shown beside a nested value
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,13 @@ class Outlook:
     def __getitem__(self, place: int) -> pd.DataFrame | pd.Series:
         """Let programs unpack the first three fields, as from a tuple."""
         return (self.wealth, self.weights, self.final_wealth)[place]
+
+
+def mean_of_the_tail(final_wealth: pd.Series) -> float:
+    """Return the mean of the worst `PLAIN_TAIL` of a distribution, given as probabilities by money."""
+    rising = final_wealth.sort_index()
+    in_tail = np.diff(np.minimum(rising.to_numpy().cumsum(), PLAIN_TAIL), prepend=0)
+    return float(in_tail @ rising.index.to_numpy() / PLAIN_TAIL)
 
 
 class OutlookMaker:

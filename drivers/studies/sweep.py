@@ -17,6 +17,7 @@ from ..runtime.signals import Abandoned, catching_signals
 from ..solving import expected_returns
 from ..solving.identity import require_same_on_all_ranks, text_sketch
 from ..solving.job import check_arguments, find_answer
+from ..solving.outlook import mean_of_the_tail
 
 WEIGHT = "weight "  # this starts the name of each asset's column
 OUTPUT = "output "  # and this those of each output: its value today, and its mean at the last date that has it
@@ -132,6 +133,7 @@ def _solve_case(make: Make, value: Hashable, comm: Any) -> Case:
     row = {"status": result.status, "expected_return": portfolio["mean"], "volatility": portfolio["volatility"]}
     row |= {"spending": result.spending, "traded": result.orders["amount"].sum()}
     row |= {f"final_wealth_{statistic}": final_wealth[statistic] for statistic in ("5%", "mean", "95%")}
+    row |= {"final_wealth_tail": problem.risk and mean_of_the_tail(result.outlook.final_wealth)}
     row |= {"chance_below_goal": result.outlook.below_goal}
     row |= {name: getattr(result, name) for name in ("certainty_equivalent", "gap_bp", "seconds")}
     for name, table in result.outlook.outputs.items():

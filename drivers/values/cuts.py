@@ -48,7 +48,7 @@ class CutFunction(ValueFunction):
 
     def __init__(self, model: Compiled, rows: Sequence[int]) -> None:
         super().__init__(model, rows)
-        self.hulls = [Hull.empty(len(model.dynamics.initial))] * len(rows)
+        self.hulls = [Hull.empty(len(model.dynamics.initial))] * model.periods
 
     def state(self) -> Arrays:
         arrays = super().state()

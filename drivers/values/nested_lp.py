@@ -17,13 +17,14 @@ import numpy as np
 import scipy.sparse as sparse
 
 from ...models.objective import Objective
-from ...models.tolerances import LP_TOLERANCE, NEAR_THE_FLOOR, RESCALE, STEEPEST_CUT, STEEPEST_ROW, TINY
+from ...models.tolerances import LITTLE_MONEY, LP_TOLERANCE, NEAR_THE_FLOOR, RESCALE, STEEPEST_CUT, STEEPEST_ROW, TINY
 from ..lp.batch import Batch, Branches
 from ..lp.program import Halted
 from ..lp.segments import selection
 from ..lp.subproblems import BatchProblems, Solved, Subproblems
 from ..lp.utility_terms import gentle_points
-from .cut_table import height
+from ..runtime.records import put, take
+from .cut_table import Cuts, height
 from .cuts import CutFunction
 from .value_function import FeasibilityTerm, ValueFunction
 
@@ -149,34 +150,47 @@ class _Futures(_Concave):
     def __init__(self, function: CutFunction, frontier: FeasibilityTerm) -> None:
         super().__init__(frontier.batch, frontier.batch.frontier_subproblem)
         self._function, self._frontier = function, frontier
-        self._gentle = np.zeros((len(self.columns), frontier.arrival.growth.shape[1] + 1))  # each branch's latest line
+        self._latest = Cuts.without_points(np.zeros((len(self.columns), frontier.arrival.growth.shape[1] + 1)))  # lines
 
-    def _lowest(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each branch's state at x, the lowest cut there, and the point at which that cut is linearised."""
-        frontier, states = self._frontier, self._frontier.arrival.at(x)
-        cuts = self._function.tables[frontier.date].lowest(frontier.rows, states)
+    def _lowest(self, states: np.ndarray, poorest: np.ndarray | None = None) -> Cuts:
+        """Return the lowest cut at each branch's state, with the point at which utility is linearised there."""
+        cuts = self._function.tables[self._frontier.date].lowest(self._frontier.rows, states, poorest)
         points = self._function.points(cuts, height(cuts.coefficients, states))
-        return states, cuts.coefficients, np.maximum(points, self._batch.model.curve.floor + NEAR_THE_FLOOR)
+        return Cuts(cuts.coefficients, np.maximum(points, self._batch.model.curve.floor + NEAR_THE_FLOOR))
 
     def points(self, x: np.ndarray) -> np.ndarray:
-        return self._lowest(x)[2]
+        return self._lowest(self._frontier.arrival.at(x)).points
 
     def tighten(self, x: np.ndarray, reference: np.ndarray, tolerance: float, allowed: np.ndarray) -> bool:
-        model, (states, cuts, points) = self._batch.model, self._lowest(x)
+        curve, states = self._batch.model.curve, self._frontier.arrival.at(x)
+        lines = self._in_utility(self._lowest(states), reference)
+        if not np.isinf(allowed).any():
+            # Flat lines overrate a fall, so a solution may plunge. A line from part of the way down stops that.
+            poorest = curve.shift(self._latest.points, -2 * curve.step_range(self._latest.points, 1.0)[1])
+            gentle = self._in_utility(self._lowest(states, poorest), reference)
+            is_enough = x[self.columns] - height(gentle.coefficients, states) > allowed / tolerance * LITTLE_MONEY
+            put(lines, is_enough, take(gentle, is_enough))
+            # Any mean of two lines above the value is above it too, and can be less steep.
+            share = np.minimum(STEEPEST_CUT / RESCALE / _steepness(lines), 1)[:, None]
+            lines = lines._replace(coefficients=share * lines.coefficients + (1 - share) * self._latest.coefficients)
+        branches = self._above(x, height(lines.coefficients, states), _steepness(lines), allowed)
+        put(self._latest, branches, take(lines, branches))
+        added, (columns, growth, flow) = lines.coefficients[branches], take(self._frontier.arrival, branches)
+        return self._add(branches, columns, added[:, :-1] * growth, height(added, flow))
+
+    def _in_utility(self, cuts: Cuts, reference: np.ndarray) -> Cuts:
+        """Return lines above the futures' values, in scaled utility with its weight, from cuts on their amounts."""
+        model, points = self._batch.model, cuts.points
         if self._function.is_smooth:  # any tangent to the utility of a certainty equivalent is valid
             points = gentle_points(model.objective, points, np.ones(len(points)), reference)
         slope, at_point = model.curve.tangent_line(points, reference)
-        lines = slope[:, None] * cuts
+        lines = slope[:, None] * cuts.coefficients
         lines[:, -1] += at_point - slope * points
-        lines *= model.objective.remaining[self._frontier.date]
-        steepness = np.abs(lines[:, :-1]).max(axis=1, initial=TINY)
-        if not np.isinf(allowed).any():  # any mean of two lines above the value is above it too
-            share = np.minimum(STEEPEST_CUT / RESCALE / steepness, 1)[:, None]
-            lines, steepness = share * lines + (1 - share) * self._gentle, share[:, 0] * steepness
-        branches = self._above(x, height(lines, states), steepness, allowed)
-        self._gentle[branches] = lines = lines[branches]
-        columns, growth, flow = (array[branches] for array in self._frontier.arrival)
-        return self._add(branches, columns, lines[:, :-1] * growth, height(lines, flow))
+        return Cuts(model.objective.remaining[self._frontier.date] * lines, points)
+
+
+def _steepness(lines: Cuts) -> np.ndarray:
+    return np.abs(lines.coefficients[:, :-1]).max(axis=1, initial=TINY)
 
 
 class _Gains(_Concave):
