@@ -14,6 +14,7 @@ from ..solving.outlook import PLAIN_TAIL
 from ..studies.sweep import labels_of, weights_of
 from .drawing import BLUE, COLOURS, MONEY, allocation, canvas, finished, shortened, styled
 
+_LABELS_ACROSS_AND_UP = np.array([6, 12])  # so many labels fit beside and above each other on a frontier
 _MAX_LABELS = 8  # the number of cases that can be named along an axis
 _MAX_LEVEL_CHARACTERS = 30  # labels with more characters than this in all are slanted
 
@@ -126,10 +127,13 @@ def _draw_frontier(axes: Axes, table: pd.DataFrame, formatter: Formatter) -> Non
     """Plot each case's second column against its first. A line joins the cases if only one key was varied."""
     points = table.set_axis(labels_of(table))
     axes.plot(*points.to_numpy().T, marker="o", color=BLUE, linestyle="-" if table.index.nlevels == 1 else "none")
-    # Cases in one cell of a 7 × 12 grid share a label, so that labels do not overlap.
-    cells = ((points - points.min()) / (points.max() - points.min() + 1e-4) * [7, 12]).round()
+    # A case shares the label of the first case that is near enough for their labels to overlap.
+    places = ((points - points.min()) / (points.max() - points.min() + 1e-4) * _LABELS_ACROSS_AND_UP).to_numpy()
+    leaders: list[int] = []
+    for case, place in enumerate(places):
+        leaders.append(next((other for other in leaders if np.abs(places[other] - place).max() < 1), case))
     middle = points.iloc[:, 0].agg(["min", "max"]).mean()
-    for _, group in points.groupby([cells[name].to_numpy() for name in cells]):
+    for _, group in points.groupby(np.array(leaders)):
         label = shortened(group.index[0]) + (f" and {len(group) - 1} more" if len(group) > 1 else "")
         offset, side = ((6, -11), "left") if group.iloc[:, 0].mean() <= middle else ((-6, 5), "right")
         axes.annotate(label, tuple(group.mean()), xytext=offset, textcoords="offset points", size=9, ha=side)

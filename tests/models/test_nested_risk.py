@@ -18,7 +18,7 @@ from hedgetree.models import (
     RiskMeasure,
 )
 from hedgetree.scenarios import InputError, Lattice
-from support import ROOT
+from support import ROOT, hedgetree, summary
 
 METHODS = ("ef", "adp", "ph-adp")
 BIRGE_LOUVEAUX = ROOT / "tests" / "cases" / "birge-louveaux" / "problem.toml"
@@ -207,3 +207,11 @@ def test_the_cvar_utility_on_a_lattice_points_to_nested_risk():
 def test_information_values_are_refused():
     with pytest.raises(InputError, match="nested value"):
         information_values(solve(investor(2)))
+
+
+def test_ranks_prove_the_same_optimum_by_hulls(tmp_path):
+    example = ROOT / "examples" / "nested-risk" / "problem.toml"
+    hedgetree("solve", example, "--out", tmp_path, "--no-report", ranks=3)
+    alone, together = solve(*read_problem(example)), summary(tmp_path)
+    assert together["status"] == "converged"
+    assert max(alone.objective, together["objective"]) <= min(alone.bound, together["bound"])
