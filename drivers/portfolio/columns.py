@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ...models.tolerances import ZERO
 from ..lp.stage import Stage
+
+Found = TypeVar("Found")
+
+
+def once_a_stage(find: Callable[[Stage], Found]) -> Callable[[Stage], Found]:
+    """Remember a function's answer for each stage, for as long as that stage is in use and no longer."""
+    answers: WeakKeyDictionary[Stage, Found] = WeakKeyDictionary()
+
+    @wraps(find)
+    def remembered(stage: Stage) -> Found:
+        if stage not in answers:
+            answers[stage] = find(stage)
+        return answers[stage]
+
+    return remembered
 
 
 class Trades(NamedTuple):
@@ -22,11 +39,12 @@ class Trades(NamedTuple):
     proceeds: np.ndarray  # the cash that selling a unit brings
     outlay: np.ndarray  # the cash that buying a unit takes
 
-    @classmethod
-    def of(cls, stage: Stage) -> Trades:
+    @staticmethod
+    @once_a_stage
+    def of(stage: Stage) -> Trades:
         buy, sell = (np.flatnonzero(np.char.startswith(stage.column_names, name)) for name in ("buy[", "sell["))
         cash = stage.money.stop - 1
-        return cls(buy, sell, stage.effects(sell)[:, cash], np.maximum(-stage.effects(buy)[:, cash], ZERO))
+        return Trades(buy, sell, stage.effects(sell)[:, cash], np.maximum(-stage.effects(buy)[:, cash], ZERO))
 
 
 class AccountColumns(NamedTuple):
@@ -40,7 +58,7 @@ class AccountColumns(NamedTuple):
     conversion: dict[int, int]
 
 
-@lru_cache(maxsize=1024)
+@once_a_stage
 def account_columns(stage: Stage) -> AccountColumns:
     """Find the accounts' columns by their names, such as accounts[ira].withdrawal."""
     places = {name: place for place, name in enumerate(stage.column_names.tolist()) if name.startswith("accounts[")}

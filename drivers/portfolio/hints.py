@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..lp.hints import Hints, Stakes
 from ..lp.stage import Stage
 from ..values.cut_table import height
 from .accounts import AccountHints
-from .columns import Trades
+from .columns import Trades, once_a_stage
 from .stakes import PathMoney, TypicalTerms, by_analogy, stakes_of
 
 _LEAST_VOLATILITY = 1e-3
@@ -41,18 +41,13 @@ def hints_for(data: ProblemData, dynamics: Dynamics) -> PortfolioHints:
     return kinds.get(type(data.objective), PortfolioHints)(data, dynamics)
 
 
-@lru_cache(maxsize=1024)
-def _lever_of(stage: Stage, state: int) -> list[tuple[int, float]]:
-    """Return the first of an edit's own variables that moves a state, with its effect on that state; or nothing."""
+@once_a_stage
+def _levers(stage: Stage) -> dict[int, tuple[int, float]]:
+    """Return, by state, the column of the first of an edit's variables that moves the state, and its effect."""
     built_in = np.r_[: len(stage.after), stage.after, *Trades.of(stage)[:2]]
     columns = np.setdiff1d(np.arange(len(stage.lower)), built_in)
-    effects = stage.effects(columns)[:, state]
-    return list(zip(columns[effects != 0].tolist(), effects[effects != 0].tolist(), strict=True))[:1]
-
-
-class _TradesByStage(dict[Stage, Trades]):
-    def __missing__(self, stage: Stage) -> Trades:
-        return self.setdefault(stage, Trades.of(stage))
+    effects = stage.effects(columns)
+    return {int(state): (int(columns[k]), float(effects[k, state])) for k, state in np.argwhere(effects)[::-1]}
 
 
 class PortfolioHints(Hints):
@@ -64,7 +59,6 @@ class PortfolioHints(Hints):
         self._objective, self._curve, self._dynamics = data.objective, data.objective.curve, dynamics
         self.numeraire = self._cash = dynamics.cash
         self._assets, self._has_costs = slice(dynamics.cash), data.buy_cost + data.sell_cost > 0
-        self._trades = _TradesByStage()
         self._accounts = AccountHints(data.problem, dynamics) if data.problem.accounts else None
 
     def typical_amount(self, term: str | None = None) -> float:
@@ -132,7 +126,7 @@ class PortfolioHints(Hints):
     ) -> np.ndarray:
         """Scale the known decision to the same funds. Whatever that decision traded goes to the same level."""
         funds, assets = self._dynamics.funds, self._assets
-        if not len(self._trades[stage].buy):  # nothing is traded at the horizon
+        if not len(Trades.of(stage).buy):  # nothing is traded at the horizon
             return known_after + stage.respond(before - known_before)
         in_money = np.ones(funds.stop)  # what a unit of each of the funds takes; spending is paid for a whole period
         in_money[self._dynamics.consumed] = self._payments_of_spending(stage)
@@ -173,7 +167,7 @@ class PortfolioHints(Hints):
 
     def decisions_toward(self, stage: Stage, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Make the sales that `after` calls for, and scale its purchases so that they leave the cash that it has."""
-        trades, cash, change = self._trades[stage], stage.after[self._cash], (after - before)[:, self._assets]
+        trades, cash, change = Trades.of(stage), stage.after[self._cash], (after - before)[:, self._assets]
         selling = np.zeros((len(before), len(stage.lower)))
         selling[:, : len(stage.after)], selling[:, stage.after] = before, after
         if self._accounts:  # the trades and the tax that go with the guess are left to the LP
@@ -192,13 +186,14 @@ class PortfolioHints(Hints):
     def _steer_arguments(self, stage: Stage, decisions: np.ndarray, after: np.ndarray) -> None:
         """Set each variable of an edit that has a utility term, such as a gift, so as to reach the states `after`."""
         for state in range(len(stage.after))[self._dynamics.arguments]:
-            for column, effect in _lever_of(stage, state):
+            if state in _levers(stage):
+                column, effect = _levers(stage)[state]
                 missing = after[:, state] - stage.balanced(decisions)[:, stage.after[state]]
                 decisions[:, column] += missing / effect
 
     def starting_basis(self, stage: Stage, slopes: np.ndarray) -> np.ndarray:
         """Put all cash to its best use, and sell whatever is worth less than the cash that it brings."""
-        trades, rows, cash = self._trades[stage], np.arange(len(slopes)), stage.after[self._cash]
+        trades, rows, cash = Trades.of(stage), np.arange(len(slopes)), stage.after[self._cash]
         if not len(trades.buy):
             return np.tile(stage.is_likely_basic, (len(slopes), 1))
         for_cash = slopes[:, stage.money] / np.append(trades.outlay, 1)  # the worth of a unit of cash in each use
@@ -249,7 +244,7 @@ class PortfolioHints(Hints):
         """Net out purchases and sales of the same asset, wherever that breaks no rule and loses no reward."""
         if self._accounts:
             return self._accounts.without_round_trips(stage, decisions)
-        buy, sell = self._trades[stage][:2]
+        buy, sell = Trades.of(stage)[:2]
         churn = np.minimum(decisions[:, buy], decisions[:, sell])
         if not churn.any():
             return decisions
@@ -278,7 +273,7 @@ class PortfolioHints(Hints):
         return mean
 
     def action_columns(self, stage: Stage) -> np.ndarray:
-        return np.concatenate(self._trades[stage][:2])
+        return np.concatenate(Trades.of(stage)[:2])
 
 
 class _GrowthHints(PortfolioHints):
