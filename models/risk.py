@@ -78,7 +78,9 @@ class NestedCVaR(RiskMeasure):
         tail: The share of the outcomes that count as the worst: 0.05 for 5%. One number, or a list by period.
 
     Example:
-        replace(problem, risk=NestedCVaR(weight=0.5, tail=0.05))
+        import dataclasses
+
+        dataclasses.replace(problem, risk=NestedCVaR(weight=0.5, tail=0.05))
     """
 
     weight: float | Sequence[float]
@@ -101,7 +103,9 @@ class NestedEntropic(RiskMeasure):
             objective's own units, which with linear utility are multiples of initial wealth.
 
     Example:
-        replace(problem, utility=LinearUtility(), of="final_wealth", risk=NestedEntropic(aversion=3))
+        import dataclasses
+
+        dataclasses.replace(problem, utility=LinearUtility(), of="final_wealth", risk=NestedEntropic(aversion=3))
     """
 
     aversion: float | Sequence[float]
