@@ -1,60 +1,97 @@
 """The problems that are timed. All but the plans have power utility of wealth with γ = 5, and costs of 0.5%."""
 
+import dataclasses
 import runpy
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pension_tree
+import pyomo.environ as pyo
+import studies
 from hedgetree.drivers import read_problem
 from hedgetree.models import PowerUtility, Problem
-from hedgetree.scenarios import Lattice, ReturnModel, Tree, example_prices, period_returns
+from hedgetree.scenarios import Assumptions, Lattice, ReturnModel, Tree, example_prices, period_returns
 
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def make(name: str, weekly_returns: str | None) -> Problem:
-    """A name is kind:details.
+def make(name: str, weekly_returns: str | None = None, seed: int = 0) -> Problem:
+    """Make the problem that is named kind:details, on the scenarios of a seed.
 
     | kind | details |
-    | tree | its branching |
-    | stocks, industries, factors, saver | assets,periods,outcomes |
+    | tree, fund, fund-on-outcomes | its branching |
+    | stocks, stocks-with-term, industries, factors, saver, book | assets,periods,outcomes |
     | markov | assets,periods,states |
+    | endowment, strict-endowment, couple, monthly | periods |
     | case, template | its name |
     | example | life-cycle |
     """
     kind, details = name.split(":")
-    if kind == "case":
+    if kind == "case":  # it has its own scenarios, on which the optimum is known
         return read_problem(ROOT / "tests" / "cases" / details / "problem.toml")[0]
     if kind == "template":
-        return _template(details)
+        return _template(details, seed)
     if kind == "example":
         return runpy.run_path(str(ROOT / "examples" / details / "run.py"))["problem"]
     sizes = [int(size) for size in details.split(",")]
-    if kind == "saver":
-        return _saver(*sizes)
-    scenarios = _scenarios(kind, sizes, weekly_returns)
+    plans = {
+        "saver": lambda: _saver(*sizes, seed),
+        "monthly": lambda: _monthly_retirement(*sizes, seed),
+        "fund": lambda: _fund(sizes, seed),
+        "fund-on-outcomes": lambda: studies.fund_on_outcomes(sizes, seed),
+        "endowment": lambda: studies.endowment(*sizes, seed),
+        "strict-endowment": lambda: studies.endowment(*sizes, seed, must_follow_rule=True),
+        "couple": lambda: studies.couple(*sizes, seed),
+        "book": lambda: studies.book(*sizes, seed),
+        "stocks-with-term": lambda: dataclasses.replace(make(f"stocks:{details}", seed=seed), edits=[_prefer_cash]),
+    }
+    if kind in plans:
+        return plans[kind]()
+    scenarios = _scenarios(kind, sizes, weekly_returns, seed)
     return Problem(
         scenarios=scenarios, utility=PowerUtility(5), holdings=1.0, buy_cost=0.005, sell_cost=0.005, risk_free=0.02
     )
 
 
-def _scenarios(kind: str, sizes: list[int], weekly_returns: str | None) -> Tree | Lattice:
+def _scenarios(kind: str, sizes: list[int], weekly_returns: str | None, seed: int) -> Tree | Lattice:
     if kind == "tree":
-        return ReturnModel(period_returns(example_prices()).iloc[:, :15]).tree(sizes)
+        return ReturnModel(period_returns(example_prices()).iloc[:, :15]).tree(sizes, seed=seed)
     assets, periods, count = sizes
     model = ReturnModel(_history(kind, assets, weekly_returns).iloc[:, :assets])
-    return model.markov_lattice(periods, "volatility", count) if kind == "markov" else model.lattice(periods, count)
+    if kind == "markov":
+        return model.markov_lattice(periods, "volatility", count, seed=seed)
+    return model.lattice(periods, count, seed=seed)
 
 
-def _template(name: str) -> Problem:
+def _prefer_cash(stage: pyo.Block) -> None:
+    stage.preference = pyo.Objective(expr=1e-9 * stage.cash, sense=pyo.maximize)
+
+
+def _fund(branching: list[int], seed: int) -> Problem:
+    example = read_problem(ROOT / "examples" / "pension-fund" / "problem.toml")[0]
+    return dataclasses.replace(example, scenarios=pension_tree.draw_tree(branching, seed))
+
+
+def _template(name: str, seed: int) -> Problem:
     from hedgetree.drivers.inputs.starter import write_starter  # not at the top, so that a baseline may lack it
 
     with tempfile.TemporaryDirectory() as folder:
-        return read_problem(write_starter(Path(folder), [], {}, name))[0]
+        file = write_starter(Path(folder), [], {}, name)
+        text = file.read_text("utf-8").replace("\n[scenarios]\n", f"\n[scenarios]\nseed = {seed}\n")
+        file.write_text(text, "utf-8")
+        return read_problem(file)[0]
 
 
-def _saver(assets: int, years: int, outcomes: int) -> Problem:
+def _monthly_retirement(months: int, seed: int) -> Problem:
+    market = Assumptions({"stocks": 0.07, "bonds": 0.04}, {"stocks": 0.17, "bonds": 0.07}, 0.1, period="month")
+    plan = {"of": "spending", "discount": 0.97, "period": "month", "risk_free": 0.03, "inflation": 0.025}
+    money = {"cash": 600_000, "cash_flows": 1500, "buy_cost": 0.001, "sell_cost": 0.001}
+    return Problem(scenarios=market.lattice(months, seed=seed), utility=PowerUtility(4), **plan, **money)
+
+
+def _saver(assets: int, years: int, outcomes: int, seed: int) -> Problem:
     """A fifth of today's wealth is added each year. The classes are two of stocks, property, bonds and gold."""
     means, volatilities = np.array([0.07, 0.075, 0.06, 0.035, 0.03]), np.array([0.16, 0.2, 0.17, 0.06, 0.16])
     market = np.array([0.9, 0.8, 0.65, 0.15, 0.05])  # each one's correlation with a common factor
@@ -62,7 +99,7 @@ def _saver(assets: int, years: int, outcomes: int) -> Problem:
     shocks = market * random.standard_normal((2000, 1)) + np.sqrt(1 - market**2) * random.standard_normal((2000, 5))
     history = (1 + means) * np.exp(volatilities * shocks - volatilities**2 / 2) - 1
     return Problem(
-        scenarios=ReturnModel(pd.DataFrame(history[:, :assets]).add_prefix("A")).lattice(years, outcomes),
+        scenarios=ReturnModel(pd.DataFrame(history[:, :assets]).add_prefix("A")).lattice(years, outcomes, seed=seed),
         utility=PowerUtility(5),
         of="final_wealth",
         holdings=1.0,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pension_tree
 from hedgetree.models import Problem
 
 COST, INTEREST = 0.005, 1.02 ** (1 / 12)
@@ -66,6 +67,39 @@ def highs(problem: Problem) -> np.ndarray:
         return parts @ slopes, [wealth == points[0] + cp.sum(parts, axis=1)]
 
     return _with_cvxpy(problem, chords, solver=cp.HIGHS, highs_options={"solver": "ipm", "run_crossover": "off"})
+
+
+def fund_by_clarabel(problem: Problem) -> float:
+    """Solve the pension fund as one LP, vectorised over the nodes, and return the optimum in money."""
+    import cvxpy as cp
+
+    fund, tree = pension_tree, problem.scenarios
+    count, parents, date, assets = tree.decisions, tree.parent[1:], tree.depth, len(fund.ASSETS)
+    years, growth = np.array(fund.YEARS)[date[:count]], 1 + tree.returns
+    still_owed, liability = (1 - fund.BENEFITS) ** years, np.full(len(date), fund.LIABILITY)
+    for nodes in map(tree.level, range(1, tree.periods + 1)):
+        liability[nodes] = (liability[:count] * still_owed)[tree.parent[nodes]] * growth[nodes, assets + 1]
+
+    holding, buy, sell = (cp.Variable((count, assets), nonneg=True) for _ in range(3))
+    cash, paid_in = cp.Variable(count, nonneg=True), cp.Variable(count, nonneg=True)
+    arriving = cp.multiply(growth[1:, :assets], holding[parents])
+    cash_arriving = cp.multiply(growth[1:, assets], cash[parents])
+    wealth, invested = cp.sum(arriving, axis=1) + cash_arriving, cp.sum(holding, axis=1) + cash
+    traded = cp.sum((1 - fund.COST) * sell - (1 + fund.COST) * buy, axis=1)
+    rules = [
+        holding == cp.vstack([fund.WEIGHTS[None], arriving[: count - 1]]) + buy - sell,
+        cash == cp.hstack([[0], cash_arriving[: count - 1]]) + traded + paid_in - (1 - still_owed) * liability[:count],
+        paid_in <= fund.MOST_CONTRIBUTION * years * liability[:count],
+    ]
+    for places, least, most in fund.GROUPS.values():
+        held = cp.sum(holding[:, places], axis=1)
+        rules += [held >= least * invested] * (least > 0) + [held <= most * invested] * (most < 1)
+
+    weight = tree.reach * fund.DISCOUNT[date]
+    penalty = sum(price * cp.pos(ratio * liability[1:] - wealth) for ratio, price in fund.PENALTIES.items())
+    costs = fund.COST_OF_CONTRIBUTING * weight[:count] @ paid_in + (weight[1:] * years[parents]) @ penalty
+    objective = cp.Maximize(weight[count:] @ wealth[count - 1 :] - costs)
+    return problem.wealth * cp.Problem(objective, rules).solve(solver=cp.CLARABEL)
 
 
 def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarray, float]:

@@ -1,10 +1,22 @@
-"""The pension fund's economy as a tree of yields, inflation and returns, whose optima are known. It is invented."""
+"""The pension fund's rules, and its economy as a tree of yields, inflation and returns. All numbers are invented."""
 
 import numpy as np
 from hedgetree.scenarios import Tree
 
 YEARS = [1, 1, 2, 2, 4]  # the length of each period, as in the example's problem.toml
 ASSETS = ["us_equity", "world_equity", "emerging_equity", "property", "credit", "long_bonds", "linkers"]
+
+# These are the rules of examples/pension-fund, for the other statements of the fund. Today's wealth is 1.
+WEIGHTS, LIABILITY, COST = np.array([0.25, 0.12, 0.05, 0.08, 0.2, 0.2, 0.1]), 1.05, 0.002
+BENEFITS, MOST_CONTRIBUTION, COST_OF_CONTRIBUTING = 0.045, 0.03, 1.3
+DISCOUNT, PENALTIES = 1.045 ** -np.cumsum([0, *YEARS]), {1.0: 0.15, 0.9: 0.5, 0.8: 1.5}
+GROUPS = {  # each has its assets' places, and its least and greatest weight
+    "equity": ([0, 1, 2], 0.1, 0.6),
+    "bonds": ([4, 5, 6], 0.3, 1),
+    "emerging": ([2], 0, 0.1),
+    "property": ([3], 0, 0.15),
+}
+
 USUAL_YIELD, USUAL_INFLATION = 0.04, 0.025
 PREMIUMS, RISKS = np.array([0.045, 0.048, 0.06, 0.04]), np.array([0.16, 0.175, 0.23, 0.19])  # of the first four assets
 
