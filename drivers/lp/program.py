@@ -332,6 +332,14 @@ class Program:
         if not self.is_integer:
             self.highs.setBasis(basis)
 
+    def basic(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return two masks, of the columns and of the rows that are basic in the latest solution."""
+        columns, rows = np.zeros(self.width, bool), np.zeros(self.highs.getNumRow(), bool)
+        status, numbers = self.highs.getBasicVariables()  # row r has the number −1 − r
+        if status == highspy.HighsStatus.kOk:
+            columns[numbers[numbers >= 0]] = rows[-1 - numbers[numbers < 0]] = True
+        return columns, rows
+
     def _guess_basis(self) -> None:
         """Start from the basis of the `likely_basic` columns, which saves half the pivots of a cold start."""
         lp, is_basic = self.highs.getLp(), np.zeros(self.width, bool)

@@ -71,8 +71,8 @@ class Kelley:
         elif self._rows_in_lp < len(rows):
             new = join(rows[self._rows_in_lp :])
             self._lp.add(np.searchsorted(self._in_lp, new.problem), new.coefficients, new.on_future)
-        optima, self._rows_in_lp = self._lp.solve(np.searchsorted(self._in_lp, problems)), len(rows)
-        self._rounding = 2 * self._lp.tolerance
+        optima = self._lp.solve(np.searchsorted(self._in_lp, problems), self._search.bases)
+        self._rows_in_lp, self._rounding = len(rows), 2 * self._lp.tolerance
         return optima
 
     def _refine(self, problems: np.ndarray, optima: Optima, upper: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ class Newton:
         lp = QuadraticLP(search.stage, search.states[now.problems], *quadratic[:2], damped, offsets)
         rows = search.rows_of(now.problems)
         lp.add_feasibility_cuts(rows.problem[~rows.on_future], rows.coefficients[~rows.on_future])
-        optima, square_slopes = lp.solve()
+        optima, square_slopes = lp.solve(search.bases)
         self._rounding = 2 * lp.tolerance
 
         # Take the step at which the undamped quadratic has the slopes that the LP ended on. Over that step, a term's

@@ -14,6 +14,7 @@ from ...models.tolerances import LITTLE_MONEY, REFERENCE_CLEARANCE, RESCALE, STE
 from ..lp.feasibility import cut_through
 from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts
+from .bases import KnownBases
 from .expected_value import Evaluation, ExpectedValue
 from .stage_lp import Optima, StageLP
 
@@ -68,6 +69,7 @@ class Search:
         rows: All the cuts that have been found, in the order in which they were found.
         markov: The Markov state of each problem.
         shared: The latest tangents to the expected value, which serve later searches too.
+        bases: The latest optimal bases, which also serve later searches.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class Search:
         at_guess: Evaluation,
         tolerance: np.ndarray,
         shared: SharedTangents,
+        bases: KnownBases,
     ) -> None:
         """Start from the `guessed` decisions, (problems, columns).
 
@@ -86,7 +89,7 @@ class Search:
         """
         self.future, self.function, self.model, self.stage = future, future.function, future.model, future.stage
         self.markov, self.states, self.shared, self._tolerance, count = markov, states, shared, tolerance, len(states)
-        self.guess, self.at_guess = guessed[:, self.stage.after], at_guess
+        self.guess, self.at_guess, self.bases = guessed[:, self.stage.after], at_guess, bases
         self.best, self.best_columns = np.full(count, -np.inf), np.zeros(guessed.shape)
         self.at_best, self.reference = take(at_guess, np.arange(count)), np.ones(count)
         self.rows = [Rows(np.zeros(0, int), np.zeros((0, states.shape[1] + 1)), np.zeros(0, bool))]

@@ -15,6 +15,7 @@ from ..lp.program import Model, Program, Solution, cached_basis
 from ..lp.stage import Stage
 from ..lp.subproblems import EMPTY
 from ..runtime.errors import Infeasible
+from .bases import KnownBases
 
 _SHORTFALL_COST = 1e3  # for each unit by which a decision misses its margin, against 1 for a unit of any move
 
@@ -76,7 +77,8 @@ class _Copies:
 
         # The first basis is that of doing nothing, which saves half the pivots.
         self._is_basic = by_problem(stage.is_likely_basic, is_basic).astype(bool)  # (problems, columns)
-        self._has_slack = np.concatenate([stage.row_lower != stage.row_upper, np.zeros(len(extra.starts), bool)])
+        self._has_slack = np.zeros((count, self._rows_each), bool)
+        self._has_slack[:, :rows] = stage.row_lower != stage.row_upper
         self._cut_binds = np.zeros(0, bool)
 
     def add_feasibility_cuts(self, problems: np.ndarray, coefficients: np.ndarray) -> None:
@@ -87,16 +89,26 @@ class _Copies:
             self._cut_binds = np.zeros(len(problems), bool)
 
     def _set_first_basis(self) -> None:
-        basic_rows = np.concatenate([np.tile(self._has_slack, self._count), ~self._cut_binds])
+        basic_rows = np.concatenate([self._has_slack.ravel(), ~self._cut_binds])
         self._program.start_from(cached_basis(self._is_basic.tobytes(), basic_rows.tobytes()))
 
-    def _solve(self) -> Solution:
-        """Solve all problems. A problem whose state is infeasible moves to the nearest feasible state."""
+    def _solve(self, bases: KnownBases | None = None) -> Solution:
+        """Solve all problems. A problem whose state is infeasible moves to the nearest feasible state.
+
+        The first solve starts from any known `bases`, and every solve adds its own to them.
+        """
+        rows, columns = self._stage.matrix.shape
         if not self.tolerance:
+            if bases and (known := bases.nearest(self._states)) is not None:
+                self._is_basic[:, :columns], self._has_slack[:, :rows] = known[:, :columns], known[:, columns:]
             self._set_first_basis()
         incoming = self._columns[:, : len(self._stage.after)]
         solution = solve_or_move(self._program, incoming, self._states, self._feasibility_cuts)
         self.tolerance = solution.tolerance
+        if bases and bases.are_useful:
+            is_basic, has_slack = self._program.basic()
+            has_slack = has_slack[: self._has_slack.size].reshape(self._count, -1)
+            bases.remember(self._states, np.hstack([is_basic[self._columns[:, :columns]], has_slack[:, :rows]]))
         return solution
 
     def _optima(self, solution: Solution, problems: np.ndarray | slice) -> Optima:
@@ -137,9 +149,9 @@ class StageLP(_Copies):
             self._cut_binds = latest[problems] == np.arange(len(problems))
             self._is_basic[:, :-1] = self._hints.starting_basis(self._stage, coefficients[latest])
 
-    def solve(self, problems: np.ndarray) -> Optima:
+    def solve(self, problems: np.ndarray, bases: KnownBases) -> Optima:
         """Solve all problems, and return the optima of some of them."""
-        return self._optima(self._solve(), problems)
+        return self._optima(self._solve(bases), problems)
 
 
 class QuadraticLP(_Copies):
@@ -173,9 +185,9 @@ class QuadraticLP(_Copies):
         extra = Model(costs, lower, upper, at_centre, at_centre, lengths.cumsum() - lengths, indices, values)
         super().__init__(stage, count, states, extra, is_basic=np.arange(squares * pieces) % pieces == pieces // 2)
 
-    def solve(self) -> tuple[Optima, np.ndarray]:
+    def solve(self, bases: KnownBases) -> tuple[Optima, np.ndarray]:
         """Return the optima, and the slope of each square at the optimum, (problems, states)."""
-        solution = self._solve()
+        solution = self._solve(bases)
         return self._optima(solution, slice(None)), self._duals(solution)[:, len(self._stage.row_lower) :]
 
 

@@ -17,6 +17,7 @@ from ..lp.program import Unbounded
 from ..runtime.errors import Infeasible, SolverError
 from ..runtime.records import groups_of, join, put, take
 from ..values.cuts import CutFunction
+from .bases import KnownBases
 from .boundary import Points, broken_feasibility_cuts, with_margin
 from .expected_value import Evaluation, ExpectedValue, Terms
 from .kelley import Kelley
@@ -25,6 +26,7 @@ from .search import Decisions, Search, SharedTangents
 from .warm_starts import WarmStarts
 
 _PROBLEMS_AT_ONCE, _COLUMNS_AT_ONCE = 64, 12_000  # in one LP; fewer waste time in Python, and more slow each pivot
+_RULES_AT_ONCE = 1200  # rules take pivots, so problems with many rules come in smaller LPs
 _FEW_STATES = 12  # with more, Newton's LP is large and most states stay as they are, which suits cutting planes
 _ROUNDS_BEFORE_NEWTON = 16  # with many states, cutting planes get at least so many rounds first
 _WORTH_WARMING_UP, _ONE_IN = 150, 16  # among at least so many states, one in so many is decided first
@@ -44,11 +46,12 @@ class StageSolver:
         self.stage = self.future.stage
         self.warm_starts = WarmStarts(self.future, {})
         self._tangents = SharedTangents.none(len(self.stage.after))  # handed from search to search
-        self._damping = 1.0  # likewise, for Newton's method
+        self._bases, self._damping = KnownBases(self.stage), 1.0  # likewise; the damping is for Newton's method
         is_curved = function.is_smooth and self.future.term_count > 1  # one term is its own certainty equivalent
         self._is_smooth = is_curved and not self.stage.integer.any()
         self._is_homogeneous = function.homogeneous_from(period)
-        self._at_once = min(max(_COLUMNS_AT_ONCE // len(self.stage.lower), 1), _PROBLEMS_AT_ONCE)
+        fit = min(_COLUMNS_AT_ONCE // len(self.stage.lower), _RULES_AT_ONCE // max(self.stage.is_rule.sum(), 1))
+        self._at_once = min(max(int(fit), 1), _PROBLEMS_AT_ONCE)
 
     def decide(self, markov: np.ndarray, states: np.ndarray, tolerance: float | np.ndarray) -> Decisions:
         """Return the best decision from each state, to within a share `tolerance` of the state's money."""
@@ -139,7 +142,7 @@ class StageSolver:
         if self._is_smooth:
             self._correct(markov, guessed, at_guess, terms)
 
-        search = Search(future, markov, states, guessed, at_guess, tolerance, self._tangents)
+        search = Search(future, markov, states, guessed, at_guess, tolerance, self._tangents, self._bases)
         if self._is_smooth and not newton_first:
             Kelley(search).iterate(max(_ROUNDS_BEFORE_NEWTON, states.shape[1] // 4))
         if self._is_smooth and len(search.unsettled):

@@ -8,6 +8,7 @@ from hedgetree.drivers import Options, solve
 from hedgetree.drivers.adp.trial_points import cluster
 from hedgetree.drivers.lp.program import Program
 from hedgetree.drivers.portfolio.compiling import compile_problem
+from hedgetree.drivers.stage_problems.bases import KnownBases
 from hedgetree.drivers.stage_problems.boundary import Points
 from hedgetree.drivers.stage_problems.stage_lp import StageLP
 from hedgetree.drivers.stage_problems.stage_solver import StageSolver
@@ -62,7 +63,7 @@ def test_the_first_basis_has_the_trades_that_are_best_for_one_tangent(of_cash):
     stage, tangent = model.stages[0], np.array([[0.9, 0.999, 1, 1.011, of_cash, 0]])
     lp = StageLP(stage, np.full((1, 5), 0.2), np.zeros(1), model.hints)
     lp.add(np.zeros(1, int), tangent, np.ones(1, bool))
-    in_solution = lp.solve(np.zeros(1, int)).columns[0, 5:] > 1e-9
+    in_solution = lp.solve(np.zeros(1, int), KnownBases(stage)).columns[0, 5:] > 1e-9
     assert model.hints.starting_basis(stage, tangent)[0, 5:].tolist() == in_solution.tolist()
 
 
