@@ -42,7 +42,7 @@ class Situation(NamedTuple):
     """A situation holds a decision's period and outcomes, and what its block needs from the decision before."""
 
     period: int
-    outcomes: Outcomes  # of the coming period
+    outcomes: Outcomes  # of the coming period; with a first axis of nodes, one block stands for all those nodes
     short_before: Set[str]  # the assets that may be short before the decision, at any node or Markov state of this date
     arriving: Sequence[State]  # the states of the decision before
 

@@ -1,6 +1,7 @@
 """Compiling the Pyomo block of one decision to matrices, and refusing whatever a linear program cannot hold."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sparse
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
+from ...models.by_node import values_of
 from ...models.declarations import Output
 from ...models.dynamics import Role
 from ...models.edits import EDITED_THROUGH, TracedBlock
@@ -20,28 +22,28 @@ from .stage import Stage
 class _Row(NamedTuple):
     name: str
     label: str
-    coefficients: np.ndarray  # (variables,)
-    lower: float
-    upper: float
+    coefficients: np.ndarray  # (nodes, variables)
+    lower: np.ndarray  # (nodes,)
+    upper: np.ndarray
 
 
 class _Refusal(Exception):
     """A component is something that an LP cannot hold. The arguments are the component and the fault."""
 
 
-def compile_stage(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
-    """Return a block's matrices, or refuse the block with the file and line of the edit that is at fault.
+def compile_stages(block: TracedBlock, outputs: Mapping[str, Output], nodes: int = 1) -> list[Stage]:
+    """Return a block's matrices at each node that it stands for, or refuse the block with the line that is at fault.
 
     Every state is marked as bounded. `ranges.bounded_states` can tell which states really are.
     """
     try:
-        return _compile(block, outputs)
+        return _compile(block, outputs, nodes)
     except _Refusal as refusal:
         component, fault = refusal.args
         raise InputError(": ".join(filter(None, [block.place_of(component), fault]))) from None
 
 
-def _compile(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
+def _compile(block: TracedBlock, outputs: Mapping[str, Output], nodes: int) -> list[Stage]:
     when = f"of period {block.period}" if block.period < block.periods else "at the horizon"
     _refuse_other_components(block, when)
     columns = ComponentMap((state.before, place) for place, state in enumerate(block.states))
@@ -51,14 +53,14 @@ def _compile(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
     integer = np.array([_is_integer(variable, when, column < states) for variable, column in columns.items()])
     bounds = np.array([_bounds(variable, when) for variable in columns])
 
-    reader = _ExpressionReader(columns, when)
+    reader = _ExpressionReader(columns, when, nodes)
     rows = [reader.row(constraint) for constraint in block.component_data_objects(pyo.Constraint, active=True)]
-    reward = np.zeros(len(columns) + 1)
+    reward = np.zeros((nodes, len(columns) + 1))
     for term in block.component_data_objects(pyo.Objective, active=True):
         coefficients = reader.coefficients(term.expr, term, f"objective '{term.name}'")
         reward += coefficients if term.sense == pyo.maximize else -coefficients
     reported = np.array([reader.output(name, outputs[name]) for name in sorted(outputs)])
-    reported = reported.reshape(len(outputs), 2, len(columns) + 1)
+    reported = reported.reshape(len(outputs), 2, nodes, len(columns) + 1)
 
     # A bound that an edit set becomes a row, so that it has a name and a price, and can be blamed for infeasibility.
     for variable, column in columns.items():
@@ -67,24 +69,25 @@ def _compile(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
         is_own = any(variable.parent_component() is own for own in block.bounded_by_the_model)
         if not (is_own or integer[column] or (high == np.inf and (nonnegative or low == -np.inf))):
             names = f"{_name(variable)} bounds", f"{_label(variable)} bounds"
-            rows.append(_Row(*names, np.eye(1, len(columns), column)[0], low, high))
+            unit = np.eye(1, len(columns), column).repeat(nodes, axis=0)
+            rows.append(_Row(*names, unit, np.full(nodes, low), np.full(nodes, high)))
             bounds[column] = (0 if nonnegative else -np.inf), np.inf
 
     row_names, row_labels, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
     after = np.array([columns[state.after] for state in block.states])
+    has_entry = matrix.any(axis=1)  # (rows, columns), at any node
     # A free variable in a single row, such as wealth that no rule uses, makes that row say nothing.
-    free = np.isinf(bounds).all(axis=1) & ~integer & (reward[:-1] == 0) & ~reported[..., :-1].any(axis=(0, 1))
-    unused = free & (np.count_nonzero(matrix, axis=0) == 1)
+    is_read = reward[:, :-1].any(axis=0) | reported[..., :-1].any(axis=(0, 1, 2))
+    unused = np.isinf(bounds).all(axis=1) & ~integer & ~is_read & (has_entry.sum(axis=0) == 1)
     unused[after] = unused[:states] = False
-    kept_columns, kept_rows = ~unused, ~matrix[:, unused].any(axis=1)
-    return Stage(
-        matrix=sparse.csr_array(matrix[kept_rows][:, kept_columns]),
-        row_lower=row_lower[kept_rows],
-        row_upper=row_upper[kept_rows],
+    kept_columns, kept_rows = ~unused, ~has_entry[:, unused].any(axis=1)
+    with_constant, pattern = np.append(kept_columns, True), sparse.csr_array(has_entry[kept_rows][:, kept_columns])
+    entries = matrix.swapaxes(0, 1)[:, has_entry & np.outer(kept_rows, kept_columns)]  # (nodes, entries)
+    stage_with = partial(
+        Stage,
         lower=bounds[kept_columns, 0],
         upper=bounds[kept_columns, 1],
         integer=integer[kept_columns],
-        reward=reward[np.append(kept_columns, True)],
         after=np.cumsum(kept_columns)[after] - 1,
         bounded=np.ones(states, bool),
         row_names=row_names[kept_rows],
@@ -92,16 +95,25 @@ def _compile(block: TracedBlock, outputs: Mapping[str, Output]) -> Stage:
         money=slice(0, sum(state.role is Role.MONEY for state in block.states)),
         row_labels=row_labels[kept_rows],
         output_names=np.array(sorted(outputs), str),
-        outputs=reported[..., np.append(kept_columns, True)],
     )
+    return [
+        stage_with(
+            matrix=sparse.csr_array((entries[node].copy(), pattern.indices, pattern.indptr), shape=pattern.shape),
+            row_lower=row_lower[kept_rows, node],
+            row_upper=row_upper[kept_rows, node],
+            reward=reward[node, with_constant],
+            outputs=reported[:, :, node][..., with_constant],
+        )
+        for node in range(nodes)
+    ]
 
 
 class _ExpressionReader:
-    """Reads Pyomo's constraints and expressions as dense rows of coefficients."""
+    """Reads Pyomo's constraints and expressions as dense rows of coefficients, with such a row for each node."""
 
-    def __init__(self, columns: ComponentMap, when: str) -> None:
+    def __init__(self, columns: ComponentMap, when: str, nodes: int) -> None:
         """`when` places the block in a message, such as "of period 3"."""
-        self._columns, self._when = columns, when
+        self._columns, self._when, self._nodes = columns, when, nodes
         self._fixed = [variable for variable in columns if variable.fixed]
 
     def row(self, constraint: Any) -> _Row:
@@ -114,9 +126,9 @@ class _ExpressionReader:
                 constraint, f"constraint '{label}' {self._when} has a bound that is no number; {cure}"
             ) from None
         what = EDITED_THROUGH.get(label, f"constraint '{label}'")
-        *coefficients, constant = self.coefficients(body, constraint, what)
-        lower, upper = _interval(lower, upper)
-        return _Row(_name(constraint), label, np.array(coefficients), lower - constant, upper - constant)
+        coefficients = self.coefficients(body, constraint, what)
+        limits = (values_of(limit) - coefficients[:, -1] for limit in _interval(lower, upper))
+        return _Row(_name(constraint), label, coefficients[:, :-1], *limits)
 
     def output(self, name: str, output: Output) -> list[np.ndarray]:
         """Return the coefficients of an output's expression, and those of its divisor."""
@@ -127,7 +139,7 @@ class _ExpressionReader:
                 raise InputError(refusal.args[1]) from None
 
     def coefficients(self, expression: Any, component: Any, what: str) -> np.ndarray:
-        """Return a linear expression's coefficient on each column, and then its constant.
+        """Return a linear expression's coefficient on each column, and then its constant, as (nodes, columns + 1).
 
         The expression belongs to a `component`, and `what` names it in errors.
         """
@@ -138,14 +150,14 @@ class _ExpressionReader:
                 f"{what} is not linear, and every method solves linear programs; multiply out any ratio, write abs, "
                 "max or a convex cost with pyo.Piecewise or a new variable, and add a concave term by add_utility",
             )
-        row = np.zeros(len(self._columns) + 1)
-        row[-1] = linear.constant
+        row = np.zeros((self._nodes, len(self._columns) + 1))
+        row[:, -1] = values_of(linear.constant)
         for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
             if variable not in self._columns:
                 raise _Refusal(
                     component, f"{what} uses '{variable.name}' of another stage; hand it on with stage.carry"
                 )
-            row[self._columns[variable]] = coefficient
+            row[:, self._columns[variable]] = values_of(coefficient)
         if not np.isfinite(row).all():
             raise _Refusal(component, f"{what} has a coefficient that is NaN or infinite; correct it")
         return row

@@ -21,9 +21,14 @@ class StateRange(NamedTuple):
     total: float  # no reachable state has more money than this in all
 
 
-def bounded_states(stage: Stage) -> np.ndarray:
-    """Say for each state whether it stays finite after the decision, whenever the incoming state is finite."""
+def bounded_states(stages: Variants) -> np.ndarray:
+    """Say for each state whether it stays finite after any of a date's decisions, from a finite incoming state."""
+    if not stages.are_alike and (common := stages.with_common_rows()) and _bounded_states(common).all():
+        return np.ones(len(common.after), bool)  # further rows can only narrow the range
+    return np.all([_bounded_states(stage) for stage in stages.distinct], axis=0)
 
+
+def _bounded_states(stage: Stage) -> np.ndarray:
     def directions(limits: np.ndarray) -> np.ndarray:  # along a ray, fixed amounts do not matter
         return np.where(np.isfinite(limits), 0, limits)
 

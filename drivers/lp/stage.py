@@ -71,14 +71,14 @@ class Stage:
         expression, divisor = (decisions @ self.outputs[:, k, :-1].T + self.outputs[:, k, -1] for k in (0, 1))
         return expression / np.where(np.abs(divisor) > ZERO, divisor, np.nan)
 
-    def violations(self, decisions: np.ndarray) -> np.ndarray:
+    def violations(self, decisions: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """Return how far each decision misses each row, and then each column's bounds or integrality.
 
         The result is (nodes, rows + columns), as a share of the money at the node, or of initial wealth if that is
-        more.
+        more. Nodes whose rows differ from this stage's give their own `row_misses` as `rows`.
         """
-        activity = (self.matrix @ decisions.T).T
-        rows = np.maximum(self.row_lower - activity, activity - self.row_upper) / self.row_scale
+        if rows is None:
+            rows = row_misses((self.matrix @ decisions.T).T, self.row_lower, self.row_upper, self.row_scale)
         columns = np.maximum(self.lower - decisions, decisions - self.upper)
         fractions = np.abs(decisions - np.round(decisions)) * self.integer
         size = np.maximum(np.abs(decisions[:, self.money]).sum(axis=1, keepdims=True), 1)
@@ -153,8 +153,7 @@ class Stage:
 
     @cached_property
     def row_scale(self) -> np.ndarray:
-        """Each row's largest coefficient, by which a miss of that row is divided."""
-        return np.maximum(abs(self.matrix).max(axis=1).toarray().ravel(), TINY)
+        return row_scales(self.matrix)
 
     @cached_property
     def _substitutions(self) -> list[_Substitution]:
@@ -188,6 +187,16 @@ class Stage:
             if not choices.any():
                 return substitutions
             is_unknown[choices] = False
+
+
+def row_scales(matrix: sparse.csr_array) -> np.ndarray:
+    """Return each row's largest coefficient, by which a miss of that row is divided."""
+    return np.maximum(abs(matrix).max(axis=1).toarray().ravel(), TINY)
+
+
+def row_misses(activity: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return how far the rows' values, (nodes, rows), lie outside their limits. The result is negative inside."""
+    return np.maximum(lower - activity, activity - upper) / scale
 
 
 def _dense_or_sparse(matrix: np.ndarray) -> np.ndarray | sparse.csr_array:

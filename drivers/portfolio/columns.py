@@ -28,6 +28,12 @@ def once_a_stage(find: Callable[[Stage], Found]) -> Callable[[Stage], Found]:
     return remembered
 
 
+@once_a_stage
+def trade_columns(stage: Stage) -> list[np.ndarray]:
+    """Return the columns of the purchases and those of the sales, each as (assets,)."""
+    return [np.flatnonzero(np.char.startswith(stage.column_names, name)) for name in ("buy[", "sell[")]
+
+
 class Trades(NamedTuple):
     """These arrays give the columns of a compiled stage's trades, and each trade's effect on cash.
 
@@ -42,8 +48,7 @@ class Trades(NamedTuple):
     @staticmethod
     @once_a_stage
     def of(stage: Stage) -> Trades:
-        buy, sell = (np.flatnonzero(np.char.startswith(stage.column_names, name)) for name in ("buy[", "sell["))
-        cash = stage.money.stop - 1
+        (buy, sell), cash = trade_columns(stage), stage.money.stop - 1
         return Trades(buy, sell, stage.effects(sell)[:, cash], np.maximum(-stage.effects(buy)[:, cash], ZERO))
 
 

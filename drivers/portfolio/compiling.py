@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,34 +12,22 @@ from ...models.added_terms import arguments_for, refuse_changed_terms, with_argu
 from ...models.data import ProblemData
 from ...models.declarations import Output
 from ...models.dynamics import Dynamics, State
-from ...models.edits import TracedBlock
 from ...models.limits import check_long_only
 from ...models.measures import Measure, PlainObjective
 from ...models.problem import money_by_account
-from ...models.stage import Built, Situation, allows_debt, build_stage, shortable
+from ...models.stage import Situation
 from ...models.tolerances import BASIS_POINT
 from ...scenarios import InputError, Lattice
 from ...scenarios.chain import Chain
 from ...scenarios.lattice import chain_of
 from ...scenarios.tree import Outcomes, outcomes_below
 from ..lp.compiled import Compiled, listed_nodes
-from ..lp.compiler import compile_stage
 from ..lp.program import Unbounded
-from ..lp.ranges import bounded_states, range_on_arrival, ranges_after
+from ..lp.ranges import range_on_arrival, ranges_after
 from ..lp.stage import Stage
-from ..lp.variants import Variants, aligned
+from ..lp.variants import Variants
 from .hints import hints_for
-
-
-class _Block(NamedTuple):
-    """One compiled decision, with what its Pyomo block has shown."""
-
-    stage: Stage
-    states: list[State]  # without their variables
-    built: Built
-    saw_markov_state: bool
-    shortable: frozenset[str]  # the assets that may be short after the decision
-    allows_debt: bool
+from .node_stages import Block, Node, compile_date
 
 
 def compile_problem(problem: Problem, precision: float = BASIS_POINT, measure: type[Measure] | None = None) -> Compiled:
@@ -101,9 +90,9 @@ def why_unbounded(model: Compiled) -> str:
     return "the objective is unbounded; give bounds to the variables that the edits' objective terms reward"
 
 
-def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[_Block]]]:
+def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[Block]]]:
     """Return the compiled problem, and by period the blocks of its variants."""
-    problem, scenarios, variants, blocks = data.problem, data.scenarios, list[Variants](), list[list[_Block]]()
+    problem, scenarios, variants, blocks = data.problem, data.scenarios, list[Variants](), list[list[Block]]()
     chain = chain_of(scenarios) if isinstance(scenarios, Lattice) else None
     taxable = money_by_account(problem)[0, :-1]
     short_before = [frozenset(asset for asset, held in zip(problem.assets, taxable, strict=True) if held < 0)]
@@ -111,11 +100,8 @@ def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[_
         # Without edits, the periods between the second and the last are all alike, unless their lengths differ.
         if data.has_edits or period in (0, 1, problem.periods - 1) or np.ptp(data.lengths):
             arriving = blocks[-1][0].states if blocks else []
-            situations = (
-                (row, name, Situation(period, outcomes, short_before[-1], arriving))
-                for row, name, outcomes in _nodes_of(data, chain, period)
-            )
-            stages, of_period = _compile_period(data, situations)
+            situation = partial(Situation, period, short_before=short_before[-1], arriving=arriving)
+            stages, of_period = compile_date(data, _nodes_of(data, chain, period), situation)
         variants.append(stages)
         blocks.append(of_period)
         short_before.append(frozenset().union(*(block.shortable for block in of_period)))
@@ -144,51 +130,14 @@ def _compile(data: ProblemData, precision: float) -> tuple[Compiled, list[list[_
     return model, blocks
 
 
-def _nodes_of(data: ProblemData, chain: Chain | None, period: int) -> Iterator[tuple[int, str | None, Outcomes]]:
-    """Yield the row, the Markov state's name and the coming outcomes of each distinct node of a date."""
+def _nodes_of(data: ProblemData, chain: Chain | None, period: int) -> Iterator[Node]:
+    """Yield each node of a tree's date, or a node for each Markov state of a lattice's date."""
     if chain is not None:
         for state, (probability, returns) in zip(chain.states(period), data.scenarios.branchings(period), strict=True):
-            yield state, chain.names[state] or None, Outcomes(probability[0], returns[0])
+            yield Node(state, chain.names[state] or None, Outcomes(probability[0], returns[0]))
     else:
         tree = data.scenarios.expand()
-        yield from ((row, None, outcomes_below(tree, node)) for row, node in enumerate(tree.level(period)))
-
-
-def _compile_period(
-    data: ProblemData, nodes: Iterator[tuple[int, str | None, Situation]]
-) -> tuple[Variants, list[_Block]]:
-    """Compile one decision for a whole date, or one for each Markov state or set of outcomes that an edit reads."""
-    blocks, variant_of_row, known = list[_Block](), dict[int, int](), dict[tuple[str | None, bytes], int]()
-    for row, name, situation in nodes:
-        key = name, situation.outcomes.probability.tobytes() + situation.outcomes.returns.tobytes()
-        if key not in known:
-            known[key] = len(blocks)
-            blocks.append(_build(data, name, situation))
-            if not (blocks[0].built.saw_outcomes or (name and blocks[0].saw_markov_state)):
-                return Variants([blocks[0].stage], np.zeros(1, int)), blocks
-            if blocks[-1].states != blocks[0].states:
-                raise InputError(
-                    f"the states of period {situation.period} depend on stage.outcomes or stage.markov_state; carry "
-                    "the same states, with the same growth and flow, at every node; a series may differ by node"
-                )
-        variant_of_row[row] = known[key]
-    stages = [block.stage for block in blocks]
-    variant = np.array([variant_of_row.get(row, 0) for row in range(max(variant_of_row) + 1)])
-    return Variants(aligned(stages) if len(stages) > 1 else stages, variant), blocks
-
-
-def _build(data: ProblemData, markov_state: str | None, situation: Situation) -> _Block:
-    block = TracedBlock(markov_state)
-    built = build_stage(block, data, situation)
-    stage = compile_stage(block, built.outputs)
-    if data.has_edits:
-        stage = dataclasses.replace(stage, bounded=bounded_states(stage))
-    states, trades = [state.without_variables() for state in block.states], situation.period < data.problem.periods
-    # Expressions would keep the whole block alive.
-    outputs = {name: output._replace(expression=None, per=None) for name, output in built.outputs.items()}
-    built = Built(built.saw_outcomes, outputs, [term._replace(expression=None) for term in built.new_terms])
-    may_be_short = frozenset(shortable(block) if trades else ())
-    return _Block(stage, states, built, block.saw_markov_state, may_be_short, trades and allows_debt(block))
+        yield from (Node(row, None, outcomes_below(tree, node)) for row, node in enumerate(tree.level(period)))
 
 
 def _check_same_states(states: list[State], todays: list[State], period: int) -> None:
@@ -199,7 +148,7 @@ def _check_same_states(states: list[State], todays: list[State], period: int) ->
         raise InputError(f"period {period} carries its states in another order; keep one order")
 
 
-def _outputs(blocks: list[list[_Block]], decisions: int) -> dict[str, bool]:
+def _outputs(blocks: list[list[Block]], decisions: int) -> dict[str, bool]:
     """Return the outputs' names, each with whether it is money. Refuse an output that some decisions lack.
 
     The first so many periods are `decisions`. The horizon may have outputs of its own, and may lack the others.

@@ -123,6 +123,6 @@ class TreeDecider(Decider):
             solved = lp.solve(states[batch], self.tolerance)
             found[batch], has_moved[batch] = solved.decisions[0], solved.feasibility_cuts.any(axis=1)
         stages = model.variants[date].take(rows)
-        columns = stages.each(model.hints.without_waste, stages.each(Stage.repaired, found, states))
+        columns = stages.each(model.hints.without_waste, stages.repaired(found, states))
         is_stuck = has_moved | ~stages.each(Stage.allows, columns)
         return np.where(is_stuck[:, None], found, columns), is_stuck

@@ -22,7 +22,7 @@ from ..lp.hints import Hints, Stakes
 from ..lp.stage import Stage
 from ..values.cut_table import height
 from .accounts import AccountHints
-from .columns import Trades, once_a_stage
+from .columns import Trades, once_a_stage, trade_columns
 from .stakes import PathMoney, TypicalTerms, by_analogy, stakes_of
 
 _LEAST_VOLATILITY = 1e-3
@@ -44,7 +44,7 @@ def hints_for(data: ProblemData, dynamics: Dynamics) -> PortfolioHints:
 @once_a_stage
 def _levers(stage: Stage) -> dict[int, tuple[int, float]]:
     """Return, by state, the column of the first of an edit's variables that moves the state, and its effect."""
-    built_in = np.r_[: len(stage.after), stage.after, *Trades.of(stage)[:2]]
+    built_in = np.r_[: len(stage.after), stage.after, *trade_columns(stage)]
     columns = np.setdiff1d(np.arange(len(stage.lower)), built_in)
     effects = stage.effects(columns)
     return {int(state): (int(columns[k]), float(effects[k, state])) for k, state in np.argwhere(effects)[::-1]}
@@ -244,7 +244,7 @@ class PortfolioHints(Hints):
         """Net out purchases and sales of the same asset, wherever that breaks no rule and loses no reward."""
         if self._accounts:
             return self._accounts.without_round_trips(stage, decisions)
-        buy, sell = Trades.of(stage)[:2]
+        buy, sell = trade_columns(stage)
         churn = np.minimum(decisions[:, buy], decisions[:, sell])
         if not churn.any():
             return decisions
@@ -273,7 +273,7 @@ class PortfolioHints(Hints):
         return mean
 
     def action_columns(self, stage: Stage) -> np.ndarray:
-        return np.concatenate(Trades.of(stage)[:2])
+        return np.concatenate(trade_columns(stage))
 
 
 class _GrowthHints(PortfolioHints):

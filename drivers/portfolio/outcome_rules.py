@@ -16,7 +16,7 @@ from ...models.tolerances import LOOSE_LP_TOLERANCE, RULE_TOLERANCE, TINY
 from ...scenarios import InputError
 from ...scenarios.tree import Outcomes
 from ..lp.compiled import Compiled
-from ..lp.compiler import compile_stage
+from ..lp.compiler import compile_stages
 from ..lp.stage import Stage
 
 _CHECKS = 3  # further stages, by which the linear form is tested
@@ -47,7 +47,7 @@ class OutcomeRules:
             Outcomes(np.full(len(returns), 1 / len(returns)), returns),
         )
         built = build_stage(block, model.data, Situation(self._period, outcomes, model.short_before[self._period], ()))
-        return compile_stage(block, built.outputs)
+        return compile_stages(block, built.outputs)[0]
 
     def _fit(self, stage_on: partial[Stage], returns: np.ndarray) -> None:
         """Find the rules, and each row's coefficients and limits as linear functions of an outcome's features."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...models.tolerances import LITTLE_MONEY, RULE_TOLERANCE
 from ..lp.compiled import Compiled
-from ..lp.stage import Stage
 from .paths import all_outcomes
 from .simulator import Nodes, Visits, money_on_arrival, simulate
 from .valuation import exact_value
@@ -63,7 +62,7 @@ def repair(model: Compiled, plan: Plan) -> Plan | None:
 
     def decide(removes_waste: bool, date: int, nodes: Nodes) -> Visits:
         stages = model.variants[date].take(nodes.row)
-        decisions = stages.each(Stage.repaired, plan.decisions[date], nodes.before)
+        decisions = stages.repaired(plan.decisions[date], nodes.before)
         if removes_waste:
             decisions = stages.each(model.hints.without_waste, decisions)
         return Visits.at(nodes, decisions[:, model.stages[date].after], decisions)
@@ -79,7 +78,7 @@ def broken_rule(model: Compiled, visits: Sequence[Visits]) -> str | None:
     """Name the first row or bound that some visits' decisions miss, when each starts from the state that arrived."""
     for period, (stage, visited) in enumerate(zip(model.stages, visits, strict=False)):
         decisions = np.hstack([visited.before, visited.decisions[:, len(stage.after) :]])
-        worst = model.variants[period].take(visited.row).each(Stage.violations, decisions).max(axis=0)
+        worst = model.variants[period].take(visited.row).violations(decisions).max(axis=0)
         if not worst.max() <= RULE_TOLERANCE:
             return f"{np.r_[stage.row_labels, stage.column_names][worst.argmax()]} in period {period}"
     return None

@@ -1,5 +1,8 @@
 """Telling whether two problems are the same: that of a checkpoint and today's, or those of two ranks."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sparse
 
@@ -14,20 +17,27 @@ from ..runtime.ranks import Communicator
 from ..runtime.storage import Arrays
 
 _BINS = 251  # the length of a sketch; it is a prime, so that the columns of a table do not fall into the same bins
+_OF_A_STAGE = ("matrix", "row_lower", "row_upper", "lower", "upper", "integer", "reward")
 _RTOL, _ATOL = 1e-11, 1e-13  # sketches that differ by less are the same
 
 
-def sketch(*arrays: np.ndarray | sparse.csr_array) -> np.ndarray:
-    """Condense arrays to a few numbers that change when any entry does. Unlike a hash, they forgive rounding."""
-    count, sums = 0, np.zeros(_BINS)
+def sketch(*arrays: np.ndarray | sparse.csr_array, through: Callable = np.asarray) -> np.ndarray:
+    """Condense arrays to a few numbers that change when any entry does. Unlike a hash, they forgive rounding.
+
+    Each entry first goes `through` a function, which must leave 0 as it is.
+    """
+    count, places, values = 0, [np.zeros(0, int)], [np.zeros(0)]
     for array in arrays:
         if isinstance(array, np.ndarray):
-            places, values = np.arange(array.size), array.ravel()
+            places.append(np.arange(count, count + array.size))
+            values.append(through(array.ravel()))
         else:
             rows = np.repeat(np.arange(array.shape[0]), np.diff(array.indptr))
-            places, values = rows * array.shape[1] + array.indices, array.data
-        sums += np.bincount((count + places) % _BINS, values * (2 + np.sin(count + places)), _BINS)
-        count += int(np.prod(array.shape))
+            places.append(count + rows * array.shape[1] + array.indices)
+            values.append(through(array.data))
+        count += math.prod(array.shape)
+    place = np.concatenate(places)
+    sums = np.bincount(place % _BINS, np.concatenate(values) * (2 + np.sin(place)), _BINS)
     return np.r_[count, sums[:count]]
 
 
@@ -46,16 +56,10 @@ def identify_model(model: Compiled) -> Arrays:
     objective, samples = model.objective, model.curve.scaled(np.linspace(-1, 4, 101), 1.0)
     weights = objective.weight_unit * np.append(0, objective.weights_of(WEALTH))  # by date, as checkpoints have them
     spending = objective.weight_unit * objective.weights_of(SPENDING)
-    limits = ("row_lower", "row_upper", "lower", "upper", "integer", "reward")
     parts = {
         "portfolio": [model.dynamics.initial, np.log([model.problem.wealth])],
         "cash flows or the interest": model.dynamics.arrays(),
         "objective": [np.arctan(samples), weights, np.array([not objective.concave]), spending[spending > 0]],
-        "costs or the rules": [
-            array
-            for stage in model.all_stages()
-            for array in (stage.matrix.arctan(), *(np.arctan(getattr(stage, name)) for name in limits))
-        ],
     }
     for part, term in added_terms_of(objective):
         parts["objective"] += [part.weight_unit * term.weights, np.arctan(np.nan_to_num(samples_of(part.utility)))]
@@ -65,7 +69,8 @@ def identify_model(model: Compiled) -> Arrays:
         parts["objective"] += [objective.terms[0].coefficients]
     if (lengths := lengths_of(model.problem)).max() != 1 or lengths.min() != 1:  # earlier checkpoints list no lengths
         parts["cash flows or the interest"] += [lengths]
-    return {name: sketch(*arrays) for name, arrays in parts.items()}
+    rules = sketch(*(getattr(stage, name) for stage in model.all_stages() for name in _OF_A_STAGE), through=np.arctan)
+    return {name: sketch(*arrays) for name, arrays in parts.items()} | {"costs or the rules": rules}
 
 
 def first_difference(identity: Arrays, other: Arrays) -> str | None:

@@ -15,7 +15,6 @@ import scipy.sparse as sparse
 from ...models.curves import LinearCurve
 from ...models.tolerances import ZERO
 from ..lp.program import Model, Program
-from ..lp.stage import Stage
 from ..runtime.records import groups_of, put
 from ..values.cuts import CutFunction
 
@@ -67,7 +66,7 @@ def proved_decisions(
     found, stages = inner_decisions(function, date, markov, states), function.model.variants[date]
     is_reached = np.isfinite(found.amount)
     if is_reached.any():
-        repaired = stages.take(markov[is_reached]).each(Stage.repaired, found.columns[is_reached], states[is_reached])
+        repaired = stages.take(markov[is_reached]).repaired(found.columns[is_reached], states[is_reached])
         found.columns[is_reached] = repaired
     return found.columns, is_reached
 
