@@ -14,7 +14,7 @@ SOLVING = ("highspy", "mpi4py", "mpisppy", "hedgetree.drivers")
 FORBIDDEN = {"scenarios": (*SOLVING, "pyomo", "hedgetree.models"), "models": (*SOLVING, "hedgetree.scenarios.reading")}
 SOLVER = ("lp", "simulation", "convergence", "values", "stage_problems", "adp", "pyomo_solvers", "ph")
 PORTFOLIO_WORDS = re.compile(
-    "cash|spend|spent|buy|sell|trad(e|ing)|asset|holding|wealth|bequest|cvar|tax|account", re.I
+    "cash|spend|spent|buy|sell|trad(e|ing)|asset|holding|wealth|bequest|cvar(?!iable)|tax|account", re.I
 )
 KINDS_OF_OBJECTIVE = {"Spending", "Growth", "TailMean"}
 
