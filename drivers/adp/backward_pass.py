@@ -94,19 +94,20 @@ class BackwardPass:
 
     def _test_local_probes(self, date: int, probes: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return this rank's share of some probes, with the feasibility cut that each breaks, or zeros."""
-        probes = take(probes, self._local_rows(probes.markov))
+        probes = take(probes, self._local_rows(date, probes.markov))
         cuts = np.zeros((len(probes.states), probes.states.shape[1] + 1))
         for solver, members in self.solvers.by_solver(date, probes.markov):
             cuts[members] = solver.feasibility_cuts(take(probes, members))
         return *probes, cuts
 
-    def _local_rows(self, markov: np.ndarray) -> np.ndarray:
-        """Choose this rank's share of some points: those of few Markov states, and a fair mix from each state."""
-        ranks = self.run.ranks
-        return np.array_split(np.lexsort((np.arange(len(markov)) % ranks.size, markov)), ranks.size)[ranks.rank]
+    def _local_rows(self, date: int, markov: np.ndarray) -> np.ndarray:
+        """Choose this rank's share of some points: those of few solvers, and a fair mix from each solver."""
+        ranks, by_solver = self.run.ranks, [members for _, members in self.solvers.by_solver(date, markov)]
+        in_turn = [members[rank :: ranks.size] for members in by_solver for rank in range(ranks.size)]
+        return np.array_split(np.concatenate(in_turn), ranks.size)[ranks.rank]
 
     def _learn_together(self, date: int, trials: Trials, gather: Callable) -> StageSolutions:
-        local = take(trials, self._local_rows(trials.markov))
+        local = take(trials, self._local_rows(date, trials.markov))
         solved = join([part for of_rank in gather(partial(self._solve, date, local)) for part in of_rank])
         self._add_to_the_function(date, solved)
         return solved

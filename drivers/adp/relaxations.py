@@ -97,10 +97,11 @@ class LatticeFirstStage(Relaxation):
 
     def __init__(self, run: Run, solver: StageSolver) -> None:
         self._run, self._model, self._solver, self._function = run, run.model, solver, solver.future.function
+        self._best = math.inf  # the value of the best decision by the present cuts, once that is known
 
     def prove(self) -> Plan:
         run, model, initial = self._run, self._model, self._model.dynamics.initial
-        tolerance = min(run.rule.tolerance(model.periods) / 2, POLICY_TOLERANCE)
+        tolerance = min(run.rule.tolerance(model.periods) / 2, POLICY_TOLERANCE, run.bounds.first_stage_tolerance)
         decision = run.ranks.on_first(lambda: self._solver.decide(model.row[:1], initial[None], tolerance))
         if decision.feasibility_cut.any():
             raise Infeasible
@@ -111,11 +112,16 @@ class LatticeFirstStage(Relaxation):
         cut, point, weight = decision.cut[0], decision.point[0], model.objective.total
         bound = self._function.value(float(height(cut, initial)), point)
         run.rule.record(Proof.from_scaled(model, bound, point, weight * cut, weight * decision.duals[0]))
+        self._best = self._function.value(decision.amount[0], point)
         return plan
 
     def regret(self, plan: Plan) -> float:
+        """Regret is measured from the best decision, and not from the bound.
+
+        The bound allows for the LP's rounding. On a long plan, that allowance can exceed all that today may lose.
+        """
         future = self._solver.future.at(self._model.row[:1], plan.after)
         if future.shortfall[0] > RULE_TOLERANCE:
             return math.inf
         amount = self._solver.amount_of(plan.decisions[0], future)[0]
-        return self._run.bounds.latest - self._function.value(amount, future.point[0])
+        return self._best - self._function.value(amount, future.point[0])

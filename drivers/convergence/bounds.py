@@ -59,7 +59,7 @@ class Bounds:
 
     Attributes:
         bound: The lowest bound that has been proved.
-        latest: The latest bound. Regret is measured from this one, since a lower bound may have come from other cuts.
+        latest: The latest optimum of the relaxation. Regret is measured from this, as `bound` may rest on other cuts.
         money_value, shadow_prices: As in the latest `Proof`.
         todays_test: What today's decision loses and what it may lose, in basis points of today's money.
     """
@@ -128,8 +128,8 @@ class Bounds:
         return repaired
 
     def prove(self, proof: Proof) -> None:
-        self.latest = proof.bound + BOUND_ALLOWANCE * max(abs(proof.bound), 1.0)
-        self.bound = min(self.bound, self.latest)
+        self.latest = proof.bound
+        self.bound = min(self.bound, proof.bound + BOUND_ALLOWANCE * max(abs(proof.bound), 1.0))
         # The edits' costs may take the value so near 0 or the utility's floor that no basis point of it can be
         # resolved.
         is_tiny = min(self.bound - self.measure.floor, self.measure.size(self.bound)) < _LEAST_RESOLVED

@@ -143,6 +143,9 @@ class AdpExtension(Extension):
         regret = self._regret(plan)
         is_unready = reviews.waits(regret)
         if is_unready and not is_urgent:
+            # The mean of scenarios that were solved alone is a poor start, and with many assets a costly one.
+            if self._tuner.count == 1 and self._relaxed is not None:
+                self._tuner.warm_start(self._relaxed.after)
             self._settle_integers()
             self._tuner.rescale()
             return

@@ -22,7 +22,7 @@ from .penalty import PHTerms
 _CONSTANT, _CONSTANT_TO_THE_HORIZON = 1.5, 2.5  # measured: for scenarios that end in cuts, and for those that do not
 _WILD_DISAGREEMENT = 3  # ρ is lowered while scenarios disagree by more than so many times a state's size
 _LEAST_CONSUMPTION = 1e-4
-_RESTART_FACTOR, _GENTLE_CEILING = 100.0, 30.0  # factors on ρ after a restart
+_WARM_FACTOR, _RESTART_FACTOR, _GENTLE_CEILING = 10.0, 100.0, 30.0  # factors on ρ after a warm start or a restart
 _WOUND_UP = 1e3  # a price of so many times marginal utility will never come down by itself
 
 # The reference moves once marginal utility there has changed by more than these factors. Prices follow, up to a limit.
@@ -164,14 +164,18 @@ class Tuner:
             self.terms = self.terms._replace(price=price, reference=reference)
             self._averaging.reset()
 
-    def restart_from(self, after: np.ndarray) -> None:
+    def warm_start(self, after: np.ndarray) -> None:
+        """Take these states, (nodes, states), as the first consensus, which the scenarios are free to move."""
+        self.restart_from(after, _WARM_FACTOR)
+
+    def restart_from(self, after: np.ndarray, factor: float = _RESTART_FACTOR) -> None:
         """Start again with no prices, and with these states, (nodes, states), as the consensus.
 
-        A high ρ holds the scenarios there until they have found their prices.
+        A high `factor` on ρ holds the scenarios there until they have found their prices.
         """
         self.average, self.decisions, self._stakes = after, after[self._bundles.nodes], None
         self.terms = self.terms._replace(price=0 * self.terms.price, consensus=self.decisions)
-        self._balancing.restart(_RESTART_FACTOR)
+        self._balancing.restart(factor)
         self._averaging.reset()
         self.rescale()
 
