@@ -29,6 +29,10 @@ class Checkpoint:
         self._parts: dict[str, Saved] = {}
         self._due = time.monotonic()
 
+    def has(self, name: str) -> bool:
+        """Say whether the loaded run has a part of this name."""
+        return bool(part(name, self._loaded))
+
     def keep(self, name: str, saved: Saved, start: Callable[[], None] = lambda: None) -> None:
         """Restore a part from the loaded run, or else call `start`. From now on, every save includes that part."""
         if arrays := part(name, self._loaded):

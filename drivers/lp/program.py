@@ -195,16 +195,17 @@ class Program:
         self._add_rows(rows, lower, upper, matrix.indptr[:-1], matrix.indices, matrix.data)
         return rows
 
-    def add_cuts(self, columns: np.ndarray, coefficients: np.ndarray, lower: Any) -> None:
+    def add_cuts(self, columns: np.ndarray, coefficients: np.ndarray, lower: Any) -> np.ndarray:
         """Add the rows Σ coefficients × x[columns] ≥ lower, which `drop_idle_cuts` may remove.
 
-        No other row may follow.
+        No other row may follow. A steep row is divided by a number, and the result has each row's divisor.
         """
         rows = np.arange(len(coefficients))
         steepness = np.maximum(np.abs(coefficients).max(axis=1, initial=0) / STEEPEST_ROW, 1)
         starts, scaled = rows * coefficients.shape[1], coefficients / steepness[:, None]
         self._add_rows(rows, lower / steepness, np.inf, starts, columns, scaled)
         self._idle = np.concatenate([self._idle, np.zeros(len(rows), int)])
+        return steepness
 
     def _add_rows(
         self, rows: np.ndarray, lower: Any, upper: Any, starts: np.ndarray, columns: np.ndarray, values: np.ndarray

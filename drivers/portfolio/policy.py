@@ -32,6 +32,7 @@ from ..runtime.storage import Arrays, archive_writer, part, read_archive, refusi
 from ..simulation.paths import GivenPaths
 from ..simulation.simulator import Nodes, Visits, money_on_arrival, simulate
 from ..simulation.valuation import outputs_of
+from ..values.blended_cuts import BlendedCuts
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.utility_cuts import UtilityCuts
@@ -328,7 +329,7 @@ class Policy:
         model = compiled_from(part("model", arrays), utilities, risk)
         if "today" in arrays:
             arrays |= _from_format_1(arrays, model.dynamics.initial)
-        kind = next(kind for kind in (CertaintyCuts, UtilityCuts) if kind.stored_name == arrays["cuts"])
+        kind = next(kind for kind in (CertaintyCuts, BlendedCuts, UtilityCuts) if kind.stored_name == arrays["cuts"])
         function = kind(model, [model.chain.count] * model.periods)
         function.restore(part("function", arrays))
         by_period = (part(f"known {period}", arrays) for period in range(model.periods))

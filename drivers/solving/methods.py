@@ -39,6 +39,7 @@ from ..runtime.options import STEPSIZES, Options, pyomo_solver, target_bp
 from ..runtime.ranks import Communicator
 from ..runtime.signals import Interruption
 from ..simulation.plan import passive_plan
+from ..values.blended_cuts import BlendedCuts
 from ..values.certainty_cuts import CertaintyCuts
 from ..values.cuts import CutFunction
 from ..values.slopes import Slopes
@@ -185,7 +186,7 @@ class Method:
         """Find a first policy and first cuts, or take them from the checkpoint."""
         self.passes = passes = self._passes(run)
         _offer_not_trading(run)
-        run.checkpoint.keep(f"{passes.function.stored_name} from {self._first_periods}", passes.function, passes.start)
+        run.checkpoint.keep(self._name_in_checkpoints(type(passes.function)), passes.function, passes.start)
 
     def iterate(self, run: Run) -> NoReturn:
         """Go on from what has been learned, and end by raising Stop."""
@@ -237,22 +238,30 @@ class Method:
     def _passes(self, run: Run) -> Passes:
         model, options, tree = run.model, self.options, run.model.tree
         if not model.lists_every_node:
-            cuts = self._cuts(model, [model.chain.count] * model.periods)
+            cuts = self._cuts(run, [model.chain.count] * model.periods)
             kind = NestedPasses if self._is_nested else LatticePasses
             return kind(run, cuts, options.paths, options.seed, self._trial_points)
         rows = [width * (date >= self._first_periods) for date, width in enumerate(tree.widths[:-1])]
-        function: ValueFunction = self._cuts(model, rows)
+        function: ValueFunction = self._cuts(run, rows)
         if self._separable:
             stepsize = options.stepsize if callable(options.stepsize) else STEPSIZES[options.stepsize]
             function = Slopes(model, [tree.count] * model.periods if self._follows_paper else rows, stepsize)
         return TreePasses(run, function, self._first_periods)
 
-    def _cuts(self, model: Compiled, rows: list[int]) -> CutFunction:
-        """Choose cuts on the certainty equivalent where that is concave, unless plain cuts are asked for."""
+    def _cuts(self, run: Run, rows: list[int]) -> CutFunction:
+        """Choose the kind of cuts that follows the value most closely, unless plain cuts are asked for."""
+        model, may_choose = run.model, self.options.value_function != "plain-cuts"
         is_concave = isinstance(model.curve, HyperbolicCurve) and not model.has_rewards and model.objective.is_coherent
         is_concave &= not (self._is_nested and model.lists_every_node)  # the nested LP gives cuts on utility alone
-        kind = CertaintyCuts if is_concave and self.options.value_function != "plain-cuts" else UtilityCuts
-        return kind(model, rows)
+        if may_choose and is_concave:
+            return CertaintyCuts(model, rows)
+        resumes_plain_cuts = run.checkpoint.has(self._name_in_checkpoints(UtilityCuts))  # those cannot be blended
+        if may_choose and BlendedCuts.suit(model) and not resumes_plain_cuts:
+            return BlendedCuts(model, rows)
+        return UtilityCuts(model, rows)
+
+    def _name_in_checkpoints(self, kind: type[ValueFunction]) -> str:
+        return f"{kind.stored_name} from {self._first_periods}"
 
 
 def side_run(model: Compiled, gap_bp: float, iterations: int, ranks: Communicator | None = None) -> tuple[Method, Run]:

@@ -70,7 +70,7 @@ class Kelley:
             self._lp, self._in_lp = self._search.lp(problems), problems
         elif self._rows_in_lp < len(rows):
             new = join(rows[self._rows_in_lp :])
-            self._lp.add(np.searchsorted(self._in_lp, new.problem), new.coefficients, new.on_future)
+            self._lp.add(np.searchsorted(self._in_lp, new.problem), new.coefficients, new.marginal)
         optima = self._lp.solve(np.searchsorted(self._in_lp, problems), self._search.bases)
         self._rows_in_lp, self._rounding = len(rows), 2 * self._lp.tolerance
         return optima

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.tolerances import LITTLE_MONEY, REFERENCE_CLEARANCE, RESCALE, STEEP_TANGENT, STEEPEST_CUT, ZERO
+from ...models.tolerances import LITTLE_MONEY, REFERENCE_CLEARANCE, RESCALE, STEEP_TANGENT, STEEPEST_CUT, TINY, ZERO
 from ..lp.feasibility import cut_through
 from ..runtime.records import join, put, take
 from ..values.cut_table import Cuts
@@ -29,7 +29,12 @@ class Rows(NamedTuple):
 
     problem: np.ndarray
     coefficients: np.ndarray
-    on_future: np.ndarray  # True for a cut above the expected value, and False for a feasibility cut
+    marginal: np.ndarray  # of a tangent: marginal utility at its point over that at the reference; else 0
+
+    @property
+    def on_future(self) -> np.ndarray:
+        """Mark the cuts that lie above the expected value. The others are feasibility cuts."""
+        return self.marginal > 0
 
 
 class SharedTangents(NamedTuple):
@@ -92,11 +97,12 @@ class Search:
         self.guess, self.at_guess, self.bases = guessed[:, self.stage.after], at_guess, bases
         self.best, self.best_columns = np.full(count, -np.inf), np.zeros(guessed.shape)
         self.at_best, self.reference = take(at_guess, np.arange(count)), np.ones(count)
-        self.rows = [Rows(np.zeros(0, int), np.zeros((0, states.shape[1] + 1)), np.zeros(0, bool))]
+        self.rows = [Rows(np.zeros(0, int), np.zeros((0, states.shape[1] + 1)), np.zeros(0))]
         self._is_settled = np.zeros(count, bool)
         self._settled: list[tuple[np.ndarray, Decisions]] = []
         self._allowed_error = np.zeros(count)
-        self._gentle = np.zeros(at_guess.tangent.shape)  # each problem's latest tangent that is not steep
+        # Each problem's latest tangent that is not steep.
+        self._gentle = Rows(np.arange(count), np.zeros(at_guess.tangent.shape), np.ones(count))
         self._start(np.arange(count), guessed)
 
     def _start(self, problems: np.ndarray, guessed: np.ndarray) -> None:
@@ -154,6 +160,7 @@ class Search:
         upper = np.where(ratio < RESCALE**-2, np.maximum(upper, self.best[problems]) + rounding, upper)
         # A cut is stated at its own point, unless that lies so far below the reference that its slopes would vanish.
         point = np.where(ratio < RESCALE**2, np.maximum(point, self.model.curve.floor + REFERENCE_CLEARANCE), reference)
+        point = self.function.points_of_new_cuts(point, optima.marginal, reference)
         factor, offset = self.function.conversion(reference, point)
         incoming = optima.columns[:, : self.states.shape[1]]
         decisions = Decisions(
@@ -179,14 +186,15 @@ class Search:
 
     def add_tangents(self, problems: np.ndarray, tangents: Cuts, share: bool = False) -> None:
         """Give each of some problems a tangent to the expected value. With `share`, other problems may use it too."""
-        coefficients = self.function.converted(tangents, self.reference[problems])
-        steepness = np.abs(coefficients[:, :-1]).max(axis=1, keepdims=True, initial=1)
-        if (steepness > STEEPEST_CUT).any():
-            weight = np.minimum(STEEPEST_CUT / steepness, 1)  # any mean of two cuts above the value is above it too
-            coefficients = weight * coefficients + (1 - weight) * self._gentle[problems]
-        is_gentle = steepness[:, 0] < STEEP_TANGENT
-        self._gentle[problems[is_gentle]] = coefficients[is_gentle]
-        self._add(problems, coefficients, on_future=True)
+        rows = self._as_rows(problems, tangents)
+        steepness = np.abs(rows.coefficients[:, :-1]).max(axis=1, initial=1)
+        if (steepness > STEEPEST_CUT).any():  # any mean of two cuts above the value is above it too
+            weight, gentle = np.minimum(STEEPEST_CUT / steepness, 1), take(self._gentle, problems)
+            coefficients = weight[:, None] * rows.coefficients + (1 - weight[:, None]) * gentle.coefficients
+            rows = Rows(problems, coefficients, weight * rows.marginal + (1 - weight) * gentle.marginal)
+        is_gentle = steepness < STEEP_TANGENT
+        put(self._gentle, problems[is_gentle], take(rows, is_gentle))
+        self.rows += [rows] * bool(len(problems))
         if share:
             latest = SharedTangents(*tangents, self.markov[problems])
             self.shared = take(join([self.shared, latest]), slice(-_SHARED_TANGENTS, None))
@@ -233,19 +241,22 @@ class Search:
     def _start_from(self, problems: np.ndarray, tangents: Cuts) -> None:
         """Choose each problem's reference to suit a tangent, and add that tangent."""
         self.reference[problems] = self.function.references_for(tangents)
-        self._gentle[problems] = self.function.converted(tangents, self.reference[problems])
-        self._add(problems, self._gentle[problems], on_future=True)
+        self.rows.append(self._as_rows(problems, tangents))
+        put(self._gentle, problems, self.rows[-1])
+
+    def _as_rows(self, problems: np.ndarray, tangents: Cuts) -> Rows:
+        """Restate some tangents at their problems' references."""
+        reference = self.reference[problems]
+        marginal = np.maximum(self.function.slope_ratio(tangents.points, reference), TINY)
+        return Rows(problems, self.function.converted(tangents, reference), marginal)
 
     def _add_feasibility_cuts(self, problems: np.ndarray, after: np.ndarray, broken: np.ndarray) -> None:
         """Add the cuts that the states `after` have `broken`, and a few more that the next try would likely break."""
         if len(problems):
             tightest = self.future.tightest_feasibility_cuts(self.markov[problems], after, _FEASIBILITY_CUTS_AT_ONCE)
             row, place = np.nonzero((tightest != broken[:, None]).any(axis=2))
-            self._add(np.r_[problems, problems[row]], np.vstack([broken, tightest[row, place]]), on_future=False)
-
-    def _add(self, problems: np.ndarray, coefficients: np.ndarray, on_future: bool) -> None:
-        if len(problems):
-            self.rows.append(Rows(problems, coefficients, np.full(len(problems), on_future)))
+            cuts = np.vstack([broken, tightest[row, place]])
+            self.rows.append(Rows(np.r_[problems, problems[row]], cuts, np.zeros(len(cuts))))
 
     def _value(self, problems: np.ndarray, columns: np.ndarray, future: Evaluation) -> np.ndarray:
         """Return the reward plus the expected value of some decisions, as amounts at their problems' references."""

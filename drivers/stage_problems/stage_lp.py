@@ -25,6 +25,7 @@ class Optima(NamedTuple):
 
     columns: np.ndarray  # (problems, columns of the stage)
     promised: np.ndarray  # of a `StageLP` alone: its last column, which is the value that the cuts allow the future
+    marginal: np.ndarray  # likewise: the mean of the cuts' marginal utilities, weighted by the cuts' duals
     unproved: np.ndarray  # how much higher the true optimum may be, because of the solver's tolerances
     slopes: np.ndarray  # (problems, states) the slopes of the optimum in the incoming state
     duals: np.ndarray  # (problems, rows of the stage)
@@ -117,6 +118,7 @@ class _Copies:
         return Optima(
             columns=x[:, : len(stage.lower)],
             promised=x[:, -1],
+            marginal=np.ones(len(x)),
             unproved=solution.integer_gap + (solution.dual_infeasibility + OPTIMUM_ERROR) * size,
             slopes=solution.reduced_costs.reshape(self._count, -1)[problems, : len(stage.after)],
             duals=self._duals(solution)[problems, : len(stage.row_lower)],
@@ -138,11 +140,15 @@ class StageLP(_Copies):
         super().__init__(stage, len(states), states, extra, is_basic=np.ones(1, bool))
         self._program.mark_as_values(self._columns[:, -1], is_free=True)
         self._hints, self._in_cuts = hints, self._columns[:, np.append(stage.after, -1)]
+        self._cut_problem, self._cut_marginal = np.zeros(0, int), np.zeros(0)  # for each row that has been added
 
-    def add(self, problems: np.ndarray, coefficients: np.ndarray, on_future: np.ndarray) -> None:
-        """Add cuts in the state after the decision: future ≤ cut where `on_future` is set, and otherwise 0 ≤ cut."""
+    def add(self, problems: np.ndarray, coefficients: np.ndarray, marginal: np.ndarray) -> None:
+        """Add cuts in the state after the decision: future ≤ cut where `marginal` is above 0, and otherwise 0 ≤ cut."""
+        on_future = marginal > 0
         entries = np.column_stack([coefficients[:, :-1], -1.0 * on_future])
-        self._program.add_cuts(self._in_cuts[problems], entries, -coefficients[:, -1])
+        divisors = self._program.add_cuts(self._in_cuts[problems], entries, -coefficients[:, -1])
+        self._cut_problem = np.concatenate([self._cut_problem, problems])
+        self._cut_marginal = np.concatenate([self._cut_marginal, marginal / divisors])
         if not self.tolerance:  # the first basis takes each problem's latest cut to be the one that binds
             latest = np.full(self._count, -1)
             latest[problems[on_future]] = np.flatnonzero(on_future)
@@ -151,7 +157,10 @@ class StageLP(_Copies):
 
     def solve(self, problems: np.ndarray, bases: KnownBases) -> Optima:
         """Solve all problems, and return the optima of some of them."""
-        return self._optima(self._solve(bases), problems)
+        solution = self._solve(bases)
+        weighted = np.abs(solution.duals[self._count * self._rows_each :]) * self._cut_marginal
+        marginal = np.bincount(self._cut_problem, weighted, self._count)
+        return self._optima(solution, problems)._replace(marginal=marginal[problems])
 
 
 class QuadraticLP(_Copies):

@@ -89,7 +89,7 @@ class SuccessorsOfOneState(Successors):
         return slice(None)
 
     def lowest_cuts(self, markov: np.ndarray, after: np.ndarray) -> Cuts:
-        found = [table.in_slots(table.slots_by_outcome(after, motion)) for table, motion in self._by_destination]
+        found = [table.by_outcome(after, motion) for table, motion in self._by_destination]
         cuts = found[0]
         if len(found) > 1:
             cuts = Cuts(*(np.hstack(parts)[:, self._order] for parts in zip(*found, strict=True)))

@@ -6,12 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...models.curves import Curve
 from ..lp.batch import Batch
 from ..lp.compiled import Compiled
 from ..lp.feasibility import cut_through
 from ..lp.subproblems import BatchProblems, Solved, Subproblems
 from .cut_table import Cuts, height
 from .cuts import CutFunction, CutTerm, Mean
+
+
+def certainty_mean(curve: Curve, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
+    """Return the mean whose point is the certainty equivalent of the terms' points. Its amount is the tangent's."""
+    point = curve.equivalents(points, weights)
+    prices = weights * curve.marginal(points, point[:, None])
+    return Mean(point + (prices * (amounts - points)).sum(axis=1), point, prices)
 
 
 class CertaintyCuts(CutFunction):
@@ -48,11 +56,7 @@ class CertaintyCuts(CutFunction):
         return points
 
     def mean(self, amounts: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mean:
-        """The mean's point is the certainty equivalent of the terms' points, and its amount is the tangent there."""
-        curve = self.model.curve
-        point = curve.equivalents(points, weights)
-        prices = weights * curve.marginal(points, point[:, None])
-        return Mean(point + (prices * (amounts - points)).sum(axis=1), point, prices)
+        return certainty_mean(self.model.curve, amounts, points, weights)
 
     def value(self, amount: float, point: float) -> float:
         return amount

@@ -190,6 +190,10 @@ class SharedCutTable(CutTable):
         heights = height_of_each(coefficients, states)  # (states, cuts)
         return self._lowest_in_utility(heights, np.broadcast_to(points, heights.shape), None)
 
+    def by_outcome(self, after: np.ndarray, transition: Transition) -> Cuts:
+        """Return the lowest cuts, (decisions, outcomes, ...), at the states growth × after + flow."""
+        return self.in_slots(self.slots_by_outcome(after, transition))
+
     def slots_by_outcome(self, after: np.ndarray, transition: Transition) -> np.ndarray:
         """Return the slots, (decisions, outcomes), of the lowest cuts at the states growth × after + flow.
 
@@ -242,17 +246,22 @@ class SharedCutTable(CutTable):
     def drop_idle(self, states: np.ndarray, spared: int) -> None:
         """Remove the cuts that are not the lowest at any of these states, except for so many of the first."""
         kept = np.arange(self.size) < spared
-        kept[self.slot_of_lowest(states)] = True
+        kept[self._slots_in_use(states)] = True
         cuts = self.in_slots(np.flatnonzero(kept))
         self._coefficients[0, :, -1], self._count = np.inf, np.zeros(1, int)
         self.extend(cuts)
+
+    def _slots_in_use(self, states: np.ndarray) -> np.ndarray:
+        return self.slot_of_lowest(states)
 
 
 class MarkovCutTables:
     """A lattice's functions of one date, with the methods of a `CutTable`. Rows are Markov states, and may repeat."""
 
-    def __init__(self, rows: int, states: int, curve: Curve | None = None) -> None:
-        self.curve, self.by_state = curve, [SharedCutTable(states, curve) for _ in range(rows)]
+    def __init__(
+        self, rows: int, states: int, curve: Curve | None = None, kind: type[SharedCutTable] = SharedCutTable
+    ) -> None:
+        self.curve, self.by_state = curve, [kind(states, curve) for _ in range(rows)]
 
     @property
     def size(self) -> int:

@@ -1,6 +1,6 @@
 """Value functions made of Benders cuts, as in SDDP. Cuts lie above the true value, and so prove bounds.
 
-There are two kinds: `CertaintyCuts` on the certainty equivalent, and `UtilityCuts` on expected utility. Both state a
+`CertaintyCuts` are on the certainty equivalent. `UtilityCuts` and `BlendedCuts` are on expected utility. All state a
 value as two sums of money, an *amount* a and a linearisation *point* p. The pair stands for the utility
 
     U(p) + U'(p) · (a − p),
@@ -39,7 +39,7 @@ class Mean(NamedTuple):
 
 
 class CutFunction(ValueFunction):
-    """What both kinds of cuts share. The abstract methods are the arithmetic of amounts and points."""
+    """What all kinds of cuts share. The abstract methods are the arithmetic of amounts and points."""
 
     tables: list[DateTable]  # by date
     hulls: list[Hull]  # by date; they are empty, except on a large lattice under nested risk
@@ -80,6 +80,13 @@ class CutFunction(ValueFunction):
     def references_for(self, cuts: Cuts) -> np.ndarray:
         """Return, for each cut, an amount at which to scale utility so that an LP can hold the cut."""
         return np.maximum(cuts.points, self.model.curve.floor + REFERENCE_CLEARANCE)
+
+    def points_of_new_cuts(self, usual: np.ndarray, marginal: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Return the points at which to state the cuts of some stage problems. Most kinds can take the `usual` ones.
+
+        `marginal` is the mean marginal utility of the tangents that each cut rests on, over that at its `reference`.
+        """
+        return usual
 
     def converted(self, cuts: Cuts, points: np.ndarray) -> np.ndarray:
         """Return the coefficients of the same cuts, restated as amounts at other points."""

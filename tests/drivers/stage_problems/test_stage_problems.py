@@ -62,7 +62,7 @@ def test_the_first_basis_has_the_trades_that_are_best_for_one_tangent(of_cash):
     model = compile_problem(small_problem((1, 30)), 1e-4)
     stage, tangent = model.stages[0], np.array([[0.9, 0.999, 1, 1.011, of_cash, 0]])
     lp = StageLP(stage, np.full((1, 5), 0.2), np.zeros(1), model.hints)
-    lp.add(np.zeros(1, int), tangent, np.ones(1, bool))
+    lp.add(np.zeros(1, int), tangent, np.ones(1))
     in_solution = lp.solve(np.zeros(1, int), KnownBases(stage)).columns[0, 5:] > 1e-9
     assert model.hints.starting_basis(stage, tangent)[0, 5:].tolist() == in_solution.tolist()
 
