@@ -160,14 +160,14 @@ class Search:
         upper = np.where(ratio < RESCALE**-2, np.maximum(upper, self.best[problems]) + rounding, upper)
         # A cut is stated at its own point, unless that lies so far below the reference that its slopes would vanish.
         point = np.where(ratio < RESCALE**2, np.maximum(point, self.model.curve.floor + REFERENCE_CLEARANCE), reference)
-        point = self.function.points_of_new_cuts(point, optima.marginal, reference)
+        point, rise = self.function.place_new_cuts(point, optima.marginal, reference)
         factor, offset = self.function.conversion(reference, point)
         incoming = optima.columns[:, : self.states.shape[1]]
         decisions = Decisions(
             columns=self.best_columns[problems],
             amount=factor * self.best[problems] + offset,
             point=point,
-            cut=cut_through(incoming, factor * upper + offset, factor[:, None] * optima.slopes),
+            cut=cut_through(incoming, factor * upper + offset + rise, factor[:, None] * optima.slopes),
             feasibility_cut=optima.feasibility_cut,
             importance=self.at_best.importance[problems],
             duals=factor[:, None] * optima.duals,

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.curves import HyperbolicCurve, PowerCurve
-from ...models.tolerances import LP_TOLERANCE, TINY, ZERO
+from ...models.tolerances import LP_TOLERANCE, REFERENCE_CLEARANCE, TINY, ZERO
 from ..lp.compiled import Compiled
 from ..runtime.records import put, take
 from .certainty_cuts import certainty_mean
@@ -157,11 +157,19 @@ class BlendedCuts(UtilityCuts):
     def references_for(self, cuts: Cuts) -> np.ndarray:
         return np.minimum(super().references_for(cuts), self.model.richest_reference)
 
-    def points_of_new_cuts(self, usual: np.ndarray, marginal: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """A mean of cuts of this kind is of this kind only at the point that has their mean marginal utility."""
+    def place_new_cuts(
+        self, usual: np.ndarray, marginal: np.ndarray, reference: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """A mean of cuts of this kind is of this kind only at the point that has their mean marginal utility.
+
+        No cut's point may lie next to the utility's floor. A richer point is valid too once the cut is raised, since C
+        is never below the floor.
+        """
         curve = self.model.curve
         assert isinstance(curve, HyperbolicCurve)
-        return curve.amount_at(np.maximum(marginal, TINY), reference)
+        exact = curve.amount_at(np.maximum(marginal, TINY), reference)
+        points = np.maximum(exact, curve.floor + REFERENCE_CLEARANCE)
+        return points, curve.floor - points - curve.tangent(curve.floor, exact, points)
 
     def halfway_states(self, period: int, rows: np.ndarray, states: np.ndarray, cuts: Cuts) -> np.ndarray | None:
         return None

@@ -81,12 +81,15 @@ class CutFunction(ValueFunction):
         """Return, for each cut, an amount at which to scale utility so that an LP can hold the cut."""
         return np.maximum(cuts.points, self.model.curve.floor + REFERENCE_CLEARANCE)
 
-    def points_of_new_cuts(self, usual: np.ndarray, marginal: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """Return the points at which to state the cuts of some stage problems. Most kinds can take the `usual` ones.
+    def place_new_cuts(
+        self, usual: np.ndarray, marginal: np.ndarray, reference: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return the points at which to state the cuts of some stage problems, and how far to raise those cuts.
 
-        `marginal` is the mean marginal utility of the tangents that each cut rests on, over that at its `reference`.
+        Most kinds can take the `usual` points. `marginal` is the mean marginal utility of the tangents that each cut
+        rests on, over that at its `reference`.
         """
-        return usual
+        return usual, 0.0
 
     def converted(self, cuts: Cuts, points: np.ndarray) -> np.ndarray:
         """Return the coefficients of the same cuts, restated as amounts at other points."""
