@@ -1,13 +1,30 @@
 """Timed runs, each in processes of its own, whose answers must agree."""
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
+
+
+@contextmanager
+def earlier_source(commit: str | None) -> Iterator[Path | None]:
+    """Yield a folder with the hedgetree of a commit, or None if no commit is given."""
+    if commit is None:
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "scenarios", "models", "drivers"], cwd=HERE.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(Path(folder, "hedgetree"), filter="data")
+        yield Path(folder)
 
 
 def launch(script: Path, job: dict, ranks: int, source: Path | None = None) -> dict:
@@ -39,7 +56,8 @@ class Bench:
         self, instance: str, solver: str, ranks: int, gap_bp: float = 1, cap: int | None = None, seed: int = 0
     ) -> float:
         """Seconds, or infinity past the cap. Short runs are the median of three."""
-        known = [row["value"] for row in self.rows if row["instance"] == instance and row.get("value")]
+        alike = (row for row in self.rows if (row["instance"], row["seed"]) == (instance, seed))
+        known = [row["value"] for row in alike if row.get("value")]
         job = {"solver": solver, "instance": instance, "gap_bp": gap_bp, "cap": cap or self.cap, "seed": seed}
         job |= {"optimum": max(known, default=0), "weekly_returns": self.weekly_returns}
         runs = [launch(HERE / "contestant.py", job, ranks, self.source)]
@@ -49,7 +67,7 @@ class Bench:
         print(
             {key: row.get(key) for key in ("instance", "solver", "ranks", "seconds", "megabytes", "value")}, flush=True
         )
-        if row.get("value") and any(abs(row["value"] / other - 1) > 1.05 * gap_bp / 1e4 for other in known):
+        if row.get("value") and any(abs(row["value"] - other) > 1.05e-4 * gap_bp * row["size"] for other in known):
             raise SystemExit(f"{solver} disagrees on {instance}: {row['value']} against {known}")
         self.rows.append(row)
         return row["seconds"]

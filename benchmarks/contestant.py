@@ -13,7 +13,7 @@ import warnings
 
 import instances
 import peers
-from hedgetree.drivers import Options, backtest, solve
+from hedgetree.drivers import Infeasible, Options, backtest, solve
 from hedgetree.models import Problem
 from hedgetree.scenarios import ReturnModel, example_prices, period_returns
 from mpi4py import MPI
@@ -28,11 +28,21 @@ def ten_year_backtest(problem: Problem, options: Options) -> None:
     backtest(opening, returns, "2012-12-31", lambda past: ReturnModel(past).lattice(problem.periods), options)
 
 
+def solved_value(problem: Problem, options: Options) -> float | None:
+    """Return the certainty equivalent, or the objective of a problem with no utility, or None if it is infeasible."""
+    try:
+        result = solve(problem, options)
+    except Infeasible:
+        return None
+    assert result.status == "converged", result
+    return result.objective if problem.utility is None else result.certainty_equivalent
+
+
 def main(
     solver: str, instance: str, gap_bp: float, cap: float, seed: int, optimum: float, weekly_returns: str | None
 ) -> None:
     warnings.simplefilter("ignore")
-    problem, ranks, excused = instances.make(instance, weekly_returns), MPI.COMM_WORLD, 0.0
+    problem, ranks, excused = instances.make(instance, weekly_returns, seed), MPI.COMM_WORLD, 0.0
     for module in _IMPORTS.get(solver, _OURS):
         __import__(module)
     ranks.Barrier()
@@ -40,19 +50,20 @@ def main(
     began, value, targets = time.perf_counter(), None, None
     if solver.startswith("stock"):
         targets, excused = peers.stock_ph(problem, float(solver.split()[1]), optimum * (1 - gap_bp / 1e4))
+    elif solver == "clarabel" and instance.startswith("fund:"):
+        value = peers.fund_by_clarabel(problem)
     elif solver in ("clarabel", "highs"):
         targets = getattr(peers, solver)(problem)
     elif solver == "backtest":
         ten_year_backtest(problem, Options(gap_bp=gap_bp))
     else:
-        result = solve(problem, Options(method=solver, gap_bp=gap_bp, seed=seed))
-        assert result.status == "converged", result
-        value = result.certainty_equivalent
+        value = solved_value(problem, Options(method=solver, gap_bp=gap_bp, seed=seed))
     seconds = time.perf_counter() - began - excused
     value = value if targets is None else peers.value_of(problem, targets)
     megabytes = ranks.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     if ranks.rank == 0:
-        print("\n" + json.dumps({"seconds": seconds, "megabytes": megabytes, "value": value}))
+        size = 1 if problem.utility is None else value  # what a gap is a share of
+        print("\n" + json.dumps({"seconds": seconds, "megabytes": megabytes, "value": value, "size": size}))
 
 
 if __name__ == "__main__":

@@ -4,18 +4,16 @@ With --baseline, also time an earlier commit. Those ratios are printed, and are 
 """
 
 import argparse
-import io
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
 
-from bench import HERE, Bench
+from bench import HERE, Bench, earlier_source
 from write_up import markdown, replace_between
 
 MARKS = "<!-- measured: written by benchmarks/long_horizons.py -->", "<!-- end of long horizons -->"
@@ -100,12 +98,9 @@ def small_command(source: Path | None) -> float:
 
 def against_baseline(bench: Bench, commit: str, command_seconds: float) -> None:
     """Print how much faster this source is than the commit, whose runs are stopped at ten times our time."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "scenarios", "models", "drivers"], cwd=HERE.parent)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(Path(folder, "hedgetree"), filter="data")
-        print(f"A small command takes {command_seconds / small_command(Path(folder)):.2f} of the baseline's time.")
-        baseline = Bench(CAP, None, repeat_below=0, source=Path(folder))
+    with earlier_source(commit) as source:
+        print(f"A small command takes {command_seconds / small_command(source):.2f} of the baseline's time.")
+        baseline = Bench(CAP, None, repeat_below=0, source=source)
         jobs = [(row.instance, "ph-adp", row.gap_bp) for row in ON_THE_BASELINE]
         for instance, solver, gap_bp in [*jobs, ("tree:20,10,10,5", "adp", 1), (DEMO, "backtest", 3)]:
             ours = measured(bench, instance, solver)

@@ -70,7 +70,7 @@ def highs(problem: Problem) -> np.ndarray:
 
 
 def fund_by_clarabel(problem: Problem) -> float:
-    """Solve the pension fund as one LP, vectorised over the nodes, and return the optimum in money."""
+    """Solve the pension fund as one LP, vectorised over the nodes, and return the optimum over initial wealth."""
     import cvxpy as cp
 
     fund, tree = pension_tree, problem.scenarios
@@ -99,7 +99,7 @@ def fund_by_clarabel(problem: Problem) -> float:
     penalty = sum(price * cp.pos(ratio * liability[1:] - wealth) for ratio, price in fund.PENALTIES.items())
     costs = fund.COST_OF_CONTRIBUTING * weight[:count] @ paid_in + (weight[1:] * years[parents]) @ penalty
     objective = cp.Maximize(weight[count:] @ wealth[count - 1 :] - costs)
-    return problem.wealth * cp.Problem(objective, rules).solve(solver=cp.CLARABEL)
+    return float(cp.Problem(objective, rules).solve(solver=cp.CLARABEL))
 
 
 def stock_ph(problem: Problem, rho: float, good_enough: float) -> tuple[np.ndarray, float]:

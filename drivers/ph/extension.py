@@ -25,6 +25,7 @@ from .sppy import NO_ONES_RHO, Extension, HubState
 from .tuning import Tuner
 
 _PATIENCE, _INTEGER_PATIENCE = 30, 12  # passes without progress, after which the run tightens its tolerances or ends
+_MANY_STATES = 25  # with more, the hub takes dozens of costly iterations to find today's optimum from a cold start
 
 
 class AdpExtension(Extension):
@@ -143,8 +144,7 @@ class AdpExtension(Extension):
         regret = self._regret(plan)
         is_unready = reviews.waits(regret)
         if is_unready and not is_urgent:
-            # The mean of scenarios that were solved alone is a poor start, and with many assets a costly one.
-            if self._tuner.count == 1 and self._relaxed is not None:
+            if self._tuner.count == 1 and self._relaxed is not None and self._relaxed.after.shape[1] > _MANY_STATES:
                 self._tuner.warm_start(self._relaxed.after)
             self._settle_integers()
             self._tuner.rescale()
