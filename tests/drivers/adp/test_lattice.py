@@ -1,22 +1,55 @@
 """Long horizons, the estimated gap, and the policy that users keep."""
 
+import dataclasses
 import itertools
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from hedgetree.drivers import Infeasible, Options, Policy, read_problem, solve
+from hedgetree.drivers.portfolio.compiling import compile_problem
+from hedgetree.drivers.solving.methods import side_run
 from hedgetree.models import U2, CustomUtility, ExponentialUtility, Limits, MeanCVaR, PiecewiseUtility
-from hedgetree.scenarios import InputError
+from hedgetree.scenarios import InputError, ReturnModel
 from reference import optimum
-from support import METHODS, every_path, hedgetree, small_problem, summary, write_problem
+from support import HISTORY, METHODS, assert_proves, every_path, hedgetree, small_problem, summary, write_problem
 
 
 def true_value(problem, policy):
     """By running the policy on every path. The outcomes are equally likely, and γ is 5."""
     wealth = policy.simulate(every_path(problem.scenarios)).to_numpy()[:, 1:] / problem.wealth
     return (wealth**-4).mean() ** -0.25
+
+
+@pytest.mark.parametrize("assets", [4, 14], ids=["by Newton's method", "by cutting planes"])
+def test_a_stage_with_many_rules_gives_the_optimum(assets):
+    """Such stages start from each other's bases. The rules are 80 ways to say that no weight is over a third."""
+    names = list(HISTORY.columns[:assets])
+
+    def edit(stage):
+        invested, stage.rules = sum(stage.holding.values()) + stage.cash, pyo.ConstraintList()
+        for number in range(80):
+            stage.rules.add(stage.holding[names[number % assets]] <= (1 / 3 + number // assets / 100) * invested)
+
+    problem = small_problem((3, 5), names, edits=[edit])
+    best = solve(dataclasses.replace(problem, edits=[Limits(max_weight=1 / 3)]), Options(method="ef", gap_bp=0.01))
+    assert_proves(solve(problem), best.certainty_equivalent, slack=1e-6)
+
+
+def test_a_hub_of_many_assets_starts_from_the_relaxation_and_ends_at_the_optimum():
+    history = pd.concat([HISTORY, HISTORY.shift(7).dropna().add_suffix(" later")], axis=1).dropna().iloc[:, :30]
+    problem = dataclasses.replace(small_problem((2, 40)), scenarios=ReturnModel(history).lattice(2, 40))
+    assert_proves(solve(problem), optimum(problem))
+
+
+def test_todays_best_decision_has_no_regret():
+    """Measured from the bound, it had the LP's rounding as regret, which is more than a plan of 480 months allows."""
+    method, run = side_run(compile_problem(small_problem((3, 10), of="spending")), gap_bp=1, iterations=1)
+    method.start(run)
+    today = method.passes.first_stages()
+    assert today.regret(today.prove()) == pytest.approx(0, abs=1e-14)
 
 
 @pytest.mark.parametrize("cuts", ["cuts", "plain-cuts"])

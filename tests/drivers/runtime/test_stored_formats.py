@@ -41,6 +41,17 @@ def test_policies(folder, name):
     assert (chances @ wealth**-2).mean() ** -0.5 == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["4/household", "4/nested", "4/predictor"])
+def test_accounts_nested_risk_and_predictors(name, tmp_path):
+    folder = ROOT / "tests" / "formats" / name
+    stored, checkpoint = summary(folder), shutil.copy(folder / "checkpoint.npz", tmp_path)
+    result = solve(*read_problem(folder.with_suffix(".toml")), checkpoint=checkpoint, resume=True)
+    assert stored["iterations"] <= result.iterations <= stored["iterations"] + 3
+    assert result.certainty_equivalent == pytest.approx(stored["certainty_equivalent"], rel=1e-4)
+    paths = Policy.load(folder / "policy.npz").simulate(9).to_numpy()
+    assert paths == pytest.approx(result.policy.simulate(9).to_numpy(), rel=0.03, abs=1)
+
+
 @pytest.mark.parametrize("name", ["3/everything", "4/everything", "4/own-model"])
 def test_a_plan_with_spending_series_and_markov_states_or_an_analysts_own_model(name, tmp_path):
     folder = ROOT / "tests" / "formats" / name

@@ -1,0 +1,5 @@
+import pyomo.environ as pyo
+
+
+def edit(stage):
+    stage.liking = pyo.Objective(expr=0.002 * stage.cash, sense=pyo.maximize)
