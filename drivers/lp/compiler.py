@@ -75,7 +75,7 @@ def _compile(block: TracedBlock, outputs: Mapping[str, Output], nodes: int) -> l
 
     row_names, row_labels, matrix, row_lower, row_upper = (np.array(part) for part in zip(*rows, strict=True))
     after = np.array([columns[state.after] for state in block.states])
-    has_entry = matrix.any(axis=1)  # (rows, columns), at any node
+    has_entry = np.asarray(matrix.any(axis=1))  # (rows, columns), at any node
     # A free variable in a single row, such as wealth that no rule uses, makes that row say nothing.
     is_read = reward[:, :-1].any(axis=0) | reported[..., :-1].any(axis=(0, 1, 2))
     unused = np.isinf(bounds).all(axis=1) & ~integer & ~is_read & (has_entry.sum(axis=0) == 1)
