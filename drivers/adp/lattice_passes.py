@@ -42,7 +42,7 @@ _PATHS_IN_HASTE = 32  # for a run that was stopped early
 _LUCKY_ROUNDS = 4  # early estimates of the value may be far too high for so many rounds
 
 # Each date has an equal part of the gap, and its stage problems may waste these shares of that part.
-WHILE_LEARNING, IN_A_CUT, _WHEN_CONFIRMING = 0.15, 0.1, 0.07
+WHILE_LEARNING, IN_A_CUT, _WHEN_CONFIRMING = 0.15, 0.04, 0.07
 _OF_THE_OPEN_GAP = 0.4  # while the gap is far from its target, this share of the gap is parted among the dates instead
 _FOR_THE_MARGIN = 0.15  # the share of the gap that the policy's margin may cost
 _LEAST_MARGIN, _MOST_MARGIN = 2e-6, 3e-4  # as shares of a state's money

@@ -29,6 +29,7 @@ _VISITS_A_WORST, _MOST_WORST = 32, 64  # one visit in so many becomes a trial po
 
 _SETTLING_PASSES = 2  # for so long the policy moves away from its trial points, so more of those would be wasted
 _ALL_BUT_MET = 1.1  # a gap within this multiple of the target needs no more points
+_SLOW_GROWTH = 1.4  # of a pass that is no longer quick. Its cuts add to the last pass's, so doubling would overshoot
 
 
 class Learning:
@@ -90,10 +91,11 @@ class Learning:
         return self._backward.add_feasibility_cuts(probes_at, slack)
 
     def _next_count(self) -> int:
-        """Return the number of trial points for the next pass, which doubles while the gap is still open."""
+        """Return the number of trial points for the next pass, which grows while the gap is still open."""
         gap, self._passes = abs(self._run.bounds.gap), self._passes + 1
         if self._passes > _SETTLING_PASSES and _ALL_BUT_MET * self._run.rule.target < gap < math.inf:
-            self._count = min(2 * self._count, _MOST_POINTS)
+            growth = 2 if self._count < _QUICK_PASS else _SLOW_GROWTH
+            self._count = min(round(growth * self._count), _MOST_POINTS)
         return max(self._count, self._run.ranks.size)
 
     def _centres(self, count: int, random: np.random.Generator) -> dict[int, Points]:
