@@ -3,9 +3,7 @@
 `in_cvxpy` states each plan again. Unlike hedgetree, it holds every account by itself and has no household totals.
 """
 
-import contextlib
 import dataclasses
-import warnings
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -172,12 +170,7 @@ def optimum(case):
     ]
     stated = in_cvxpy(case, data, plans, cp.Variable(size[0]))
     model = cp.Problem(cp.Maximize(stated.objective), stated.rules)
-    for settings in reference.SETTINGS:
-        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-            model.solve(solver=cp.CLARABEL, **settings)
-            if model.status in ("optimal", "infeasible"):
-                return None if model.status == "infeasible" else float(model.solution.opt_val)
-    raise reference.NoReference
+    return reference.value_of(model)
 
 
 def plan_of(case, data, result):

@@ -3,9 +3,7 @@
 A `Design` says which features a model has. `as_edits` states them for hedgetree, and `in_cvxpy` states them again.
 """
 
-import contextlib
 import dataclasses
-import warnings
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -210,12 +208,7 @@ def optimum(case):
     plan.holding, plan.trades = cp.Variable(size), lambda _: [cp.Variable(size, nonneg=True) for _ in range(2)]
     stated = in_cvxpy(case, data, plan)
     model = cp.Problem(cp.Maximize(stated.objective), stated.rules + [stated.wasted == 0] * (not case.design.impact))
-    for settings in reference.SETTINGS:
-        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-            model.solve(solver=cp.CLARABEL, **settings)
-            if model.status in ("optimal", "infeasible"):
-                return None if model.status == "infeasible" else float(model.solution.opt_val)
-    raise reference.NoReference
+    return reference.value_of(model)
 
 
 def plan_of(case, data, result):

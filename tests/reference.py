@@ -198,6 +198,16 @@ SETTINGS = (
 )
 
 
+def value_of(model):
+    """A cvxpy model's optimum by the first of the settings that works, or None if the model is infeasible."""
+    for settings in SETTINGS:
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            model.solve(solver=cp.CLARABEL, **settings)
+            if model.status in ("optimal", "infeasible"):
+                return None if model.status == "infeasible" else float(model.solution.opt_val)
+    raise NoReference
+
+
 def _objective(utility, wealth, weights, initial):
     """Where it can be, the objective is the logarithm of the certainty equivalent, which is well scaled at any γ."""
     if isinstance(utility, MeanCVaR):
