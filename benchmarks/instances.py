@@ -22,7 +22,7 @@ def make(name: str, weekly_returns: str | None = None, seed: int = 0) -> Problem
 
     | kind | details |
     | tree, fund, fund-on-outcomes | its branching |
-    | stocks, stocks-with-term, industries, factors, saver, book | assets,periods,outcomes |
+    | stocks, stocks-with-term, nested, industries, factors, saver, book | assets,periods,outcomes |
     | markov | assets,periods,states |
     | endowment, strict-endowment, couple, monthly | periods |
     | case, template | its name |
@@ -46,6 +46,7 @@ def make(name: str, weekly_returns: str | None = None, seed: int = 0) -> Problem
         "couple": lambda: studies.couple(*sizes, seed),
         "book": lambda: studies.book(*sizes, seed),
         "stocks-with-term": lambda: dataclasses.replace(make(f"stocks:{details}", seed=seed), edits=[_prefer_cash]),
+        "nested": lambda: _under_nested_risk(make(f"stocks:{details}", seed=seed)),
     }
     if kind in plans:
         return plans[kind]()
@@ -67,6 +68,12 @@ def _scenarios(kind: str, sizes: list[int], weekly_returns: str | None, seed: in
 
 def _prefer_cash(stage: pyo.Block) -> None:
     stage.preference = pyo.Objective(expr=1e-9 * stage.cash, sense=pyo.maximize)
+
+
+def _under_nested_risk(problem: Problem) -> Problem:
+    from hedgetree.models import NestedCVaR  # not at the top, so that a baseline may lack it
+
+    return dataclasses.replace(problem, risk=NestedCVaR(weight=0.1, tail=0.2))
 
 
 def _fund(branching: list[int], seed: int) -> Problem:
