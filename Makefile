@@ -33,6 +33,7 @@ docs: .venv/ready
 benchmark: .venv/ready
 	$(RUN) python benchmarks/run.py $(ARGS)
 	$(RUN) python benchmarks/long_horizons.py $(if $(BASELINE),--baseline $(BASELINE))
+	$(RUN) python benchmarks/analysts.py $(if $(BASELINE),--baseline $(BASELINE))
 	$(RUN) python benchmarks/many_ranks.py
 
 hostile: .venv/ready

@@ -55,7 +55,7 @@ def main(
     elif solver in ("clarabel", "highs"):
         targets = getattr(peers, solver)(problem)
     elif solver == "backtest":
-        ten_year_backtest(problem, Options(gap_bp=gap_bp))
+        ten_year_backtest(problem, Options(gap_bp=gap_bp, seed=seed))
     else:
         value = solved_value(problem, Options(method=solver, gap_bp=gap_bp, seed=seed))
     seconds = time.perf_counter() - began - excused

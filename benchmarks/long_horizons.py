@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bench import HERE, Bench, earlier_source
-from write_up import markdown, replace_between
+from write_up import markdown, replace_between, time_and_memory
 
 MARKS = "<!-- measured: written by benchmarks/long_horizons.py -->", "<!-- end of long horizons -->"
 DEMO, CAP = "stocks:20,12,395", 600
@@ -35,7 +35,8 @@ class Row(NamedTuple):
 
 ROWS = [
     Row("20 stocks × 12 months × 395", DEMO, 1),
-    Row("20 stocks × 48 months × 395", "stocks:20,48,395", 8),
+    Row("18 stocks × 12 months × 395", "stocks:18,12,395", 1),
+    Row("18 stocks × 48 months × 395", "stocks:18,48,395", 8),
     Row("a saver with costs, 5 assets × 30 years", "saver:5,30,44", 3),
     *(Row(f"`{name}`", f"case:{name}", years) for name, years in (("saver-20-cautious", 20), ("saver-40", 40))),
     *(Row(f"`retiree-{years}`", f"case:retiree-{years}", years) for years in (20, 30)),
@@ -44,40 +45,26 @@ ROWS = [
     Row("the 80-year life cycle", "example:life-cycle", 10),
     Row("500 assets × 12 months × 600", "factors:500,12,600", 1),
 ]
-ON_ONE_RANK = [ROWS[1], ROWS[2], ROWS[9]]
-ON_THE_BASELINE = ROWS[:3]
+ON_THE_BASELINE = ROWS[:4]
 
 
 def times_table(bench: Bench) -> list[list[str]]:
-    table = [["problem", "gap", "time of ph-adp", "memory", "time of ph-adp ÷ time of adp"]]
-    for row in ROWS:
-        direct = bench.time(row.instance, "adp", 2, row.gap_bp)
-        hedged = bench.time(row.instance, "ph-adp", 2, row.gap_bp)
-        memory = f"{bench.rows[-1].get('megabytes', 0):,.0f} MB"
-        table.append([row.label, f"{row.gap_bp:g} bp", f"{hedged:.1f} s", memory, f"{hedged / direct:.2f}"])
+    table = [["problem", "gap", "ph-adp", "time of ph-adp ÷ time of adp", "time on one rank ÷ time on two"]]
+    for label, instance, gap_bp in ROWS:
+        direct, hedged = (bench.median(instance, method, 2, gap_bp) for method in ("adp", "ph-adp"))
+        ratios = f"{hedged['seconds'] / direct['seconds']:.2f}", bench.gain_from_two_ranks(instance, gap_bp)
+        table.append([label, f"{gap_bp:g} bp", time_and_memory(hedged), *ratios])
     return table
 
 
-def ratios_table(bench: Bench, seeds: int) -> list[list[str]]:
-    """Return how the cost of a solve changes with Markov states, with the horizon and with a second rank."""
-    markov = bench.time("markov:20,12,3", "ph-adp", 2) / measured(bench, DEMO, "ph-adp")
+def ratios_table(bench: Bench) -> list[list[str]]:
+    """Return how the cost of a solve changes with Markov states and with the horizon."""
+    markov = bench.time("markov:20,12,3", "ph-adp", 2) / bench.time(DEMO, "ph-adp", 2)
     ratios = {"20 stocks × 12 months: time with three Markov states ÷ time with one": markov}
-    for years in (4, 40):
-        bench.time(f"saver:5,{years},44", "ph-adp", 2, years)
-    short, long = bench.rows[-2:]
+    short, long = (bench.median(f"saver:5,{years},44", "ph-adp", 2, years) for years in (4, 40))
     for what, key in (("time", "seconds"), ("memory", "megabytes")):
         ratios[f"the saver at 1 bp a year: {what} for 40 years ÷ {what} for 4"] = long[key] / short[key]
-    for row in ON_ONE_RANK:
-        on_two = [measured(bench, row.instance, "ph-adp")]
-        on_two += [bench.time(row.instance, "ph-adp", 2, row.gap_bp, seed=seed) for seed in range(1, seeds)]
-        on_one = [bench.time(row.instance, "ph-adp", 1, row.gap_bp, seed=seed) for seed in range(seeds)]
-        gain = statistics.median(one / two for one, two in zip(on_one, on_two, strict=True))
-        ratios[f"{row.label}: time on one rank ÷ time on two"] = gain
     return [["comparison", "ratio"], *([what, f"{ratio:.2f}"] for what, ratio in ratios.items())]
-
-
-def measured(bench: Bench, instance: str, solver: str) -> float:
-    return next(row["seconds"] for row in bench.rows if (row["instance"], row["solver"]) == (instance, solver))
 
 
 def small_command(source: Path | None) -> float:
@@ -97,26 +84,20 @@ def small_command(source: Path | None) -> float:
 
 
 def against_baseline(bench: Bench, commit: str, command_seconds: float) -> None:
-    """Print how much faster this source is than the commit, whose runs are stopped at ten times our time."""
+    """Print how much faster this source is than the commit."""
     with earlier_source(commit) as source:
         print(f"A small command takes {command_seconds / small_command(source):.2f} of the baseline's time.")
-        baseline = Bench(CAP, None, repeat_below=0, source=source)
-        jobs = [(row.instance, "ph-adp", row.gap_bp) for row in ON_THE_BASELINE]
-        for instance, solver, gap_bp in [*jobs, ("tree:20,10,10,5", "adp", 1), (DEMO, "backtest", 3)]:
-            ours = measured(bench, instance, solver)
-            theirs = baseline.time(instance, solver, 2, gap_bp, cap=round(10 * ours) + 1)
-            print(
-                f"{instance} by {solver}: {'over 10' if theirs > 10 * ours else f'{theirs / ours:.1f}'} times as fast."
-            )
+        for row in ON_THE_BASELINE:
+            bench.compare_with(source, row.instance, "ph-adp", row.gap_bp)
+        bench.compare_with(source, "tree:20,10,10,5", "adp", 1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--baseline", metavar="COMMIT", help="such as 5927146, release 1")
-    parser.add_argument("--seeds", type=int, default=3, help="for the ratios of one rank to two")
+    parser.add_argument("--baseline", metavar="COMMIT", help="such as 56cd50c, release 2")
     parser.add_argument("--out", type=Path, default=HERE.parent / "docs" / "reference")
-    arguments, bench = parser.parse_args(), Bench(CAP, None, repeat_below=2)
-    tables = times_table(bench), ratios_table(bench, arguments.seeds)
+    arguments, bench = parser.parse_args(), Bench(CAP)
+    tables = times_table(bench), ratios_table(bench)
     backtest, command = bench.time(DEMO, "backtest", 2, 3), small_command(None)
     whole = (
         f"The ten-year backtest of 20 stocks, which makes 120 solves to 3 bp, takes {backtest:.0f} s.\n"
@@ -125,7 +106,6 @@ def main() -> None:
     text = "\n\n".join([*map(markdown, tables), whole])
     replace_between(arguments.out / "benchmarks.md", MARKS, text)
     if arguments.baseline:
-        bench.time("tree:20,10,10,5", "adp", 2)
         against_baseline(bench, arguments.baseline, command)
 
 

@@ -7,20 +7,20 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from bench import HERE, launch
+from bench import HERE, SEEDS, launch
 from write_up import markdown, replace_between
 
 MARKS = "<!-- measured: written by benchmarks/many_ranks.py -->", "<!-- end of many ranks -->"
 JOB = {"instance": "stocks:20,12,395", "gap_bp": 1}
 
 
-def count(instance: str, gap_bp: float) -> None:
+def count(instance: str, gap_bp: float, seed: int) -> None:
     import instances
     import scipy.optimize  # noqa: F401  (so that importing it is not counted)
     from hedgetree.drivers import Options, solve
     from hedgetree.drivers.runtime.ranks import launched_ranks
 
-    problem, ranks = instances.make(instance, None), launched_ranks()
+    problem, ranks = instances.make(instance, None, seed), launched_ranks()
     gather, deal, shares, sent, waiting = ranks.gather, ranks.deal, [], [], []
 
     def counted(work: Callable) -> list:
@@ -40,7 +40,7 @@ def count(instance: str, gap_bp: float) -> None:
         return items
 
     ranks.gather, ranks.deal, began = counted, dealt, time.process_time()
-    result = solve(problem, Options(method="adp", gap_bp=gap_bp))
+    result = solve(problem, Options(method="adp", gap_bp=gap_bp, seed=seed))
     alike = time.process_time() - began - sum(waiting) - sum(shares)  # what every rank repeats
     by_rank = gather(lambda: (shares, alike, sum(sent)))
     if ranks.rank == 0:
@@ -59,7 +59,8 @@ def main() -> None:
     times = ["time of the busiest rank", "time that every rank repeats", "critical path"]
     table = [["ranks", "passes", "exchanges", "sent by all", *times]]
     for ranks in (1, 2, 4, 8, 16):
-        run = launch(Path(__file__).resolve(), JOB, ranks)
+        runs = [launch(Path(__file__).resolve(), JOB | {"seed": seed}, ranks) for seed in SEEDS]
+        run = sorted(runs, key=lambda run: run["path"])[len(runs) // 2]
         counts = [str(number) for number in (ranks, run["passes"], run["exchanges"])]
         table.append(
             [*counts, f"{run['megabytes']:.0f} MB", *(f"{run[k]:.1f} s" for k in ("busiest", "repeated", "path"))]

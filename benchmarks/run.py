@@ -4,14 +4,21 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from bench import HERE, Bench
+from bench import HERE, SEEDS, Bench
 from write_up import write_up
 
 RHOS = (0.1, 0.3, 1.0)
 TREES = {27: "3,3,3", 256: "4,4,4,4", 1000: "10,10,10", 10_000: "20,10,10,5", 100_000: "25,20,20,10"}
 
 
-def run_trees(bench: Bench, trees: dict[int, str], rhos: tuple[float, ...]) -> None:
+def best_rho(cap: int) -> float:
+    """Return the ρ with which stock mpi-sppy is fastest on the smallest tree, on a seed that is kept for tuning."""
+    bench, name = Bench(cap, seeds=[0]), f"tree:{TREES[27]}"
+    bench.time(name, "clarabel", 1)  # stock mpi-sppy must be told the optimum
+    return min(RHOS, key=lambda rho: bench.time(name, f"stock {rho}", 2))
+
+
+def run_trees(bench: Bench, trees: dict[int, str], rho: float) -> None:
     for scenarios, branching in trees.items():
         name = f"tree:{branching}"
         bench.time(name, "clarabel", 1, cap=5 * bench.cap)
@@ -19,9 +26,9 @@ def run_trees(bench: Bench, trees: dict[int, str], rhos: tuple[float, ...]) -> N
             bench.time(name, method, 2, cap=5 * bench.cap)
         if scenarios <= 10_000:
             bench.time(name, "highs", 1)
-        if scenarios <= 256:  # the larger tree uses the ρ that was best on the smaller
-            rhos = (min(rhos, key=lambda rho: bench.time(name, f"stock {rho}", 2)),)
-        if scenarios >= 10_000:
+        if scenarios <= 256:
+            bench.time(name, f"stock {rho}", 2)
+        if scenarios > 10_000:
             bench.time(name, "adp", 1, cap=5 * bench.cap)
 
 
@@ -43,12 +50,12 @@ def main() -> None:
     parser.add_argument("--tiny", action="store_true", help="only check that it all runs")
     arguments = parser.parse_args()
     weekly_returns = arguments.weekly_returns and str(arguments.weekly_returns.resolve())
-    bench = Bench(arguments.cap, weekly_returns, repeat_below=0 if arguments.tiny else 1)
+    bench = Bench(arguments.cap, [0] if arguments.tiny else SEEDS, weekly_returns)
     if arguments.tiny:
-        run_trees(bench, {4: "2,2"}, RHOS[1:2])
+        run_trees(bench, {4: "2,2"}, RHOS[1])
         bench.time("factors:4,3,10", "ph-adp", 2)
     else:
-        run_trees(bench, TREES, RHOS)
+        run_trees(bench, TREES, best_rho(arguments.cap))
         run_lattices(bench)
     write_up(pd.DataFrame(bench.rows), arguments.out)
 

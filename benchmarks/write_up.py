@@ -27,16 +27,15 @@ def write_up(runs: pd.DataFrame, folder: Path) -> None:
     is_tree = runs["instance"].str.startswith("tree")
     trees = runs[is_tree].assign(scenarios=sizes[is_tree].map(math.prod))
     on_one_rank = (trees["solver"] == "adp") & (trees["ranks"] == 1)
-    fastest_first = trees[~on_one_rank].sort_values(["seconds", "cap"])
-    best = fastest_first.drop_duplicates(["instance", "solver"]).sort_values("scenarios")
-    paragraphs = ["## Trees", markdown(_trees(best))]
+    compared = trees[~on_one_rank].sort_values("scenarios")
+    paragraphs = ["## Trees", markdown(_trees(compared))]
     if on_one_rank.any():
         paragraphs.append(_gain_from_two_ranks(trees))
     paragraphs += ["## Lattices", markdown(_lattices(runs[~is_tree]))]
     text = "\n\n".join(paragraphs)
     replace_between(folder / "benchmarks.md", MARKS, text)
     with styled():
-        _plot(best, runs[~is_tree & (runs["ranks"] == 2)]).savefig(folder / "benchmarks.png", dpi=110)
+        _plot(compared, runs[~is_tree & (runs["ranks"] == 2)]).savefig(folder / "benchmarks.png", dpi=110)
 
 
 def replace_between(page: Path, marks: tuple[str, str], text: str) -> None:
@@ -49,17 +48,18 @@ def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
 
 
-def _cell(run: pd.Series) -> str:
+def time_and_memory(run: pd.Series | dict) -> str:
     if math.isinf(run["seconds"]):
         return f"over {run['cap']} s"
-    return f"{run['seconds']:.{2 if run['seconds'] < 10 else 0}f} s, {run['megabytes']:,.0f} MB"
+    decimals = (run["seconds"] < 10) + (run["seconds"] < 1)
+    return f"{run['seconds']:.{decimals:d}f} s, {run['megabytes']:,.0f} MB"
 
 
-def _trees(best: pd.DataFrame) -> list[list[str]]:
+def _trees(runs: pd.DataFrame) -> list[list[str]]:
     rows = [["scenarios", *SOLVERS.values()]]
-    for scenarios, group in best.groupby("scenarios"):
+    for scenarios, group in runs.groupby("scenarios"):
         cells = {
-            run["solver"]: _cell(run) + f" (ρ = {run['rho']})" * (run["solver"] == "stock")
+            run["solver"]: time_and_memory(run) + f" (ρ = {run['rho']})" * (run["solver"] == "stock")
             for _, run in group.iterrows()
         }
         rows.append([f"{scenarios:,} {group['sizes'].iloc[0]}", *(cells.get(solver, "not run") for solver in SOLVERS)])
@@ -75,7 +75,7 @@ def _lattices(runs: pd.DataFrame) -> list[list[str]]:
                 *map(str, run["sizes"]),
                 f"{run['gap_bp']:g} bp",
                 str(run["ranks"]),
-                _cell(run),
+                time_and_memory(run),
             ]
         )
     return rows
