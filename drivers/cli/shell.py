@@ -11,6 +11,7 @@ import signal
 import sys
 import traceback
 import warnings
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -26,7 +27,7 @@ _GC_THRESHOLD = 50_000
 def run_command(name: str, arguments: dict[str, Any]) -> int:
     """Run the command of this name with these keyword arguments, and return the exit status."""
     gc.set_threshold(_GC_THRESHOLD)
-    with catching_signals(_acknowledge_signal) if name in _STOP_GRACEFULLY else contextlib.nullcontext():
+    with catching_signals(partial(_acknowledge_signal, name)) if name in _STOP_GRACEFULLY else contextlib.nullcontext():
         status = _run_and_report_errors(name, arguments)
     gc.freeze()  # spares Python one more search of all objects as it exits
     # The work is done, and a late signal must not change the status.
@@ -35,10 +36,11 @@ def run_command(name: str, arguments: dict[str, Any]) -> int:
     return status
 
 
-def _acknowledge_signal() -> None:
+def _acknowledge_signal(command: str) -> None:
     """Tell the user that the run is stopping. A signal may interrupt a print, so this bypasses Python's streams."""
     if not is_further_rank():
-        os.write(2, b"stopping with the best policy so far; signal again in two seconds to quit at once\n")
+        stopping = b"stopping with the best policy so far" if command == "solve" else b"stopping"
+        os.write(2, stopping + b"; signal again in two seconds to quit at once\n")
 
 
 def _run_and_report_errors(name: str, arguments: dict[str, Any]) -> int:
