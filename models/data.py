@@ -134,8 +134,13 @@ def _objective(problem: Problem, money: Dynamics) -> Objective:
     utility = in_multiples_of(problem.utility, problem.wealth)
     if problem.of == "spending":
         spent = np.append(np.zeros(money.money.stop), 1)
-        spending = term(SPENDING, while_alive[:-1] * lengths, spent, on_arrival=False)
-        bequest = term(WEALTH, problem.bequest * at_the_end, wealth)
+        bequest, weights = term(WEALTH, problem.bequest * at_the_end, wealth), while_alive[:-1] * lengths
+        if problem.horizon_edits:
+            # The block at the horizon needs some weight, so it takes a part of the last spending's. A decision that saw
+            # the whole utility of its spending only through cuts would keep trying to spend nothing.
+            taken_over = max(weights[-1] / 2 - bequest.weights[-1], 0)
+            weights = np.r_[weights[:-1], weights[-1] - taken_over, taken_over]
+        spending = UtilityTerm(SPENDING, weights, spent, on_arrival=False)
         return Spending(utility, (bequest, spending), lengths=lengths_with_horizon(problem)).with_moderate_weights()
     if isinstance(utility, MeanCVaR):
         above_threshold = term(WEALTH, at_the_end, np.append(wealth, -1))

@@ -1,8 +1,8 @@
 """The block at the horizon, for final rules and final terms of the objective.
 
 The solver sees the horizon as one more decision, at which nothing is traded. A period of length 0, with one sure
-outcome, follows that decision. The last period's utility is taken in this extra period, so that the block has a weight
-to scale its values by.
+outcome, follows that decision. The utility of final wealth is taken in this extra period, and if that weighs little, so
+is a part of the last spending's. The block then has a weight to scale its values by.
 """
 
 from collections.abc import Sequence

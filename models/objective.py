@@ -278,9 +278,19 @@ class Spending(Objective):
         return float(self.remaining_in_money[0])
 
     @cached_property
+    def _deciding(self) -> np.ndarray:
+        """By period, the period that decides its spending. A block at the horizon keeps that of the last decision."""
+        return np.cumsum(self.lengths > 0) - 1
+
+    @cached_property
+    def spending_weights(self) -> np.ndarray:
+        """The whole weight of each period's spending, (periods,), with any part that the horizon's block has taken."""
+        return np.bincount(self._deciding, self.weights_of(SPENDING))[self._deciding]
+
+    @cached_property
     def _last_weight(self) -> float:
         """The weight of the last spending, for one unit of time."""
-        return float(self.weights_of(SPENDING)[-1] / self.lengths[self.lengths > 0][-1])
+        return float(self.spending_weights[-1] / self.lengths[self._deciding[-1]])
 
     @cached_property
     def bequest_in_periods(self) -> float:
@@ -295,7 +305,7 @@ class Spending(Objective):
     def remaining_in_money(self) -> np.ndarray:
         """The weight that remains at each decision, (periods,), with the bequest weighed by the money that it takes."""
         bequest = min(self.weights_of(WEALTH)[-1], self.bequest_in_periods * self._last_weight)
-        return self.weights_of(SPENDING)[::-1].cumsum()[::-1] + bequest
+        return self.weights_of(SPENDING)[::-1].cumsum()[::-1][self._deciding] + bequest
 
 
 @dataclass(frozen=True, eq=False)

@@ -311,9 +311,7 @@ class _SpendingHints(PortfolioHints):
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """A block at the horizon takes the last spending's utility, though that spending is decided earlier."""
-        weights = self._objective.weights_of(SPENDING)
-        return np.where(weights > 0, weights, weights[-1])
+        return self._objective.spending_weights
 
     @cached_property
     def _remaining(self) -> np.ndarray:
