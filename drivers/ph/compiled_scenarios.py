@@ -6,6 +6,7 @@ import numpy as np
 
 from ..adp.passes import Passes
 from ..convergence.run import Run
+from ..lp.program import Unbounded
 from ..lp.subproblems import BatchProblems
 from ..runtime.errors import Infeasible
 from ..simulation.plan import Plan
@@ -40,12 +41,12 @@ class CompiledScenarios(SolvedElsewhere):
         ]
 
     def solve(self, terms: PHTerms) -> np.ndarray:
-        with contextlib.suppress(Infeasible):
+        with contextlib.suppress(Infeasible, Unbounded):
             return self._solve(terms)
-        # Steep old cuts or a steep penalty can make HiGHS call a feasible scenario infeasible, so start afresh.
+        # Steep old cuts or a steep penalty can make HiGHS call a scenario infeasible or unbounded, so start afresh.
         self._build()
         after = self._solve(terms._replace(price=0 * terms.price).unpenalised())  # it raises if the problem is at fault
-        with contextlib.suppress(Infeasible):
+        with contextlib.suppress(Infeasible, Unbounded):
             after = self._solve(terms)
         return after
 
