@@ -33,6 +33,7 @@ _IDLE_SOLVES = 12  # a line that has had no dual price for so many solves may le
 _FAN = np.array(
     [0.0, 0.4, 0.8]
 )  # where tangents lie on each side, from the nearest useful place (0) to the farthest (1)
+_STEEPEST_LINE = STEEPEST_CUT / RESCALE  # above a future's value; it stays usable while the reference drifts
 _STEEPEST_GAIN = 1e3  # in adjusted probability; no optimum has more than 1, so a steeper line is never needed
 
 
@@ -164,14 +165,19 @@ class _Futures(_Concave):
     def tighten(self, x: np.ndarray, reference: np.ndarray, tolerance: float, allowed: np.ndarray) -> bool:
         curve, states = self._batch.model.curve, self._frontier.arrival.at(x)
         lines = self._in_utility(self._lowest(states), reference)
-        if not np.isinf(allowed).any():
+        if np.isinf(allowed).any():
+            # A first line has no other to be averaged with. So one that is too steep gives way to a richer state's.
+            richer = self._batch.model.hints.richer(states, 1.0, self._frontier.date)
+            if (is_steep := _steepness(lines) > _STEEPEST_LINE).any():
+                put(lines, is_steep, take(self._in_utility(self._lowest(richer), reference), is_steep))
+        else:
             # Flat lines overrate a fall, so a solution may plunge. A line from part of the way down stops that.
             poorest = curve.shift(self._latest.points, -2 * curve.step_range(self._latest.points, 1.0)[1])
             gentle = self._in_utility(self._lowest(states, poorest), reference)
             is_enough = x[self.columns] - height(gentle.coefficients, states) > allowed / tolerance * LITTLE_MONEY
             put(lines, is_enough, take(gentle, is_enough))
             # Any mean of two lines above the value is above it too, and can be less steep.
-            share = np.minimum(STEEPEST_CUT / RESCALE / _steepness(lines), 1)[:, None]
+            share = np.minimum(_STEEPEST_LINE / _steepness(lines), 1)[:, None]
             lines = lines._replace(coefficients=share * lines.coefficients + (1 - share) * self._latest.coefficients)
         branches = self._above(x, height(lines.coefficients, states), _steepness(lines), allowed)
         put(self._latest, branches, take(lines, branches))
