@@ -91,12 +91,15 @@ def check(case):
         return None
     if 2 <= scenarios.count <= MOST_LISTED:
         returns, states, probability = own_paths(scenarios)
+    else:
+        returns, states, probability = scenarios.sample(12), None, None
+    # The lattice rounds a predictor to its grid. If that is a series too, a table of paths has it unrounded.
+    predictors = getattr(getattr(scenarios, "markov", None), "predictors", None) or ()
+    if probability is not None and not set(predictors) & set(scenarios.series):
         judged = evaluate(problem, result=result, paths=as_table(scenarios, returns, states))
         assert judged.table.loc["hedgetree", "broken"] == 0, f"it breaks a rule on its own paths: {judged.breaks}"
         if result.status == "converged" and not isinstance(problem.utility, MeanCVaR):
             check_values(result, judged, probability)
-    else:
-        returns, states = scenarios.sample(12), None
     if states is not None or not getattr(scenarios, "markov", None):
         picked = np.random.default_rng(0).integers(len(returns), size=12)
         wild = returns[picked]

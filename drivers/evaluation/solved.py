@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..lp.compiled import Compiled
 from ..lp.projection import Projection
 from ..portfolio.compiling import with_changed_stages
 from ..portfolio.deciding import Decider, LatticeDecider, TreeDecider
-from ..portfolio.policy import Policy, parts_of
+from ..portfolio.policy import KnownDecisions, Policy, parts_of
 from ..runtime.options import Options, target_bp
 from ..runtime.ranks import Communicator
 from ..runtime.records import take
@@ -46,16 +47,21 @@ class SolvedPolicy:
     decider: Decider
     today: np.ndarray  # (1, columns) the advised decision
     how: str  # a sentence on how later decisions are made
+    known: Sequence[KnownDecisions] = ()  # by date, decisions that a kept policy repeats at their very own states
 
     def __call__(self, course: Course, date: int, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         where = course.where[date]
-        if date > 0:
+        if date == 0:
+            columns = np.repeat(self.today, len(nodes.row), axis=0)
+            is_known = (nodes.row == self.decider.model.row[0]) & (where.shares.max(axis=1) == 1)
+        elif date < len(self.known) and self.known[date].columns.size:
+            closest, is_known = self.known[date].match(where, nodes.before)
+            columns = self.known[date].columns[closest]
+        else:
             return self.decider.decide(date, where, nodes.before)
-        columns, is_stuck = np.repeat(self.today, len(nodes.row), axis=0), np.zeros(len(nodes.row), bool)
-        if (elsewhere := (nodes.row != self.decider.model.row[0]) | (where.shares.max(axis=1) < 1)).any():
-            columns[elsewhere], is_stuck[elsewhere] = self.decider.decide(
-                0, take(where, elsewhere), nodes.before[elsewhere]
-            )
+        is_stuck, others = np.zeros(len(nodes.row), bool), ~is_known
+        if others.any():
+            columns[others], is_stuck[others] = self.decider.decide(date, take(where, others), nodes.before[others])
         return columns, is_stuck
 
 
@@ -65,30 +71,24 @@ def solved_policy(solved: Answer | Policy, stated: Compiled, options: Options, r
     gap_bp = target_bp(options, years)
     tolerance = max(_OF_THE_GAP * gap_bp / 1e4 / stated.periods, POLICY_TOLERANCE)
     if policy := solved if isinstance(solved, Policy) else solved.policy:
-        function, margin, after = parts_of(policy)
+        function, margin, known = parts_of(policy)
         model = function.model
-        today = model.stages[0].repaired(Projection(model, 1).nearest(after)[0], model.dynamics.initial[None])
+        today = model.stages[0].repaired(Projection(model, 1).nearest(known[0].after)[0], model.dynamics.initial[None])
         today = model.hints.without_waste(model.stages[0], today)
-        return SolvedPolicy(LatticeDecider(function, tolerance, margin), today, _BY_ITS_FUNCTIONS)
+        return SolvedPolicy(LatticeDecider(function, tolerance, margin), today, _BY_ITS_FUNCTIONS, known)
 
     assert isinstance(solved, Answer)
     model, plan = solved._model, solved._plan  # noqa: SLF001
-    if (
-        isinstance(stated.problem.scenarios, Lattice)
-        and stated.periods > 1
-        and not (model.objective.needs_tree or model.integer)
-    ):
-        function = _learned(
-            dataclasses.replace(stated, data=stated.data.with_objective(measured_by=model.objective.measured_by)),
-            gap_bp,
-            ranks,
-        )
+    is_lattice = isinstance(stated.problem.scenarios, Lattice) and stated.periods > 1
+    if is_lattice and not (model.objective.needs_tree or model.integer):
+        data = stated.data.with_objective(measured_by=model.objective.measured_by)
+        function = _learned(dataclasses.replace(stated, data=data), gap_bp, ranks)
         how = f"{_BY_ITS_FUNCTIONS}, which adp has learned, since the solve's own method left none"
         return SolvedPolicy(LatticeDecider(function, tolerance), plan.decisions[0], how)
+
     concave = model.linearised(linearisation_point(model, plan))
-    function = _learned(
-        with_changed_stages(concave, lambda stage: {"integer": np.zeros_like(stage.integer)}), gap_bp, ranks
-    )
+    continuous = with_changed_stages(concave, lambda stage: {"integer": np.zeros_like(stage.integer)})
+    function = _learned(continuous, gap_bp, ranks)
     function.model = concave  # cuts need duals and so take no integers, but decisions do
     return SolvedPolicy(TreeDecider(function, tolerance), plan.decisions[0], _ON_A_TREE)
 

@@ -50,6 +50,16 @@ class KnownDecisions(NamedTuple):
     after: np.ndarray  # (nodes, states)
     markov: np.ndarray  # (nodes,)
     outputs: np.ndarray  # (nodes, outputs) in the edits' order
+    columns: np.ndarray  # (nodes, columns of the stage), or no columns if an earlier file lacks them
+
+    def match(self, where: Blend, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the node that is closest to each of some states, and whether that node has the very same state."""
+        from scipy.spatial import KDTree  # imported late, as it slows every start
+
+        nodes = KDTree(np.column_stack([self.before, self.markov]))
+        distance, closest = nodes.query(np.column_stack([states, where.nearest]), p=np.inf)
+        is_same = distance <= _SAME_STATE * np.abs(states).max(axis=1, initial=1)
+        return closest, is_same & (where.shares.max(axis=1) == 1)
 
 
 class Policy:
@@ -265,23 +275,19 @@ class Policy:
 
         Known decisions are not solved again.
         """
-        from scipy.spatial import KDTree  # imported late, as it slows every start
-
         after, outputs = np.empty(states.shape), np.empty((len(states), len(self._output_names)))
         unknown, markov = np.ones(len(states), bool), where.nearest
         if period < len(self._known):
             known = self._known[period]
-            nodes = KDTree(np.column_stack([known.before, known.markov]))
-            distance, closest = nodes.query(np.column_stack([states, markov]), p=np.inf)
-            after, outputs = known.after[closest], known.outputs[closest]
-            unknown = (distance > _SAME_STATE * np.abs(states).max(axis=1, initial=1)) | (where.shares.max(axis=1) < 1)
+            closest, is_known = known.match(where, states)
+            after, outputs, unknown = known.after[closest], known.outputs[closest], ~is_known
         if not unknown.any():
             return after, outputs, {}
         count, rows, before = np.count_nonzero(unknown), markov[unknown], states[unknown]
         columns, is_stuck = self._decider.decide(period, take(where, unknown), before)
         nodes = Nodes(np.zeros(count, int), np.ones(count), rows, before)
         visited = Visits.at(nodes, columns[:, self._model.stages[period].after], columns)
-        after[unknown], _, outputs[unknown] = _known_at(self._model, period, visited)[1:]
+        after[unknown], outputs[unknown] = visited.after, _known_at(self._model, period, visited).outputs
         if not is_stuck.any():
             return after, outputs, {}
         refusal = f"from these holdings in period {period}, no trade meets every rule now and later"
@@ -351,20 +357,20 @@ def kept_policy(learned: LearnedPolicy) -> Policy:
     return Policy(learned.function, known, learned.margin)
 
 
-def parts_of(policy: Policy) -> tuple[CutFunction, float, np.ndarray]:
-    """Return a policy's value functions, its margin, and the state after today's decision, (1, states)."""
-    return policy._function, policy._decider.margin, policy._known[0].after  # noqa: SLF001
+def parts_of(policy: Policy) -> tuple[CutFunction, float, Sequence[KnownDecisions]]:
+    """Return a policy's value functions, its margin, and its known decisions by period."""
+    return policy._function, policy._decider.margin, policy._known  # noqa: SLF001
 
 
 def _known_at(model: Compiled, period: int, visited: Visits) -> KnownDecisions:
     outputs = np.column_stack([visited.after[:, :0], *outputs_of(model, period, visited).values()])
-    return KnownDecisions(visited.before, visited.after, visited.row, outputs)
+    return KnownDecisions(visited.before, visited.after, visited.row, outputs, visited.decisions)
 
 
 def _known_from(arrays: Arrays) -> KnownDecisions:
-    """Read one period's known decisions. Before format 3 there was one Markov state, and before format 4 no output."""
-    count = len(arrays["after"])
-    return KnownDecisions(**{"markov": np.zeros(count, int), "outputs": np.zeros((count, 0))} | arrays)
+    """Read one period's known decisions. Earlier files have one Markov state, no outputs, or no columns."""
+    nothing = np.zeros((len(arrays["after"]), 0))
+    return KnownDecisions(**{"markov": np.zeros(len(nothing), int), "outputs": nothing, "columns": nothing} | arrays)
 
 
 def _from_format_1(arrays: Arrays, initial: np.ndarray) -> Arrays:

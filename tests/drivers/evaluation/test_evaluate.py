@@ -194,7 +194,7 @@ def test_scenarios_with_no_process_say_so():
     assert "own outcomes" in judged.source and "take no seed" in judged.warnings[-1]
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, 15, 28])
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, 15, 28, 206])
 def test_hostile_problems(seed):
     assert hostile_evaluations.check(hostile_evaluations.draw(seed)) in (0, None)
 
