@@ -57,6 +57,7 @@ class Curve(ABC):
     """A concave rising utility function U, in the scaled form that this module describes."""
 
     floor = -math.inf  # wealth below this has no utility
+    has_ruin = False  # whether the utility of the floor itself is −inf, for which `scaled` gives a finite stand-in
 
     @abstractmethod
     def scaled(self, wealth: Numbers, reference: Numbers) -> Numbers:
@@ -211,6 +212,7 @@ class PowerCurve(HyperbolicCurve):
 
     def __init__(self, risk_aversion: float, floor: float) -> None:
         self._risk_aversion, self._power, self.floor = risk_aversion, 1 - risk_aversion, floor
+        self.has_ruin = risk_aversion >= 1
 
     def _log_ratio(self, wealth: Numbers, reference: Numbers) -> Numbers:
         return np.log(np.maximum(wealth - self.floor, TINY) / (reference - self.floor))

@@ -84,7 +84,9 @@ class CertaintyEquivalent(Measure):
         return max(float(self._curve.marginal(near, reference)), 1e-100)
 
     def objective(self, value: float) -> tuple[float, float]:
-        return self._weight * float(self._utility(value)), self._weight * float(self._utility.slope(value))
+        is_ruin = self._curve.has_ruin and value <= self.floor
+        utility = -math.inf if is_ruin else float(self._utility(value))
+        return self._weight * utility, self._weight * float(self._utility.slope(value))
 
     def size(self, value: float) -> float:
         return abs(value)

@@ -212,6 +212,8 @@ class Objective:
         curve, weights = self.curve, weights / self.total
         if amounts.min() < curve.floor - RULE_TOLERANCE:
             return -np.inf
+        if curve.has_ruin and (amounts[weights > 0] <= curve.floor).any():
+            return self.measure.floor
         reference = self._reference(amounts, weights)
         scaled = curve.mean_scaled(amounts, weights, reference) + self.scaled_reward(reward, reference) / self.total
         value = self.measure.of_scaled(nested(reference) / self.total if nested else scaled, reference)

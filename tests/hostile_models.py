@@ -208,7 +208,11 @@ def optimum(case):
     plan.holding, plan.trades = cp.Variable(size), lambda _: [cp.Variable(size, nonneg=True) for _ in range(2)]
     stated = in_cvxpy(case, data, plan)
     model = cp.Problem(cp.Maximize(stated.objective), stated.rules + [stated.wasted == 0] * (not case.design.impact))
-    return reference.value_of(model)
+    if (best := reference.value_of(model)) is None or not isinstance(case.utility, PowerUtility):
+        return best
+    # If the rules leave nothing, then Clarabel gives a finite optimum where the true one is −inf.
+    amounts = np.r_[stated.wealth.value[data.of_wealth > 0], plan.spending.value[data.of_spending > 0]]
+    return None if case.utility.risk_aversion >= 1 and amounts.min() < 1e-7 else best
 
 
 def plan_of(case, data, result):
@@ -242,8 +246,9 @@ def replay(case, result):
     assert np.allclose(table["wealth before"] / data.wealth, wealth[:count], atol=1e-7), "an output is wrong"
     assert result.outputs["wealth before"] == table["wealth before"].iloc[0]
     means = np.bincount(data.depth, data.reach * wealth)
-    assert np.allclose(result.outlook.outputs["wealth before"]["mean"] / data.wealth, means[:-1], atol=1e-6)
-    assert np.allclose(result.outlook.wealth["mean"] / data.wealth, means, atol=1e-6), "the outlook is wrong"
+    if result.exact:  # otherwise the outlook is a sample
+        assert np.allclose(result.outlook.outputs["wealth before"]["mean"] / data.wealth, means[:-1], atol=1e-6)
+        assert np.allclose(result.outlook.wealth["mean"] / data.wealth, means, atol=1e-6), "the outlook is wrong"
     if case.design.owed:
         assert np.allclose(table["funding"], (wealth / stated.owed)[:count], atol=1e-6), "a ratio is wrong"
     if case.problem.horizon_edits and result.exact:

@@ -26,7 +26,7 @@ class Result(Answer):
         iterations: The number of the hub's iterations; or of passes, where there is no hub.
         seconds: The time that the solve took.
         ranks: The number of processes that worked on the solve.
-        objective: The policy's expected utility.
+        objective: The policy's expected utility. It is −inf if a run was cut short at a policy that may leave nothing.
         standard_error: The objective's standard error. It is None on a tree, and 0 where no path was sampled for it.
         certainty_equivalent: The sure multiple of today's wealth that is worth as much as the policy; for utility of
             growth, the sure growth a period; and for spending, the sure multiple to spend in each period. None if

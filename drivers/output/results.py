@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -40,6 +41,7 @@ def write_result(
     """
     result = dataclasses.replace(result, warnings=all_warnings(result))
     summary = {"format": _FORMAT} | {key: getattr(result, key) for key in _PLAIN_FIELDS.split()} | (information or {})
+    summary["objective"] = result.objective if math.isfinite(result.objective) else None  # JSON has no −inf
     summary |= {"shadow_prices": result.shadow_prices.to_dict(), "warnings": result.warnings}
     summary |= {"first_stage": result.first_stage.to_dict(), "spending": result.spending}
     summary |= {"markov_state": result.markov_state, "chance_below_goal": result.outlook.below_goal}

@@ -1,5 +1,6 @@
 """Saying why a problem is infeasible: which rules conflict, or how much could be withdrawn."""
 
+import contextlib
 import dataclasses
 import math
 from bisect import bisect_left
@@ -10,19 +11,21 @@ import numpy as np
 
 from ...models import CustomUtility
 from ...models.problem import lengths_of
+from ...models.tolerances import REFERENCE_CLEARANCE
 from ...scenarios.errors import some_of
 from ..adp.backward_pass import BackwardPass
 from ..adp.first_cuts import check_boundary
 from ..convergence.run import Stop
 from ..lp.compiled import Compiled
-from ..portfolio.compiling import with_same_stages
-from ..runtime.errors import Infeasible
+from ..portfolio.compiling import with_changed_stages, with_same_stages
+from ..runtime.errors import Infeasible, SolverError
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.utility_cuts import UtilityCuts
 from .infeasible_set import InfeasibleSet, find_infeasible_set, is_small, rules_can_hold
 from .methods import side_run
 
 _ANY_GAP_BP = 100  # for a run that only looks for a policy
+_ROUNDS_TO_SEE_THE_FLOOR = 5
 _PRECISION, _LEAST_SHARE = 5e-5, 0.01  # a payable share is found to this part of itself, or of the least share
 _HANGS_ON_THE_SAMPLE = (
     "\nA rule on the coming outcomes hangs on the worst sampled outcome, so another seed or number of outcomes may "
@@ -33,6 +36,24 @@ _HANGS_ON_THE_SAMPLE = (
 def explain_infeasibility(model: Compiled) -> str:
     """Return the message for a problem that has turned out to be infeasible."""
     return _explain(model) + _HANGS_ON_THE_SAMPLE * model.sees_outcomes
+
+
+def leaves_nothing(model: Compiled) -> bool:
+    """Say whether the rules are proved to leave nothing above the utility's floor, whatever edits add to the objective.
+
+    A bound next to that floor does not show this by itself, since costs in the objective can take a bound there too.
+    """
+    if not model.curve.has_ruin:
+        return False
+    unpriced = with_changed_stages(model, lambda stage: {"reward": 0 * stage.reward})
+    data = model.data.with_objective(addends=(), risk=None)
+    method, run = side_run(dataclasses.replace(unpriced, data=data), _ANY_GAP_BP, _ROUNDS_TO_SEE_THE_FLOOR)
+    try:
+        with contextlib.suppress(Stop, SolverError):
+            method.run(run)
+    except Infeasible:
+        return True
+    return run.bounds.bound <= model.curve.floor + REFERENCE_CLEARANCE
 
 
 def _explain(model: Compiled) -> str:

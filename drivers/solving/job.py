@@ -29,7 +29,7 @@ from ..runtime.signals import Abandoned, Interruption, catching_signals, searchi
 from ..runtime.storage import Arrays
 from ..simulation.plan import Plan, passive_plan
 from .answer import Answer, make_answer, verify
-from .diagnosis import explain_infeasibility
+from .diagnosis import explain_infeasibility, leaves_nothing
 from .identity import identify_model, require_same_on_all_ranks, text_sketch
 from .methods import Controls, Method
 from .plausibility import problem_warnings
@@ -53,7 +53,11 @@ def find_answer(problem: Problem, options: Options, controls: Controls | None = 
         with searching():
             jobs.append(Job(problem, options, ranks, interruption, controls))
         with jobs[-1].explaining():
-            return jobs[-1].run_to_the_end()
+            try:
+                return jobs[-1].run_to_the_end()
+            except NoCertaintyEquivalent:
+                jobs[-1].refuse_if_nothing_is_left()
+                raise
 
     with (
         ranks_of(comm) as ranks,
@@ -155,6 +159,14 @@ class Job:
             if not model.has_rewards and all(stage.bounded.all() for stage in model.all_stages()):
                 raise SolverError("the solver took a bounded problem for unbounded; try another method") from None
             raise Unbounded(why_unbounded(model)) from None
+
+    def refuse_if_nothing_is_left(self) -> None:
+        """Raise Infeasible if the bound has fallen to the utility's floor because of the rules, and not of costs."""
+        model, bounds = self.run.model, self.run.bounds
+        if bounds.bound <= bounds.measure.floor + REFERENCE_CLEARANCE and not model.integer:
+            with searching():
+                if self.run.ranks.on_first(lambda: leaves_nothing(model)):
+                    raise Infeasible
 
     def _why_infeasible(self) -> str:
         try:

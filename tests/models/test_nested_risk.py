@@ -90,7 +90,7 @@ def test_over_one_period_nested_cvar_is_the_cvar_utility():
     assert brackets(nested, whole.certainty_equivalent)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, 7, 8, 9, 32, 42, 56, 69, 207])
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, 7, 8, 9, 32, 42, 56, 69, 207, 258, 378, 691])
 def test_hostile_models_agree_with_cvxpy(seed):
     assert hostile_nested.check(hostile_nested.draw(seed)) in (0, None)
 

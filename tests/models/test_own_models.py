@@ -22,6 +22,7 @@ from hedgetree.drivers import (
     sweep,
 )
 from hedgetree.models import CustomUtility, Limits, LinearUtility, LogUtility, MeanCVaR, PowerUtility, Problem
+from hedgetree.models.data import ProblemData
 from hedgetree.scenarios import InputError, InputWarning, Lattice, scenario_table
 from hostile_models import Design, Term
 from support import METHODS, ROOT, hedgetree, small_problem, summary, write_problem
@@ -157,6 +158,24 @@ def test_an_objective_that_no_wealth_is_worth_is_solved(constant):
     result, plain = (solve(dataclasses.replace(problem, edits=edits), Options(gap_bp=0.01)) for edits in ([edit], []))
     assert result.certainty_equivalent is None
     assert result.objective == pytest.approx(plain.objective + 2 * constant, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_rules_that_leave_nothing_are_refused_though_the_objective_has_a_cost(method):
+    def edit(stage):
+        stage.fee = pyo.Objective(expr=0.01 + 0 * stage.cash, sense=pyo.minimize)
+
+    edits = [edit, Limits(max_weight=0.5, max_cash=0.3)]  # so all must be spent today
+    with pytest.raises(Infeasible, match="max_cash, max_weight"):
+        solve(
+            Problem(scenarios=COIN, utility=LogUtility(), of="spending", cash=100, edits=edits), Options(method=method)
+        )
+
+
+def test_a_rare_ruin_leaves_log_utility_worth_nothing():
+    objective = ProblemData.of(Problem(scenarios=COIN, utility=LogUtility(), of="final_wealth", cash=1)).objective
+    assert objective.value(np.array([2.0, 0.0]), np.array([0.9999, 0.0001]), reward=0) == 0
+    assert objective.measure.objective(0.0)[0] == -np.inf
 
 
 def test_a_final_rule_at_the_horizon_equals_one_on_the_outcomes_under_cvar():
