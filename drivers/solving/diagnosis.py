@@ -1,11 +1,11 @@
 """Saying why a problem is infeasible: which rules conflict, or how much could be withdrawn."""
 
-import contextlib
 import dataclasses
 import math
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +18,13 @@ from ..adp.first_cuts import check_boundary
 from ..convergence.run import Stop
 from ..lp.compiled import Compiled
 from ..portfolio.compiling import with_changed_stages, with_same_stages
-from ..runtime.errors import Infeasible, SolverError
+from ..runtime.errors import Infeasible
 from ..stage_problems.stage_solver import StageSolvers
 from ..values.utility_cuts import UtilityCuts
 from .infeasible_set import InfeasibleSet, find_infeasible_set, is_small, rules_can_hold
 from .methods import side_run
 
 _ANY_GAP_BP = 100  # for a run that only looks for a policy
-_ROUNDS_TO_SEE_THE_FLOOR = 5
 _PRECISION, _LEAST_SHARE = 5e-5, 0.01  # a payable share is found to this part of itself, or of the least share
 _HANGS_ON_THE_SAMPLE = (
     "\nA rule on the coming outcomes hangs on the worst sampled outcome, so another seed or number of outcomes may "
@@ -39,21 +38,8 @@ def explain_infeasibility(model: Compiled) -> str:
 
 
 def leaves_nothing(model: Compiled) -> bool:
-    """Say whether the rules are proved to leave nothing above the utility's floor, whatever edits add to the objective.
-
-    A bound next to that floor does not show this by itself, since costs in the objective can take a bound there too.
-    """
-    if not model.curve.has_ruin:
-        return False
-    unpriced = with_changed_stages(model, lambda stage: {"reward": 0 * stage.reward})
-    data = model.data.with_objective(addends=(), risk=None)
-    method, run = side_run(dataclasses.replace(unpriced, data=data), _ANY_GAP_BP, _ROUNDS_TO_SEE_THE_FLOOR)
-    try:
-        with contextlib.suppress(Stop, SolverError):
-            method.run(run)
-    except Infeasible:
-        return True
-    return run.bounds.bound <= model.curve.floor + REFERENCE_CLEARANCE
+    """Say whether every policy is proved to come next to the utility's floor somewhere, which is ruin."""
+    return _feasibility(_with_linear_utility(model, model.curve.floor + REFERENCE_CLEARANCE)) is False
 
 
 def _explain(model: Compiled) -> str:
@@ -114,17 +100,28 @@ def _largest(holds: Callable[[float], bool], high: float) -> float:
     return low
 
 
-def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
-    """Return the model with other cash flows, and a utility that is linear above the same floor, for speed."""
-    utility = CustomUtility(lambda wealth: wealth, np.ones_like, model.curve.floor)
+def _with_linear_utility(model: Compiled, floor: float, **changes: Any) -> Compiled:
+    """Return the model with `changes` to the problem, and for speed with nothing but a linear utility above a floor."""
+    utility = CustomUtility(lambda wealth: wealth, np.ones_like, floor)
     of = "wealth" if model.problem.of == "growth" else model.problem.of
-    problem = dataclasses.replace(model.problem, cash_flows=flows.tolist(), utility=utility, of=of, risk=None)
-    return with_same_stages(model, problem)
+    problem = dataclasses.replace(model.problem, utility=utility, of=of, risk=None, **changes)
+    return with_same_stages(with_changed_stages(model, lambda stage: {"reward": 0 * stage.reward}), problem)
+
+
+def _with_flows(model: Compiled, flows: np.ndarray) -> Compiled:
+    return _with_linear_utility(model, model.curve.floor, cash_flows=flows.tolist())
 
 
 def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
-    """Say whether some cash flows can be paid: by one LP on a small problem, and else by looking for a first policy."""
-    model = _with_flows(model, flows)
+    """Say whether some cash flows are shown to be payable."""
+    return _feasibility(_with_flows(model, flows)) is True
+
+
+def _feasibility(model: Compiled) -> bool | None:
+    """Say whether the rules can hold, or return None if that stays open.
+
+    A small problem takes one LP. On a large one, the test looks for a first policy.
+    """
     if is_small(model):
         return rules_can_hold(model)
     method, run = side_run(model, _ANY_GAP_BP, iterations=1)
@@ -134,7 +131,7 @@ def _is_feasible(model: Compiled, flows: np.ndarray) -> bool:
         return False
     except Stop:
         pass
-    return run.bounds.incumbent is not None
+    return True if run.bounds.incumbent else None
 
 
 def _may_be_feasible(model: Compiled, flows: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from threading import Timer
 from typing import Any
@@ -161,10 +161,11 @@ class Job:
             raise Unbounded(why_unbounded(model)) from None
 
     def refuse_if_nothing_is_left(self) -> None:
-        """Raise Infeasible if the bound has fallen to the utility's floor because of the rules, and not of costs."""
-        model, bounds = self.run.model, self.run.bounds
-        if bounds.bound <= bounds.measure.floor + REFERENCE_CLEARANCE and not model.integer:
-            with searching():
+        """Raise Infeasible if the run has found nothing better than ruin because the rules allow nothing better."""
+        model, best = self.run.model, self.run.bounds.incumbent
+        is_ruined = best is None or best.value <= self.run.bounds.measure.floor + REFERENCE_CLEARANCE
+        if model.curve.has_ruin and is_ruined and not model.integer:
+            with suppress(Abandoned), searching():
                 if self.run.ranks.on_first(lambda: leaves_nothing(model)):
                     raise Infeasible
 
@@ -193,6 +194,8 @@ class Job:
                 self.run.checkpoint.save_if_due(self.run.ranks, force=True)
                 if self.run.bounds.incumbent is None:
                     raise Abandoned("the run was interrupted before it had a policy")
+            else:
+                self.refuse_if_nothing_is_left()
             if self.confirm():
                 return status
             step = self.method.iterate

@@ -166,10 +166,9 @@ def test_rules_that_leave_nothing_are_refused_though_the_objective_has_a_cost(me
         stage.fee = pyo.Objective(expr=0.01 + 0 * stage.cash, sense=pyo.minimize)
 
     edits = [edit, Limits(max_weight=0.5, max_cash=0.3)]  # so all must be spent today
+    problem = Problem(scenarios=COIN, utility=LogUtility(), of="spending", cash=100, edits=edits)
     with pytest.raises(Infeasible, match="max_cash, max_weight"):
-        solve(
-            Problem(scenarios=COIN, utility=LogUtility(), of="spending", cash=100, edits=edits), Options(method=method)
-        )
+        solve(problem, Options(method=method, max_iterations=5))
 
 
 def test_a_rare_ruin_leaves_log_utility_worth_nothing():
