@@ -62,7 +62,7 @@ def _scenarios(kind: str, sizes: list[int], weekly_returns: str | None, seed: in
     assets, periods, count = sizes
     model = ReturnModel(_history(kind, assets, weekly_returns).iloc[:, :assets])
     if kind == "markov":
-        return model.markov_lattice(periods, "volatility", count, seed=seed)
+        return model.markov_lattice(periods, "volatility", count)  # it takes the whole history, so it has no seed
     return model.lattice(periods, count, seed=seed)
 
 
