@@ -281,7 +281,10 @@ class Spending(Objective):
 
     @cached_property
     def _deciding(self) -> np.ndarray:
-        """By period, the period that decides its spending. A block at the horizon keeps that of the last decision."""
+        """Return the period in which each period's spending is decided, (periods,).
+
+        A period decides its own spending, except that a block at the horizon carries the last decision's spending.
+        """
         return np.cumsum(self.lengths > 0) - 1
 
     @cached_property
