@@ -13,6 +13,7 @@ from ..convergence.run import Run
 from ..runtime.records import groups_of, join, take
 from ..stage_problems.boundary import Points
 from ..stage_problems.stage_solver import StageSolver, StageSolvers
+from ..stage_problems.warm_starts import Decided
 from ..values.cut_table import Cuts, height, shared_table
 
 _REMEMBERED_POINTS = 4000  # for each date and Markov state; a cut that is lowest at none of them is dropped
@@ -127,7 +128,7 @@ class BackwardPass:
         """
         for solver, members in self.solvers.by_solver(date, solved.markov):
             new = take(solved, members)
-            solver.warm_starts = solver.warm_starts.updated(new.markov, new.before, new.after, new.cuts)
+            solver.warm_starts = solver.warm_starts.updated(new.markov, Decided(new.before, new.after, *new.cuts))
         for markov, members in groups_of(solved.markov):
             table = shared_table(self.function.tables[date], markov)
             spared, tried = self._tried.get((date, markov), (table.size, solved.before[:0]))
@@ -138,5 +139,4 @@ class BackwardPass:
 
 def _solve(solver: StageSolver, trials: Trials) -> StageSolutions:
     found = solver.decide(*trials)
-    before, after = found.columns[:, : trials.states.shape[1]], found.columns[:, solver.stage.after]
-    return StageSolutions(trials.markov, trials.states, before, after, *found.cuts, found.feasibility_cut)
+    return StageSolutions(trials.markov, trials.states, *solver.decided(found), found.feasibility_cut)

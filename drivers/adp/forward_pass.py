@@ -67,6 +67,7 @@ class ForwardPass:
         """Decide at some nodes that all have the same solver."""
         date, curve, states = solver.future.period, self._model.curve, nodes.before
         found, is_broken = solver.carry_out(nodes.row, states, tolerances(nodes.weight, self._tolerance), self._margin)
+        solver.warm_starts = solver.warm_starts.with_visits(nodes.row, solver.decided(found))
 
         cuts = self._function.tables[date].lowest(nodes.row, states)
         promised = height(cuts.coefficients, states)

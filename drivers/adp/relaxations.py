@@ -107,8 +107,7 @@ class LatticeFirstStage(Relaxation):
             raise Infeasible
         plan = Plan.of(model, [decision.columns])
         # All ranks wait for this solve, so the next one starts where this one ended.
-        known = self._solver.warm_starts
-        self._solver.warm_starts = known.updated(model.row[:1], initial[None], plan.after, decision.cuts)
+        self._solver.warm_starts = self._solver.warm_starts.updated(model.row[:1], self._solver.decided(decision))
         cut, point, weight = decision.cut[0], decision.point[0], model.objective.total
         bound = self._function.value(float(height(cut, initial)), point)
         run.rule.record(Proof.from_scaled(model, bound, point, weight * cut, weight * decision.duals[0]))

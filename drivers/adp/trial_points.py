@@ -89,14 +89,13 @@ class _ValueSpace:
         from scipy.optimize import nnls  # imported late, as it slows every start
 
         equal_say = 1 / np.maximum([kind.var(axis=0).sum() for kind in cloud], ZERO)
-        known = self._known
-        if known is None or len(known.before) < 2 * len(cloud):
+        if self._known is None or len((known := self._known.decided).before) < 2 * len(cloud):
             return equal_say
         one, other = random.integers(len(known.before), size=(2, _PAIRS))
         scale, coordinates = self.locate(known.before, known.after)
         squares = np.column_stack([((kind[one] - kind[other]) ** 2).sum(axis=1) for kind in coordinates])
-        others_cuts = self._function.converted(take(known.cuts, other), known.cuts.points[one])
-        excess = height(others_cuts - known.cuts.coefficients[one], known.before[one]) / scale[one]
+        others_cuts = self._function.converted(take(known.cuts, other), known.point[one])
+        excess = height(others_cuts - known.cut[one], known.before[one]) / scale[one]
         excess = np.clip(excess, 0, _LARGEST_EXCESS)
         weight = 1 / (excess + _EXCESS_SMOOTHING * np.median(excess) + ZERO)
         try:

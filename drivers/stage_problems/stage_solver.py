@@ -23,7 +23,7 @@ from .expected_value import Evaluation, ExpectedValue, Terms
 from .kelley import Kelley
 from .newton import Newton
 from .search import Decisions, Search, SharedTangents
-from .warm_starts import WarmStarts
+from .warm_starts import Decided, WarmStarts
 
 _PROBLEMS_AT_ONCE, _COLUMNS_AT_ONCE = 64, 12_000  # in one LP; fewer waste time in Python, and more slow each pivot
 _RULES_AT_ONCE = 1200  # rules take pivots, so problems with many rules come in smaller LPs
@@ -70,8 +70,11 @@ class StageSolver:
         if len(states) >= _WORTH_WARMING_UP:
             few = np.concatenate([members[::_ONE_IN] for _, members in groups_of(markov)])
             found = self.decide(markov[few], states[few], tolerance)
-            before, after = found.columns[:, : states.shape[1]], found.columns[:, self.stage.after]
-            self.warm_starts = self.warm_starts.updated(markov[few], before, after, found.cuts)
+            self.warm_starts = self.warm_starts.updated(markov[few], self.decided(found))
+
+    def decided(self, found: Decisions) -> Decided:
+        """Return the parts of some solutions that warm starts keep."""
+        return Decided(found.columns[:, : len(self.stage.after)], found.columns[:, self.stage.after], *found.cuts)
 
     def carry_out(
         self, markov: np.ndarray, states: np.ndarray, tolerance: float | np.ndarray, margin: float

@@ -1,24 +1,44 @@
-"""Known decisions of one date, from which the decisions at similar states are guessed without solving an LP."""
+"""Known decisions of one date, from which the decisions at similar states are guessed without solving an LP.
+
+A guess knows nothing of an edit's rules, so it is good only near a known decision. The known decisions therefore come
+from the last backward pass, which covers many states, and from the last forward pass, which shows where the policy
+really goes.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.records import groups_of, take
+from ..runtime.records import groups_of, join, take
 from ..values.cut_table import Cuts, SharedCutTable
 from .expected_value import ExpectedValue
+
+_MOST_VISITS = 64  # of a forward pass are kept, for each Markov state
+
+
+class Decided(NamedTuple):
+    """Some decisions, each with the coefficients and the point of its cut."""
+
+    before: np.ndarray  # (decisions, states)
+    after: np.ndarray  # (decisions, states)
+    cut: np.ndarray  # (decisions, states + 1)
+    point: np.ndarray  # (decisions,)
+
+    @property
+    def cuts(self) -> Cuts:
+        return Cuts(self.cut, self.point)
 
 
 class KnownDecisions(NamedTuple):
     """Some decisions in one Markov state. The one that is most like a new state has the lowest cut at that state."""
 
-    before: np.ndarray  # (decisions, states)
-    after: np.ndarray  # (decisions, states)
-    cuts: Cuts
-    table: SharedCutTable  # of just these cuts
+    decided: Decided
+    learned: int  # so many of the first are from a backward pass
+    table: SharedCutTable  # of just their cuts
 
 
 class WarmStarts:
@@ -27,15 +47,26 @@ class WarmStarts:
     def __init__(self, future: ExpectedValue, by_state: Mapping[int, KnownDecisions]) -> None:
         self._future, self.by_state = future, by_state
 
-    def updated(self, markov: np.ndarray, before: np.ndarray, after: np.ndarray, cuts: Cuts) -> WarmStarts:
+    def updated(self, markov: np.ndarray, new: Decided) -> WarmStarts:
         """Return warm starts in which new decisions replace a Markov state's old ones, unless they are far fewer."""
         by_state = dict(self.by_state)
         for state, members in groups_of(markov):
-            if state not in by_state or 2 * len(members) >= len(by_state[state].before):
-                new = take(cuts, members)
-                table = self._future.function.table_of(new)
-                by_state[state] = KnownDecisions(before[members], after[members], new, table)
+            if state not in by_state or 2 * len(members) >= by_state[state].learned:
+                by_state[state] = self._known(take(new, members), learned=len(members))
         return WarmStarts(self._future, by_state)
+
+    def with_visits(self, markov: np.ndarray, visits: Decided) -> WarmStarts:
+        """Return warm starts in which the decisions of a forward pass replace those of any earlier forward pass."""
+        by_state = dict(self.by_state)
+        for state, members in groups_of(markov):
+            parts, learned = [take(visits, members[:: math.ceil(len(members) / _MOST_VISITS)])], 0
+            if known := by_state.get(state):
+                parts, learned = [take(known.decided, slice(known.learned)), *parts], known.learned
+            by_state[state] = self._known(join(parts), learned)
+        return WarmStarts(self._future, by_state)
+
+    def _known(self, decided: Decided, learned: int) -> KnownDecisions:
+        return KnownDecisions(decided, learned, self._future.function.table_of(decided.cuts))
 
     def guess(self, markov: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Guess the states after the best decisions from some states, (decisions, states)."""
@@ -46,7 +77,6 @@ class WarmStarts:
         cuts = np.empty((len(before), before.shape[1] + 1))
         for state, members in groups:
             known = self.by_state[state]
-            like = known.table.slot_of_lowest(before[members])
-            like_before[members], like_after[members] = known.before[like], known.after[like]
-            cuts[members] = known.cuts.coefficients[like]
+            like = take(known.decided, known.table.slot_of_lowest(before[members]))
+            like_before[members], like_after[members], cuts[members] = like.before, like.after, like.cut
         return self._future.model.hints.guess_by_analogy(self._future.stage, before, like_before, like_after, cuts)
