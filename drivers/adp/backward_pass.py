@@ -86,12 +86,10 @@ class BackwardPass:
             has_moved |= bool(is_new.any())
         return has_moved
 
-    def learn_alone(self, date: int, markov: np.ndarray, state: np.ndarray) -> StageSolutions:
-        """Add a rough cut at one state, in each of some Markov states. Every rank solves those problems by itself."""
+    def learn_roughly(self, date: int, markov: np.ndarray, state: np.ndarray) -> StageSolutions:
+        """Add a rough cut at one state, in each of some Markov states."""
         points = Points(markov, np.tile(state, (len(markov), 1)))
-        solved = join(self._solve(date, Trials.of(points, ROUGH_TOLERANCE)))
-        self._add_to_the_function(date, solved)
-        return solved
+        return self._learn_together(date, Trials.of(points, ROUGH_TOLERANCE), self.run.ranks.gather)
 
     def _test_local_probes(self, date: int, probes: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return this rank's share of some probes, with the feasibility cut that each breaks, or zeros."""

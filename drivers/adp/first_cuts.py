@@ -50,7 +50,7 @@ def _find_boundary(backward: BackwardPass, date: int) -> StageSolutions:
     model, found = backward.function.model, []
     markov = np.array(model.chain.states(date))
     for state in model.hints.poorest_states(model.lattice, model.stages[date - 1], date):
-        solved = backward.learn_alone(date, markov, state)
+        solved = backward.learn_roughly(date, markov, state)
         found.append(take(solved, np.flatnonzero(solved.feasibility_cut.any(axis=1))))
         if not len(markov := np.setdiff1d(markov, found[-1].markov)):
             break
