@@ -7,8 +7,11 @@ the consensus is about as good as the present cuts allow. Otherwise the review *
 import math
 
 from ..convergence.run import Run
+from ..lp.compiled import Compiled
 
-_INTERVAL, _LARGE_TREE = 4, 5000  # iterations between reviews; a tree with more nodes has twice as many
+_INTERVAL = 4  # iterations between reviews
+_LARGE_TREE = 5000  # nodes; with more, passes are so costly that the interval is doubled
+_WIDE_LATTICE = 2000  # today's outcomes × states; with more, iterations are so costly that the interval is halved
 _LONGEST_WAIT, _SLOW_WAIT = 8, 2  # reviews in a row; after the second number, the hub counts as slow
 _FIRST_GAP = 4  # times the target, until a pass has measured the gap; a pass from a poor decision would mislead
 _REGRET_OF_THE_GAP = 0.25  # a review waits while the consensus loses more than this share of the gap that is still open
@@ -17,6 +20,15 @@ _PROGRESS = 0.9  # a pass makes progress if it shrinks the gap to this share
 _PATIENCE, _MORE_PATIENCE = 10.0, 1.5  # the passes without progress of a stuck hub, and their growth each time
 # A wait counts as a part of a pass without progress. When far off, one longest wait is then already too long.
 _WAIT_WHEN_NEAR, _WAIT_WHEN_FAR_OFF = 0.5, 1.5
+
+
+def _interval_of(model: Compiled) -> int:
+    """Return the number of the hub's iterations between two reviews."""
+    nodes = len(model.tree.parent)  # a lattice lists only today's node and its outcomes
+    if nodes > _LARGE_TREE:
+        return 2 * _INTERVAL
+    is_wide = not model.lists_every_node and nodes * len(model.dynamics.initial) > _WIDE_LATTICE
+    return _INTERVAL // 2 if is_wide else _INTERVAL
 
 
 class Reviews:
@@ -28,7 +40,7 @@ class Reviews:
 
     def __init__(self, run: Run) -> None:
         self._run, self._bounds = run, run.bounds
-        self._interval = _INTERVAL * (2 if len(run.model.tree.parent) > _LARGE_TREE else 1)
+        self._interval = _interval_of(run.model)
         self._waits = 0  # in a row
         self._gap_to_beat, self._patience = math.inf, _PATIENCE
         self._idle_passes, self._times_stuck = 0.0, 0  # since the last progress
