@@ -9,8 +9,12 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from hedgetree.drivers import Infeasible, Options, Policy, read_problem, solve
+from hedgetree.drivers.adp.forward_pass import ForwardPass
 from hedgetree.drivers.portfolio.compiling import compile_problem
+from hedgetree.drivers.simulation.paths import GivenPaths
+from hedgetree.drivers.simulation.simulator import simulate
 from hedgetree.drivers.solving.methods import side_run
+from hedgetree.drivers.stage_problems.stage_solver import StageSolvers
 from hedgetree.models import U2, CustomUtility, ExponentialUtility, Limits, MeanCVaR, PiecewiseUtility
 from hedgetree.scenarios import InputError, ReturnModel
 from reference import optimum
@@ -42,6 +46,23 @@ def test_a_hub_of_many_assets_starts_from_the_relaxation_and_ends_at_the_optimum
     history = pd.concat([HISTORY, HISTORY.shift(7).dropna().add_suffix(" later")], axis=1).dropna().iloc[:, :30]
     problem = dataclasses.replace(small_problem((2, 40)), scenarios=ReturnModel(history).lattice(2, 40))
     assert_proves(solve(problem), optimum(problem))
+
+
+def test_guesses_keep_to_the_policys_own_paths_under_an_edits_rule():
+    """Without costs, a guess copies a known decision's weights. The rule allows those only at that decision's state."""
+
+    def slow_sales(stage):
+        stage.gate = pyo.Constraint(expr=stage.sell["KO"] <= 0.1 * stage.holding_before["KO"])
+
+    problem = small_problem((6, 8), ["KO", "UNH"], holdings={"KO": 1e5}, buy_cost=0, sell_cost=0, edits=[slow_sales])
+    method, run = side_run(compile_problem(problem), gap_bp=1, iterations=1)
+    method.start(run)
+    solvers, today = StageSolvers(method.passes.function), method.passes.first_stages().prove()
+    one_path = GivenPaths.drawn(run.model, np.zeros((1, 6), int))
+    visits = simulate(run.model, ForwardPass(solvers, today, 1e-6, margin=0).decide, one_path)
+    for date, visited in enumerate(visits[1:], 1):
+        assert visited.after[0, 0] == pytest.approx(0.9 * visited.before[0, 0])
+        assert solvers[date, 0].warm_starts.guess(visited.row, visited.before) == pytest.approx(visited.after)
 
 
 def test_todays_best_decision_has_no_regret():
