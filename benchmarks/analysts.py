@@ -48,6 +48,7 @@ STUDIES = [
     Study("nested mean–CVaR, 5 stocks × 12 months × 20", "nested:5,12,20", 1, ONE_RANK),
     Study("nested mean–CVaR, 10 stocks × 12 months × 40", "nested:10,12,40", 10, ONE_RANK),
 ]
+TREES = ("fund:", "fund-on-outcomes:")  # the other studies are lattices
 ON_THE_BASELINE = ("fund-on-outcomes:", "stocks-with-term:", "couple:", "book:30,")  # these need only release 2
 
 
@@ -56,7 +57,8 @@ def row_of(bench: Bench, study: Study) -> list[str]:
     if rival := study.rival:
         theirs = bench.median(rival.instance or study.instance, rival.solver, rival.ranks, rival.gap_bp or study.gap_bp)
         against = f"{rival.label}: {time_and_memory(theirs)}"
-    return [study.label, f"{study.gap_bp:g} bp", time_and_memory(ours), against]
+    gain = "" if study.instance.startswith(TREES) else bench.gain_from_two_ranks(study.instance, study.gap_bp)
+    return [study.label, f"{study.gap_bp:g} bp", time_and_memory(ours), gain, against]
 
 
 def main() -> None:
@@ -64,17 +66,13 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help="print just the instances whose names start so, such as book:30")
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="give other seeds while you tune")
     parser.add_argument("--baseline", metavar="COMMIT", help="such as 56cd50c, release 2")
-    parser.add_argument("--one-rank", action="store_true", help="also print what a second rank gains on long solves")
     arguments = parser.parse_args()
     bench, starts = Bench(CAP, arguments.seeds), tuple(arguments.only or [""])
     chosen = [study for study in STUDIES if study.instance.startswith(starts)]
-    header = ["problem", "gap", "ph-adp", "beside"]
+    header = ["problem", "gap", "ph-adp", "time on one rank ÷ time on two", "beside"]
     print(table := markdown([header, *(row_of(bench, study) for study in chosen)]), flush=True)
     if not arguments.only:
         replace_between(HERE.parent / "docs" / "reference" / "benchmarks.md", MARKS, table)
-    for study in chosen if arguments.one_rank else ():
-        if gain := bench.gain_from_two_ranks(study.instance, study.gap_bp):
-            print(f"{study.instance} is {gain} times as fast on two ranks as on one.", flush=True)
     if arguments.baseline:
         with earlier_source(arguments.baseline) as source:
             for study in chosen:

@@ -83,7 +83,8 @@ class Bench:
         """Run a job on one seed, and check its value against those that other solvers found on that seed."""
         known = self._values[job["instance"], job["seed"]]
         settings = job | {"optimum": max(known, default=0), "weekly_returns": self.weekly_returns}
-        run = job | launch(HERE / "contestant.py", settings, settings.pop("ranks"), self.source)
+        ranks = settings.pop("ranks")
+        run = job | launch(HERE / "contestant.py", settings, ranks, self.source)
         print(run, flush=True)
         if value := run.get("value"):
             if any(abs(value - other) > 1.05e-4 * job["gap_bp"] * run["size"] for other in known):
