@@ -67,9 +67,8 @@ def scores(objective: Objective, records: Mapping[str, Record], independent: flo
 
 def _estimate(objective: Objective, payoffs: PathPayoffs, independent: float) -> _Estimate:
     measure, value = objective.measure, payoffs.value(objective)
-    if (
-        not value > measure.floor + _RUINED
-    ):  # a lottery that may end without any utility is worth no more than the floor
+    # A lottery that may end without any utility is worth no more than the floor.
+    if not value > measure.floor + _RUINED:
         return _Estimate(max(value, measure.floor), math.nan, math.nan, np.full(len(payoffs.rewards), np.nan))
     scaled, reference = objective.scaled_by_path(*payoffs)
     low, high = (measure.of_scaled(scaled.mean() + margin, reference) for margin in _margins(scaled, independent))

@@ -72,9 +72,7 @@ def solved_policy(solved: Answer | Policy, stated: Compiled, options: Options, r
     tolerance = max(_OF_THE_GAP * gap_bp / 1e4 / stated.periods, POLICY_TOLERANCE)
     if policy := solved if isinstance(solved, Policy) else solved.policy:
         function, margin, known = parts_of(policy)
-        model = function.model
-        today = model.stages[0].repaired(Projection(model, 1).nearest(known[0].after)[0], model.dynamics.initial[None])
-        today = model.hints.without_waste(model.stages[0], today)
+        today = known[0].columns if known[0].columns.size else _decision_that_leaves(function.model, known[0].after)
         return SolvedPolicy(LatticeDecider(function, tolerance, margin), today, _BY_ITS_FUNCTIONS, known)
 
     assert isinstance(solved, Answer)
@@ -91,6 +89,12 @@ def solved_policy(solved: Answer | Policy, stated: Compiled, options: Options, r
     function = _learned(continuous, gap_bp, ranks)
     function.model = concave  # cuts need duals and so take no integers, but decisions do
     return SolvedPolicy(TreeDecider(function, tolerance), plan.decisions[0], _ON_A_TREE)
+
+
+def _decision_that_leaves(model: Compiled, after: np.ndarray) -> np.ndarray:
+    """Work out today's decision, (1, columns), for a policy file that has only the state `after` that decision."""
+    today = model.stages[0].repaired(Projection(model, 1).nearest(after)[0], model.dynamics.initial[None])
+    return model.hints.without_waste(model.stages[0], today)
 
 
 def _learned(model: Compiled, gap_bp: float, ranks: Communicator) -> CutFunction:

@@ -30,9 +30,7 @@ from .value_function import FeasibilityTerm, ValueFunction
 
 _ROUNDS = 60  # the most LPs in one solve
 _IDLE_SOLVES = 12  # a line that has had no dual price for so many solves may leave the LP
-_FAN = np.array(
-    [0.0, 0.4, 0.8]
-)  # where tangents lie on each side, from the nearest useful place (0) to the farthest (1)
+_FAN = np.array([0.0, 0.4, 0.8])  # where tangents lie on each side, from the nearest useful place (0) to the farthest
 _STEEPEST_LINE = STEEPEST_CUT / RESCALE  # above a future's value; it stays usable while the reference drifts
 _STEEPEST_GAIN = 1e3  # in adjusted probability; no optimum has more than 1, so a steeper line is never needed
 
@@ -167,8 +165,8 @@ class _Futures(_Concave):
         lines = self._in_utility(self._lowest(states), reference)
         if np.isinf(allowed).any():
             # A first line has no other to be averaged with. So one that is too steep gives way to a richer state's.
-            richer = self._batch.model.hints.richer(states, 1.0, self._frontier.date)
             if (is_steep := _steepness(lines) > _STEEPEST_LINE).any():
+                richer = self._batch.model.hints.richer(states, 1.0, self._frontier.date)
                 put(lines, is_steep, take(self._in_utility(self._lowest(richer), reference), is_steep))
         else:
             # Flat lines overrate a fall, so a solution may plunge. A line from part of the way down stops that.
