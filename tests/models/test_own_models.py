@@ -107,7 +107,7 @@ def test_a_perpetuity_at_the_horizon_is_a_bequest():
     """With γ = 4, weight × U(0.045 W) is weight × 0.045⁻³ × U(W), plus a constant."""
     problem = read_problem(EXAMPLES / "endowment" / "problem.toml", {"periods": 2, "outcomes": 6})[0]
     as_bequest = dataclasses.replace(problem, horizon_edits=[], bequest=0.045**-3 / 0.03)
-    stated, expected = (solve(each, Options(method="adp", gap_bp=0.1)) for each in (problem, as_bequest))
+    stated, expected = (solve(each, Options(method="adp", gap_bp=0.02)) for each in (problem, as_bequest))
     assert stated.value_function == "homogeneous cuts"  # a term of the problem's own utility keeps the quick cuts
     assert stated.spending == pytest.approx(expected.spending, rel=2e-3)
     constant = 0.97**2 / 0.03 * problem.utility(0.045)

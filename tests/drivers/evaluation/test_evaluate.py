@@ -49,7 +49,8 @@ def test_intervals_cover_the_closed_form():
 def test_rivals_do_what_their_names_say():
     problem = merton(holdings={"stock": 800}, cash=200, buy_cost=0.01, sell_cost=0.02, cash_flows=-100)
     returns = np.random.default_rng(0).normal(0.08, 0.2, (30, 4, 1))
-    judged = evaluate(problem, ADP, paths=returns)
+    options = Options(method="adp", gap_bp=0.1)  # the decisions along the paths are as exact as the gap calls for
+    judged = evaluate(problem, options, paths=returns)
     wealth = judged.paths["wealth"].unstack()
     for rule, weight in {"never trading": None, **judged.mixes["stock"]}.items():
         stock, cash = np.full(30, 800.0), np.full(30, 200.0)
@@ -65,7 +66,7 @@ def test_rivals_do_what_their_names_say():
         assert judged.table.loc[rule, "certainty_equivalent"] == pytest.approx(
             np.mean(((stock + cash) / 1000) ** -3) ** (-1 / 3)
         )
-    policy = solve(problem, ADP).policy
+    policy = solve(problem, options).policy
     assert wealth.loc["hedgetree"].to_numpy() == pytest.approx(policy.simulate(returns).to_numpy(), rel=3e-3)
 
 
