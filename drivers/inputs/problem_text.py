@@ -139,8 +139,7 @@ class ProblemText:
         try:
             return Spec.model_validate(apply_changes(tomllib.loads(self._toml), self.changes))
         except tomllib.TOMLDecodeError as error:
-            cure = "write key = value, with text in plain quotes"
-            raise InputError(f"{self.path}: this is not TOML: {error}; {cure}") from None
+            raise InputError(f"{self.path}: {_explain_syntax(error)}") from None
         except ValidationError as error:
             fault = _most_telling(error.errors())
         # Besides keys, pydantic's locations hold positions in lists and the names of a union's types.
@@ -238,6 +237,16 @@ def _read_toml_text(path: Path) -> str:
     text = decode(read_bytes(path)).replace("\xa0", " ")  # text pasted from a web page has no-break spaces
     file_name = r'"[^"\n]*\.(?:csv|tsv|txt|xlsx?|ods|parquet|py)"'
     return re.sub(file_name, lambda name: re.sub(r"\\+(?!u00)", "/", name[0]), text, flags=re.I)
+
+
+def _explain_syntax(error: tomllib.TOMLDecodeError) -> str:
+    """Say what is wrong with a text that is not TOML, and how to mend the text."""
+    place = "".join(re.findall(r" \(at [^()]*\)$", str(error)))
+    if str(error).startswith(("Cannot overwrite", "Duplicate inline table key")):
+        return f"a key is given for the second time{place}; keep only one of the two"
+    if str(error).startswith("Cannot declare"):
+        return f"a table is begun for the second time{place}; put all its keys under its first heading"
+    return f"this is not TOML: {error}; write key = value, with text in plain quotes"
 
 
 def _most_telling(faults: list[Any]) -> Any:

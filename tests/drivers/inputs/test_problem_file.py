@@ -32,6 +32,8 @@ POWER = 'utility = "power"\nrisk_aversion = 5'
         ("equal = 90000", "equal = 1\nshares = { KO = 1 }", "line 9, portfolio.shares: equal and shares exclude"),
         ("equal = 90000", "equal = 1\ncash_flows = [1]", "line 9, portfolio.cash_flows: .*a list of 2"),
         ("equal = 90000", "equal = 90,000", r"not TOML.*line 8"),
+        ("equal = 90000", "equal = 90000\nequal = 1", r"key is given for the second time \(at line 9.*keep only one"),
+        ("equal = 90000", "equal = 90000\n[portfolio]", r"table is begun for the second time \(at line 9.*heading"),
         ('"KO"', '"IBM"', "line 4, market.assets: unknown asset 'IBM'"),
         ("buy = 0.005", "buy = 5", "line 11, costs.buy: 'AAPL' must be a fraction"),
         ("buy = 0.005", 'buy = { KO = "x" }', "line 11, costs.buy.KO: 'x' should be a valid number"),
