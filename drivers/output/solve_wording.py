@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...models.data import ProblemData
 from ...models.problem import lengths_of
+from ...models.tolerances import BASIS_POINT
 from ...scenarios import Lattice, Tree
 from ...scenarios.errors import counted, some_of
 from ...scenarios.own_outcomes import process_of
@@ -110,7 +111,8 @@ def _trades(result: Answer) -> str:
 
 def _cost(result: Answer) -> str:
     cost, wealth = result.orders["cost"].sum(), result.problem.wealth
-    text = f"{cost:,.2f}, or {cost / wealth:.2%} of today's wealth of {_money(result, wealth)}."
+    share = "under 0.01%" if 0 < cost < BASIS_POINT * wealth else f"{cost / wealth:.2%}"
+    text = f"{cost:,.2f}, or {share} of today's wealth of {_money(result, wealth)}."
     spent = (result.spending or 0) * lengths_of(result.problem)[0]
     explained = spent + household_wording.paid_by_the_household(result)
     if paid := other_costs(result._model, result._plan.decisions[0][0], explained):  # noqa: SLF001
