@@ -17,6 +17,7 @@ from ...models.tolerances import ZERO
 from ..lp.program import Model, Program
 from ..runtime.records import groups_of, put
 from ..values.cuts import CutFunction
+from ..values.hulls import Hull
 
 
 class InnerDecisions(NamedTuple):
@@ -101,10 +102,25 @@ def _solve(function: CutFunction, date: int, markov: int, corners: np.ndarray, s
     is_reached, x = ~np.isnan(x[:, 0]), np.nan_to_num(x)
 
     columns, shares = x[:, :own], np.pad(np.maximum(x[:, own:], 0), [(0, 0), (0, width + 1)])
-    reward = reward_scale * stage.rewards(columns)
-    amount = np.where(is_reached, reward + shares[:, : len(corners)] @ values, -np.inf)
     used = np.argpartition(-shares, width, axis=1)[:, : width + 1]
-    at = np.where(is_reached & function.is_smooth, amount, point)
-    return InnerDecisions(
-        columns, amount, at, reward, corners.take(used, mode="clip"), np.take_along_axis(shares, used, 1)
-    )
+    shares, used = np.take_along_axis(shares, used, 1), corners.take(used, mode="clip")
+    if not is_cone:  # the LP meets its row on the sum only within its tolerance
+        shares /= np.maximum(shares.sum(axis=1, keepdims=True), ZERO)
+    amount, at = _mean_of_corners(function, hull, used, shares)
+    reward = model.reward_scale(date, at) * stage.rewards(columns)
+    amount = np.where(is_reached, amount + reward, -np.inf)
+    return InnerDecisions(columns, amount, np.where(is_reached & function.is_smooth, amount, at), reward, used, shares)
+
+
+def _mean_of_corners(
+    function: CutFunction, hull: Hull, corners: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the amount and the point of each mean. `corners` and `shares` are (means, most corners in a mean).
+
+    Each mean is stated at the richest point among its own corners. At a far poorer point, such as that of the LP, all
+    rich corners have nearly the same amount, and rounding would be worth more than the differences between them.
+    """
+    corners = np.where(shares > 0, corners, np.take_along_axis(corners, shares.argmax(axis=1, keepdims=True), 1))
+    point = hull.point[corners].max(axis=1)
+    factor, offset = function.conversion(hull.point[corners.ravel()], np.repeat(point, corners.shape[1]))
+    return np.vecdot(shares, (factor * hull.amount[corners.ravel()] + offset).reshape(corners.shape)), point

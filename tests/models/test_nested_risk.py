@@ -7,6 +7,10 @@ import hostile_nested
 import numpy as np
 import pytest
 from hedgetree.drivers import Options, Policy, evaluate, information_values, read_problem, solve, sweep
+from hedgetree.drivers.portfolio.compiling import compile_problem
+from hedgetree.drivers.stage_problems.inner_lp import inner_decisions
+from hedgetree.drivers.values.hulls import Hull
+from hedgetree.drivers.values.utility_cuts import UtilityCuts
 from hedgetree.models import (
     ExponentialUtility,
     LinearUtility,
@@ -18,7 +22,7 @@ from hedgetree.models import (
     RiskMeasure,
 )
 from hedgetree.scenarios import InputError, Lattice
-from support import ROOT, hedgetree, summary
+from support import ROOT, hedgetree, small_problem, summary
 
 METHODS = ("ef", "adp", "ph-adp")
 BIRGE_LOUVEAUX = ROOT / "tests" / "cases" / "birge-louveaux" / "problem.toml"
@@ -93,6 +97,15 @@ def test_over_one_period_nested_cvar_is_the_cvar_utility():
 @pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, 7, 8, 9, 32, 42, 56, 69, 207, 258, 378, 691])
 def test_hostile_models_agree_with_cvxpy(seed):
     assert hostile_nested.check(hostile_nested.draw(seed)) in (0, None)
+
+
+def test_poor_corners_do_not_spoil_the_value_of_a_rich_one():
+    """At the median corner's point, a certainty equivalent of 1 is within rounding of an infinite one."""
+    model = compile_problem(small_problem((2, 3), ["KO"], cash_flows=100, risk=NestedCVaR(0.5, 0.5)))
+    function, money = UtilityCuts(model, [1, 1]), np.array([1e-4, 2e-4, 3e-4, 1.0])
+    function.hulls[1] = Hull(np.zeros(4, int), np.column_stack([0 * money, money]), money, money, money)
+    found = inner_decisions(function, 1, np.zeros(1, int), np.array([[0.0, 1.0]]))
+    assert function.value(found.amount[0], found.point[0]) == pytest.approx(1, rel=1e-9)
 
 
 def nested_value(policy, problem, period, held, cash):
