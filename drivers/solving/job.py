@@ -203,18 +203,24 @@ class Job:
     def confirm(self) -> bool:
         """Make the value of the run's policy final, and say whether the policy still stands."""
         bounds = self.run.bounds
-        if bounds.bound <= bounds.measure.floor + REFERENCE_CLEARANCE:
-            raise Infeasible  # all that can be left is nothing, which has no utility
+        self._refuse_a_bound_on_the_floor()
         if bounds.incumbent is None:
             raise SolverError("the run ended before it had a policy that meets every rule; try another method")
         self.method.passes.confirm(is_last=True)
         return bounds.incumbent is not None
 
+    def _refuse_a_bound_on_the_floor(self) -> None:
+        """Raise Infeasible if the bound shows that all that can be left is nothing, which has no utility."""
+        if self.run.bounds.bound <= self.run.bounds.measure.floor + REFERENCE_CLEARANCE:
+            raise Infeasible
+
     def answer(self, status: str) -> Answer:
         """Check the run's policy, save the run, and return the answer."""
         run, warnings = self.run, [*self._warnings, *self.method.passes.caveats]
         if status != "converged":
-            warnings.append(self._why_not_converged(status))
+            with self.explaining():  # finding the reason proves one more bound, which may show an infeasible problem
+                warnings.append(self._why_not_converged(status))
+                self._refuse_a_bound_on_the_floor()
         run.clock.log(run.bounds)
         verify(run)
         run.checkpoint.save_if_due(run.ranks, force=True)
