@@ -17,7 +17,7 @@ from ..runtime.records import groups_of, join, take
 from ..values.cut_table import Cuts, SharedCutTable
 from .expected_value import ExpectedValue
 
-_MOST_VISITS = 64  # of a forward pass are kept, for each Markov state
+_MOST_VISITS = 64  # so many decisions of a forward pass are kept for each Markov state
 
 
 class Decided(NamedTuple):
@@ -37,8 +37,8 @@ class KnownDecisions(NamedTuple):
     """Some decisions in one Markov state. The one that is most like a new state has the lowest cut at that state."""
 
     decided: Decided
-    learned: int  # so many of the first are from a backward pass
-    table: SharedCutTable  # of just their cuts
+    learned: int  # so many decisions are from a backward pass; those of a forward pass follow them
+    table: SharedCutTable  # of just these decisions' cuts
 
 
 class WarmStarts:
