@@ -108,16 +108,13 @@ class BackwardPass:
     def _learn_together(self, date: int, trials: Trials, gather: Callable) -> StageSolutions:
         local = take(trials, self._local_rows(date, trials.markov))
         solved = join([part for of_rank in gather(partial(self._solve, date, local)) for part in of_rank])
-        self._add_to_the_function(date, solved)
+        self.function.learn_feasibility(date, solved.markov, solved.trial_point, solved.feasibility_cut)
+        self.function.learn(date, solved.markov, solved.before, solved.cuts)
         return solved
 
     def _solve(self, date: int, trials: Trials) -> list[StageSolutions]:
         groups = self.solvers.by_solver(date, trials.markov)
         return [_solve(solver, take(trials, members)) for solver, members in groups]
-
-    def _add_to_the_function(self, date: int, solved: StageSolutions) -> None:
-        self.function.learn_feasibility(date, solved.markov, solved.trial_point, solved.feasibility_cut)
-        self.function.learn(date, solved.markov, solved.before, solved.cuts)
 
     def _remember(self, date: int, solved: StageSolutions) -> None:
         """Keep the solutions as warm starts, and drop the cuts that are lowest at no trial point so far.
